@@ -1,0 +1,1 @@
+"""The cheapest control that brings an observable to a value."""

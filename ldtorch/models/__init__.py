@@ -1,0 +1,1 @@
+"""The velocity, cost and noise of each kind of model."""

@@ -1,0 +1,139 @@
+"""The interface between a kind of model and everything that is asked of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ldtorch.errors import InputError
+from ldtorch.numerics.arguments import finite_tensor, placement
+from ldtorch.numerics.draws import fixed_normals
+
+
+class Dynamics(ABC):
+    """A model tied to a state's shape, dtype and device, with the user's functions probed and batched.
+
+    All methods work on flat real vectors with any leading axes, which their arguments share: states `x` and
+    momenta `theta` are `(..., size)`, controls `u` are `(..., controls)`, and the time `t` broadcasts to `(...)`.
+    Inner products are plain sums, and the control is scaled so that its cost is close to `½‖u‖²`.
+    """
+
+    controls: int
+    """The number of control coordinates at each time."""
+    inputs: int = 0
+    """The number of control coordinates that are paid once, before the path starts."""
+    time_dependent: bool = False
+    vectorised: bool = True
+    """False when a user's function runs one state at a time, so that wide batches gain nothing."""
+    gaussian: bool = True
+    """Whether the velocity is `drift + noise(u)`, linear in `u`, at a cost of exactly `½‖u‖²`."""
+    additive: bool = False
+    """Whether the noise is Gaussian and does not depend on the state."""
+    volume: float | Tensor = 1.0
+    """The weight of a coordinate in the user's inner product: the cell volume of a field."""
+
+    def __init__(self, start: Tensor) -> None:
+        self.shape = start.shape
+        self.start = start.reshape(-1)
+        self.size = len(self.start)
+
+    @abstractmethod
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        """The noiseless velocity `b`."""
+
+    @abstractmethod
+    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """The velocity under the control `u`."""
+
+    @abstractmethod
+    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        """The `u` that maximises `θ·velocity − cost`: `σᵀθ` for Gaussian noise."""
+
+    def noise(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """What the control adds to the drift: `σu` for Gaussian noise."""
+        return self.velocity(t, x, u) - self.drift(t, x)
+
+    def cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """The running cost, of shape `(...)`."""
+        return u.square().sum(-1) / 2
+
+    def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        """`H(x, θ)`, of shape `(...)`."""
+        u = self.optimal_control(t, x, theta)
+        return (theta * self.velocity(t, x, u)).sum(-1) - self.cost(t, x, u)
+
+    def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The first state `(..., size)` and its cost `(...)`, for `inputs` of shape `(..., inputs)`."""
+        return self.start.expand(*inputs.shape[:-1], -1), inputs.new_zeros(inputs.shape[:-1])
+
+    def observed(self, x: Tensor) -> Tensor:
+        """The coordinates of `x` that the user sees, still flat. A model may carry others after them."""
+        return x
+
+    def unpack(self, x: Tensor) -> Tensor:
+        """States in the user's shape, `(..., *shape)`."""
+        return self.observed(x).reshape(x.shape[:-1] + self.shape)
+
+    def unpack_momentum(self, theta: Tensor) -> Tensor:
+        """Momenta in the user's shape and inner product."""
+        return self.unpack(theta / self.volume)
+
+    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """Controls as the user knows them, `(..., *control_shape)`."""
+        return u
+
+    def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
+        """What this kind of model adds to an instanton's fields. It may warn about the flat `path`."""
+        return {}
+
+    def state(self, value: Any, name: str) -> Tensor:
+        """A user's argument `name`, which must have the shape of the start, as a flat state."""
+        state = finite_tensor(value, name, self.start)
+        if state.shape != self.shape and not state.numel() == self.size == 1:
+            raise InputError(f"{name} has shape {tuple(state.shape)}, but a state has shape {tuple(self.shape)}.")
+        return state.reshape(-1)
+
+    def sample_points(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A few fixed times, states near the start, and controls, at which to tell one problem from another."""
+        start = self.start.detach()
+        draws = fixed_normals((3, 1 + self.size + self.controls), start).abs()
+        t, offsets, u = draws.split([1, self.size, self.controls], -1)
+        return t[:, 0], start + 0.1 * offsets * torch.where(start != 0, start.abs(), 1.0), u
+
+    def fingerprint(self) -> list[Tensor]:
+        """Values that change when the model or the start does, for a checkpoint's identity."""
+        t, x, u = self.sample_points()
+        with torch.no_grad():
+            launched = self.launch(0.1 * fixed_normals((self.inputs,), x))
+            return [*launched, self.drift(t, x), self.noise(t, x, u), self.cost(t, x, u)]
+
+
+class Model(ABC):
+    """A kind of model as the user writes it. Every public call binds it once, to get its `Dynamics`."""
+
+    evolves: bool = True
+    """False for a model with no time in it, whose problems have neither a start nor a horizon."""
+
+    def modules(self) -> list[nn.Module]:
+        """The `nn.Module`s among the model's functions."""
+        return []
+
+    def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Dynamics:
+        """Convert `start` and probe the model there. Other `modules` of the call have a say in dtype and device."""
+        if start is None:
+            raise InputError("start is missing. Give the state at time 0.")
+        like = placement(start, [*self.modules(), *modules])
+        return self.dynamics_at(finite_tensor(start, "start", like), differentiable)
+
+    @abstractmethod
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+        """The dynamics for states like `start`, a finite tensor in the user's shape."""
+
+
+def require_model(model: Any) -> Model:
+    """The argument `model`, checked."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be an ldtorch model, not a {type(model).__name__}. Wrap a drift as ld.SDE(drift).")
+    return model

@@ -1,0 +1,158 @@
+"""Stochastic differential equations with Gaussian noise."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics, Model
+from ldtorch.numerics.arguments import finite_tensor, placement, to_tensor
+from ldtorch.numerics.batching import modules_of, takes_time
+from ldtorch.numerics.probes import probe
+
+
+class SDE(Model):
+    """`dX = b dt + √ε σ dW`, in Itô's sense.
+
+    Args:
+        drift: `b(x)` or `b(t, x)` for one state, as a function or an `nn.Module`. It returns the state's shape,
+            as a tensor or a tuple.
+        noise: σ, as a constant or a function like `drift`. A scalar or a vector gives each coordinate its own
+            independent noise; a `d × m` matrix mixes `m` noises.
+        time_dependent: whether the functions take the time first. By default those with two required arguments do.
+    """
+
+    def __init__(self, drift: Callable[..., Any], noise: Any = 1.0, *, time_dependent: bool | None = None) -> None:
+        self.drift, self.noise = drift, noise
+        self.drift_takes_time = takes_time(drift, "drift", time_dependent)
+        self.noise_takes_time = callable(noise) and takes_time(noise, "noise", time_dependent)
+        self._noise_count: int | None = None
+        if not callable(noise):
+            constant = finite_tensor(noise, "noise", placement(noise))
+            self._noise_count = constant.shape[-1] if constant.ndim in (1, 2) else None
+
+    @classmethod
+    def from_potential(
+        cls, potential: Callable[..., Any], noise: Any = 2**0.5, *, time_dependent: bool | None = None
+    ) -> Self:
+        """The gradient system `b = −∇U` for a scalar `U(x)` or `U(t, x)`. With `σ = √2`, `exp(−U/ε)` is its law."""
+        drift = _Downhill(potential)
+        model = cls(drift, noise, time_dependent=time_dependent)
+        model.drift_takes_time = takes_time(potential, "potential", time_dependent)
+        return model
+
+    def modules(self) -> list[nn.Module]:
+        return modules_of(self.drift, self.noise)
+
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+        dynamics = Diffusion(self, start, differentiable)
+        self._noise_count = dynamics.controls
+        return dynamics
+
+    def __repr__(self) -> str:
+        count = self._noise_count
+        if count is not None:
+            noises = f"{count} noise{'s' * (count != 1)}"
+        else:
+            noises = "noises counted at first use" if callable(self.noise) else "one noise a coordinate"
+        name = getattr(self.drift, "__name__", type(self.drift).__name__)
+        return f"SDE(drift={name}, {noises}{', time-dependent' * (self.drift_takes_time or self.noise_takes_time)})"
+
+
+class _Downhill(nn.Module):
+    """`−∇U`. It is a module so that a learned potential keeps its parameters in sight."""
+
+    def __init__(self, potential: Callable[..., Any]) -> None:
+        super().__init__()
+        self.potential = potential
+        self.owners = nn.ModuleList(modules_of(potential))
+        self.__name__ = f"−∇{getattr(potential, '__name__', type(potential).__name__)}"
+
+    def forward(self, *arguments: Tensor) -> Tensor:
+        *time, x = arguments
+        return -torch.func.grad(lambda state: self._energy(*time, state))(x)
+
+    def _energy(self, *arguments: Tensor) -> Tensor:
+        energy = self.potential(*arguments)
+        if not (isinstance(energy, Tensor) and energy.numel() == 1):
+            raise InputError("the potential must return a tensor of one number; sum it over the coordinates")
+        return energy.sum()
+
+
+class Diffusion(Dynamics):
+    """The dynamics of an `SDE`."""
+
+    def __init__(self, model: SDE, start: Tensor, differentiable: bool) -> None:
+        super().__init__(start)
+        if isinstance(model.drift, _Downhill):  # a gradient cut inside the potential would only zero the drift
+            probe(model.drift.potential, "potential", start, time_dependent=model.drift_takes_time, warn=False)
+        self._drift = probe(
+            model.drift, "drift", start, time_dependent=model.drift_takes_time, differentiable=differentiable
+        )
+        if self._drift.shape != self.shape and not self._drift.shape.numel() == self.size == 1:
+            raise InputError(
+                f"drift returned shape {tuple(self._drift.shape)} for a state of shape {tuple(self.shape)}. "
+                "Return one rate of change for each coordinate."
+            )
+        self.time_dependent = model.drift_takes_time or model.noise_takes_time
+        self.vectorised = self._drift.vectorised
+        self.additive = not callable(model.noise)
+        self._sigma: Callable[[Tensor, Tensor], Tensor]
+        if callable(model.noise):
+            self._sigma = batched = probe(
+                model.noise, "noise", start, time_dependent=model.noise_takes_time, differentiable=differentiable
+            )
+            self.vectorised &= batched.vectorised
+            self._given_shape = batched.shape
+        else:
+            constant = to_tensor(model.noise, start)
+            # A tensor that is being trained is read afresh, since the optimiser changes it between calls.
+            self._sigma = lambda t, x: to_tensor(model.noise, start) if constant.requires_grad else constant
+            self._given_shape = constant.shape
+        self._sigma_shape = self._read_noise_shape(self._given_shape)
+        self.mixes = len(self._sigma_shape) == 2
+        self.controls = self._sigma_shape[1] if self.mixes else self.size
+
+    def _read_noise_shape(self, given: torch.Size) -> tuple[int, ...]:
+        if given in ((), (1,), self.shape):
+            return (given.numel(),)
+        if given[:-1] in (self.shape, (self.size,)) and given[-1] > 0:
+            return (self.size, given[-1])
+        raise InputError(
+            f"noise has shape {tuple(given)} for a state of shape {tuple(self.shape)}. Give a scalar, one value for "
+            f"each coordinate, or a matrix of {self.size} rows with one column for each noise."
+        )
+
+    def sigma(self, t: Tensor, x: Tensor) -> Tensor:
+        """σ as `(..., size, controls)` if it `mixes`, else its diagonal. A constant has no leading axes."""
+        sigma = self._sigma(t, x)
+        if self._given_shape == self._sigma_shape:
+            return sigma
+        return sigma.reshape(sigma.shape[: sigma.ndim - len(self._given_shape)] + self._sigma_shape)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        value = self._drift(t, x)
+        return value if value.shape == x.shape else value.reshape(x.shape)
+
+    def noise(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        sigma = self.sigma(t, x)
+        return _apply(sigma, u) if self.mixes else sigma * u
+
+    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.drift(t, x) + self.noise(t, x, u)
+
+    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        sigma = self.sigma(t, x)
+        return _apply(sigma.mT, theta) if self.mixes else sigma * theta
+
+    def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        return (theta * self.drift(t, x)).sum(-1) + self.optimal_control(t, x, theta).square().sum(-1) / 2
+
+    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return u if self.mixes else self.unpack(u)
+
+
+def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    return vector @ matrix.T if matrix.ndim == 2 else (matrix * vector[..., None, :]).sum(-1)

@@ -1,0 +1,138 @@
+"""What is measured on a path: the observables as users write them, and bound to a model as gauges."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics
+from ldtorch.numerics.batching import Batched, takes_time
+from ldtorch.numerics.probes import probe
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """An observable bound to a model. It reads flat states, and its values are always vectors `(..., size)`.
+
+    `F` is `at(T, x(T))`, unless it is the integral of `rate` or the `extreme` of `at` over time.
+    """
+
+    at: Callable[[Tensor, Tensor], Tensor]
+    """The user's function of `(t, x)`."""
+    shape: torch.Size
+    """The shape of `F` as the user sees it."""
+    vectorised: bool
+    time_dependent: bool
+    rate: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+    """For an integral, its integrand as a function of `(t, x, u)`."""
+    on_noise: bool = False
+    """Whether the integrand is linear in `u`, and stands for an Itô integral."""
+    extreme: int = 0
+    """+1 for the maximum over time and −1 for the minimum."""
+
+    @property
+    def size(self) -> int:
+        return self.shape.numel()
+
+    @property
+    def is_final(self) -> bool:
+        """Whether `F` depends on the last state alone."""
+        return self.rate is None and not self.extreme
+
+
+@dataclass(frozen=True)
+class Observable:
+    """A function of the final state, and the base of the observables of a whole path."""
+
+    function: Callable[..., Any]
+    _: KW_ONLY
+    time_dependent: bool | None = None
+
+    is_final: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        takes_time(self.function, "observable", self.time_dependent)
+
+    def bind(self, dynamics: Dynamics, differentiable: bool) -> Gauge:
+        """Probe the function at the start of `dynamics`."""
+        timed = takes_time(self.function, "observable", self.time_dependent)
+        start = dynamics.unpack(dynamics.start)
+        batched = probe(self.function, "observable", start, time_dependent=timed, differentiable=differentiable)
+        if batched.shape.numel() == 0:
+            raise InputError("observable returned no numbers. Return a scalar, or a vector of them.")
+
+        def at(t: Tensor, x: Tensor) -> Tensor:
+            return batched(t, dynamics.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())
+
+        return self._gauge(at, batched, dynamics)
+
+    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
+        return Gauge(at, batched.shape, batched.vectorised, batched.time_dependent)
+
+
+class TimeIntegral(Observable):
+    """`F = ∫ f(x) dt` over the horizon, for a scalar or vector `f(x)` or `f(t, x)`."""
+
+    is_final = False
+
+    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
+        return Gauge(at, batched.shape, batched.vectorised, batched.time_dependent, rate=lambda t, x, u: at(t, x))
+
+
+class _TimeExtreme(Observable):
+    is_final = False
+    sign: ClassVar[int]
+
+    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
+        if batched.shape.numel() != 1:
+            raise InputError(
+                f"{type(self).__name__} needs a scalar function, but it returned shape {tuple(batched.shape)}. "
+                "Pick one coordinate, or take a norm."
+            )
+        return Gauge(at, batched.shape, batched.vectorised, batched.time_dependent, extreme=self.sign)
+
+
+class TimeMaximum(_TimeExtreme):
+    """`F = max f(x(t))` over the horizon, in continuous time, for a scalar `f(x)` or `f(t, x)`."""
+
+    sign = 1
+
+
+class TimeMinimum(_TimeExtreme):
+    """`F = min f(x(t))` over the horizon, in continuous time, for a scalar `f(x)` or `f(t, x)`."""
+
+    sign = -1
+
+
+class NoiseIntegral(Observable):
+    """`F = √ε ∫ g(x)·dW` in Itô's sense, which is `∫ g·p dt` on a controlled path.
+
+    `g(x)` or `g(t, x)` returns one weight for each noise, or a matrix with one such row for each component of `F`.
+    """
+
+    is_final = False
+
+    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
+        if not (dynamics.gaussian and dynamics.controls):
+            raise InputError("NoiseIntegral needs Gaussian noise in time, which this model lacks. Use TimeIntegral.")
+        x = dynamics.start.detach()
+        noises = dynamics.unpack_control(x.new_zeros(()), x, x.new_zeros(dynamics.controls)).shape
+        leading = len(batched.shape) - len(noises)
+        if leading >= 0 and batched.shape[leading:] == noises:
+            shape = batched.shape[:leading]
+        elif batched.shape.numel() == noises.numel() == 1:
+            shape = torch.Size()
+        else:
+            raise InputError(
+                f"NoiseIntegral's function returned shape {tuple(batched.shape)} for noise of shape {tuple(noises)}. "
+                "Return one weight for each noise."
+            )
+
+        def rate(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+            noise = dynamics.unpack_control(t, x, u).reshape(*u.shape[:-1], 1, -1) * dynamics.volume
+            return (at(t, x).unflatten(-1, (shape.numel(), -1)) * noise).sum(-1)
+
+        return Gauge(at, shape, batched.vectorised, batched.time_dependent, rate=rate, on_noise=True)

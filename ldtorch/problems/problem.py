@@ -1,0 +1,119 @@
+"""A model, what is observed, where it starts and for how long."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics, Model, require_model
+from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_number
+from ldtorch.numerics.batching import modules_of
+from ldtorch.problems.observables import Gauge, Observable
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A `Problem` bound for one call: checked, probed and flat. The horizon is 0 when the model has no time."""
+
+    dynamics: Dynamics
+    gauge: Gauge
+    horizon: float
+    steps: int | None
+
+    def level(self, value: Any, name: str) -> Tensor:
+        """A user's target, threshold or multiplier as a vector with one entry for each component of `F`."""
+        if name in ("above", "below") and self.gauge.size != 1:
+            raise InputError(
+                f"{name} needs a scalar observable, but this one has shape {tuple(self.gauge.shape)}. "
+                "Reduce it to one number, or use target or multiplier."
+            )
+        level = finite_tensor(value, name, self.dynamics.start)
+        if level.numel() != self.gauge.size:
+            raise InputError(
+                f"{name} has shape {tuple(level.shape)}, but the observable has shape {tuple(self.gauge.shape)}. "
+                "Give one value for each of its components."
+            )
+        return level.reshape(-1)
+
+    def identity(self) -> dict[str, Any]:
+        """What tells this problem from another, for a checkpoint."""
+        t, x, _ = self.dynamics.sample_points()
+        gauge = self.gauge
+        with torch.no_grad():
+            observable = [gauge.at(t, x), gauge.rate is None, gauge.on_noise, gauge.extreme]
+        return {
+            "model or start": self.dynamics.fingerprint(),
+            "observable": observable,
+            "horizon": self.horizon,
+            "steps": self.steps,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A question about an observable `F` of a model's path.
+
+    Args:
+        model: the dynamics and their noise.
+        observable: a function `f(x)` or `f(t, x)` of the final state, or a `TimeIntegral`, `TimeMaximum`,
+            `TimeMinimum` or `NoiseIntegral`. It may return a vector.
+        start: the state at time 0. Paths keep its shape, and follow its dtype and device if it is a tensor.
+        horizon: the final time `T`. `math.inf` asks about one moment of the stationary state around `start`.
+        steps: the number of time steps. By default the grid is refined until the answer meets `rtol`.
+        time_dependent: whether a plain `observable` takes the time first, if its signature does not tell.
+    """
+
+    model: Model
+    observable: Callable[..., Any] | Observable
+    start: Any = None
+    horizon: float | None = None
+    steps: int | None = None
+    _: KW_ONLY
+    time_dependent: bool | None = None
+
+    def __post_init__(self) -> None:
+        is_final = self._observable().is_final
+        if not require_model(self.model).evolves:
+            if not (is_final and self.start is None and self.horizon is None and self.steps is None):
+                raise InputError("This model has no dynamics. Give a plain observable, and no start, horizon or steps.")
+            return
+        if self.start is None:
+            raise InputError("start is missing. Give the state at time 0.")
+        if self.horizon is None:
+            raise InputError("horizon is missing. Give the final time, or math.inf for the stationary state.")
+        object.__setattr__(self, "horizon", positive_number(self.horizon, "horizon", allow_infinite=True))
+        if self.steps is not None:
+            object.__setattr__(self, "steps", whole_number(self.steps, "steps"))
+        if self.horizon == math.inf and not is_final:
+            raise InputError(
+                f"{type(self.observable).__name__} has no limit over an infinite horizon. Give a finite horizon, "
+                "or observe one moment with a plain function."
+            )
+
+    def _observable(self) -> Observable:
+        if isinstance(self.observable, Observable):
+            return self.observable
+        return Observable(self.observable, time_dependent=self.time_dependent)
+
+    def bind(self, *, differentiable: bool = True) -> Setting:
+        """Probe the user's functions. Every call does this afresh, so it sees the model as it is now."""
+        observable = self._observable()
+        dynamics = self.model.bind(self.start, differentiable=differentiable, modules=modules_of(observable.function))
+        gauge = observable.bind(dynamics, differentiable)
+        if self.horizon == math.inf and (dynamics.time_dependent or gauge.time_dependent):
+            raise InputError("A time-dependent model or observable has no stationary state. Give a finite horizon.")
+        return Setting(dynamics, gauge, self.horizon or 0.0, self.steps)
+
+
+def require_problem(problem: Any) -> Problem:
+    """The argument `problem`, checked."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be an ld.Problem, not a {type(problem).__name__}. "
+            "Build one with ld.Problem(model, observable, start, horizon)."
+        )
+    return problem

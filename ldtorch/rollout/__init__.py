@@ -1,0 +1,1 @@
+"""From a control to a path: steppers and engines."""

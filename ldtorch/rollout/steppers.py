@@ -1,0 +1,72 @@
+"""One time step under a piece of control. Both engines run the same stepper."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.model import Dynamics
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.rollout.pieces import controls_at
+
+Integrand = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+# Enough for a spectral radius to some ten per cent, which is all that a first grid needs.
+_POWER_ITERATIONS = 12
+
+
+class Stepper(ABC):
+    """A one-step map of the extended state `y = (x, integrals)`, of shape `(..., width)`.
+
+    The `integrals` accumulate `integrand(t, x, u)` to the order of the scheme.
+    """
+
+    order: int
+
+    def __init__(self, dynamics: Dynamics, integrand: Integrand | None = None, integrals: int = 0) -> None:
+        self.dynamics, self.integrand = dynamics, integrand
+        self.width = dynamics.size + integrals
+
+    @abstractmethod
+    def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+        """The state at `t + dt`. `t` and `dt` broadcast to the leading axes of `y` and `piece`."""
+
+    def explicit_drift(self, t: Tensor, x: Tensor) -> Tensor:
+        """The part of the drift that limits the step."""
+        return self.dynamics.drift(t, x)
+
+    def fastest_rate(self, t: Tensor, x: Tensor) -> float:
+        """The spectral radius of the explicit drift's Jacobian, the greatest over states `(n, size)`."""
+        with autograd_on():
+            x = x.detach().clone().requires_grad_()
+            drift = self.explicit_drift(t, x)
+            vector, growth = fixed_normals(x.shape, x), []
+            for _ in range(_POWER_ITERATIONS):
+                (vector,) = pull_back(drift, [x], vector)
+                growth.append(vector.norm(dim=-1, keepdim=True))
+                vector = vector / growth[-1].clamp(min=torch.finfo(x.dtype).tiny)
+        # The mean over the later iterations evens out rotation and coordinates of unlike scale.
+        return float(torch.stack(growth[_POWER_ITERATIONS // 2 :]).log().mean(0).exp().nan_to_num(0, 0).max())
+
+
+class RungeKutta(Stepper):
+    """Kutta's fourth-order 3/8 rule, the tableau of torchdiffeq's `rk4`."""
+
+    order = 4
+
+    def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+        u1, u2, u3, u4 = controls_at(piece, (0, 1 / 3, 2 / 3, 1))
+        h = dt[..., None]
+        k1 = self._slope(t, y, u1)
+        k2 = self._slope(t + dt / 3, torch.addcmul(y, k1, h, value=1 / 3), u2)
+        k3 = self._slope(t + 2 * dt / 3, torch.addcmul(y, torch.sub(k2, k1, alpha=1 / 3), h), u3)
+        k4 = self._slope(t + dt, torch.addcmul(y, k1 - k2 + k3, h), u4)
+        return torch.addcmul(y, torch.add(k1 + k4, k2 + k3, alpha=3), h, value=1 / 8)
+
+    def _slope(self, t: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        if self.integrand is None:
+            return self.dynamics.velocity(t, y, u)
+        x = y[..., : self.dynamics.size]
+        return torch.cat([self.dynamics.velocity(t, x, u), self.integrand(t, x, u)], -1)

@@ -1,0 +1,1 @@
+"""What wraps around the mathematics: progress, saving and resuming."""

@@ -1,0 +1,76 @@
+"""Atomic, versioned files of plain tensors and containers."""
+
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ldtorch.errors import InputError
+from ldtorch.runtime.results import from_plain, to_plain
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+def save(result: Any, path: PathLike) -> None:
+    """Write a result, or a list or dict of results, to `path`.
+
+    The file appears whole or not at all, and `torch.load(path, weights_only=True)` can read it.
+    """
+    content = {"format": "ldtorch", "version": FORMAT_VERSION, "content": to_plain(result)}
+    target = as_path(path)
+    draft = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.part"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                torch.save(content, file)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}. Choose a file in a writable folder.") from error
+
+
+def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
+    """Read what `save` wrote, with its tensors on `device`. No code in the file is run."""
+    source = as_path(path)
+    if not source.is_file():
+        raise InputError(f"There is no file {source}. Check the path.")
+    try:
+        with zipfile.ZipFile(source) as archive:  # torch.load does not verify the checksums
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile("a checksum fails")
+        stored = torch.load(source, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(
+            f"{source} is truncated, damaged or not written by ldtorch.save. Restore it from a copy, or compute it again."
+        ) from error
+    if not (isinstance(stored, dict) and stored.get("format") == "ldtorch" and "content" in stored):
+        raise InputError(f"{source} was not written by ldtorch.save. Read it with torch.load instead.")
+    if stored.get("version") != FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {stored.get('version')}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade ldtorch."
+        )
+    return from_plain(_moved(stored["content"], device))
+
+
+def as_path(path: Any) -> Path:
+    """A file argument as a `Path`."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise InputError(f"A file must be given as a string or a Path, not as a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _moved(value: Any, device: torch.device | str) -> Any:
+    if isinstance(value, dict):
+        return {key: _moved(item, device) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return type(value)(_moved(item, device) for item in value)
+    return value.to(device) if isinstance(value, torch.Tensor) else value
