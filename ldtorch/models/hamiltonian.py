@@ -1,0 +1,174 @@
+"""Models given by their Hamiltonian alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics, Model
+from ldtorch.numerics.batching import modules_of, takes_time
+from ldtorch.numerics.derivatives import linearise
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.probes import probe
+
+__all__ = ["Hamiltonian"]
+
+# Convexity is tried on this many rays from θ = 0, at this many points on each, out to this many standard deviations.
+_RAYS, _RAY_POINTS, _RAY_LENGTH = 4, 48, 3.0
+# A direction whose noise is below this share of that of its coordinates is taken to have none, and is not rescaled.
+_SILENT = 1e-4
+
+
+class Hamiltonian(Model):
+    """A process known by `H(x, θ)`, the rate of growth of `ε log E exp(θ·ΔX/ε)` from the state `x`.
+
+    It has instantons, transitions and prefactors, but cannot be simulated.
+
+    Args:
+        h: `H(x, theta)` or `H(t, x, theta)` for one state and a momentum of the same shape, as a function or an
+            `nn.Module`. It returns one number, which is convex in `theta` and zero at `theta = 0`.
+        time_dependent: whether `h` takes the time first. By default it does if it has three required arguments.
+    """
+
+    def __init__(self, h: Callable[..., Any], *, time_dependent: bool | None = None) -> None:
+        self.h = h
+        self.takes_time = takes_time(h, "h", time_dependent, arity=2)
+
+    def modules(self) -> list[nn.Module]:
+        return modules_of(self.h)
+
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+        return HamiltonianDynamics(self, start)
+
+    def __repr__(self) -> str:
+        name = getattr(self.h, "__name__", type(self.h).__name__)
+        return f"Hamiltonian(h={name}{', time-dependent' * self.takes_time})"
+
+
+class HamiltonianDynamics(Dynamics):
+    """The dynamics of a `Hamiltonian`. The control is the momentum, whitened by `∂²H/∂θ²` at the start."""
+
+    gaussian = False
+
+    def __init__(self, model: Hamiltonian, start: Tensor) -> None:
+        super().__init__(start)
+        self.controls, self.time_dependent = self.size, model.takes_time
+        # Even the drift is a derivative of H, so a cut gradient is never acceptable.
+        self._h = probe(model.h, "h", start, torch.zeros_like(start), time_dependent=model.takes_time)
+        if self._h.shape.numel() != 1:
+            raise InputError(f"h returned shape {tuple(self._h.shape)}. Return one number: sum over the coordinates.")
+        if self._h.calls_autograd:
+            raise InputError("h calls torch.autograd, so it cannot be differentiated in turn. Use torch.func.grad.")
+        self.vectorised = self._h.vectorised
+        with torch.no_grad():
+            t, x, _ = self.sample_points()
+            t, x = torch.cat([t.new_zeros(1), t]), torch.cat([self.start[None], x])
+            covariances = self._curvature(t, x, torch.zeros_like(x))
+            if not torch.isfinite(covariances[0]).all():
+                raise InputError(
+                    "h has no finite second derivative in theta at theta = 0. Write it without roots or abs."
+                )
+            self._to_momentum = _whitening(covariances.nan_to_num(0, 0, 0).mean(0))
+            self._to_control = torch.linalg.inv(self._to_momentum)
+            self._require_zero_at_rest(t, x)
+            self._require_convex_at_start()
+
+    def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        return self._h(t, x, theta).reshape(x.shape[:-1])
+
+    def _slope_and_value(self, t: Tensor, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        def total(theta: Tensor) -> tuple[Tensor, Tensor]:
+            value = self.hamiltonian(t, x, theta)
+            return value.sum(), value
+
+        return torch.func.grad(total, has_aux=True)(theta)
+
+    def _curvature(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        """`∂²H/∂θ²` at `(n, size)` states and momenta."""
+
+        def slope(theta: Tensor) -> Tensor:
+            return self._slope_and_value(t, x.expand_as(theta), theta)[0]
+
+        return linearise(slope, theta, outputs=self.size)[1][0]
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._slope_and_value(t, x, torch.zeros_like(x))[0]
+
+    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self._slope_and_value(t, x, u @ self._to_momentum)[0]
+
+    def cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        theta = u @ self._to_momentum
+        velocity, value = self._slope_and_value(t, x, theta)
+        return (theta * velocity).sum(-1) - value
+
+    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        return theta @ self._to_control
+
+    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.unpack(u @ self._to_momentum)
+
+    def pack_control(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
+        return control.reshape(x.shape) @ self._to_control
+
+    def _require_zero_at_rest(self, t: Tensor, x: Tensor) -> None:
+        at_rest = self.hamiltonian(t, x, torch.zeros_like(x))
+        # H is of order one at a whitened momentum, and rounding is relative to the terms that cancel in it.
+        tilted = self.hamiltonian(t, x, self._to_momentum.sum(0).expand_as(x)).abs().nan_to_num(0, 0).clamp(max=1)
+        terms = tilted + self._to_control.square().sum()
+        wrong = at_rest.abs() > 100 * torch.finfo(x.dtype).eps * terms
+        if wrong.any():
+            raise InputError(
+                f"h must be zero at theta = 0 for every state, but gave {float(at_rest[wrong][0]):.3g}. Subtract "
+                "h(x, 0): a jump contributes rate * (exp(jump·theta) - 1)."
+            )
+
+    def _least_curvature(self, t: Tensor, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The greatest eigenvalue of the whitened `∂²H/∂θ²` in size, and whether the least is negative."""
+        curvature = self._to_momentum @ self._curvature(t, x, theta) @ self._to_momentum.T
+        eigenvalues = torch.linalg.eigvalsh(curvature.nan_to_num(0, 0, 0))
+        size = eigenvalues.abs().amax(-1)
+        return size, eigenvalues[:, 0] < -(torch.finfo(x.dtype).eps ** 0.5) * (1 + size)
+
+    def _require_convex_at_start(self) -> None:
+        x = self.start.detach()
+        rays = torch.nn.functional.normalize(fixed_normals((_RAYS // 2, self.size), x), dim=-1)
+        lengths = torch.linspace(0, _RAY_LENGTH, _RAY_POINTS, dtype=x.dtype, device=x.device)
+        for ray in torch.cat([rays, -rays]) @ self._to_momentum:
+            theta = lengths[:, None] * ray
+            size, concave = self._least_curvature(x.new_zeros(()), x.expand_as(theta), theta)
+            first = int(concave.int().argmax())
+            # Jumps with exponential tails give H a pole, and what the formula does beyond that is of no account.
+            if concave[first] and not (first > 0 and size[first - 1] > 10 * size[0] > 0):
+                raise InputError(_not_convex(x, theta[first]))
+
+    def admissible(self, t: Tensor, x: Tensor) -> Tensor:
+        rows = x.reshape(-1, self.size)
+        concave = self._least_curvature(t.expand(x.shape[:-1]).reshape(-1), rows, torch.zeros_like(rows))[1]
+        return ~concave.reshape(x.shape[:-1])
+
+    def require_admissible(self, t: Tensor, x: Tensor, theta: Tensor | None = None) -> None:
+        t, x = t.expand(x.shape[:-1]).reshape(-1), x.detach().reshape(-1, self.size)
+        theta = torch.zeros_like(x) if theta is None else theta.detach().reshape(x.shape)
+        self._require_zero_at_rest(t, x)
+        concave = self._least_curvature(t, x, theta)[1]
+        if concave.any():
+            raise InputError(_not_convex(x[concave][0], theta[concave][0]))
+
+
+def _not_convex(x: Tensor, theta: Tensor) -> str:
+    state, momentum = (", ".join(f"{value + 0:.4g}" for value in vector.tolist()) for vector in (x, theta))
+    return (
+        f"h is not convex in theta at x = ({state}), theta = ({momentum}), so no process has it as its Hamiltonian. "
+        "Check the sign of the noise term, and that no rate is negative."
+    )
+
+
+def _whitening(covariance: Tensor) -> Tensor:
+    """A matrix `W` with `W C Wᵀ = 1` on the directions that have noise, whatever the units of the coordinates."""
+    variances = covariance.diagonal().abs()
+    scale = torch.where(variances > 0, variances, 1.0).rsqrt()
+    eigenvalues, vectors = torch.linalg.eigh(covariance * scale * scale[:, None])
+    return (vectors * torch.where(eigenvalues > _SILENT, eigenvalues, 1.0).rsqrt()) @ vectors.T * scale
