@@ -1,0 +1,1 @@
+"""Gaussian fluctuations around an instanton: the Riccati equation, determinants and prefactors."""

@@ -1,0 +1,99 @@
+"""The one interface through which samplers move particles."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.model import Dynamics
+from ldtorch.problems.observables import Gauge
+from ldtorch.rollout.choice import Scheme
+from ldtorch.sampling.streams import Stream, arranged, joined
+
+
+class Move(NamedTuple):
+    """Particles after one random draw, and the likelihood of that draw."""
+
+    particles: Tensor
+    """Rows `(count, width)`."""
+    log_ratio: Callable[[Tensor], Tensor]
+    """`log dP/dQ` of the draw, `(..., count)`, with `Q` the law under any tilt `(..., count or 1, tilts)`.
+
+    A mixture asks about other tilts than the one that was applied. Plain sampling never calls it.
+    """
+
+
+class Chain(ABC):
+    """A model at noise level `eps` as a Markov chain of particles.
+
+    A particle is a row `(x, record)`. The record is empty unless the `gauge` observes the whole path: then it is the
+    integral, or the extreme, so far. A particle that fails holds NaN. A tilt is `(count or 1, tilts)`, in the chain's
+    own coordinates, and zero means none: the shift `v` of Gaussian noise, or the logarithm of a factor on each rate.
+    """
+
+    exact: bool = False
+    """Whether `advance` has no time-step error, so that the grid serves only to tilt, select and keep."""
+    order: int = 1
+    """The weak order in the time step."""
+
+    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
+        self.dynamics, self.eps, self.gauge = dynamics, eps, gauge
+        self.size = dynamics.size
+        self.width = self.size + (0 if gauge is None or gauge.is_final else gauge.size)
+
+    @abstractmethod
+    def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
+        """Move `particles` from the time `t` over `dt`, with `tilt` held fixed. They are not changed in place."""
+
+    def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
+        """The first particles. Here `tilt` acts on the model's `inputs`, which are normal unless a subclass knows better."""
+        inputs = self.eps**0.5 * stream.normals(count, self.dynamics.inputs)
+        if tilt is not None:
+            inputs = inputs + tilt
+        return Move(self.launch(inputs), lambda shift: gaussian_log_ratio(inputs, shift, 1 / self.eps))
+
+    def launch(self, inputs: Tensor) -> Tensor:
+        """The particles at time 0 for given `inputs` `(count, inputs)`."""
+        x = self.dynamics.launch(inputs)[0].detach()
+        if self.gauge is None or self.gauge.is_final:
+            return arranged(x)
+        record = self.gauge.at(x.new_zeros(()), x)
+        return joined(x, record if self.gauge.extreme else torch.zeros_like(record))
+
+    def observe(self, t: Tensor, particles: Tensor) -> Tensor:
+        """The observable `(count, gauge.size)`, were the path to end now."""
+        assert self.gauge is not None
+        return self.gauge.at(t, particles) if self.gauge.is_final else particles[:, self.size :]
+
+    def twin(self) -> Scheme:
+        """The deterministic scheme whose instanton is this chain's most likely path to an event."""
+        return Scheme()
+
+    def tilt_of(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """The tilt under which particles at `x` move, on average, as under the control `u`."""
+        return u
+
+    def input_tilt_of(self, inputs: Tensor) -> Tensor:
+        """The tilt of `begin` under which the inputs are, on average, the given ones."""
+        return inputs
+
+    def slack(self, level: Tensor) -> float:
+        """How far the observable may fall short of `level` and still count: rounding, on a lattice."""
+        return 0.0
+
+    def step_error(self, t: Tensor, dt: float, particles: Tensor) -> Tensor:
+        """The error `(count, size)` of one noiseless step, from two half steps of the twin."""
+        x, stepper = particles[:, : self.size], self.twin().stepper(self.dynamics)
+        piece, half = x.new_zeros(len(x), 2 * self.dynamics.controls), t.new_full((), dt / 2)
+        return stepper(t, 2 * half, x, piece) - stepper(t + half, half, stepper(t, half, x, piece), piece)
+
+    def expect(self, particle_steps: float) -> None:  # noqa: B027 - most chains have no use for it
+        """A hint: about this much work is to come, in case a costly preparation would repay itself."""
+
+
+def gaussian_log_ratio(drawn: Tensor, shift: Tensor, precision: float) -> Tensor:
+    """`log dP/dQ` at `drawn` `(count, m)`, for normals of this `precision` around 0 and around `shift`."""
+    overlap = shift[..., 0, :] @ drawn.T if shift.shape[-2] == 1 else (shift * drawn).sum(-1)
+    return torch.add(precision / 2 * shift.square().sum(-1), overlap, alpha=-precision)

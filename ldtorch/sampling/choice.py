@@ -1,0 +1,70 @@
+"""Which chain serves a model, and on how many steps."""
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.models.model import Dynamics
+from ldtorch.problems.observables import Gauge
+from ldtorch.sampling.chain import Chain
+from ldtorch.sampling.gaussian import GaussianChain
+from ldtorch.sampling.rules import Euler, Platen
+from ldtorch.sampling.streams import Stream
+
+SCHEMES = ("auto", "euler", "second_order")
+LEAST_STEPS, MOST_STEPS = 50, 2**18
+# A step's error as a share of its length. With a second-order rule this holds a variance to about 0.2%.
+_STEP_TOLERANCE = 3e-4
+# The trial particles that judge a grid, and the number of times at which they do.
+_SCOUTS, _INSPECTIONS = 32, 25
+
+
+def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: str, steps: int | None) -> Chain:
+    """The chain for `dynamics`. The "auto" scheme is of first order if the user gave `steps`, and else the best."""
+    if scheme not in SCHEMES:
+        raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
+    first_order = scheme == "euler" or (scheme == "auto" and steps is not None)
+    if dynamics.gaussian:
+        return GaussianChain(dynamics, eps, gauge, Euler if first_order else Platen)
+    raise InputError(
+        "This model gives the cost of a path but no law to draw paths from. Write it as an SDE or a ReactionNetwork."
+    )
+
+
+def resolving_steps(chain: Chain, horizon: float) -> int:
+    """The number of steps that resolves typical paths, found on a few trial particles that are always the same."""
+    if horizon == 0:
+        return 0
+    steps = LEAST_STEPS
+    while not chain.exact and not (error := _relative_step_error(chain, horizon, steps)) <= _STEP_TOLERANCE:
+        steps *= 4 if not error < 16 * _STEP_TOLERANCE else 2
+        if steps > MOST_STEPS:
+            raise ConvergenceError(
+                f"{MOST_STEPS} time steps do not resolve the typical path: the model is stiff, discontinuous, or "
+                "blows up before the horizon. Give steps yourself, or shorten the horizon."
+            )
+    return steps
+
+
+def _relative_step_error(chain: Chain, horizon: float, steps: int) -> float:
+    """The step's error over its length, for the median particle and the worst coordinate. NaN if most fail."""
+    stream, dt = Stream(0, 0, chain.dynamics.start), horizon / steps
+    particles, errors, lengths = chain.begin(_SCOUTS, stream).particles, [], []
+    for index, t in enumerate(time_grid(horizon, steps, particles)[:-1]):
+        after = chain.advance(t, dt, particles, stream).particles
+        if index % (steps // _INSPECTIONS) == 0:
+            errors.append(chain.step_error(t, dt, particles))
+            lengths.append((after - particles)[:, : chain.size])
+            # A particle that fails although the step before was accurate has left the model's domain.
+            if index and not after.isfinite().all(-1).any():
+                break
+        particles = after
+    error, length = (torch.stack(parts).square().nanmean(0) for parts in (errors, lengths))
+    if chain.size > _SCOUTS:  # in a large state, some coordinates barely move
+        error, length = error.sum(-1, keepdim=True), length.sum(-1, keepdim=True)
+    return float((error / length.clamp(min=torch.finfo(length.dtype).tiny)).amax(-1).nanmedian().sqrt())
+
+
+def time_grid(horizon: float, steps: int, like: Tensor) -> Tensor:
+    """`steps + 1` even times from 0 to `horizon`, placed like `like`."""
+    return torch.linspace(0, horizon, steps + 1, dtype=like.dtype, device=like.device)

@@ -1,0 +1,111 @@
+"""One time step under Gaussian noise that is held constant over the step.
+
+A rule serves twice. Driven by white noise it is the sampler's chain, and driven by a control it is the twin whose
+instanton guides that chain.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.model import Dynamics
+from ldtorch.rollout.choice import Scheme
+from ldtorch.rollout.steppers import Integrand, Stepper
+from ldtorch.sampling.streams import Stream
+
+
+class Rule(Stepper):
+    """A stepper that reads only the mean of a piece of control. `ito` makes the integrals left-point sums."""
+
+    def __init__(
+        self, dynamics: Dynamics, eps: float, ito: bool, integrand: Integrand | None = None, integrals: int = 0
+    ) -> None:
+        super().__init__(dynamics, integrand, integrals)
+        self.eps, self.ito = eps, ito
+
+    @abstractmethod
+    def move(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
+        """The state at `t + dt` under the noise `u = √ε ΔW/dt`. Without `extras` it is the twin's step."""
+
+    def draw_extras(self, count: int, stream: Stream) -> tuple[Tensor, ...]:
+        """Random numbers that a step needs besides the increments. No tilt acts on them."""
+        return ()
+
+    def integral(self, t: Tensor, dt: Tensor, x: Tensor, after: Tensor, u: Tensor) -> Tensor:
+        """The integrand over the step from `x` to `after`."""
+        assert self.integrand is not None
+        if self.ito:
+            return dt[..., None] * self.integrand(t, x, u)
+        return dt[..., None] / 2 * (self.integrand(t, x, u) + self.integrand(t + dt, after, u))
+
+    def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+        u = piece[..., : self.dynamics.controls]
+        if self.integrand is None:
+            return self.move(t, dt, y, u)
+        x, integrals = y[..., : self.dynamics.size], y[..., self.dynamics.size :]
+        after = self.move(t, dt, x, u)
+        return torch.cat([after, integrals + self.integral(t, dt, x, after, u)], -1)
+
+
+class Euler(Rule):
+    """The Euler–Maruyama scheme."""
+
+    order = 1
+
+    def move(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
+        return torch.addcmul(x, self.dynamics.velocity(t, x, u), dt[..., None])
+
+
+class Platen(Rule):
+    """A derivative-free scheme of weak order two, after Platen. For additive noise it is Heun's method.
+
+    Multiplicative noise is evaluated at two supporting points for each of its `m` columns, so a step costs `O(m)`.
+    """
+
+    order = 2
+
+    def draw_extras(self, count: int, stream: Stream) -> tuple[Tensor, ...]:
+        if self.dynamics.additive:
+            return ()
+        return (1 - 2 * (stream.increments(count, self.dynamics.controls) < 0).to(stream.dtype),)
+
+    def move(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
+        dynamics, h = self.dynamics, dt[..., None]
+        drift, noise = dynamics.drift(t, x), dynamics.noise(t, x, u)
+        centre = torch.addcmul(x, drift, h)
+        predicted = torch.addcmul(centre, noise, h)
+        change = dynamics.drift(t + dt, predicted) - drift
+        if not dynamics.additive:
+            change = change + self._later_noise(t, dt, x, centre, u, *extras) - noise
+        return torch.addcmul(predicted, change, h, value=0.5)
+
+    def _later_noise(
+        self, t: Tensor, dt: Tensor, x: Tensor, centre: Tensor, u: Tensor, signs: Tensor | None = None
+    ) -> Tensor:
+        """What stands for `σu` at the end of the step. The axis of noise columns comes first."""
+        dynamics, m = self.dynamics, self.dynamics.controls
+        units = torch.eye(m, dtype=x.dtype, device=x.device).reshape(m, *[1] * (x.ndim - 1), m)
+        reach = (self.eps * dt[..., None]).sqrt()
+        offsets = reach * dynamics.noise(t, x, units.expand(m, *u.shape))
+        # Twice the iterated integrals of the noise over dt: `twice[r, ..., k]` has column r inside and k outside.
+        twice = dt[..., None] * u.movedim(-1, 0)[..., None] * u
+        if signs is not None:
+            order = (units.cumsum(-1) - units.cumsum(0)).sign()
+            twice = twice + self.eps * (order * signs.movedim(-1, 0)[..., None] * signs - units)
+        points = torch.stack([centre + offsets, centre - offsets])
+        weights = torch.stack([u + twice / reach, u - twice / reach]) / 2
+        return dynamics.noise(t + dt, points, weights).sum((0, 1)) - (m - 1) * dynamics.noise(t + dt, centre, u)
+
+
+@dataclass(frozen=True)
+class Twin(Scheme):
+    """The rollout that steps as a `rule` does."""
+
+    rule: type[Rule] = Euler
+    eps: float = 1.0
+    ito: bool = False
+
+    def stepper(self, dynamics: Dynamics, integrand: Integrand | None = None, integrals: int = 0) -> Stepper:
+        return self.rule(dynamics, self.eps, self.ito, integrand, integrals)
