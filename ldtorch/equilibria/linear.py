@@ -1,0 +1,55 @@
+"""The drift and the noise to first order around given states, as dense matrices."""
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.model import Dynamics
+from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
+
+# Up to this many coordinates a dense Jacobian and its eigenvalues take a fraction of a second.
+DENSE_SIZE = 512
+# A direction is conserved when it moves less than this many roundings of the motion of its coordinates.
+_CONSERVED_ROUNDINGS = 100
+
+
+def drift_jacobian(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The drift `(n, size)` and its Jacobian `(n, size, size)` at states `(n, size)`."""
+    t = x.new_zeros(())
+    drift, (jacobian,) = linearise(lambda state: dynamics.drift(t, state), x, outputs=dynamics.size)
+    return drift, jacobian
+
+
+def diffusion_matrix(dynamics: Dynamics, x: Tensor, t: Tensor | None = None) -> Tensor:
+    """`a = ∂²H/∂θ²` at `θ = 0`, of shape `(n, size, size)`, at states `(n, size)`. It is `σσᵀ` for an SDE."""
+    t = x.new_zeros(()) if t is None else t
+    copies = x.detach().expand(dynamics.size, -1, -1)
+    units = torch.eye(dynamics.size, dtype=x.dtype, device=x.device)[:, None].expand_as(copies)
+    if dynamics.gaussian:
+        with torch.no_grad():
+            return dynamics.noise(t, copies, dynamics.optimal_control(t, copies, units)).transpose(0, 1)
+    with autograd_on():
+        theta = torch.zeros_like(copies, requires_grad=True)
+        (velocity,) = pull_back(dynamics.hamiltonian(t, copies.clone(), theta).sum(), [theta], create_graph=True)
+        return pull_back(velocity, [theta], units)[0].transpose(0, 1)
+
+
+def moving_directions(dynamics: Dynamics, *, noise: bool = True, near: Tensor | None = None) -> Tensor:
+    """An orthonormal basis `(size, r)` of the directions in which the drift, or the `noise`, moves the state.
+
+    What is orthogonal to it is conserved. It is the identity when nothing is. The model is sampled beside its
+    start, and at the states `near`.
+    """
+    x = torch.cat([dynamics.sample_points()[1], *([] if near is None else [near.detach()])])
+    drift, jacobian = drift_jacobian(dynamics, x)
+    blocks = [drift[..., None], jacobian, *([diffusion_matrix(dynamics, x)] if noise else [])]
+    motions = torch.cat([_unit(block.nan_to_num(0, 0, 0), (1, 2)) for block in blocks], -1).transpose(0, 1).flatten(1)
+    sizes = motions.norm(dim=1, keepdim=True)
+    vectors, values, _ = torch.linalg.svd(_unit(motions, (1,)), full_matrices=False)
+    rank = int((values > _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps * values[0]).sum())
+    if rank == dynamics.size:
+        return torch.eye(rank, dtype=x.dtype, device=x.device)
+    return torch.linalg.qr(sizes * vectors[:, :rank]).Q
+
+
+def _unit(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return values / torch.linalg.vector_norm(values, dim=axes, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)

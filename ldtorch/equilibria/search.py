@@ -1,0 +1,167 @@
+"""The search for fixed points, from guesses or all over a box."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.linear import moving_directions
+from ldtorch.equilibria.roots import newton_iterates
+from ldtorch.equilibria.stability import spectrum
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.models.model import Dynamics, Model, require_model
+from ldtorch.numerics.arguments import finite_tensor, one_of, placement, whole_number
+from ldtorch.runtime.checkpoint import Checkpoint
+from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.results import Result
+from ldtorch.runtime.storage import PathLike
+
+__all__ = ["FixedPoint", "find_fixed_points"]
+
+# A box gets this many starts a coordinate, up to a limit, unless told otherwise.
+_STARTS_A_COORDINATE, _MOST_STARTS = 256, 2048
+# Jacobians of this many numbers in all are held at once.
+_CHUNK_NUMBERS = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FixedPoint(Result):
+    """A zero of the drift.
+
+    Attributes:
+        state: the point, in the shape of a state.
+        eigenvalues: those of the drift's Jacobian, complex, by falling real part. Conserved quantities are left out.
+            A large state has the leading ones only.
+        stable: whether all of them have negative real parts.
+        index: how many have positive real parts: 1 for a saddle between two basins.
+    """
+
+    state: Tensor
+    eigenvalues: Tensor
+    stable: bool
+    index: int
+
+    headline = ("state", "stable", "index")
+
+
+def find_fixed_points(
+    model: Model,
+    *,
+    guesses: Any = None,
+    bounds: Any = None,
+    starts: int | None = None,
+    strict: bool = True,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> list[FixedPoint]:
+    """The zeros of the drift, by Newton's method from many states at once, each listed once and classified.
+
+    Args:
+        model: a model that does not depend on time.
+        guesses: states `(n, *shape)` to start from. Results keep their order, and their conserved quantities.
+        bounds: one `(low, high)` a coordinate, `(*shape, 2)`. Results lie in this box, sorted by their coordinates.
+        starts: how many states to spread over `bounds`. A point that none of them reaches is missed.
+        strict: whether to raise `ConvergenceError` when no guess at all leads to a fixed point.
+        progress: whether to show a progress bar.
+        callback: called after each iteration with `iteration`, `found` and `moving`.
+        checkpoint: a file to resume from.
+    """
+    name, given = one_of(guesses=guesses, bounds=bounds)
+    given = finite_tensor(given, name, placement(given, require_model(model).modules())).detach()
+    if name == "bounds":
+        dynamics, states, box = _spread(model, given, starts)
+    else:
+        if starts is not None:
+            raise InputError("starts counts the states spread over bounds. With guesses, leave it out.")
+        given = given.reshape(-1, 1) if given.ndim == 0 else given
+        dynamics, states, box = _bind_guesses(model, given), given.reshape(len(given), -1), None
+    require_autonomous(dynamics, "fixed points")
+    scale = states.abs().amax(0 if box is not None else (0, 1))
+    with (
+        Progress("fixed points", progress, callback) as bar,
+        Checkpoint(checkpoint, lambda: {"model": dynamics.fingerprint(), name: states}) as saved,
+    ):
+        roots = _roots_from(dynamics, states, scale, bar, saved)
+    roots = _distinct(dynamics, roots, scale, box)
+    if not roots and box is None and strict:
+        raise ConvergenceError(
+            "Newton's method reached no fixed point from any guess. Give closer guesses, such as the end of a "
+            "noiseless run, or search a box with bounds=.",
+            [],
+        )
+    spectra = [spectrum(dynamics, root) for root in roots]
+    return [
+        FixedPoint(dynamics.unpack(x), s.eigenvalues, s.stable, s.index) for x, s in zip(roots, spectra, strict=True)
+    ]
+
+
+def require_autonomous(dynamics: Dynamics, what: str) -> None:
+    """Refuse a model that has no `what` because it depends on time, or draws its randomness once."""
+    if dynamics.time_dependent:
+        raise InputError(f"A model that depends on time has no {what}. Freeze the time in its functions.")
+    if dynamics.inputs:
+        raise InputError(f"A model with random parameters has no {what}. Fix the parameters, in an ld.SDE.")
+
+
+def _bind_guesses(model: Model, guesses: Tensor) -> Dynamics:
+    try:
+        return model.bind(guesses[0] if guesses.ndim > 1 else guesses[:1])
+    except InputError as error:
+        if guesses.ndim > 1:
+            raise
+        raise InputError(f"guesses is a list of states, so write a single one as [state]. {error}") from error
+
+
+def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[Dynamics, Tensor, Tensor]:
+    """The dynamics, evenly spread states, and the box as `(2, size)`."""
+    bounds = bounds[None] if bounds.ndim == 1 else bounds
+    if bounds.ndim < 2 or bounds.shape[-1] != 2 or not (bounds[..., 0] < bounds[..., 1]).all():
+        raise InputError("bounds must hold one (low, high) for each coordinate, with low below high.")
+    box = bounds.reshape(-1, 2).T
+    size = box.shape[1]
+    count = min(_STARTS_A_COORDINATE * size, _MOST_STARTS) if starts is None else whole_number(starts, "starts")
+    with torch.device("cpu"):
+        shares = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64).to(box)
+    # Every other start is drawn towards the low corner, where populations have fixed points on a finer scale.
+    shares[1::2] **= 3
+    states = torch.lerp(box[0], box[1], shares)
+    dynamics = model.bind(states[0].reshape(bounds.shape[:-1]))
+    if not dynamics.time_dependent and moving_directions(dynamics, noise=False, near=states[:3]).shape[1] < size:
+        raise InputError(
+            "The drift conserves a quantity, so the box holds a continuum of fixed points. Give guesses instead: "
+            "each keeps its own value of what is conserved."
+        )
+    return dynamics, states, box
+
+
+def _roots_from(dynamics: Dynamics, states: Tensor, scale: Tensor, bar: Progress, saved: Checkpoint) -> Tensor:
+    chunks = states.split(max(1, _CHUNK_NUMBERS // dynamics.size**2))
+    done: list[Tensor] = saved.restore(states.device) or []
+    for chunk in chunks[len(done) :]:
+        for roots, found, moving in newton_iterates(dynamics, chunk, scale):  # noqa: B007 - the last is the answer
+            bar.report(found=sum(map(len, done)) + int(found.sum()), moving=moving)
+        done.append(roots[found])
+        saved.offer(lambda: done)
+    saved.write(done)
+    return torch.cat(done)
+
+
+def _distinct(dynamics: Dynamics, roots: Tensor, scale: Tensor, box: Tensor | None) -> list[Tensor]:
+    """One of each cluster of `roots`, for those that are states of the model and lie in the box."""
+    eps = torch.finfo(roots.dtype).eps
+    # A root on an edge such as extinction should not come out a hair beyond it.
+    roots = torch.where(roots.abs() < eps * scale, 0.0, roots)
+    if box is not None:
+        slack = eps**0.7 * scale
+        roots = roots[((roots >= box[0] - slack) & (roots <= box[1] + slack)).all(-1)]
+    if len(roots) and hasattr(dynamics, "admissible"):
+        roots = roots[dynamics.admissible(roots.new_zeros(()), roots)]
+    kept = []
+    while len(roots):
+        kept.append(roots[0])
+        roots = roots[((roots - roots[0]).abs() > eps**0.5 * (10 * roots[0].abs() + scale)).any(-1)]
+    if box is not None:
+        kept.sort(key=lambda root: (root / scale / eps**0.4).round().tolist())
+    return kept

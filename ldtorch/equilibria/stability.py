@@ -1,0 +1,91 @@
+"""The eigenvalues of a fixed point, and the Gaussian fluctuations around a stable one."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian, moving_directions
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics
+from ldtorch.numerics.draws import fixed_normals
+
+# An eigenvalue is known to about this many roundings of the largest.
+_EIGENVALUE_ROUNDINGS = 10
+# The sign iteration halves the logarithm of the stiffness at each step, and then converges quadratically.
+_SIGN_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The `eigenvalues` of the drift's Jacobian by falling real part, with those of conserved quantities left out.
+
+    A real part within `margin` of zero is neutral.
+    """
+
+    eigenvalues: Tensor
+    margin: float
+
+    @property
+    def index(self) -> int:
+        """The number of unstable directions."""
+        return int((self.eigenvalues.real > self.margin).sum())
+
+    @property
+    def stable(self) -> bool:
+        """Whether every direction decays."""
+        return bool((self.eigenvalues.real < -self.margin).all())
+
+
+def spectrum(dynamics: Dynamics, state: Tensor, basis: Tensor | None = None) -> Spectrum:
+    """The spectrum at the fixed point `state` `(size,)`. `basis` is `moving_directions(dynamics)`, if at hand."""
+    state, eps = state.detach(), torch.finfo(state.dtype).eps
+    basis = moving_directions(dynamics) if basis is None else basis
+    scale = torch.maximum(state.abs().max(), dynamics.start.detach().abs().max())
+    beside = state + 0.1 * torch.where(scale > 0, scale, 1.0) * fixed_normals(state.shape, state).abs()
+    jacobian, other = basis.T @ drift_jacobian(dynamics, torch.stack([state, beside]))[1] @ basis
+    if not torch.isfinite(jacobian).all():
+        raise InputError("The drift has no finite derivative at a fixed point. Smooth any root or abs in it there.")
+    eigenvalues = torch.linalg.eigvals(jacobian)
+    if not len(eigenvalues):
+        return Spectrum(eigenvalues, 0.0)
+    # A multiple root is found only to the square root of rounding, and its eigenvalue is no better.
+    bending = (other - jacobian).nan_to_num(0, 0, 0).abs().max().clamp(max=jacobian.abs().max() / eps**0.5)
+    margin = _EIGENVALUE_ROUNDINGS * eps * eigenvalues.abs().max() + eps**0.5 * bending
+    return Spectrum(eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)], float(margin))
+
+
+def stationary_covariance(dynamics: Dynamics, state: Tensor) -> Tensor:
+    """The `C` `(size, size)` with `JC + CJᵀ + a = 0` at the stable point `state`: fluctuations have covariance `εC`.
+
+    It vanishes along conserved quantities, and along directions that the noise does not reach.
+    """
+    basis, x = moving_directions(dynamics), state.detach()[None]
+    jacobian, noise = (
+        basis.T @ matrix[0] @ basis for matrix in (drift_jacobian(dynamics, x)[1], diffusion_matrix(dynamics, x))
+    )
+    if not spectrum(dynamics, state, basis).stable:
+        raise InputError(
+            "The state is not a stable fixed point, so there is no stationary law around it. "
+            "Take one whose `stable` is true from ld.find_fixed_points."
+        )
+    return basis @ solve_lyapunov(jacobian, noise) @ basis.T
+
+
+def quasipotential_hessian(dynamics: Dynamics, state: Tensor) -> Tensor:
+    """The `Q` with `V(x) ≈ ½ (x − state)·Q (x − state)` for the `x` that the noise reaches: the pseudo-inverse of `C`."""
+    return torch.linalg.pinv(stationary_covariance(dynamics, state), hermitian=True)
+
+
+def solve_lyapunov(matrix: Tensor, source: Tensor) -> Tensor:
+    """The `C` with `AC + CAᵀ + source = 0` for a stable `A`, by Roberts' sign iteration, which needs no eigenvectors."""
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    for _ in range(_SIGN_ITERATIONS):
+        last = (matrix + identity).norm() <= torch.finfo(matrix.dtype).eps ** 0.5
+        inverse = torch.linalg.inv(matrix)
+        balance = (inverse.norm() / matrix.norm()).sqrt() if len(matrix) else 1.0
+        source = (balance * source + inverse @ source @ inverse.T / balance) / 2
+        matrix = (balance * matrix + inverse / balance) / 2
+        if last:
+            break
+    return (source + source.T) / 4
