@@ -11,8 +11,9 @@ from torch.nn.functional import softplus
 
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics, Model
+from ldtorch.models.sbml.reader import read_network
 from ldtorch.models.sde import SDE
-from ldtorch.numerics.arguments import finite_tensor, placement
+from ldtorch.numerics.arguments import finite_tensor, placement, positive_number
 from ldtorch.numerics.batching import Batched, modules_of, takes_time
 from ldtorch.numerics.probes import probe
 
@@ -42,6 +43,8 @@ class ReactionNetwork(Model):
         species: the name of each coordinate, for a network read from a file.
         reactions: the name of each reaction, likewise.
         start: the initial counts `(species,)`, likewise.
+        derived: the species of a file that a nonlinear or time-dependent rule sets, and which are therefore not
+            coordinates. Each is a function of counts `(..., species)`, or of the time and those if its rule uses it.
     """
 
     def __init__(self, jumps: Any, rates: Callable[..., Any], *, time_dependent: bool | None = None) -> None:
@@ -56,18 +59,22 @@ class ReactionNetwork(Model):
         self.species: list[str] | None = None
         self.reactions: list[str] | None = None
         self.start: Tensor | None = None
+        self.derived: dict[str, Callable[..., Tensor]] = {}
 
     @classmethod
-    def from_sbml(cls, path: str | os.PathLike[str]) -> Self:
+    def from_sbml(cls, path: str | os.PathLike[str], *, molecules_per_unit: float | None = None) -> Self:
         """The network in an SBML file of Level 2 or 3, in molecule counts (`eps=1`). It needs `ldtorch[sbml]`.
 
-        The result has `species`, `reactions` and `start` set. What a jump process cannot honour is refused by name.
+        It sets `species`, `reactions`, `start` and `derived`. What a jump process cannot honour is refused by name.
+        Amounts in a declared unit such as moles are converted, and those with none are counts; `molecules_per_unit`
+        overrides both.
         """
-        from ldtorch.models.sbml.reader import read_network
-
-        found = read_network(path)
-        network = cls(found.jumps, found.rates, time_dependent=found.time_dependent)
+        if molecules_per_unit is not None:
+            molecules_per_unit = positive_number(molecules_per_unit, "molecules_per_unit")
+        found = read_network(path, molecules_per_unit)
+        network = cls(found.jumps, found.rates, time_dependent=found.rates.timed)
         network.species, network.reactions, network.start = found.species, found.reactions, found.start
+        network.derived.update(found.derived)
         return network
 
     def langevin(self) -> SDE:

@@ -1,0 +1,157 @@
+"""The jumps, rates and initial counts of an SBML model."""
+
+import math
+import operator
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.models.sbml.document import Document, import_libsbml, read_document
+from ldtorch.models.sbml.program import Formula, Formulas, Slot, Value
+from ldtorch.models.sbml.symbols import Symbols
+from ldtorch.models.sbml.units import molecules_in_units
+
+# A count or jump this near to a whole number, relative to its size, is one but for the digits written in the file.
+_WHOLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a file says about its network, in molecule counts."""
+
+    species: list[str]
+    reactions: list[str]
+    jumps: Tensor
+    rates: Formulas
+    start: Tensor
+    derived: dict[str, Formula]
+
+
+def read_network(path: str | os.PathLike[str], molecules_per_unit: float | None) -> Contents:
+    """The network in the file at `path`. Every fault of the file is an `InputError` that names it."""
+    import_libsbml()
+    if not isinstance(path, (str, os.PathLike)):
+        raise InputError(f"path must be the path of an SBML file, not {path!r:.60}.")
+    try:
+        return _contents(read_document(path), molecules_per_unit)
+    except InputError as error:
+        raise InputError(f"Cannot read {os.fspath(path):.200}: {error}") from None
+    except RecursionError:
+        raise InputError(f"Cannot read {os.fspath(path)}: its definitions are nested too deep.") from None
+
+
+def _contents(document: Document, molecules_per_unit: float | None) -> Contents:
+    model = document.model
+    _refuse_unsupported(model)
+    molecules, firings = molecules_in_units(model, molecules_per_unit)
+    every = list(model.getListOfSpecies())
+    symbols = Symbols(model, molecules, [one.getId() for one in every])
+    ruled = {one.getId(): symbols.count(one) for one in every if one.getId() in symbols.rules}
+    # A species that a rule ties to the others is a coordinate only if it moves by fixed jumps, as they do.
+    derived = [name for name, count in ruled.items() if isinstance(count, Slot) and count.slopes is None]
+    species = [one for one in every if one.getId() not in derived]
+    names = [one.getId() for one in species]
+    symbols = Symbols(model, molecules, names)
+    program, reactions = symbols.program, list(model.getListOfReactions())
+    rates = [program.apply(operator.mul, symbols.value(reaction.getId()), firings) for reaction in reactions]
+    for reaction, rate in zip(reactions, rates, strict=True):
+        _refuse_net_rate(reaction, rate, document)
+    changes = [_changes(reaction, symbols, firings) for reaction in reactions]
+    jumps = _as_tensor([[change.get(name, 0.0) for name in names] for change in changes])
+    start = [_initial_count(one, symbols, bool(column.any())) for one, column in zip(species, jumps.T, strict=True)]
+    for index, one in enumerate(species):
+        if one.getId() in ruled and isinstance(count := symbols.count(one), Slot) and count.slopes:
+            jumps[:, index] = sum(slope * jumps[:, other] for other, slope in count.slopes.items())
+            start[index] = float(Formula(program, [count])(_as_tensor(start)))
+    formulas = {name: Formula(program, [symbols.count(model.getSpecies(name))]) for name in derived}
+    labels = [reaction.getId() for reaction in reactions]
+    return Contents(names, labels, jumps, Formulas(program, rates), _as_tensor(start), formulas)
+
+
+def _as_tensor(values: list[Any]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def _refuse_unsupported(model: Any) -> None:
+    rules = list(model.getListOfRules())
+    found = {
+        "events": [event.getId() for event in model.getListOfEvents()],
+        "rate rules": [rule.getVariable() for rule in rules if rule.isRate()],
+        "algebraic rules": ["" for rule in rules if rule.isAlgebraic()],
+        "constraints": [constraint.getId() for constraint in model.getListOfConstraints()],
+        "fast reactions": [reaction.getId() for reaction in model.getListOfReactions() if reaction.getFast()],
+    }
+    listed = [f"{what} ({', '.join(n or 'unnamed' for n in names):.100})" for what, names in found.items() if names]
+    if listed:
+        raise InputError(
+            f"it has {' and '.join(listed)}, which a reaction network cannot honour. Remove them, or write their "
+            "effect as reactions."
+        )
+    if not (model.getNumSpecies() and model.getNumReactions()):
+        raise InputError("it has no species or no reactions, so it is not a reaction network.")
+
+
+def _refuse_net_rate(reaction: Any, rate: Value, document: Document) -> None:
+    may_be_negative = rate.subtracts if isinstance(rate, Slot) else rate < 0
+    if reaction.getId() in document.marked_reversible or (reaction.getReversible() and may_be_negative):
+        raise InputError(
+            f"reaction {reaction.getId()} is reversible, so its law is a net rate, which does not say how often each "
+            'direction fires. Split it into two reactions, or mark it reversible="false" if it only runs forwards.'
+        )
+
+
+def _changes(reaction: Any, symbols: Symbols, firings: float) -> dict[str, float]:
+    """The net change of each count that one firing makes."""
+    model, changes = symbols.model, dict[str, float]()
+    entries = [(-1, one) for one in reaction.getListOfReactants()] + [(1, one) for one in reaction.getListOfProducts()]
+    for sign, reference in entries:
+        name = reference.getSpecies()
+        species = model.getSpecies(name)
+        if species is None:
+            raise InputError(f"reaction {reaction.getId()} uses the species {name}, which is not defined.")
+        if species.getBoundaryCondition() or species.getConstant():
+            continue
+        if name in symbols.rules:
+            raise InputError(
+                f"{name} is set by both a rule and reaction {reaction.getId()}. Make it a boundary species."
+            )
+        conversion = species.getConversionFactor() or model.getConversionFactor()
+        factor = symbols.value(conversion) if conversion else 1.0
+        change = symbols.program.apply(operator.mul, symbols.stoichiometry(reference), factor)
+        if isinstance(change, Slot):
+            raise InputError(
+                f"reaction {reaction.getId()} has a variable stoichiometry for {name}. Make it a constant."
+            )
+        changes[name] = changes.get(name, 0.0) + sign * change * symbols.molecules[name] / firings
+    for name, change in changes.items():
+        if not _is_whole(change):
+            raise InputError(
+                f"reaction {reaction.getId()} changes {name} by {change:g} molecules. Give it a whole stoichiometry."
+            )
+    return {name: float(round(change)) for name, change in changes.items()}
+
+
+def _initial_count(species: Any, symbols: Symbols, reacts: bool) -> float:
+    name, count = species.getId(), symbols.count(species, initially=True)
+    if not (isinstance(count, float) and math.isfinite(count) and (count >= 0 or not reacts)):
+        raise InputError(f"{name} starts at {count} molecules. Give it a finite amount that is not negative.")
+    converted = symbols.molecules[name] != 1 and count >= 0.5
+    if reacts and (converted or _is_whole(count)):
+        return float(round(count))
+    if reacts:
+        warnings.warn(
+            f"{name} starts at {count:g} molecules, which is not a whole number. If the file's amounts are not counts, "
+            "give molecules_per_unit.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    return count
+
+
+def _is_whole(number: float) -> bool:
+    return math.isfinite(number) and abs(number - round(number)) <= _WHOLE * abs(number)
