@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ldtorch.errors import InputError
+from ldtorch.models.stiff import Stiff
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
 
@@ -33,11 +34,18 @@ class Dynamics(ABC):
     """Whether the noise is Gaussian and does not depend on the state."""
     volume: float | Tensor = 1.0
     """The weight of a coordinate in the user's inner product: the cell volume of a field."""
+    control_labels: Tensor | None = None
+    """Integers `(controls, n)` that name each control coordinate alike at every resolution, where there are several."""
 
     def __init__(self, start: Tensor) -> None:
         self.shape = start.shape
         self.start = start.reshape(-1)
         self.size = len(self.start)
+
+    @property
+    def stiff(self) -> Stiff | None:
+        """The linear part of the drift that must be stepped exponentially, if any, as the model's tensors now stand."""
+        return None
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
@@ -88,6 +96,14 @@ class Dynamics(ABC):
         """What this kind of model adds to an instanton's fields. It may warn about the flat `path`."""
         return {}
 
+    def regrid(self, states: Tensor) -> Tensor:
+        """Rows `(n, *other_shape)` of states or momenta at this resolution. What does not fit comes back as it is."""
+        return states
+
+    def adopt_control(self, u: Tensor, labels: Tensor | None) -> Tensor:
+        """Controls `(..., m)` with the `control_labels` of another resolution, as `(..., controls)` if they fit."""
+        return u
+
     def state(self, value: Any, name: str) -> Tensor:
         """A user's argument `name`, which must have the shape of the start, as a flat state."""
         state = finite_tensor(value, name, self.start)
@@ -135,5 +151,7 @@ class Model(ABC):
 def require_model(model: Any) -> Model:
     """The argument `model`, checked."""
     if not isinstance(model, Model):
-        raise InputError(f"model must be an ldtorch model, not a {type(model).__name__}. Wrap a drift as ld.SDE(drift).")
+        raise InputError(
+            f"model must be an ldtorch model, not a {type(model).__name__}. Wrap a drift as ld.SDE(drift)."
+        )
     return model

@@ -6,7 +6,9 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
+from ldtorch.numerics.arguments import positive_number
 from ldtorch.rollout.engine import Engine
+from ldtorch.rollout.exponential import Exponential
 from ldtorch.rollout.parallel import ParallelEngine
 from ldtorch.rollout.sequential import SequentialEngine
 from ldtorch.rollout.steppers import Integrand, RungeKutta, Stepper
@@ -20,17 +22,24 @@ _STATE_COPIES, _GRAPH_BYTES = 60, 60_000
 
 @dataclass(frozen=True)
 class Scheme:
-    """The user's choices about the rollout: the `engine` by name, and a `memory` budget in bytes."""
+    """The user's choices about the rollout: the `engine` by name, a `memory` budget in bytes, and the `order`."""
 
     engine: str = "auto"
     memory: float | None = None
+    order: int = 4
 
     def __post_init__(self) -> None:
         if self.engine not in ("auto", "parallel", "torchdiffeq"):
             raise InputError(f"engine must be 'auto', 'parallel' or 'torchdiffeq', not {self.engine!r}.")
+        if self.order not in (2, 4):
+            raise InputError(f"order must be 2 or 4, not {self.order!r}.")
+        if self.memory is not None:
+            object.__setattr__(self, "memory", positive_number(self.memory, "memory", allow_infinite=True))
 
     def stepper(self, dynamics: Dynamics, integrand: Integrand | None = None, integrals: int = 0) -> Stepper:
-        """The stepper for `dynamics`."""
+        """The stepper for `dynamics`. Only exponential steps come in two orders."""
+        if dynamics.stiff is not None:
+            return Exponential(dynamics, integrand, integrals, self.order)
         return RungeKutta(dynamics, integrand, integrals)
 
     def require_room(self, stepper: Stepper, steps: int, vectorised: bool) -> None:

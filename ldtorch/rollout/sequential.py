@@ -18,15 +18,15 @@ class _Steps:
     """
 
     def __init__(self, stepper: Stepper, times: Tensor, pieces: Tensor, keep: Sequence[int]) -> None:
-        self.stepper, self.keep = stepper, set(keep)
-        self.steps = enumerate(zip(times[:-1].unbind(), times.diff().unbind(), pieces.unbind(), strict=True))
+        self.keep = set(keep)
+        self.steps = enumerate(zip(stepper.along(times), pieces.unbind(), strict=True))
         self.kept: list[Tensor] = []
 
     def __call__(self, _: Tensor, y: Tensor) -> Tensor:
-        index, (t, dt, piece) = next(self.steps)
+        index, (step, piece) = next(self.steps)
         if index in self.keep:
             self.kept.append(y)
-        return self.stepper(t, dt, y, piece) - y
+        return step(y, piece) - y
 
 
 def march(stepper: Stepper, times: Tensor, start: Tensor, pieces: Tensor, keep: Sequence[int] | None) -> list[Tensor]:

@@ -1,7 +1,8 @@
 """One time step under a piece of control. Both engines run the same stepper."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ldtorch.numerics.draws import fixed_normals
 from ldtorch.rollout.pieces import controls_at
 
 Integrand = Callable[[Tensor, Tensor, Tensor], Tensor]
+Step = Callable[[Tensor, Tensor], Tensor]
 
 # Enough for a spectral radius to some ten per cent, which is all that a first grid needs.
 _POWER_ITERATIONS = 12
@@ -32,6 +34,15 @@ class Stepper(ABC):
     @abstractmethod
     def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         """The state at `t + dt`. `t` and `dt` broadcast to the leading axes of `y` and `piece`."""
+
+    def along(self, times: Tensor) -> Iterator[Step]:
+        """Each step of the grid `times`, as a map of `(y, piece)`. A stepper may share work between them."""
+        return (partial(self, t, dt) for t, dt in zip(times[:-1], times.diff(), strict=True))
+
+    def grid(self, horizon: float, steps: int) -> Tensor:
+        """The times `(steps + 1,)` from 0 to a finite `horizon`. Twice the steps give a grid that holds this one."""
+        start = self.dynamics.start
+        return torch.linspace(0, horizon, steps + 1, dtype=start.dtype, device=start.device)
 
     def explicit_drift(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of the drift that limits the step."""
