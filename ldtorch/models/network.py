@@ -13,7 +13,7 @@ from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics, Model
 from ldtorch.models.sbml.reader import read_network
 from ldtorch.models.sde import SDE
-from ldtorch.numerics.arguments import finite_tensor, placement, positive_number
+from ldtorch.numerics.arguments import finite_tensor, placement, positive_number, whole_number
 from ldtorch.numerics.batching import Batched, modules_of, takes_time
 from ldtorch.numerics.probes import probe
 
@@ -38,6 +38,7 @@ class ReactionNetwork(Model):
         rates: `a(x)` or `a(t, x)` for one state, as a function or an `nn.Module`. It returns one rate a reaction, as
             a tensor or a tuple, and none may be negative.
         time_dependent: whether `rates` takes the time first. By default it does if it has two required arguments.
+        max_events: the most events that one path may have in an exact simulation. It can be changed as an attribute.
 
     Attributes:
         species: the name of each coordinate, for a network read from a file.
@@ -47,14 +48,16 @@ class ReactionNetwork(Model):
             coordinates. Each is a function of counts `(..., species)`, or of the time and those if its rule uses it.
     """
 
-    def __init__(self, jumps: Any, rates: Callable[..., Any], *, time_dependent: bool | None = None) -> None:
+    def __init__(
+        self, jumps: Any, rates: Callable[..., Any], *, time_dependent: bool | None = None, max_events: int = 1_000_000
+    ) -> None:
         self.jumps = finite_tensor(jumps, "jumps", placement(None))
         if self.jumps.ndim != 2:
             raise InputError(
                 f"jumps has shape {tuple(self.jumps.shape)}. Give one row for each reaction and one column for each "
                 "species, such as [[1], [-1]] for the birth and death of one species."
             )
-        self.rates = rates
+        self.rates, self.max_events = rates, whole_number(max_events, "max_events")
         self.takes_time = takes_time(rates, "rates", time_dependent)
         self.species: list[str] | None = None
         self.reactions: list[str] | None = None
@@ -105,7 +108,7 @@ class Reactions(Dynamics):
 
     def __init__(self, model: ReactionNetwork, start: Tensor, differentiable: bool) -> None:
         super().__init__(start)
-        self.jumps = model.jumps.to(start)
+        self.jumps, self.max_events = model.jumps.to(start), whole_number(model.max_events, "max_events")
         self.controls, species = self.jumps.shape
         if species != self.size:
             raise InputError(

@@ -1,0 +1,1 @@
+"""The chains of jump processes: exact events, and leaps over many."""

@@ -1,0 +1,78 @@
+"""What the chains of a jump process share: states as counts, and the likelihood of a tilt."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics
+from ldtorch.problems.observables import Gauge
+from ldtorch.sampling.chain import Chain, Move
+from ldtorch.sampling.streams import Stream, arranged, joined
+
+# A system size 1/eps this near to a whole number is that number, so that x = n/size reaches 1 exactly.
+_WHOLE_SIZE = 1e-12
+
+
+class Tally(NamedTuple):
+    """What a likelihood depends on: each reaction's `firings`, and its untilted `exposure` `∫a dt/ε`, `(count, R)`."""
+
+    firings: Tensor
+    exposure: Tensor
+
+    def log_ratio(self, tilt: Tensor) -> Tensor:
+        """`log dP/dQ`, where `Q` multiplies each rate by `exp(tilt)`."""
+        return (self.exposure * tilt.expm1() - self.firings * tilt).sum(-1).to(tilt.dtype)
+
+
+class LatticeChain(Chain):
+    """A chain whose states are `x = n ε`. It moves the counts `n`, in float64, so that no rounding accumulates.
+
+    Counts are `(size, count)` and rates `(reactions, count)`: each row is contiguous, which is what vectorises.
+    """
+
+    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
+        super().__init__(dynamics, eps, gauge)
+        assert dynamics.jumps is not None
+        self.jumps = dynamics.jumps.detach().double()
+        self.volume = round(1 / eps) if abs(round(1 / eps) * eps - 1) < _WHOLE_SIZE else 1 / eps
+        self.dtype = dynamics.start.dtype
+        self._counted = ((self.jumps == self.jumps.round()).all(0) & self.jumps.any(0))[:, None]
+        most = float((dynamics.start.detach().abs() * self._counted[:, 0]).max()) * self.volume
+        if most * torch.finfo(self.dtype).eps > 0.25:
+            raise InputError(
+                f"The start holds {most:.3g} individuals, too many for {self.dtype} to tell one jump. Use float64, a "
+                "larger eps, or the model's .langevin() approximation."
+            )
+
+    def counts(self, x: Tensor) -> Tensor:
+        """The counts of states `(count, size)`, with each species that reacts at its nearest whole number."""
+        counts = (x.T.double() * self.volume).contiguous()
+        return torch.where(self._counted, counts.round(), counts)
+
+    def states(self, counts: Tensor) -> Tensor:
+        """The states `(count, size)` of counts."""
+        return (counts if self.volume == 1 else counts / self.volume).to(self.dtype).T
+
+    def rates(self, t: Tensor, counts: Tensor) -> Tensor:
+        """The rates `a`, which are yet to be multiplied by the `volume`."""
+        return self.dynamics.rates(t.to(self.dtype), self.states(counts)).T.double().contiguous()
+
+    def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
+        particles = self.launch(self.dynamics.start.new_zeros(count, 0))
+        return Move(particles, lambda shift: shift.new_zeros(*shift.shape[:-2], count))
+
+    def launch(self, inputs: Tensor) -> Tensor:
+        x = self.states(self.counts(self.dynamics.launch(inputs)[0].detach()))
+        if self.gauge is None or self.gauge.is_final:
+            return arranged(x)
+        record = self.gauge.at(x.new_zeros(()), x)
+        return joined(x, record if self.gauge.extreme else torch.zeros_like(record))
+
+    def tilt_of(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.dynamics.unpack_control(t, x, u)
+
+    def slack(self, level: Tensor) -> float:
+        size = max(float(level.abs().max()), float(self.dynamics.start.detach().abs().max()), self.eps)
+        return min(8 * torch.finfo(self.dtype).eps * size, self.eps / 4)
