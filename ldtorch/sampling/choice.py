@@ -8,6 +8,8 @@ from ldtorch.models.model import Dynamics
 from ldtorch.problems.observables import Gauge
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.gaussian import GaussianChain
+from ldtorch.sampling.jumps.exact import ExactChain
+from ldtorch.sampling.jumps.leaping import LeapingChain
 from ldtorch.sampling.rules import Euler, Platen
 from ldtorch.sampling.streams import Stream
 
@@ -26,6 +28,10 @@ def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: st
     first_order = scheme == "euler" or (scheme == "auto" and steps is not None)
     if dynamics.gaussian:
         return GaussianChain(dynamics, eps, gauge, Euler if first_order else Platen)
+    if dynamics.jumps is not None:
+        # A leap does not know the order of its events, so it cannot tell the extreme between its ends.
+        leaps = first_order and not (gauge is not None and gauge.extreme)
+        return (LeapingChain if leaps else ExactChain)(dynamics, eps, gauge)
     raise InputError(
         "This model gives the cost of a path but no law to draw paths from. Write it as an SDE or a ReactionNetwork."
     )

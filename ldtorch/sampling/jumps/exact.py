@@ -1,6 +1,5 @@
 """The exact chain of a jump process."""
 
-import math
 import warnings
 from collections.abc import Iterator
 
