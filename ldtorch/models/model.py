@@ -34,6 +34,10 @@ class Dynamics(ABC):
     """Whether the noise is Gaussian and does not depend on the state."""
     volume: float | Tensor = 1.0
     """The weight of a coordinate in the user's inner product: the cell volume of a field."""
+    jumps: Tensor | None = None
+    """For a jump process, its changes ν `(controls, size)`. Its states then lie on a lattice."""
+    max_events: int = 0
+    """For a jump process, the most events that one simulated path may have."""
     control_labels: Tensor | None = None
     """Integers `(controls, n)` that name each control coordinate alike at every resolution, where there are several."""
 
@@ -72,6 +76,17 @@ class Dynamics(ABC):
         u = self.optimal_control(t, x, theta)
         return (theta * self.velocity(t, x, u)).sum(-1) - self.cost(t, x, u)
 
+    def rates(self, t: Tensor, x: Tensor) -> Tensor:
+        """The rate of each of the `jumps`, `(..., controls)`. A model without jumps has none."""
+        return x[..., :0]
+
+    def admissible(self, t: Tensor, x: Tensor) -> Tensor:
+        """Whether the model is defined at each state, `(...)`: a network is not where a rate is negative."""
+        return torch.ones_like(x[..., 0], dtype=torch.bool)
+
+    def require_admissible(self, t: Tensor, x: Tensor, theta: Tensor | None = None) -> None:  # noqa: B027
+        """Raise an `InputError` if the model is not defined somewhere on a finished path."""
+
     def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The first state `(..., size)` and its cost `(...)`, for `inputs` of shape `(..., inputs)`."""
         return self.start.expand(*inputs.shape[:-1], -1), inputs.new_zeros(inputs.shape[:-1])
@@ -91,6 +106,16 @@ class Dynamics(ABC):
     def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """Controls as the user knows them, `(..., *control_shape)`."""
         return u
+
+    def pack_control(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
+        """The inverse of `unpack_control`."""
+        return control.reshape(*x.shape[:-1], self.controls)
+
+    def pack_inputs(self, values: Tensor, name: str) -> Tensor:
+        """A user's argument `name`, a guess of what is drawn once, as `inputs`."""
+        if values.numel() != self.inputs:
+            raise InputError(f"{name} has shape {tuple(values.shape)}, but the model has {self.inputs} random inputs.")
+        return values.reshape(-1)
 
     def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
         """What this kind of model adds to an instanton's fields. It may warn about the flat `path`."""

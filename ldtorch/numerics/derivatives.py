@@ -18,6 +18,14 @@ def autograd_on() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Turn a caller's `inference_mode`, whose tensors can never be differentiated, into plain `no_grad`."""
+    tracking = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+        yield
+
+
 def pull_back(
     output: Tensor, inputs: list[Tensor], cotangent: Tensor | None = None, *, create_graph: bool = False
 ) -> list[Tensor]:

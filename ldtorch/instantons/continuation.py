@@ -1,0 +1,135 @@
+"""The rate function `I(z)`, by continuation from one target to the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.instantons.find import open_solver
+from ldtorch.instantons.methods import Method
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solve import Solver
+from ldtorch.numerics.arguments import finite_tensor, whole_number
+from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.problems.problem import Problem, require_problem
+from ldtorch.runtime.progress import Callback
+from ldtorch.runtime.ranks import Ranks
+from ldtorch.runtime.results import Result
+from ldtorch.runtime.storage import PathLike
+
+__all__ = ["RateFunction", "rate_function"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RateFunction(Result):
+    """`I(z)` at `n` targets, in the order in which they were given.
+
+    Attributes:
+        values: the targets `z`, `(n,)`, or `(n, k)` for a vector observable.
+        actions: `I(z)`, `(n,)`. It is NaN where a solve failed under `strict=False`.
+        action_errors: their errors, `(n,)`.
+        multipliers: `dI/dz`, like `values`.
+        instantons: one `Instanton` a target.
+    """
+
+    values: Tensor
+    actions: Tensor
+    action_errors: Tensor
+    multipliers: Tensor
+    instantons: tuple[Instanton, ...]
+
+    headline: ClassVar = ("values", "actions", "converged")
+
+    @property
+    def converged(self) -> bool:
+        """Whether every solve converged."""
+        return all(instanton.converged for instanton in self.instantons)
+
+
+def rate_function(
+    problem: Problem,
+    targets: Any,
+    *,
+    method: str | Method = "lbfgs",
+    engine: str = "auto",
+    starts: int = 1,
+    rtol: float | None = None,
+    max_iterations: int | None = None,
+    order: int = 4,
+    memory: float | None = None,
+    keep: int | Sequence[float] | None = None,
+    strict: bool = True,
+    group: Any = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> RateFunction:
+    """The least action at each of `targets`, `(n,)` or `(n, k)`, whether or not `I(z)` is convex there.
+
+    The targets are taken outwards from the noiseless value, each from its neighbour's instanton, so the curve follows
+    one branch of minimisers. With `starts` above 1 other branches are looked for at every target, and the least is
+    kept. With a `torch.distributed` `group`, each rank takes a stretch of the curve. The other arguments are those
+    of `find_instanton`.
+    """
+    count = whole_number(starts, "starts")
+    with outside_inference_mode():
+        setting = require_problem(problem).bind()
+        given, shape = finite_tensor(targets, "targets", setting.dynamics.start), setting.gauge.shape
+        if given.shape[1:] != shape and not (given.ndim <= 1 and shape.numel() == 1):
+            raise InputError(
+                f"targets has shape {tuple(given.shape)}, but the observable has shape {tuple(shape)}. "
+                "Give one target a row."
+            )
+        levels, ranks = given.reshape(-1, shape.numel()), Ranks(group, given.device)
+        question = {"targets": levels, "starts": count}
+        with open_solver(
+            setting, question, method, engine, rtol, max_iterations, order, memory, keep, progress, callback, checkpoint, ranks
+        ) as solver:
+            shares = ranks.gather(lambda: _follow(solver, levels, ranks, count, strict))
+        found = {index: instanton for share in shares for index, instanton in share.items()}
+        instantons = tuple(found[index] for index in range(len(levels)))
+        return _collect(torch.atleast_1d(given).detach(), instantons)
+
+
+def _follow(solver: Solver, levels: Tensor, ranks: Ranks, starts: int, strict: bool) -> dict[int, Instanton]:
+    """This rank's instantons by index, each started from the nearest one that is solved."""
+    noiseless, fixed = solver.coarsest[1], levels.detach()
+    offsets = fixed - noiseless
+    stretch = offsets[:, 0].argsort().tensor_split(ranks.size)[ranks.rank]
+    found: dict[int, Instanton] = {}
+    for index in stretch[offsets[stretch].norm(dim=1).argsort()].tolist():
+        distances = {n: float((fixed[n] - fixed[index]).norm()) for n in found if found[n].converged}
+        nearest = min(distances, key=distances.__getitem__, default=None)
+        guess = found[nearest] if nearest is not None and distances[nearest] < offsets[index].norm() else None
+        try:
+            found[index] = _solve(solver, levels[index], guess, starts)
+        except ConvergenceError as error:
+            found[index] = error.result
+            if strict:
+                solved = sorted(found)
+                partial = _collect(fixed[solved].squeeze(1), tuple(found[n] for n in solved))
+                raise ConvergenceError(f"At targets[{index}]: {error}", partial) from None
+    return found
+
+
+def _solve(solver: Solver, level: Tensor, guess: Instanton | None, starts: int) -> Instanton:
+    try:
+        return solver.solve("target", level, guess, starts)
+    except ConvergenceError:
+        if guess is None:
+            raise
+    return solver.solve("target", level, None, starts)
+
+
+def _collect(values: Tensor, instantons: tuple[Instanton, ...]) -> RateFunction:
+    converged = torch.tensor([instanton.converged for instanton in instantons], device=values.device)
+    return RateFunction(
+        values=values,
+        actions=torch.stack([instanton.action for instanton in instantons]).masked_fill(~converged, torch.nan),
+        action_errors=torch.stack([instanton.action_error for instanton in instantons]),
+        multipliers=torch.stack([instanton.multiplier for instanton in instantons]).reshape(values.shape),
+        instantons=instantons,
+    )

@@ -1,0 +1,98 @@
+"""The control as a module, for the user's own training loop."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.noiseless import coarsest_problem, uniform_problem
+from ldtorch.instantons.search import Failure
+from ldtorch.instantons.stationary import stationary_problem, subdivided
+from ldtorch.numerics.arguments import to_tensor
+from ldtorch.problems.problem import Problem, require_problem
+from ldtorch.rollout.choice import Scheme
+from ldtorch.rollout.pieces import control_at
+
+__all__ = ["Control", "Rollout"]
+
+# No refinement follows, so the default grid is this much finer than the coarsest stable one.
+_MARGIN = 4
+
+
+class Rollout(NamedTuple):
+    """A controlled `path` `(steps + 1, *state)`, the observable's `value` on it, and the `cost` of its control."""
+
+    path: Tensor
+    value: Tensor
+    cost: Tensor
+
+
+class Control(nn.Module):
+    """The control `p(t)` of a problem as one Parameter, `scaled`, which starts at zero.
+
+    Calling it rolls the path out and returns a `Rollout`, differentiable in `scaled` and in the model's own
+    tensors, which are not among its `parameters()`. `scaled` holds a mean and a slope for each step, times `√dt`, so
+    the cost is `½‖scaled‖²` and an optimiser's settings need not change with the grid. The grid is the problem's
+    `steps`, or else four times the coarsest stable one. A path that blows up gives an infinite cost with a NaN
+    gradient, from which the line search of `torch.optim.LBFGS` backs off.
+
+    `engine`, `order` and `memory` are those of `find_instanton`.
+    """
+
+    def __init__(self, problem: Problem, *, engine: str = "auto", order: int = 4, memory: float | None = None) -> None:
+        super().__init__()
+        self.problem = require_problem(problem)
+        self.discretisation = _discretise(problem, Scheme(engine=engine, order=order, memory=memory))
+        self.scaled = nn.Parameter(self.discretisation.zeros())
+
+    @property
+    def times(self) -> Tensor:
+        """The grid, `(steps + 1,)`."""
+        return self._current().times
+
+    def forward(self) -> Rollout:
+        problem = self._current()
+        tracked = torch.is_grad_enabled() and problem.tracks_tensors()
+        cost, value, states = problem.roll_out(self.scaled, track_model=tracked)
+        if not torch.isfinite(value).all():
+            cost, value = math.inf * (1 + self.scaled.square().sum()), value.detach().nan_to_num(0, 0, 0)
+        path = problem.dynamics.unpack(states[:, : problem.dynamics.size])
+        return Rollout(path, value.reshape(problem.gauge.shape), cost)
+
+    @torch.no_grad()
+    def values(self) -> Tensor:
+        """The control at `times`, `(steps + 1, *noises)`."""
+        problem = self._current()
+        if problem.steps == 0:
+            raise InputError("This model has no control in time. Its control is `scaled` itself.")
+        pieces = problem.split(self.scaled)[1]
+        before, after = control_at(pieces, 1.0), control_at(pieces, 0.0)
+        u = torch.cat([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])
+        path = problem.roll_out(self.scaled)[2][:, : problem.dynamics.size]
+        return problem.dynamics.unpack_control(problem.times, path, u)
+
+    def _current(self) -> Discretisation:
+        """The discretisation, rebuilt if `.to()` has moved the Parameter."""
+        old = self.discretisation
+        if (old.times.dtype, old.times.device) != (self.scaled.dtype, self.scaled.device):
+            moved = replace(self.problem, start=to_tensor(old.dynamics.unpack(old.dynamics.start), self.scaled))
+            self.discretisation = Discretisation(moved.bind(), old.scheme, old.times.to(self.scaled))
+        return self.discretisation
+
+    def extra_repr(self) -> str:
+        return f"steps={self.discretisation.steps}, engine={self.discretisation.engine.name!r}"
+
+
+def _discretise(problem: Problem, scheme: Scheme) -> Discretisation:
+    setting = problem.bind()
+    try:
+        if setting.horizon == math.inf:
+            coarsest = stationary_problem(setting, scheme)[0]
+            return subdivided(coarsest, setting.steps or _MARGIN * coarsest.steps)
+        return uniform_problem(setting, scheme, setting.steps or _MARGIN * coarsest_problem(setting, scheme)[0].steps)
+    except Failure as failure:
+        raise ConvergenceError(str(failure)) from None

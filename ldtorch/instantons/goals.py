@@ -1,0 +1,71 @@
+"""What a solve aims at on any one grid: a multiplier or a target."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.objectives import Sample, Tilted, sample
+from ldtorch.instantons.search import Failure, Search, Solution
+
+
+@dataclass(frozen=True)
+class Goal(ABC):
+    """`level` is the multiplier or the target, and `noiseless` the observable with no control; both are `(k,)`."""
+
+    level: Tensor
+    noiseless: Tensor
+
+    @abstractmethod
+    def from_rest(self, search: Search, problem: Discretisation, tolerance: float) -> Solution:
+        """The minimum that grows out of the noiseless path."""
+
+    @abstractmethod
+    def from_guess(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+        """The minimum that a descent from the control `x` finds."""
+
+    def from_direction(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+        """Like `from_guess`, for a control whose length means little."""
+        return self.from_guess(search, problem, x, tolerance)
+
+    def shortcuts(self, solution: Solution) -> list[Tensor]:
+        """Controls that are seen, at little cost, to beat `solution`."""
+        return []
+
+    @property
+    @abstractmethod
+    def direction(self) -> float:
+        """For a scalar observable, the sign of the push that the goal gives it."""
+
+    @abstractmethod
+    def linear_loss(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """The least loss if a scalar observable were linear in the control, with this mean and variance."""
+
+
+def first_sample(problem: Discretisation, x: Tensor) -> Sample:
+    """The sample at which a descent begins."""
+    if (here := sample(problem, x)) is not None:
+        return here
+    if x.any():
+        raise Failure(
+            f"The path blows up, or leaves the domain of the model's functions, on a grid of {problem.steps} steps. "
+            "Use more steps, a smaller guess or a nearer target.",
+            None,
+        )
+    raise Failure(
+        "The observable has no finite value or gradient on the noiseless path. Look for a root, a norm or a "
+        "logarithm taken at zero, and observe a smooth function instead, such as the squared norm.",
+        None,
+    )
+
+
+def at_rest(problem: Discretisation, here: Sample) -> Solution:
+    """A sample as a solution that nothing pulls on."""
+    loss = Tilted(problem, 0 * here.value, 0.0)
+    return Solution(loss, loss.at(here))
+
+
+def brief(values: Tensor) -> str:
+    """A level for a message."""
+    return f"{values.item():.6g}" if values.numel() == 1 else f"({', '.join(f'{v:.4g}' for v in values[:6].tolist())})"

@@ -1,0 +1,87 @@
+"""A user's first guess of the control, brought to the solver's grid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.instantons.control import Control
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.search import Solution
+from ldtorch.instantons.timing import Timing
+from ldtorch.numerics.arguments import finite_tensor
+from ldtorch.rollout.pieces import pieces_through, resample
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A control on its own `grid`. `path` holds flat states at `times` near which the engine may begin."""
+
+    grid: Tensor
+    inputs: Tensor
+    pieces: Tensor
+    times: Tensor | None = None
+    path: Tensor | None = None
+
+    def solve(self, timing: Timing, steps: int, tolerance: float) -> Solution:
+        """The minimum that a descent from here finds."""
+        problem, grid = timing.for_guess(self.grid, steps)
+        x = problem.join(self.inputs, resample(self.pieces, grid, problem.times)) if steps else self.inputs
+        if self.times is not None and self.path is not None and self.path.shape[1] == problem.stepper.width and steps:
+            problem.engine.expect(self.times + (grid[-1] - self.grid[-1]), self.path)
+        return timing.settle(timing.goal.from_guess(timing.search, problem, x, tolerance))
+
+
+@torch.no_grad()
+def read_guess(guess: Any, name: str, problem: Discretisation) -> Guess:
+    """An `Instanton`, a `Control`, or control values `(n, *noises)` evenly spaced over the horizon."""
+    if isinstance(guess, Instanton):
+        return _from_instanton(guess, name, problem)
+    if isinstance(guess, Control):
+        inputs, pieces = guess.discretisation.split(guess.scaled.detach().to(guess.discretisation.times))
+        return _checked(Guess(*(x.to(problem.times) for x in (guess.times, inputs, pieces))), name, problem)
+    dynamics, values = problem.dynamics, finite_tensor(guess, name, problem.times).detach()
+    if not dynamics.controls:
+        inputs = dynamics.pack_inputs(values, name)
+        return Guess(problem.times, inputs, problem.split(problem.zeros())[1])
+    start = dynamics.start.detach()
+    noises = dynamics.unpack_control(problem.times[0], start, start.new_zeros(dynamics.controls)).shape
+    if values.shape == noises or values.numel() == 1:
+        values = values.reshape(noises if values.numel() > 1 else ()).expand(2, *noises)
+    if values.shape[1:] != noises and not (values.ndim == 1 and noises.numel() == 1):
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)}, but the control at one time has shape {tuple(noises)}. Give an "
+            "earlier Instanton, a Control, or the control's values with time as their first axis."
+        )
+    values = values.expand(max(2, len(values)), *values.shape[1:]).reshape(-1, *noises)
+    ends = float(problem.times[0]), float(problem.times[-1])
+    grid = torch.linspace(*ends, len(values), dtype=start.dtype, device=start.device)
+    controls = dynamics.pack_control(grid, start.expand(len(grid), -1), values)
+    return Guess(grid, start.new_zeros(dynamics.inputs), pieces_through(controls))
+
+
+def _from_instanton(instanton: Instanton, name: str, problem: Discretisation) -> Guess:
+    dynamics = problem.dynamics
+    grid, inputs, pieces, times, path = (
+        tensor.to(problem.times)
+        for tensor in (instanton.grid, instanton.inputs, instanton.pieces, instanton.times, instanton.path)
+    )
+    labels = None if instanton.control_labels is None else instanton.control_labels.to(grid.device)
+    pieces = torch.cat([dynamics.adopt_control(half, labels) for half in pieces.tensor_split(2, -1)], -1)
+    is_whole = len(times) >= len(grid) > 1 and path.shape[1:] == dynamics.shape
+    return _checked(Guess(grid, inputs, pieces, times, path.reshape(len(path), -1) if is_whole else None), name, problem)
+
+
+def _checked(guess: Guess, name: str, problem: Discretisation) -> Guess:
+    dynamics = problem.dynamics
+    if (len(guess.inputs), guess.pieces.shape[1]) != (dynamics.inputs, 2 * dynamics.controls):
+        raise InputError(
+            f"{name} comes from a model with {guess.pieces.shape[1] // 2 + len(guess.inputs)} noises, but this one "
+            f"has {dynamics.controls + dynamics.inputs}. Take the guess from the same model."
+        )
+    if not (torch.isfinite(guess.pieces).all() and torch.isfinite(guess.inputs).all()):
+        raise InputError(f"{name} holds NaN or infinity. Leave it out, or take it from a solve that converged.")
+    return guess

@@ -1,0 +1,54 @@
+"""The check that a stationary point of the action is a minimum, and the step off it when it is not."""
+
+from itertools import islice
+
+from torch import Tensor
+
+from ldtorch.instantons.goals import Goal
+from ldtorch.instantons.search import Failure, Search, Solution
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.krylov import lanczos
+
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 40
+# A softer curvature than this (the cost alone has 1) hides a gain of less than about its square.
+_NEGATIVE = -1e-3
+_KICK = 0.2
+_ESCAPES = 8
+
+
+def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
+    """`solution` if nothing near it is lower, else the minimum that is found by stepping off it."""
+    for _ in range(_ESCAPES):
+        problem, point, tolerance = solution.problem, solution.point, solution.loss.tolerance
+        attempts = [(goal.from_direction, ray) for ray in goal.shortcuts(solution)]
+        if (downhill := _negative_curvature(solution)) is not None:
+            kick = _KICK * (float(point.x.norm()) or 1.0) * downhill
+            attempts += [(goal.from_guess, point.x + kick), (goal.from_guess, point.x - kick)]
+        found, failure = [], None
+        for solve, x in attempts:
+            try:
+                found.append(solve(search, problem, x, tolerance))
+            except Failure as error:
+                failure = error
+        if failure is not None and (failure.final or not found):
+            raise failure
+        best = min(found, key=lambda other: other.point.loss, default=solution)
+        if not best.point.loss < point.loss - search.tolerance * abs(point.action) - point.noise:
+            return solution
+        solution = best
+    raise Failure("Every stationary point found was a saddle of the action. Pass a guess, or several starts.", solution)
+
+
+def _negative_curvature(solution: Solution) -> Tensor | None:
+    """A unit direction along which the loss curves downwards, if Lanczos finds one."""
+    point = solution.point
+    if not point.multiplier.any():
+        return None
+    # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
+    white = fixed_normals(point.x.shape, point.x)
+    start = solution.problem.random(seed=1) + white / white.norm()
+    for count, ritz in enumerate(islice(lanczos(solution.loss.hessian(point), start), _MOST_PRODUCTS), 1):
+        lowest, residual = float(ritz.values[0]), float(ritz.residuals[0])
+        if count >= _FEWEST_PRODUCTS and residual < max(0.05 * abs(lowest), -_NEGATIVE):
+            break
+    return ritz.vector(0) if lowest < _NEGATIVE else None

@@ -1,0 +1,88 @@
+"""The path with no noise, and the coarsest grid that carries it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.discretisation import Discretisation, is_vectorised, stepper_for
+from ldtorch.instantons.search import Failure
+from ldtorch.problems.problem import Setting
+from ldtorch.rollout.choice import Scheme
+
+# On the parallel engine a hundred steps cost no more than ten.
+_FEWEST_PARALLEL, _FEWEST_SEQUENTIAL = 100, 32
+# The fastest rate times the step: well inside the stability limit of 2.8.
+STABLE_STEP = 1.5
+_BLOW_UP_RETRIES = 3
+_RATE_SAMPLES = 16
+_THRESHOLD_DOUBLINGS = 8
+
+
+def uniform_problem(setting: Setting, scheme: Scheme, steps: int, horizon: float | None = None) -> Discretisation:
+    """The problem on the stepper's own grid over a finite horizon."""
+    stepper = stepper_for(setting, scheme)
+    scheme.require_room(stepper, steps, is_vectorised(setting))
+    times = stepper.grid(horizon or setting.horizon, steps) if steps else setting.dynamics.start.new_zeros(1)
+    return Discretisation(setting, scheme, times)
+
+
+def fewest_steps(setting: Setting, scheme: Scheme) -> int:
+    """The size of a first grid when stability asks for no more."""
+    parallel = uniform_problem(setting, scheme, 1, horizon=1.0).engine.name == "parallel"
+    return _FEWEST_PARALLEL if parallel else _FEWEST_SEQUENTIAL
+
+
+def spread(last: int, count: int) -> list[int]:
+    """Up to `count` indices from 0 to `last`, evenly spaced, and always `last`."""
+    return sorted({last - round(last * n / max(count - 1, 1)) for n in range(min(count, last + 1))} | {last})
+
+
+@torch.no_grad()
+def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, Tensor]:
+    """The coarsest grid on which the noiseless path is stable, and the observable on it."""
+    if not setting.horizon:
+        problem = uniform_problem(setting, scheme, 0)
+        return problem, problem.evaluate(problem.zeros())[1]
+    most = setting.steps or math.inf
+    stepper, size = stepper_for(setting, scheme), setting.dynamics.size
+    if setting.steps:
+        scheme.require_room(stepper, setting.steps, is_vectorised(setting))
+    start = setting.dynamics.launch(setting.dynamics.start.new_zeros(setting.dynamics.inputs))[0]
+    rate = stepper.fastest_rate(start.new_zeros(1), start[None])
+    steps = int(min(most, max(fewest_steps(setting, scheme), setting.horizon * rate / STABLE_STEP)))
+    for retries_left in range(_BLOW_UP_RETRIES, -1, -1):
+        problem = uniform_problem(setting, scheme, steps)
+        keep = spread(steps, _RATE_SAMPLES)
+        _, value, states = problem.roll_out(problem.zeros(), keep)
+        finite = torch.isfinite(states).all(1)
+        if finite.all():
+            if not torch.isfinite(value).all():
+                raise Failure("The observable is NaN or infinite on the noiseless path. Check its domain.", None)
+            moved = not torch.allclose(states[:, :size], start, rtol=1e-6, atol=0) or setting.dynamics.time_dependent
+            rate = stepper.fastest_rate(problem.times[keep], states[:, :size]) if moved else rate
+            needed = int(min(most, 16 * steps, setting.horizon * rate / STABLE_STEP))
+            if needed <= 1.3 * steps or not retries_left:
+                return problem, value
+        elif steps >= most or not retries_left:
+            break
+        steps = needed if finite.all() else int(min(most, 4 * steps))
+    raise Failure(
+        f"The noiseless path blows up or turns NaN before t = {float(problem.times[keep][~finite][0]):.3g}, on a grid "
+        f"of {steps} steps. Shorten the horizon, check the drift's domain, or, if the drift is stiff, set more steps.",
+        None,
+    )
+
+
+@torch.no_grad()
+def decisive_value(problem: Discretisation, value: Tensor, threshold: Tensor) -> Tensor:
+    """The noiseless observable, on a grid fine enough to tell on which side of `threshold` it lies."""
+    setting = problem.setting
+    for _ in range(_THRESHOLD_DOUBLINGS):
+        if problem.steps in (0, setting.steps):
+            break
+        problem = uniform_problem(setting, problem.scheme, setting.steps or 2 * problem.steps)
+        coarser, value = value, problem.evaluate(problem.zeros())[1]
+        if (value - coarser).abs() <= (value - threshold).abs() / 2:
+            break
+    return value

@@ -1,0 +1,148 @@
+"""From a coarse grid to fine ones, until two resolutions agree."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from ldtorch.errors import InputError
+from ldtorch.instantons.minimum import confirm_minimum
+from ldtorch.instantons.search import Failure, Solution
+from ldtorch.instantons.timing import Timing
+
+Origin = Callable[[int, float], Solution]
+"""Finds a minimum from scratch, given a number of steps and a tolerance."""
+
+# A grid whose action is off by more than this may have led to the wrong minimum, so the search begins again.
+_UNRESOLVED = 0.05
+_RESTARTS = 5
+_MOST_STEPS = {"parallel": 2**20}
+_MOST_SEQUENTIAL_STEPS = 2**16
+_FREE_DOUBLINGS = 4
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solution with the error of its action, and why it is not to be trusted, if it is not."""
+
+    solution: Solution
+    error: float
+    failure: str | None = None
+
+
+def first_solution(timing: Timing, origin: Origin, steps: int, most: float) -> Solution:
+    """A checked minimum on the coarsest grid, from `steps` up to `most`, that allows one."""
+    search, restarts = timing.search, 0
+    while True:
+        try:
+            found = origin(steps, search.rough_tolerance)
+            checked = confirm_minimum(search, timing.goal, found)
+            return found if checked is found else timing.settle(checked)
+        except Failure as failure:
+            if failure.final or not 0 < steps < most or restarts == _RESTARTS:
+                raise
+            if not (failure.narrow and not restarts or _is_unresolved(timing, failure.solution, restarts)):
+                raise
+        steps, restarts = int(min(most, 3 * steps)), restarts + 1
+
+
+def _is_unresolved(timing: Timing, solution: Solution | None, restarts: int) -> bool:
+    """Whether the control at which a solve failed gives another value on a finer grid."""
+    if solution is None:
+        return restarts < 2
+    finer = timing.regrid(solution.problem, 2 * solution.problem.steps)
+    with torch.no_grad():
+        value = finer.evaluate(finer.adopt(solution.problem, solution.point.x))[1]
+    reached = solution.point.sample.value
+    if not torch.isfinite(value).all():  # more likely the edge of a real blow-up than a fault of the grid
+        return restarts < 1
+    return bool((value - reached).norm() > 0.01 * (reached - timing.goal.noiseless).norm())
+
+
+def refine(timing: Timing, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
+    """The answer on `steps` steps, or with None on as many as `rtol` needs."""
+    search = timing.search
+    if coarse.problem.steps == 0:
+        solution = timing.refine(coarse, 0, search.tolerance)
+        return Answer(solution, solution.error)
+    if steps is None:
+        return _until_accurate(timing, origin, coarse)
+    if steps < 2 * coarse.problem.steps:  # half as many steps might not be stable
+        solution = timing.refine(coarse, steps, search.tolerance)
+        if not search.estimates_error:
+            return Answer(solution, math.nan)
+        return Answer(solution, 2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)) + solution.error)
+    if search.estimates_error:
+        coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
+    solution = _next_grid(timing, origin, coarse, steps, steps)
+    return Answer(solution, _change(coarse, solution) + solution.error if search.estimates_error else math.nan)
+
+
+def _change(one: Solution, other: Solution) -> float:
+    return abs(one.point.action - other.point.action)
+
+
+def _next_grid(timing: Timing, origin: Origin, coarse: Solution, steps: int, most: float) -> Solution:
+    tolerance = timing.search.tolerance
+    try:
+        fine = timing.refine(coarse, steps, tolerance)
+        if _change(coarse, fine) <= _UNRESOLVED * abs(fine.point.action) + _rounding(fine) or _is_near_rest(timing, fine):
+            return fine
+    except Failure as failure:
+        if failure.final:
+            raise
+    afresh = first_solution(timing, origin, steps, most)
+    return timing.refine(afresh, steps if math.isfinite(most) else afresh.problem.steps, tolerance)
+
+
+def _is_near_rest(timing: Timing, solution: Solution) -> bool:
+    """Whether the observable has moved so little that the coarse grid's own error made up much of the move."""
+    value = solution.point.sample.value
+    return bool((value - timing.goal.noiseless).norm() <= 1e-3 * value.norm())
+
+
+def _rounding(solution: Solution) -> float:
+    return solution.point.noise / 5
+
+
+def _until_accurate(timing: Timing, origin: Origin, coarse: Solution) -> Answer:
+    rtol, order = timing.search.rtol, coarse.problem.stepper.order
+    most = _MOST_STEPS.get(coarse.problem.engine.name, _MOST_SEQUENTIAL_STEPS)
+    changes: list[float] = []
+    while True:
+        try:
+            fine = _next_grid(timing, origin, coarse, 2 * coarse.problem.steps, math.inf)
+        except InputError as refusal:
+            if not changes:
+                raise
+            return Answer(coarse, changes[-1], f"The action has not settled, and a finer grid is refused. {refusal}")
+        changes.append(_change(coarse, fine))
+        action, steps = abs(fine.point.action), fine.problem.steps
+        # Two grids can agree by chance, so the change may not fall much faster than the order allows. The first
+        # change is left out of that, since it holds the first grid's rough tolerance.
+        expected = changes[-2] / 4 ** (order - 1) if len(changes) > 2 else 0.0
+        error = max(changes[-1], expected) + fine.error
+        if action == 0:
+            value = fine.point.sample.value
+            if len(changes) == _FREE_DOUBLINGS or (value - coarse.point.sample.value).norm() <= rtol * value.norm():
+                return Answer(fine, error)
+        elif error <= rtol * action + _rounding(fine):
+            return Answer(fine, error + _rounding(fine))
+        elif 2 * steps > most or _is_hopeless(changes, rtol * action - fine.error, most / steps):
+            return Answer(
+                fine,
+                error,
+                f"On {steps} steps the action is known only to {error / action:.1e}, short of rtol = {rtol:g}, and finer "
+                "grids gain too little. The model may have a jump or a kink, or be too sensitive over this horizon. "
+                "Raise rtol, or fix steps in the Problem.",
+            )
+        coarse = fine
+
+
+def _is_hopeless(changes: list[float], wanted: float, room: float) -> bool:
+    """Whether, at the pace of the last three doublings, `room` times more steps would still not be enough."""
+    if len(changes) < 5:
+        return False
+    gain = max(changes[-1], changes[-2] / 4) / max(changes[-4], changes[-5] / 4, 1e-300)
+    return wanted <= 0 or gain >= 1 or changes[-1] * gain ** (math.log2(room) / 3) > 10 * wanted

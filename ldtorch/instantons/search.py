@@ -1,0 +1,155 @@
+"""The one driver of a solve: it owns stopping, the iteration budget, progress and checkpoints."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.methods import Method
+from ldtorch.instantons.objectives import Iterate, Loss, sample
+from ldtorch.runtime.checkpoint import Checkpoint
+from ldtorch.runtime.progress import Progress
+
+# A descent has stalled when this many iterations neither halve the gradient nor lower the loss noticeably.
+_PATIENCE = 25
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point of a loss on one grid. `stalled` marks one where rounding or a kink ended the descent."""
+
+    loss: Loss
+    point: Iterate
+    stalled: bool = False
+
+    @property
+    def problem(self) -> Discretisation:
+        return self.loss.problem
+
+    @property
+    def error(self) -> float:
+        """What stopping the descent here may cost the action."""
+        return self.loss.action_error(self.point, self.stalled)
+
+
+class Failure(Exception):
+    """A solve cannot go on. The public call turns it into a `ConvergenceError` with the partial result."""
+
+    def __init__(self, message: str, solution: Solution | None, *, final: bool = False, narrow: bool = False) -> None:
+        super().__init__(message)
+        self.solution = solution
+        self.final = final
+        """Whether a finer grid or another start would be no use."""
+        self.narrow = narrow
+        """Whether the goal was missed by so little that a finer grid might reach it."""
+
+
+class Journal:
+    """Where each descent of a call ended. The solver is deterministic, so a resumed call replays it at little cost."""
+
+    def __init__(self, checkpoint: Checkpoint, device: torch.device) -> None:
+        self.checkpoint = checkpoint
+        self.entries: list[tuple[Tensor, str] | None] = checkpoint.restore(device) or []
+        self.position = -1
+
+    def begin(self, like: Tensor) -> tuple[Tensor, str] | None:
+        """Open the next descent. If an earlier run got here, return its last point and how it stood."""
+        self.position += 1
+        if self.position == len(self.entries):
+            self.entries.append(None)
+        entry = self.entries[self.position]
+        return entry if entry is not None and entry[0].shape == like.shape else None
+
+    def record(self, x: Tensor, status: str) -> None:
+        if self.checkpoint.path is not None:
+            self.entries[self.position] = (x, status)
+            self.checkpoint.offer(lambda: self.entries)
+
+    def close(self) -> None:
+        self.checkpoint.write(self.entries)
+
+
+@dataclass
+class Search:
+    """What all the descents of one solve share."""
+
+    method: Method
+    rtol: float
+    progress: Progress
+    journal: Journal
+    estimates_error: bool = True
+    iterations: int = field(default=0, init=False)
+    spent: int = field(default=0, init=False)
+    """The iterations that went to other starts, and do not count against this one."""
+
+    @property
+    def tolerance(self) -> float:
+        """The relative gradient at which the action is right to a part of `rtol`."""
+        return self.rtol / 5
+
+    @property
+    def rough_tolerance(self) -> float:
+        """The relative gradient that is enough on the way to a finer grid."""
+        return max(1e-4, self.tolerance)
+
+    def minimise(self, loss: Loss, point: Iterate, limit: int | None = None) -> Solution:
+        """Descend until the residual meets the loss's tolerance, or, with a `limit`, for at most that many steps."""
+        if earlier := self.journal.begin(point.x):
+            loss.problem.engine.relax(0.0)
+            if (resumed := sample(loss.problem, earlier[0])) is not None:
+                point = loss.at(resumed)
+                if earlier[1] != "running":
+                    return Solution(loss, point, earlier[1] == "stalled")
+        end = None if limit is None else self.iterations + limit
+        while True:  # a method that gives up starts afresh, with no history, for as long as that helps
+            before, point = point, self._descend(loss, point, end)
+            stalled = point.residual > loss.tolerance
+            if not stalled or end is not None or not self._has_advanced(before, point):
+                break
+        solution = Solution(loss, point, stalled)
+        if stalled and limit is None and point.residual**2 > self.rtol / 20:
+            raise Failure(
+                f"The descent stalled with a relative gradient of {point.residual:.1e}. The model or the observable "
+                "may have a kink or a jump at the minimum (abs, max, sign, a clamp): smooth it, or raise rtol.",
+                solution,
+            )
+        self.journal.record(point.x, "stalled" if stalled else "finished")
+        return solution
+
+    def _descend(self, loss: Loss, point: Iterate, end: int | None) -> Iterate:
+        recent = deque([point], maxlen=_PATIENCE)
+        descent = self.method.descend(loss, point)
+        while point.residual > loss.tolerance and self.iterations != end:
+            if self.iterations - self.spent >= self.method.max_iterations:
+                raise Failure(
+                    f"The descent had not converged after max_iterations = {self.method.max_iterations}: its "
+                    f"relative gradient is {point.residual:.1e}. Raise max_iterations, try another method, or pass a better guess.",
+                    Solution(loss, point),
+                    final=True,
+                )
+            if (lower := next(descent, None)) is None:
+                break
+            point = lower
+            self.iterations += 1
+            self.journal.record(point.x, "running")
+            self._report(loss, point)
+            recent.append(point)
+            if len(recent) == _PATIENCE and not self._has_advanced(recent[0], point):
+                break
+        return point
+
+    def _has_advanced(self, before: Iterate, after: Iterate) -> bool:
+        noticeable = 1e-3 * self.rtol * abs(after.action) + after.noise
+        return after.residual < before.residual / 2 or before.loss - after.loss > noticeable
+
+    def _report(self, loss: Loss, point: Iterate) -> None:
+        shape = loss.problem.gauge.shape
+        self.progress.report(
+            action=point.action,
+            value=point.sample.value.reshape(shape).tolist(),
+            multiplier=point.multiplier.reshape(shape).tolist(),
+            gradient=point.residual,
+            steps=loss.problem.steps,
+        )

@@ -1,0 +1,185 @@
+"""The infinite horizon, in the geometric form of the forward-backward iteration.
+
+The grid of times is recomputed from the last path, evenly in a length along it, and reaches back until the control
+has died out, so that `H = 0`. The length is `ds = (speed²/distance)^0.4 dt` rather than `speed · dt`: that spreads a
+fourth-order scheme's error evenly over the exponential departure from the start, where plain arclength loses two orders.
+"""
+
+import copy
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.stability import spectrum
+from ldtorch.errors import InputError
+from ldtorch.instantons.discretisation import Discretisation, is_vectorised, stepper_for
+from ldtorch.instantons.noiseless import STABLE_STEP, fewest_steps, spread
+from ldtorch.instantons.search import Failure, Solution
+from ldtorch.instantons.timing import Timing
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.problems.problem import Setting
+from ldtorch.rollout.choice import Scheme
+from ldtorch.rollout.pieces import locate
+from ldtorch.rollout.steppers import RungeKutta
+
+# The window may leave out this share of `rtol` of the action. Gradients of the action miss the root of that.
+_NEGLECTED = 1e-4
+_PROFILE_POINTS = 400
+_FIRST_GROWTH = 1.2
+_UNIFORM_SHARE = 0.15
+_DOUBLINGS, _ROUNDS = 40, 10
+_MOST_NEUTRAL_STEPS, _MOST_STEPS = 2_000, 2**17
+# A start may be given to about two digits.
+_NEAR = 1e-2
+
+
+@torch.no_grad()
+def stationary_problem(setting: Setting, scheme: Scheme, rtol: float = 1e-6) -> tuple[Discretisation, Tensor]:
+    """A grid on `[−L, 0]` that holds the linear response around the stable point, and the observable at that point."""
+    setting, decays = _at_stable_point(setting)
+    rest, size = setting.dynamics.start.detach(), setting.dynamics.size
+    stepper, zero = stepper_for(setting, scheme), rest.new_zeros(1)
+    quickest = 1 / (RungeKutta(setting.dynamics).fastest_rate(zero, rest[None]) or 1.0)
+    longest = _longest_step(stepper.fastest_rate(zero, rest[None]))
+    with autograd_on():
+        leaf = rest.clone().requires_grad_()
+        value = setting.gauge.at(zero[0], leaf)
+        (pull,) = pull_back(value, [leaf], 1 + fixed_normals(value.shape, rest).abs())
+    last = rest.new_zeros(stepper.width)
+    last[:size] = pull if pull.any() and torch.isfinite(pull).all() else fixed_normals(rest.shape, rest)
+    ages, step = [0.0], quickest / 4
+    for doubling in range(_DOUBLINGS):
+        while ages[-1] < 16 * quickest * 2**doubling:
+            ages.append(ages[-1] + min(step, longest))
+            step = min(step * _FIRST_GROWTH, longest)
+        if len(ages) > (_MOST_STEPS if decays else _MOST_NEUTRAL_STEPS):
+            break
+        problem = Discretisation(setting, scheme, 0 - rest.new_tensor(ages[::-1]))
+        keep, (inputs, pieces) = spread(problem.steps, _PROFILE_POINTS), problem.split(problem.zeros())
+        momenta = problem.engine.momenta(problem.launch(inputs)[0], pieces, last, keep)[:, :size]
+        times = problem.times[keep]
+        controls = setting.dynamics.optimal_control(times, rest.expand_as(momenta), 1e-6 * momenta / momenta.abs().max())
+        if _has_died_out(times, controls, rtol):
+            mesh = _mesh(times, [momenta, controls], fewest_steps(setting, scheme), longest)
+            return problem.on(mesh), value.detach()
+    cure = "its time scales are too far apart for an explicit step" if decays else "the noise drives a neutral mode"
+    raise InputError(
+        f"The response to the noise does not die out around start: {cure}, so no stationary state can be found. "
+        "Give a finite horizon, or damp the slowest mode."
+    )
+
+
+def _at_stable_point(setting: Setting) -> tuple[Setting, bool]:
+    """The setting with its start polished to the fixed point beside it, and whether every mode decays there."""
+    dynamics = copy.copy(setting.dynamics)
+    if dynamics.inputs or not dynamics.controls:
+        raise InputError("An infinite horizon needs noise in time and forgets the start. Give a finite horizon.")
+    given = dynamics.start.detach()
+    roots, found = polish(dynamics, given[None])
+    if not (found[0] and (roots[0] - given).abs().max() <= max(_NEAR * float(given.abs().max()), _NEAR / 10)):
+        raise InputError(
+            "With an infinite horizon, start must be a stable fixed point, but the drift does not vanish there. "
+            "Find one with ld.find_fixed_points, or give a finite horizon."
+        )
+    modes = spectrum(dynamics, roots[0])
+    if modes.index:
+        raise InputError(
+            f"With an infinite horizon, start must be stable, but it grows at the rate {modes.eigenvalues[0].real:.3g}. "
+            "Start from a stable fixed point, or give a finite horizon."
+        )
+    with autograd_on():  # the start still matters through conserved quantities
+        dynamics.start = roots[0] + (dynamics.start - given)
+    return replace(setting, dynamics=dynamics), modes.stable
+
+
+def _longest_step(rate: float) -> float:
+    return STABLE_STEP / rate if rate else math.inf
+
+
+def _has_died_out(times: Tensor, controls: Tensor, rtol: float) -> bool:
+    density, span = controls.square().sum(1), times[-1] - times[0]
+    early = density[times <= times[0] + span / 8].max()
+    return bool(early * span <= _NEGLECTED * rtol * torch.trapezoid(density, times))
+
+
+def _mesh(times: Tensor, curves: list[Tensor], steps: int, longest: float) -> Tensor:
+    """About `steps` steps, evenly in the length along `curves`, and more where one would outlast `longest`."""
+    dt = times.diff()
+    shares = _UNIFORM_SHARE * dt / dt.sum()
+    for curve in curves:
+        distance = (curve - curve[0]).norm(dim=1)
+        if distance.max() > 0:
+            moves = curve.diff(dim=0).norm(dim=1) / distance.max()
+            reach = (torch.maximum(distance[1:], distance[:-1]) / distance.max()).cummax(0).values
+            lengths = (dt / dt.sum()) ** 0.2 * (moves**2 / (reach + torch.finfo(dt.dtype).eps)) ** 0.4
+            shares = shares + lengths / lengths.sum()
+    cells = torch.maximum(steps * shares / shares.sum(), dt / longest)
+    return _evenly(times, torch.cat([cells.new_zeros(1), cells.cumsum(0)]), round(float(cells.sum())))
+
+
+def _evenly(times: Tensor, lengths: Tensor, steps: int) -> Tensor:
+    """The times at which `lengths` passes `steps + 1` evenly spaced marks."""
+    marks = torch.linspace(0, float(lengths[-1]), steps + 1, dtype=times.dtype, device=times.device)
+    index, fraction = locate(lengths, marks)
+    return torch.cat([torch.lerp(times[index], times[index + 1], fraction)[:-1], times[-1:]])
+
+
+def subdivided(problem: Discretisation, steps: int) -> Discretisation:
+    """The same window and grading, in another number of steps."""
+    if steps == problem.steps:
+        return problem
+    problem.scheme.require_room(problem.stepper, steps, is_vectorised(problem.setting))
+    counts = torch.arange(problem.steps + 1, dtype=problem.times.dtype, device=problem.times.device)
+    return problem.on(_evenly(problem.times, counts, steps))
+
+
+class StationaryTiming(Timing):
+    """Solves on `[−L, 0]`, and fits the window and its grid to the path."""
+
+    def regrid(self, problem: Discretisation, steps: int) -> Discretisation:
+        return subdivided(problem, steps)
+
+    def for_guess(self, times: Tensor, steps: int) -> tuple[Discretisation, Tensor]:
+        if times[-1] == 0 and times[0] <= self.coarsest.times[0]:
+            return subdivided(self.coarsest.on(times), steps), times
+        return super().for_guess(times, steps)
+
+    def settle(self, solution: Solution) -> Solution:
+        count = max(solution.problem.steps // 2, fewest_steps(self.coarsest.setting, self.coarsest.scheme))
+        fitted = 0
+        for _ in range(_ROUNDS):
+            problem, point = solution.problem, solution.point
+            if not point.multiplier.any():
+                return solution
+            times, curves, rate = _profile(solution)
+            holds_all = _has_died_out(times, curves[-1], self.search.rtol)
+            fitted = fitted + 1 if holds_all else 0
+            if fitted > 2:
+                return solution
+            if not holds_all:
+                times, curves = torch.cat([1.5 * times[:1], times]), [torch.cat([c[:1], c]) for c in curves]
+            mesh = _mesh(times, curves, count, _longest_step(rate))
+            solution = self.carry(solution, problem.on(mesh), solution.loss.tolerance)
+        if fitted:
+            return solution
+        raise Failure(
+            "The control does not die out however early the path begins, so the stationary state may not exist at "
+            "this target. Give a finite horizon.",
+            solution,
+        )
+
+
+@torch.no_grad()
+def _profile(solution: Solution) -> tuple[Tensor, list[Tensor], float]:
+    """Times along a solution; its path, momentum and control then; and the explicit rate that limits long steps."""
+    problem, point = solution.problem, solution.point
+    keep, size = spread(problem.steps, _PROFILE_POINTS), problem.dynamics.size
+    states = problem.roll_out(point.x, keep)[2]
+    times, path = problem.times[keep], states[:, :size]
+    momenta = problem.momenta(point.x, point.multiplier, states[-1], keep)[:, :size]
+    controls = problem.dynamics.optimal_control(times, path, momenta)
+    return times, [path, momenta, controls], problem.stepper.fastest_rate(times[:1], path[:1])

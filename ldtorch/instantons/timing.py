@@ -1,0 +1,42 @@
+"""How a solve lays out its times. Here, over a fixed horizon."""
+
+from torch import Tensor
+
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.goals import Goal
+from ldtorch.instantons.noiseless import uniform_problem
+from ldtorch.instantons.search import Search, Solution
+
+
+class Timing:
+    """Solves for one goal on grids of any size. Subclasses move the grid too: `coarsest` is only where they begin."""
+
+    def __init__(self, search: Search, goal: Goal, coarsest: Discretisation) -> None:
+        self.search, self.goal, self.coarsest = search, goal, coarsest
+
+    def regrid(self, problem: Discretisation, steps: int) -> Discretisation:
+        """The same span of time in another number of steps."""
+        if steps == problem.steps:
+            return problem
+        return uniform_problem(problem.setting, problem.scheme, steps, float(problem.times[-1]))
+
+    def for_guess(self, times: Tensor, steps: int) -> tuple[Discretisation, Tensor]:
+        """A grid for a guess that was given on `times`, and those times as they lie on it: with the ends aligned."""
+        problem = self.regrid(self.coarsest, steps)
+        return problem, times + (problem.times[-1] - times[-1])
+
+    def from_rest(self, steps: int, tolerance: float) -> Solution:
+        """The minimum that grows out of the noiseless path."""
+        return self.settle(self.goal.from_rest(self.search, self.regrid(self.coarsest, steps), tolerance))
+
+    def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
+        """The same minimum on another number of steps."""
+        return self.carry(solution, self.regrid(solution.problem, steps), tolerance)
+
+    def carry(self, solution: Solution, problem: Discretisation, tolerance: float) -> Solution:
+        """The same minimum on the grid of `problem`."""
+        return self.goal.from_guess(self.search, problem, problem.adopt(solution.problem, solution.point.x), tolerance)
+
+    def settle(self, solution: Solution) -> Solution:
+        """Fit the grid to the solution."""
+        return solution
