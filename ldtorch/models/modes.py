@@ -38,7 +38,7 @@ class Modes(Basis):
         }
         self.numbers = [self._numbers(axis) for axis in self.axes]
         self.k = [self.numbers[axis].to(self.like) * self._fundamental(axis) for axis in self.axes]
-        self.state_shape = torch.Size(components + points)
+        self.state_shape, self.point_shape = torch.Size(components + points), torch.Size(points)
         self.shape = torch.Size(components + tuple(len(numbers) for numbers in self.numbers))
         self.dtype = like.dtype.to_complex() if self.periodic else like.dtype
         self._is_ring = boundaries == ("periodic",)

@@ -13,6 +13,8 @@ class Basis(ABC):
     """Turns states `(..., *state_shape)` into coefficients `(..., *shape)` and back. Components come first in both."""
 
     state_shape: torch.Size
+    point_shape: torch.Size
+    """The state's shape without its axis of components."""
     shape: torch.Size
     dtype: torch.dtype
     """That of the coefficients, which may be complex."""

@@ -7,17 +7,29 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.arguments import positive_number
+from ldtorch.rollout.checkpointing import CheckpointedEngine, Schedule
 from ldtorch.rollout.engine import Engine
 from ldtorch.rollout.exponential import Exponential
 from ldtorch.rollout.parallel import ParallelEngine
 from ldtorch.rollout.sequential import SequentialEngine
+from ldtorch.rollout.spectral import SpectralSweeper
 from ldtorch.rollout.steppers import Integrand, RungeKutta, Stepper
+from ldtorch.rollout.sweeps import AutogradSweep
 from ldtorch.runtime.memory import memory_limit, require_memory
 
 # The scan costs the cube of the width a step; on one core it stops paying about here.
 _PARALLEL_WIDTH = 32
+# An exponential step's transforms and weights make a wide batch dearer, so there it stops paying sooner.
+_PARALLEL_STIFF_WIDTH = 8
 # What a step holds for backprop: this many copies of the state, and the graph's own nodes.
 _STATE_COPIES, _GRAPH_BYTES = 60, 60_000
+# What a solver holds, in copies of the control. Most of it is the history of L-BFGS.
+_CONTROL_COPIES = 60
+# By default a gradient may hold this many bytes or this many states, whichever is more: enough that one
+# recomputation serves thousands of steps, and little beside what torch itself takes.
+_DEFAULT_BYTES, _DEFAULT_STATES = 2**26, 256
+# An ordinary graph is slow to recompute and to differentiate twice, so by default it may take this share of the limit.
+_GRAPH_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -42,28 +54,69 @@ class Scheme:
             return Exponential(dynamics, integrand, integrals, self.order)
         return RungeKutta(dynamics, integrand, integrals)
 
+    def budget(self, dynamics: Dynamics, steps: int) -> float:
+        """The bytes that a gradient may hold, or the time slices of a result."""
+        start = dynamics.start
+        sizes = _DEFAULT_STATES * dynamics.size, _CONTROL_COPIES * steps * dynamics.controls
+        return min(self.memory or max(_DEFAULT_BYTES, max(sizes) * start.element_size()), memory_limit(start.device))
+
     def require_room(self, stepper: Stepper, steps: int, vectorised: bool) -> None:
         """Refuse a grid that does not fit in memory, before anything of its size is allocated."""
-        needed = _bytes_needed(stepper, steps, self._is_parallel(stepper, steps, vectorised))
-        require_memory(needed, stepper.dynamics.start.device, f"A grid of {steps} steps", "Use fewer steps.")
+        dynamics = stepper.dynamics
+        if self._is_parallel(stepper, steps, vectorised):
+            needed = _parallel_bytes(stepper, steps)
+        else:  # checkpointing bounds all but the control, and the grid itself
+            numbers = steps * (2 * dynamics.controls + 1) * _CONTROL_COPIES + _STATE_COPIES * stepper.width
+            needed = numbers * dynamics.start.element_size()
+        require_memory(needed, dynamics.start.device, f"A grid of {steps} steps", "Use fewer steps.")
 
     def build(self, stepper: Stepper, times: Tensor, vectorised: bool) -> Engine:
         """The engine on `times`. `vectorised` tells whether every function that the stepper calls can be batched."""
-        self.require_room(stepper, len(times) - 1, vectorised)
-        if self._is_parallel(stepper, len(times) - 1, vectorised):
+        steps, dynamics = len(times) - 1, stepper.dynamics
+        self.require_room(stepper, steps, vectorised)
+        if self._is_parallel(stepper, steps, vectorised):
             return ParallelEngine(stepper, times)
-        return SequentialEngine(stepper, times)
+        limit, state_bytes = memory_limit(times.device), stepper.width * times.element_size()
+        graph_budget = min(self.memory or _GRAPH_SHARE * limit, limit)
+        graph = Schedule.within(graph_budget, steps, _graph_bytes(stepper), state_bytes)
+        budget = self.budget(dynamics, steps)
+        if steps and self.engine == "auto" and isinstance(stepper, Exponential) and SpectralSweeper.serves(stepper):
+            sweeper = SpectralSweeper(stepper, times)
+            budget -= sweeper.keep_weights_within(budget / 2)
+            schedule = Schedule.within(budget, steps, sweeper.step_bytes(), state_bytes)
+            return CheckpointedEngine("spectral", stepper, times, sweeper, schedule, graph)
+        is_large = _STATE_COPIES * state_bytes > 10 * _GRAPH_BYTES
+        schedule = Schedule.within(budget, steps, _graph_bytes(stepper), state_bytes) if is_large else graph
+        if schedule.leaf >= steps:
+            return SequentialEngine(stepper, times)
+        return CheckpointedEngine(
+            SequentialEngine.name,
+            stepper,
+            times,
+            lambda _, pieces, __: AutogradSweep(stepper, times, pieces),
+            schedule,
+            graph,
+        )
 
     def _is_parallel(self, stepper: Stepper, steps: int, vectorised: bool) -> bool:
         if steps == 0 or self.engine != "auto":
             return steps > 0 and self.engine == "parallel"
-        fits = _bytes_needed(stepper, steps, True) <= memory_limit(stepper.dynamics.start.device)
-        return vectorised and stepper.width <= _PARALLEL_WIDTH and fits
+        limit = memory_limit(stepper.dynamics.start.device)
+        widest = _PARALLEL_STIFF_WIDTH if isinstance(stepper, Exponential) else _PARALLEL_WIDTH
+        return (
+            vectorised
+            and stepper.width <= widest
+            and _parallel_bytes(stepper, steps) <= min(self.memory or limit, limit)
+        )
 
 
-def _bytes_needed(stepper: Stepper, steps: int, parallel: bool) -> float:
-    numbers = stepper.width + 2 * stepper.dynamics.controls
-    item = stepper.dynamics.start.element_size()
-    if parallel:
-        return steps * numbers * item * (_STATE_COPIES + 6 * stepper.width)
-    return steps * (numbers * item * _STATE_COPIES + _GRAPH_BYTES)
+def _step_numbers(stepper: Stepper) -> int:
+    return stepper.width + 2 * stepper.dynamics.controls
+
+
+def _parallel_bytes(stepper: Stepper, steps: int) -> float:
+    return steps * _step_numbers(stepper) * stepper.dynamics.start.element_size() * (_STATE_COPIES + 6 * stepper.width)
+
+
+def _graph_bytes(stepper: Stepper) -> float:
+    return _step_numbers(stepper) * stepper.dynamics.start.element_size() * _STATE_COPIES + _GRAPH_BYTES

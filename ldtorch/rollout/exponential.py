@@ -11,7 +11,7 @@ from ldtorch.models.model import Dynamics
 from ldtorch.models.stiff import Stiff
 from ldtorch.rollout.pieces import controls_at
 from ldtorch.rollout.steppers import Integrand, Step, Stepper
-from ldtorch.rollout.tableaus import TABLEAUS, Weights
+from ldtorch.rollout.tableaus import TABLEAUS, Weights, is_uniform
 
 # A driven mode that decays by fewer e-folds than this over the horizon is resolved well enough by equal steps.
 _GRADING_ONSET = 8.0
@@ -46,7 +46,8 @@ class Exponential(Stepper):
 
     def along(self, times: Tensor) -> Iterator[Step]:
         stiff = self.stiff
-        steps = zip(self.tableau.weights_along(stiff.stepping, times), times[:-1], times.diff(), strict=True)
+        weights = self.tableau.weights_along(stiff.stepping, times, is_uniform(times))
+        steps = zip(weights, times[:-1], times.diff(), strict=True)
         return (partial(self._step, stiff, *step) for step in steps)
 
     def _step(self, stiff: Stiff, weights: Weights, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
@@ -67,7 +68,7 @@ class Exponential(Stepper):
         return self.stiff.remainder(t, x)
 
     def grid(self, horizon: float, steps: int) -> Tensor:
-        """Steps that shrink towards the end, where the control on a mode with decay rate `r` has a layer of width `1/r`.
+        """Steps that shrink towards the end, where the control on a mode of decay rate `r` has a layer `1/r` wide.
 
         They are equal in `share·s + log(1 + folds·s)`, with `s` the fraction of the horizon that remains. So the
         count that all layers need grows with the logarithm of the stiffness, and doubling it refines the grid.

@@ -29,14 +29,19 @@ class Tableau:
     quadrature: tuple[float, ...]
     formulas: Callable[[Operator, Tensor], list[Tensor]]
 
+    @property
+    def count(self) -> int:
+        """The number of weights."""
+        return 1 + max(w for _, entries in self.rows for _, w in entries)
+
     def weights(self, linear: Operator, dt: Tensor) -> list[Tensor]:
         """The weights for steps `dt` of shape `(...)`, each laid out like the symbol of `linear`."""
         return [weight.to(linear.basis.dtype) for weight in self.formulas(linear, dt)]
 
-    def weights_along(self, linear: Operator, times: Tensor) -> Iterator[Weights]:
-        """The weights of each step of a grid. A uniform grid shares one set."""
+    def weights_along(self, linear: Operator, times: Tensor, uniform: bool) -> Iterator[Weights]:
+        """The weights of each step of a grid. A `uniform` grid shares one set."""
         dt = times.diff()
-        if is_uniform(times):
+        if uniform:
             shared = self.weights(linear, dt.mean())
             yield from [shared] * len(dt)
             return
@@ -58,29 +63,29 @@ class Tableau:
         return stage
 
     def step_back(
-        self, linear: Operator, adjoints: Weights, momentum: Tensor, pull: Callable[[int, Tensor], Tensor]
+        self, linear: Operator, adjoints: Weights, momentum: Tensor, pull: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """The momentum before the step. `adjoints` are the transposed weights, and `pull(j, ·)` is `N′ᵀ` at stage `j`."""
+        """The momentum before the step. `adjoints` are the weights of `Lᵀ`; `pull` is `N′ᵀ` at each stage in turn."""
         multiply, multiply_add = _products(linear)
         pulled = [momentum]  # the cotangent of each row, from the last
-        for j, (row, w), others in self._columns:
+        for (row, w), others in self._columns:
             cotangent = multiply(adjoints[w], pulled[row])
             for row, w in others:
                 cotangent = multiply_add(cotangent, adjoints[w], pulled[row])
-            pulled.append(pull(j, cotangent))
+            pulled.append(pull(cotangent))
         total = pulled[-1]
         for e, (row, next_row) in self._decays:
             total = multiply_add(total, adjoints[e], pulled[row] + pulled[next_row])
         return total
 
     @cached_property
-    def _columns(self) -> list[tuple[int, tuple[int, int], list[tuple[int, int]]]]:
+    def _columns(self) -> list[tuple[tuple[int, int], list[tuple[int, int]]]]:
         """For each stage from the last, the rows (counted from the last) that use its slope, with their weights."""
         uses = [
             [(row, w) for row, (_, entries) in enumerate(reversed(self.rows)) for i, w in entries if i == j]
             for j in range(len(self.rows))
         ]
-        return [(j, uses[j][0], uses[j][1:]) for j in reversed(range(len(uses)))]
+        return [(first, others) for first, *others in reversed(uses)]
 
     @cached_property
     def _decays(self) -> list[tuple[int, list[int]]]:

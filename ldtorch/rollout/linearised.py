@@ -1,0 +1,92 @@
+"""The transposed Jacobians of a user's function at the stages of some steps."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.stiff import Term
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.draws import fixed_normals
+
+Pull = Callable[[Tensor], Tensor]
+
+# Two routes to one derivative that differ by more than this many units of rounding are not the same derivative.
+_ROUNDING = 256
+# Each output field costs one batched pass, so with more than this the points are not worth separating.
+_MOST_OUTPUTS = 6
+
+
+class Recording(NamedTuple):
+    """A function's `values` with their graph to the `state`."""
+
+    state: Tensor
+    values: Tensor
+
+    def __call__(self, cotangent: Tensor) -> Tensor:
+        if not self.values.requires_grad:
+            return torch.zeros_like(self.state)
+        return torch.autograd.grad(self.values, self.state, cotangent, materialize_grads=True)[0]
+
+
+def record(term: Term, t: Tensor, state: Tensor) -> Recording:
+    """Evaluate `term` at one state. The result pulls one cotangent back."""
+    with torch.enable_grad():
+        state = state.detach().requires_grad_()
+        return Recording(state, term.evaluate(t, state))
+
+
+def pointwise_pulls(term: Term, times: Tensor, states: Sequence[Tensor]) -> list[Pull] | None:
+    """One pull for each state from a single batched call, or None unless the function acts point by point on all.
+
+    It spares small fields the overhead of autograd at every stage. A random cotangent checks the premise.
+    """
+    shape, points = term.function.shape, term.basis.point_shape
+    outputs = shape.numel() // points.numel()
+    if not term.function.vectorised or outputs > _MOST_OUTPUTS:
+        return None
+    with autograd_on():
+        batch = torch.stack(list(states)).requires_grad_()
+        values = term.evaluate(times, batch).reshape(len(batch), outputs, *points)
+    units = torch.eye(outputs, dtype=batch.dtype, device=batch.device).reshape(outputs, outputs, *(1,) * len(points))
+    test = fixed_normals(values.shape[1:], batch)
+    expected, *slopes = (pull_back(values, [batch], cotangent.expand_as(values))[0] for cotangent in (test, *units))
+    size = max(map(_largest, slopes))
+    for slope, part in zip(slopes, test, strict=True):
+        expected = torch.addcmul(expected, slope, part, value=-1)
+    if _largest(expected) > _ROUNDING * torch.finfo(batch.dtype).eps * size:
+        return None
+    if shape == points and batch.shape[1:] == points:
+        return [slope.mul for slope in slopes[0]]
+    spread = (outputs, *(1,) * (batch.ndim - 1 - len(points)), *points)
+    return [partial(_contract, jacobian, spread) for jacobian in torch.stack(slopes, 1)]
+
+
+def _contract(jacobian: Tensor, spread: tuple[int, ...], cotangent: Tensor) -> Tensor:
+    return (jacobian * cotangent.reshape(spread)).sum(0)
+
+
+def _largest(values: Tensor) -> float:
+    low, high = values.aminmax()
+    return float(torch.maximum(-low, high))
+
+
+def recorded_bytes(term: Term, state: Tensor) -> int:
+    """What one `record` holds, leaving out the constants that all share."""
+    with autograd_on():
+        first, second = (record(term, state.new_zeros(()), state.clone()) for _ in range(2))
+    shared = _saved_storages(first)
+    return sum(size for address, size in _saved_storages(second).items() if address not in shared)
+
+
+def _saved_storages(recording: Recording) -> dict[int, int]:
+    tensors, nodes, seen = list(recording), [recording.values.grad_fn], set()
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += [earlier for earlier, _ in node.next_functions]
+            saved = (getattr(node, name) for name in dir(node) if name.startswith("_saved_"))
+            tensors += [value for value in saved if isinstance(value, Tensor) and value.layout == torch.strided]
+    return {tensor.untyped_storage().data_ptr(): tensor.untyped_storage().nbytes() for tensor in tensors}

@@ -1,0 +1,80 @@
+"""Passes over a range of steps, forwards and back: the pieces from which checkpointing builds a gradient."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Container
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.rollout.sequential import march
+from ldtorch.rollout.steppers import Stepper
+
+
+class Sweep(ABC):
+    """The steps of one rollout. Between steps it carries states and momenta in a form of its own choice."""
+
+    def __init__(self, stepper: Stepper, times: Tensor, pieces: Tensor) -> None:
+        self.stepper, self.times, self.pieces = stepper, times, pieces
+
+    def enter(self, rows: Tensor, *, dual: bool = False) -> Tensor:
+        """States `(..., width)`, or with `dual` momenta, in the form that is carried."""
+        return rows
+
+    def leave(self, carried: Tensor, *, dual: bool = False) -> Tensor:
+        """The inverse of `enter`."""
+        return carried
+
+    @abstractmethod
+    def advance(self, steps: range, state: Tensor, keep: Container[int], record: bool) -> tuple[dict[int, Tensor], Any]:
+        """The states after `steps` and at those of their ends that are in `keep`, and if asked a tape for `retreat`."""
+
+    @abstractmethod
+    def retreat(
+        self,
+        steps: range,
+        tape: Any,
+        momentum: Tensor,
+        kicks: dict[int, Tensor],
+        keep: Container[int],
+        gradient: Tensor,
+    ) -> dict[int, Tensor]:
+        """The momenta before `steps` and at those of their beginnings that are in `keep`.
+
+        `kicks` are added to the momentum at the steps' beginnings. Their rows of `gradient`, which is shaped like the
+        pieces, are filled in.
+        """
+
+
+class AutogradSweep(Sweep):
+    """torchdiffeq forwards and backprop back, for any stepper."""
+
+    def advance(self, steps: range, state: Tensor, keep: Container[int], record: bool) -> tuple[dict[int, Tensor], Any]:
+        times, pieces = self.times[steps.start : steps.stop + 1], self.pieces[steps.start : steps.stop]
+        wanted = [n + 1 for n in steps if n + 1 in keep or n + 1 == steps.stop]
+        if not record:
+            states = march(self.stepper, times, state, pieces, [n - steps.start for n in wanted])
+            return dict(zip(wanted, states, strict=True)), None
+        with autograd_on():
+            pieces = pieces.clone().requires_grad_()
+            states = march(self.stepper, times, state.clone().requires_grad_(), pieces, None)
+        return {n: states[n - steps.start].detach() for n in wanted}, (states, pieces)
+
+    def retreat(
+        self,
+        steps: range,
+        tape: Any,
+        momentum: Tensor,
+        kicks: dict[int, Tensor],
+        keep: Container[int],
+        gradient: Tensor,
+    ) -> dict[int, Tensor]:
+        states, pieces = tape
+        wanted = [n for n in steps if n in keep or n == steps.start]
+        pushes = {n: kicks[n] for n in steps if n in kicks} | {steps.stop: momentum}
+        with autograd_on():
+            total = torch.stack([states[n - steps.start] @ push.clone() for n, push in pushes.items()]).sum()
+            by_pieces, *momenta = pull_back(total, [pieces, *(states[n - steps.start] for n in wanted)])
+        gradient[steps.start : steps.stop] = by_pieces
+        return dict(zip(wanted, momenta, strict=True))
