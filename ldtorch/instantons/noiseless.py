@@ -35,7 +35,8 @@ def fewest_steps(setting: Setting, scheme: Scheme) -> int:
 
 def spread(last: int, count: int) -> list[int]:
     """Up to `count` indices from 0 to `last`, evenly spaced, and always `last`."""
-    return sorted({last - round(last * n / max(count - 1, 1)) for n in range(min(count, last + 1))} | {last})
+    gaps = min(count - 1, last)
+    return [round(last * n / gaps) for n in range(gaps)] + [last]
 
 
 @torch.no_grad()
