@@ -1,8 +1,5 @@
 """The explicit terms of a field's drift, and how they are dealiased."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -12,36 +9,40 @@ from ldtorch.models.stiff import Term
 from ldtorch.numerics.batching import Batched
 
 
-@dataclass(frozen=True)
 class Divergence(Term):
     """`−∇·flux(u)`. Across walls the flux is expanded in the opposite parity, so none passes a no-flux wall."""
 
-    basis: Modes
-
-    @cached_property
-    def _axes(self) -> list[tuple[int, Modes, int, Tensor, Tensor]]:
-        """For each axis: the basis of the flux, the roll that lines it up with ours, the symbol and its conjugate."""
-        axes = []
-        for axis in self.basis.axes:
-            slope, roll = self.basis.slope(axis)
-            slope = (slope if self.outer is None else slope * self.outer).to(self.basis.dtype)
-            axes.append((axis, self.basis.opposite(axis), roll, slope.conj().resolve_conj(), slope))
-        return axes
+    def __init__(self, modes: Modes, flux: Batched, inner: Tensor | None, outer: Tensor | None) -> None:
+        super().__init__(modes, flux, inner, None)
+        self.stacked = flux.shape != modes.state_shape
+        self.position = -len(modes.state_shape) - 1
+        # Minus the divergence is the transpose of the gradient.
+        self.axes: list[tuple[int, Modes, int, Tensor, Tensor]] = []
+        for axis in modes.axes:
+            slope, roll = modes.slope(axis)
+            slope = (slope if outer is None else slope * outer).to(modes.dtype)
+            self.axes.append((axis, modes.opposite(axis), roll, slope.conj().resolve_conj(), slope))
 
     def deposit(self, values: Tensor, total: Tensor) -> Tensor:
-        rank = len(self.basis.state_shape)
-        parts = (values,) if len(self.function.shape) == rank else values.unbind(-rank - 1)
-        for part, (axis, modes, roll, symbol, _) in zip(parts, self._axes, strict=True):
+        parts = values.unbind(self.position) if self.stacked else (values,)
+        for part, (axis, modes, roll, symbol, _) in zip(parts, self.axes, strict=True):
             coefficients = modes.analyse(part)
             total = torch.addcmul(total, symbol, coefficients.roll(-roll, axis) if roll else coefficients)
         return total
 
     def deposit_transposed(self, coefficients: Tensor) -> Tensor:
-        parts, rank = [], len(self.basis.state_shape)
-        for axis, modes, roll, _, slope in self._axes:
+        parts = []
+        for axis, modes, roll, _, slope in self.axes:
             sloped = slope * coefficients
             parts.append(modes.synthesise(sloped.roll(roll, axis) if roll else sloped))
-        return parts[0] if len(self.function.shape) == rank else torch.stack(parts, -rank - 1)
+        return torch.stack(parts, self.position) if self.stacked else parts[0]
+
+
+def _flux_term(modes: Modes, flux: Batched, inner: Tensor | None, outer: Tensor | None) -> Term:
+    if modes.walls or flux.shape != modes.state_shape:
+        return Divergence(modes, flux, inner, outer)
+    symbol = -modes.slope(-1)[0]  # on a ring the divergence is one more symbol
+    return Term(modes, flux, inner, symbol if outer is None else symbol * outer)
 
 
 def field_terms(
@@ -75,6 +76,6 @@ def field_terms(
                 f"flux returned shape {tuple(flux.shape)} for a field of shape {tuple(shape)}. "
                 f"Return a tuple with one such field for each of the grid's {axes} axes."
             )
-        terms.append(Divergence(modes, flux, kept, kept))
-        confined.append(replace(terms[-1], inner=None))
+        terms.append(_flux_term(modes, flux, kept, kept))
+        confined.append(_flux_term(modes, flux, None, kept))
     return tuple(terms), tuple(confined)

@@ -1,7 +1,7 @@
 """The modes of a grid: Fourier modes along periodic axes, and sines or cosines between walls."""
 
 import math
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
@@ -41,7 +41,8 @@ class Modes(Basis):
         self.state_shape, self.point_shape = torch.Size(components + points), torch.Size(points)
         self.shape = torch.Size(components + tuple(len(numbers) for numbers in self.numbers))
         self.dtype = like.dtype.to_complex() if self.periodic else like.dtype
-        self._is_ring = boundaries == ("periodic",)
+        if boundaries == ("periodic",):  # fields so small that the overhead of a call counts
+            vars(self).update(analyse=torch.fft.rfft, synthesise=partial(torch.fft.irfft, n=points[0]))
 
     def _numbers(self, axis: int) -> Tensor:
         """The whole mode numbers along `axis`, shaped to broadcast."""
@@ -56,15 +57,11 @@ class Modes(Basis):
         return (2 if axis in self.periodic else 1) * math.pi / self.lengths[axis]
 
     def analyse(self, state: Tensor) -> Tensor:
-        if self._is_ring:  # small enough that a call's overhead counts
-            return torch.fft.rfft(state)
         for axis, wall in self.walls.items():
             state = wall.analyse(state, axis)
         return torch.fft.rfftn(state, dim=self.periodic) if self.periodic else state
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        if self._is_ring:
-            return torch.fft.irfft(coefficients, self.points[0])
         if self.periodic:
             coefficients = torch.fft.irfftn(coefficients, self.periodic_points, self.periodic)
         for axis, wall in self.walls.items():

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,46 +14,41 @@ Forcing = Callable[[Tensor, Tensor, Tensor], Tensor]
 """The coefficients of `σu`, from the time, the coefficients of the state and the control `u`."""
 
 
-@dataclass(frozen=True)
 class Term:
     """A part of `N`: `deposit(function(sample(c)))`, a user's function between two linear maps of known transpose.
 
-    `inner` and `outer` are symbols that filter what the function sees and what it gives.
+    `inner` is a real symbol that filters what the function sees, and `outer` a symbol applied to what it gives.
     """
 
-    basis: Basis
-    function: Batched
-    inner: Tensor | None = None
-    outer: Tensor | None = None
-
-    def sample(self, coefficients: Tensor) -> Tensor:
-        """The state that the function sees."""
-        return self.basis.synthesise(coefficients if self.inner is None else self.inner * coefficients)
-
-    def sample_transposed(self, state: Tensor) -> Tensor:
+    def __init__(self, basis: Basis, function: Batched, inner: Tensor | None, outer: Tensor | None) -> None:
+        self.basis, self.function, self.outer = basis, function, outer
+        self._conjugate = None if outer is None else outer.conj().resolve_conj()
+        analyse, synthesise = basis.dual.analyse, basis.synthesise
+        self.sample: Callable[[Tensor], Tensor] = synthesise if inner is None else lambda c: synthesise(inner * c)
+        """From coefficients to the state that the function sees."""
+        self.sample_transposed: Callable[[Tensor], Tensor] = analyse if inner is None else lambda x: inner * analyse(x)
         """From a cotangent of that state to dual coefficients."""
-        coefficients = self.basis.dual.analyse(state)
-        return coefficients if self.inner is None else self.inner * coefficients
+        self._analyse, self._synthesise_dual = basis.analyse, basis.dual.synthesise
 
     def evaluate(self, t: Tensor, state: Tensor) -> Tensor:
         """The function, for states `(..., *state_shape)`."""
-        function = self.function
-        if state.shape == function.argument_shapes[0]:
-            return function.single(t, state) if function.time_dependent else function.single(state)
-        return function(t, state.flatten(-len(self.basis.state_shape)))
+        function, rank = self.function, len(self.basis.state_shape)
+        if state.ndim > rank:
+            return function(t, state.flatten(-rank))
+        return function.single(t, state) if function.time_dependent else function.single(state)
 
     def deposit(self, values: Tensor, total: Tensor) -> Tensor:
         """`total` plus the coefficients that the function's `values` contribute."""
-        coefficients = self.basis.analyse(values)
+        coefficients = self._analyse(values)
         return total + coefficients if self.outer is None else torch.addcmul(total, self.outer, coefficients)
 
     def deposit_transposed(self, coefficients: Tensor) -> Tensor:
         """From dual coefficients to a cotangent of the function's values."""
-        return self.basis.dual.synthesise(coefficients if self.outer is None else self.outer * coefficients)
+        return self._synthesise_dual(coefficients if self._conjugate is None else self._conjugate * coefficients)
 
 
 class Stiff(ABC):
-    """The capability of dynamics whose velocity is `Lx + N(x) + σu`. Inner products are plain sums, as in `Dynamics`."""
+    """The capability of dynamics whose velocity is `Lx + N(x) + σu`. Inner products are plain sums."""
 
     linear: Operator
     """`L`."""

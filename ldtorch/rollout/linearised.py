@@ -33,7 +33,7 @@ class Recording(NamedTuple):
 
 def record(term: Term, t: Tensor, state: Tensor) -> Recording:
     """Evaluate `term` at one state. The result pulls one cotangent back."""
-    with torch.enable_grad():
+    with autograd_on():
         state = state.detach().requires_grad_()
         return Recording(state, term.evaluate(t, state))
 

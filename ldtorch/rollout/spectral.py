@@ -5,6 +5,7 @@ transforms in the backward pass of a real one, and most of the overhead of a gra
 """
 
 from collections.abc import Container, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -103,7 +104,9 @@ class _SpectralSweep(Sweep):
         kept, tapes = {}, []
         for chunk in self.plan.chunks(steps):
             tape: list[Any] = []
-            states = self._forwards(chunk, state, tape, record and not self.plan.pointwise)
+            with_graphs = record and not self.plan.pointwise
+            with _leanest_mode(with_graphs or not self.stepper.dynamics.vectorised):
+                states = self._forwards(chunk, state, tape, with_graphs)
             kept |= {n + 1: states[n - chunk.start] for n in chunk if n + 1 in keep}
             state = states[-1]
             tapes += [tape] * record
@@ -143,7 +146,9 @@ class _SpectralSweep(Sweep):
     ) -> dict[int, Tensor]:
         plan, kept = self.plan, {}
         for chunk in reversed(list(plan.chunks(steps))):
-            momenta, cotangents = self._backwards(chunk, self._pulls(chunk, tape.pop()), momentum, kicks)
+            pulls = self._pulls(chunk, tape.pop())
+            with _leanest_mode(not plan.pointwise):
+                momenta, cotangents = self._backwards(chunk, pulls, momentum, kicks)
             kept |= {n: momenta[chunk.stop - 1 - n] for n in chunk if n in keep}
             momentum = momenta[-1]
             by_stage = self.stiff.forcing_transposed(torch.stack(cotangents[::-1])).unflatten(0, (len(chunk), -1))
@@ -181,6 +186,11 @@ class _SpectralSweep(Sweep):
             if not isinstance(entries[0], Recording):
                 found = pointwise_pulls(term, moments, entries) if self.plan.pointwise else None
                 self.plan.pointwise = found is not None
-                entries = found or [record(term, t, seen) for t, seen in zip(moments, entries, strict=True)]
+                entries = found or [record(term, t, seen.clone()) for t, seen in zip(moments, entries, strict=True)]
             pulls.append(entries)
         return pulls
+
+
+def _leanest_mode(needs_autograd: bool) -> AbstractContextManager[Any]:
+    """Inference mode where it is possible: it takes a fifth off the cost of an operation on a small tensor."""
+    return nullcontext() if needs_autograd else torch.inference_mode()
