@@ -9,8 +9,6 @@ from torch import Tensor
 from ldtorch.sampling.jumps.lattice import LatticeChain
 from ldtorch.sampling.streams import Stream
 
-# One float64 uniform serves an event twice: whole, to choose the reaction, and by its last 27 bits for the wait.
-_WAIT_BITS = 2.0**26
 # Up to this many entries in the table of jumps, a product with it is faster than looking each jump up.
 _SMALL_TABLE = 256
 _TINY = torch.finfo(torch.float64).tiny
@@ -77,9 +75,8 @@ class Rounds:
 
     def _wait(self, walkers: Walkers) -> tuple[Tensor, Tensor, Tensor]:
         """A uniform number, how long each walker holds its state, and 1 where an event ends that or else 0."""
-        uniform = self.stream.uniforms(len(walkers.left), dtype=torch.float64)
-        scaled = uniform * -_WAIT_BITS
-        wait = scaled.frac_().add_(1).log_().div_(self.total).neg_()
+        (choice,), (logarithm,) = draw_events(self.stream, 1, len(walkers.left))
+        uniform, wait = _as_uniform(choice), logarithm.div_(self.total).neg_()
         arrives = torch.lt(wait, walkers.left, out=torch.empty_like(wait))
         return uniform, torch.minimum(wait, walkers.left), arrives
 
@@ -144,6 +141,20 @@ class ThinnedRounds(Rounds):
         """The rates `(3, reactions, count)` at the `moments` of a span."""
         rates = self.chain.rates(self.moments(walkers, span).flatten(), walkers.counts.repeat(1, 3))
         return rates.unflatten(1, (3, -1)).transpose(0, 1)
+
+
+def draw_events(stream: Stream, rounds: int, count: int) -> tuple[Tensor, Tensor]:
+    """An int32 to choose each reaction by, and the log of a uniform number for its wait, both `(rounds, count)`.
+
+    The 24 bits of a float32 would misweigh a reaction that is rare among fast ones, and float64 costs twice as much.
+    """
+    bits = torch.empty(rounds * count, dtype=torch.int64, device=stream.device)
+    choice, wait = bits.random_(-(2**63), None, generator=stream.generator).view(torch.int32).view(2, rounds, count)
+    return choice, _as_uniform(wait).log_()
+
+
+def _as_uniform(bits: Tensor) -> Tensor:
+    return bits.double().mul_(2.0**-32).add_(0.5 + 2.0**-33)
 
 
 def simpson(values: Tensor) -> Tensor:

@@ -10,16 +10,16 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.problems.observables import Gauge
 from ldtorch.sampling.chain import Move
+from ldtorch.sampling.jumps.budget import Budget
 from ldtorch.sampling.jumps.events import Rounds, ThinnedRounds, Walkers
 from ldtorch.sampling.jumps.lattice import LatticeChain, Tally
+from ldtorch.sampling.jumps.table import Table, table_around
 from ldtorch.sampling.streams import Stream, arranged, joined
 
 # Rounds run in bursts, and only between those does the host learn who has finished.
 _LONGEST_BURST = 256
 # Finished walkers idle along until no more than this share is still under way, as taking them out has its price too.
 _COMPACT_BELOW = 0.8
-# A path is given up early only once it has had this share of the events allowed, lest a fast transient be misjudged.
-_GRACE = 0.005
 # Time dependence is resolved when a parabola over a window matches it at this many points to this relative error.
 _WINDOW_POINTS, _WINDOW_TOLERANCE = 34, 1e-4
 # A window is halved at most this often, which is how closely a step in time is located.
@@ -38,7 +38,14 @@ class ExactChain(LatticeChain):
         super().__init__(dynamics, eps, gauge)
         self._records = self.width > self.size
         self._varies = dynamics.time_dependent or (gauge is not None and self._records and gauge.time_dependent)
-        self._budget = _Budget(dynamics.max_events)
+        self._budget = Budget(dynamics.max_events)
+        whole = bool((self.jumps == self.jumps.round()).all())
+        self._tabulates = whole and dynamics.vectorised and not (dynamics.time_dependent or self._records)
+        self._table: Table | None = None
+
+    def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
+        self._table = None  # the table shapes the use of random numbers, which must not depend on earlier runs
+        return super().begin(count, stream, tilt)
 
     def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
         after, tally = self.tallied(t, dt, particles, stream, tilt)
@@ -81,8 +88,9 @@ class ExactChain(LatticeChain):
         """Play rounds until no walker has time left, on fewer and fewer of them."""
         active, index, burst = walkers, None, 1
         while True:
-            for _ in range(burst):
-                rounds.play(active)
+            if not self._play_from_table(active, rounds, burst):
+                for _ in range(burst):
+                    rounds.play(active)
             going = active.left > 0
             expected = (rounds.total * active.left).nan_to_num(0)
             figures = [going.sum(), expected.sum(), rounds.total.nan_to_num(0).max(), rounds.lowest.min(), rounds.end]
@@ -90,7 +98,7 @@ class ExactChain(LatticeChain):
             if lowest < 0:
                 self._refuse_negative(rounds, active)
             self._budget.spend(burst, fastest * self.volume, end, self.horizon, float(expected.max()))
-            burst = min(max(1, int(0.7 * events / max(count, 1))), _LONGEST_BURST)
+            burst = int(min(events / max(count, 1) + 2, _LONGEST_BURST))
             if count <= _COMPACT_BELOW * len(going):
                 if index is not None:
                     walkers.restore(index, active)
@@ -98,6 +106,23 @@ class ExactChain(LatticeChain):
                     return
                 kept = going.nonzero()[:, 0]
                 active, index = active.select(kept), kept if index is None else index[kept]
+
+    def _play_from_table(self, walkers: Walkers, rounds: Rounds, burst: int) -> bool:
+        """Play a burst by looking its events up, if that is possible and pays."""
+        if not self._tabulates or walkers.factors is not None:
+            return False
+        entries = None if self._table is None else self._table.locate(walkers.counts)
+        if entries is None:
+            self._table = table_around(self, walkers.counts, burst)
+            entries = None if self._table is None else self._table.locate(walkers.counts)
+        if self._table is None or entries is None:
+            return False
+        self._table.play(walkers, entries, burst, rounds.stream)
+        rounds.total = self._table.total.index_select(0, entries)
+        if self._table.parked.index_select(0, entries).any():
+            self._table = None
+            rounds.play(walkers)
+        return True
 
     def _refuse_negative(self, rounds: Rounds, walkers: Walkers) -> None:
         t, x = rounds.end.to(self.dtype), self.states(walkers.counts)
@@ -138,35 +163,3 @@ class ExactChain(LatticeChain):
         first, last, middle = values[0], values[-2], values[-1]
         parabola = torch.lerp(first, last, s.to(self.dtype)) + 4 * s * (1 - s) * (middle - (first + last) / 2)
         return bool(((parabola - values).abs() <= _WINDOW_TOLERANCE * values.abs().amax(0)).all())
-
-
-class _Budget:
-    """Counts the events of the busiest path, and stops one that passes the `limit` or is clearly heading past it."""
-
-    def __init__(self, limit: int) -> None:
-        self.limit, self.time = limit, 0.0
-        self._restart()
-
-    def _restart(self) -> None:
-        self.events, self.next_look, self.rate_then = 0, _GRACE * self.limit / 2, float("inf")
-
-    def resume(self, time: float) -> None:
-        """An interval begins. One that is no later than the last belongs to new paths."""
-        if time <= self.time:
-            self._restart()
-        self.time = time
-
-    def spend(self, events: int, rate: float, end: float, horizon: float, imminent: float) -> None:
-        """Count `events`. At the present `rate`, `imminent` more come before `end`, and others until the `horizon`."""
-        self.events += events
-        projected = self.events
-        if self.events >= self.next_look:
-            if rate >= 0.9 * self.rate_then:
-                projected += int(min(imminent + rate * max(horizon - end, 0), 1e300))
-            self.next_look, self.rate_then = 1.5 * self.events, rate
-        if projected > self.limit:
-            raise ConvergenceError(
-                f"A path has had {self.events:,} events by the time {end:.4g}, now at {rate:.3g} a unit of time, and "
-                f"would pass the limit of {self.limit:,} events. If the population explodes, shorten the horizon. "
-                "Otherwise give steps, for tau-leaping, or raise the network's max_events."
-            )
