@@ -14,7 +14,6 @@ from ldtorch.instantons.result import Instanton
 from ldtorch.numerics.arguments import finite_tensor, whole_number
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.rollout.pieces import control_at, locate
-from ldtorch.runtime.memory import memory_limit
 
 Keep = int | Tensor | None
 # A kept time holds a state, a momentum and a control, and as many temporaries.
@@ -38,7 +37,7 @@ def assemble(answer: Answer, template: Discretisation, keep: Keep, iterations: i
     """The result, with no graph. `template` is any grid of the problem as the user stated it."""
     solution = answer.solution
     problem, point = solution.problem, solution.point
-    problem.engine.relax(0.0)
+    solution.rewind()
     whole, x = problem, point.x
     if template.gauge.extreme and not problem.gauge.extreme:
         whole, x = whole_horizon(solution, template)
@@ -85,7 +84,7 @@ def _rows_to_keep(problem: Discretisation, keep: Keep) -> list[int]:
     times = problem.times
     if isinstance(keep, Tensor):
         return sorted(set((times[:, None] - keep).abs().argmin(0).tolist()))
-    budget = problem.scheme.memory or memory_limit(times.device)
+    budget = problem.scheme.budget(problem.dynamics, problem.steps)
     fitting = max(2, int(budget / (_COPIES_A_SLICE * problem.dynamics.size * times.element_size())))
     return spread(problem.steps, keep or fitting)
 

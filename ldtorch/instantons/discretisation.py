@@ -90,8 +90,8 @@ class Discretisation:
 
     def adopt(self, other: "Discretisation", scaled: Tensor) -> Tensor:
         """Like `transfer`, and the engine starts from the other grid's last path."""
-        if (path := other.engine.recall()) is not None:
-            self.engine.expect(other.times, path)
+        if other.engine.trace is not None:
+            self.engine.expect(other.times, other.engine.trace.path)
         return self.transfer(other, scaled)
 
     def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:

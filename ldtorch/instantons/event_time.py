@@ -105,8 +105,8 @@ class EventTiming(Timing):
                 proposal = (low + high) / 2 if all(bounds_tried) else min(max(proposal, low), high)
             earlier, stride = (moment, slope), min(2 * stride, 0.5)
             problem = self._until(proposal, solution.problem.steps)
-            if (path := solution.problem.engine.recall()) is not None:
-                problem.engine.expect(problem.times, path)
+            if (trace := solution.point.sample.trace) is not None:
+                problem.engine.expect(problem.times, trace.path)
             solution = self.goal.from_guess(self.search, problem, solution.point.x, tolerance)
         return solution
 
@@ -114,6 +114,7 @@ class EventTiming(Timing):
 def _slope(solution: Solution) -> float:
     """The derivative of the least loss in the time of the event: `−H − λ ∂f/∂t` there."""
     problem, point = solution.problem, solution.point
+    solution.rewind()
     with torch.no_grad():
         last = problem.roll_out(point.x, [problem.steps])[2][0, : problem.dynamics.size]
     with autograd_on():
@@ -131,4 +132,5 @@ def whole_horizon(solution: Solution, template: Discretisation) -> tuple[Discret
     count = math.ceil((horizon - moment) * density - 1e-3)
     later = torch.linspace(moment, horizon, count + 1, dtype=problem.times.dtype, device=problem.times.device)
     whole = template.on(torch.cat([problem.times, later[1:]]))
+    solution.rewind()
     return whole, whole.adopt(problem, solution.point.x)

@@ -9,6 +9,9 @@ from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.objectives import Sample, Tilted, sample
 from ldtorch.instantons.search import Failure, Search, Solution
 
+# The gradient at the beginning of a descent needs fewer digits than rounding allows.
+_FIRST_TOLERANCE = 1e-8
+
 
 @dataclass(frozen=True)
 class Goal(ABC):
@@ -45,7 +48,7 @@ class Goal(ABC):
 
 def first_sample(problem: Discretisation, x: Tensor) -> Sample:
     """The sample at which a descent begins."""
-    if (here := sample(problem, x)) is not None:
+    if (here := sample(problem, x, tolerance=_FIRST_TOLERANCE)) is not None:
         return here
     if x.any():
         raise Failure(

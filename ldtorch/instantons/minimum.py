@@ -5,6 +5,7 @@ from itertools import islice
 from torch import Tensor
 
 from ldtorch.instantons.goals import Goal
+from ldtorch.instantons.objectives import Tilted
 from ldtorch.instantons.search import Failure, Search, Solution
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.krylov import lanczos
@@ -12,6 +13,8 @@ from ldtorch.numerics.krylov import lanczos
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 40
 # A softer curvature than this (the cost alone has 1) hides a gain of less than about its square.
 _NEGATIVE = -1e-3
+# A softer mode than this is taken for a symmetry, along which the action does not change.
+_SOFTEST = 0.02
 _KICK = 0.2
 _ESCAPES = 8
 
@@ -21,7 +24,10 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     for _ in range(_ESCAPES):
         problem, point, tolerance = solution.problem, solution.point, solution.loss.tolerance
         attempts = [(goal.from_direction, ray) for ray in goal.shortcuts(solution)]
-        if (downhill := _negative_curvature(solution)) is not None:
+        curvature, downhill = _softest_mode(solution)
+        if curvature > 0 and isinstance(solution.loss, Tilted):
+            search.softness = min(search.softness, max(curvature, _SOFTEST))
+        if curvature < _NEGATIVE:
             kick = _KICK * (float(point.x.norm()) or 1.0) * downhill
             attempts += [(goal.from_guess, point.x + kick), (goal.from_guess, point.x - kick)]
         found, failure = [], None
@@ -39,11 +45,11 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     raise Failure("Every stationary point found was a saddle of the action. Pass a guess, or several starts.", solution)
 
 
-def _negative_curvature(solution: Solution) -> Tensor | None:
-    """A unit direction along which the loss curves downwards, if Lanczos finds one."""
+def _softest_mode(solution: Solution) -> tuple[float, Tensor]:
+    """The least curvature of the loss that Lanczos finds, and its unit direction."""
     point = solution.point
     if not point.multiplier.any():
-        return None
+        return 1.0, point.x
     # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
     white = fixed_normals(point.x.shape, point.x)
     start = solution.problem.random(seed=1) + white / white.norm()
@@ -51,4 +57,4 @@ def _negative_curvature(solution: Solution) -> Tensor | None:
         lowest, residual = float(ritz.values[0]), float(ritz.residuals[0])
         if count >= _FEWEST_PRODUCTS and residual < max(0.05 * abs(lowest), -_NEGATIVE):
             break
-    return ritz.vector(0) if lowest < _NEGATIVE else None
+    return lowest, ritz.vector(0)

@@ -12,10 +12,13 @@ from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.descent import CurvedObjective, Point
 from ldtorch.numerics.krylov import Operator
+from ldtorch.rollout.engine import Trace
 
 # Rounding in a rollout, in units of the dtype's epsilon.
 ROUNDING = 50
-_RETRACTION_STEPS = 8
+_RETRACTION_STEPS = 10
+# A trial whose path takes longer than this to settle is cheaper to shorten than to finish.
+_PATH_ITERATIONS = 6
 # A trial point may miss the surface, and its gradient be inexact, by this share of the gradient that is left.
 _SLACK = 0.03
 
@@ -29,6 +32,8 @@ class Sample:
     value: Tensor
     cost_gradient: Tensor
     jacobian: Tensor
+    trace: Trace | None = None
+    settled: bool = True
 
     @cached_property
     def sensitivities(self) -> Tensor:
@@ -43,9 +48,16 @@ class Sample:
         return (rows if len(rows) == 1 else torch.linalg.pinv(rows).T) / lengths
 
 
-def sample(problem: Discretisation, x: Tensor) -> Sample | None:
-    """Roll `x` out and differentiate. None when the path or a gradient blows up."""
-    with autograd_on():
+def sample(
+    problem: Discretisation, x: Tensor, near: Sample | None = None, tolerance: float = 0.0, iterations: int | None = None
+) -> Sample | None:
+    """Roll `x` out and differentiate. None when the path or a gradient blows up.
+
+    The other arguments are for an iterative engine: the sample to start from, and those of `Engine.relaxed`.
+    """
+    if near is not None:
+        problem.engine.trace = near.trace
+    with autograd_on(), problem.engine.relaxed(tolerance, iterations):
         leaf = x.detach().requires_grad_()
         cost, value = problem.evaluate(leaf)
         if not math.isfinite((cost + value.sum()).item()):
@@ -55,7 +67,7 @@ def sample(problem: Discretisation, x: Tensor) -> Sample | None:
         cost_gradient = x if is_quadratic else pull_back(cost, [leaf])[0]
     if not math.isfinite(jacobian.norm() + cost_gradient.norm()):
         return None
-    return Sample(x, cost.item(), value.detach(), cost_gradient, jacobian)
+    return Sample(x, cost.item(), value.detach(), cost_gradient, jacobian, problem.engine.trace, problem.engine.settled)
 
 
 @dataclass(frozen=True)
@@ -89,14 +101,16 @@ class Loss(CurvedObjective[Iterate]):
 
     def hessian(self, point: Iterate) -> Operator:
         """Differences of exact gradients: they need no second derivative of the user's functions, and no memory."""
+        share = (self.rounding / ROUNDING) ** 0.4
         here = point.sample
-        length = (self.rounding / ROUNDING) ** 0.4 * (float(here.x.norm()) or 1.0)
+        if here.trace is not None:  # an iterative engine's gradient may be too rough to take differences of
+            here = sample(self.problem, here.x, here, share / 1e3) or here
+        length = share * (float(here.x.norm()) or 1.0)
 
         def product(vector: Tensor) -> Tensor:
             along = self.tangent(point, vector)
             step = length / float(vector.norm())
-            self.problem.engine.relax(1e3 * self.rounding**0.8)
-            there = sample(self.problem, here.x + step * along)
+            there = sample(self.problem, here.x + step * along, here, share / 1e3)
             if there is None:
                 return vector
             change = there.cost_gradient - here.cost_gradient - point.multiplier @ (there.jacobian - here.jacobian)
@@ -104,9 +118,8 @@ class Loss(CurvedObjective[Iterate]):
 
         return product
 
-    def _sample_near(self, base: Iterate, x: Tensor) -> Sample | None:
-        self.problem.engine.relax(_SLACK * min(max(base.residual, self.tolerance), 0.1) / 10)
-        return sample(self.problem, x)
+    def _path_tolerance(self, residual: float) -> float:
+        return _SLACK * min(max(residual, self.tolerance), 0.1) / 3
 
     def _iterate(self, sample: Sample, multiplier: Tensor, loss: float, action: float) -> Iterate:
         gradient = sample.cost_gradient - multiplier @ sample.jacobian
@@ -123,8 +136,8 @@ class Tilted(Loss):
         return self._iterate(sample, self.level, sample.cost - float(self.level @ sample.value), sample.cost)
 
     def trial(self, base: Iterate, step: Tensor) -> Iterate | None:
-        there = self._sample_near(base, base.x + step)
-        return None if there is None else self.at(there)
+        there = sample(self.problem, base.x + step, base.sample, self._path_tolerance(base.residual), _PATH_ITERATIONS)
+        return self.at(there) if there is not None and there.settled else None
 
     def action_error(self, point: Iterate, stalled: bool) -> float:
         return 2 * point.residual * point.action
@@ -155,27 +168,45 @@ class Constrained(Loss):
         return (10 * point.residual**2 if stalled else point.residual) * point.action
 
     def trial(self, base: Iterate, step: Tensor) -> Iterate | None:
-        normals = base.sample.normals
-        anchor = base.x + step
-        shift = self.level - base.sample.value - base.sample.jacobian @ step
-        least, correction = math.inf, shift
+        """Newton's method along the base's normals.
+
+        An iterative engine takes one iteration between those, so that the path and its end are solved for together.
+        That stays well conditioned where the path alone is exponentially sensitive, as it is near a separatrix.
+        """
+        normals, near = base.sample.normals, base.sample
+        shift = correction = self.level - near.value - near.jacobian @ step
+        least, reach = math.inf, float(step.norm() + (shift @ normals).norm())
         for _ in range(_RETRACTION_STEPS):
-            there = self._sample_near(base, anchor + shift @ normals)
-            if there is None and math.isinf(least):
-                return None
+            there = sample(self.problem, base.x + step + shift @ normals, near, self._path_tolerance(base.residual), 1)
+            inverse = None if there is None else _inverse(there.jacobian @ normals.T, base.sample)
             miss = math.inf if there is None else float(((there.value - self.level) @ normals).norm())
-            if there is None or miss >= least:
+            if there is None or inverse is None or (there.settled and miss >= least):
+                if math.isinf(least):
+                    return None
                 correction = correction / 2
                 shift = shift - correction
                 continue
-            inverse = _inverse(there.jacobian @ normals.T, base.sample)
-            if inverse is None:
-                return None
             point = self._on_surface(there, (normals @ there.cost_gradient) @ inverse)
             if self.is_on_surface(there, min(point.residual, base.residual)):
                 return point
-            least, correction = miss, inverse @ (self.level - there.value)
+            near, least = there, miss if there.settled else math.inf
+            correction = inverse @ (self.level - there.value)
+            if not there.settled and (correction @ normals).norm() > 2 * reach:
+                return None
             shift = shift + correction
+        return None
+
+    def land(self, x: Tensor) -> Sample | None:
+        """A control that is almost on the surface, moved onto it by the same joint iteration, if that converges."""
+        reach, here = float(x.norm()) / 10, None
+        for _ in range(_RETRACTION_STEPS):
+            here = sample(self.problem, x, here, self._path_tolerance(0.0 if here is None else 1e-4), 1)
+            if here is None or self.is_on_surface(here, self.at(here).residual):
+                return here
+            step = (self.level - here.value) @ here.normals
+            if not step.norm() <= reach:
+                return None
+            x, reach = x + step, float(step.norm()) if here.settled else reach
         return None
 
     def is_on_surface(self, sample: Sample, residual: float) -> bool:
@@ -183,7 +214,7 @@ class Constrained(Loss):
         leverage = sample.sensitivities * sample.x.norm()
         allowed = _SLACK * min(max(residual, self.tolerance), 0.3) * leverage.clamp(max=self.gap)
         rounding = self.rounding * (self.level.abs() + leverage) / 5
-        return bool(((sample.value - self.level).abs() <= allowed + rounding).all())
+        return sample.settled and bool(((sample.value - self.level).abs() <= allowed + rounding).all())
 
     def _on_surface(self, sample: Sample, multiplier: Tensor) -> Iterate:
         action = sample.cost - float(multiplier @ (sample.value - self.level))

@@ -51,6 +51,7 @@ def _is_unresolved(timing: Timing, solution: Solution | None, restarts: int) -> 
     """Whether the control at which a solve failed gives another value on a finer grid."""
     if solution is None:
         return restarts < 2
+    solution.rewind()
     finer = timing.regrid(solution.problem, 2 * solution.problem.steps)
     with torch.no_grad():
         value = finer.evaluate(finer.adopt(solution.problem, solution.point.x))[1]
@@ -65,18 +66,18 @@ def refine(timing: Timing, origin: Origin, coarse: Solution, steps: int | None) 
     search = timing.search
     if coarse.problem.steps == 0:
         solution = timing.refine(coarse, 0, search.tolerance)
-        return Answer(solution, solution.error)
+        return Answer(solution, search.error(solution))
     if steps is None:
         return _until_accurate(timing, origin, coarse)
     if steps < 2 * coarse.problem.steps:  # half as many steps might not be stable
         solution = timing.refine(coarse, steps, search.tolerance)
         if not search.estimates_error:
             return Answer(solution, math.nan)
-        return Answer(solution, 2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)) + solution.error)
+        return Answer(solution, 2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)) + search.error(solution))
     if search.estimates_error:
         coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
     solution = _next_grid(timing, origin, coarse, steps, steps)
-    return Answer(solution, _change(coarse, solution) + solution.error if search.estimates_error else math.nan)
+    return Answer(solution, _change(coarse, solution) + search.error(solution) if search.estimates_error else math.nan)
 
 
 def _change(one: Solution, other: Solution) -> float:
@@ -122,14 +123,14 @@ def _until_accurate(timing: Timing, origin: Origin, coarse: Solution) -> Answer:
         # Two grids can agree by chance, so the change may not fall much faster than the order allows. The first
         # change is left out of that, since it holds the first grid's rough tolerance.
         expected = changes[-2] / 4 ** (order - 1) if len(changes) > 2 else 0.0
-        error = max(changes[-1], expected) + fine.error
+        error = max(changes[-1], expected) + timing.search.error(fine)
         if action == 0:
             value = fine.point.sample.value
             if len(changes) == _FREE_DOUBLINGS or (value - coarse.point.sample.value).norm() <= rtol * value.norm():
                 return Answer(fine, error)
         elif error <= rtol * action + _rounding(fine):
             return Answer(fine, error + _rounding(fine))
-        elif 2 * steps > most or _is_hopeless(changes, rtol * action - fine.error, most / steps):
+        elif 2 * steps > most or _is_hopeless(changes, rtol * action - timing.search.error(fine), most / steps):
             return Answer(
                 fine,
                 error,

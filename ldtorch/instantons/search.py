@@ -28,10 +28,9 @@ class Solution:
     def problem(self) -> Discretisation:
         return self.loss.problem
 
-    @property
-    def error(self) -> float:
-        """What stopping the descent here may cost the action."""
-        return self.loss.action_error(self.point, self.stalled)
+    def rewind(self) -> None:
+        """Make the engine's next path start from this one."""
+        self.problem.engine.trace = self.point.sample.trace
 
 
 class Failure(Exception):
@@ -81,13 +80,19 @@ class Search:
     journal: Journal
     estimates_error: bool = True
     iterations: int = field(default=0, init=False)
+    softness: float = field(default=1.0, init=False)
+    """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
     spent: int = field(default=0, init=False)
     """The iterations that went to other starts, and do not count against this one."""
 
     @property
     def tolerance(self) -> float:
         """The relative gradient at which the action is right to a part of `rtol`."""
-        return self.rtol / 5
+        return self.rtol * self.softness / 5
+
+    def error(self, solution: Solution) -> float:
+        """What stopping the descent at `solution` may cost the action."""
+        return solution.loss.action_error(solution.point, solution.stalled) / self.softness
 
     @property
     def rough_tolerance(self) -> float:
@@ -97,8 +102,7 @@ class Search:
     def minimise(self, loss: Loss, point: Iterate, limit: int | None = None) -> Solution:
         """Descend until the residual meets the loss's tolerance, or, with a `limit`, for at most that many steps."""
         if earlier := self.journal.begin(point.x):
-            loss.problem.engine.relax(0.0)
-            if (resumed := sample(loss.problem, earlier[0])) is not None:
+            if (resumed := sample(loss.problem, earlier[0], point.sample)) is not None:
                 point = loss.at(resumed)
                 if earlier[1] != "running":
                     return Solution(loss, point, earlier[1] == "stalled")

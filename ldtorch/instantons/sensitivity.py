@@ -16,7 +16,7 @@ def differentiable_action(solution: Solution, action: Tensor, level: Tensor, eve
     problem, point = solution.problem, solution.point
     if not (torch.is_grad_enabled() and (level.requires_grad or problem.tracks_tensors())):
         return action
-    problem.engine.relax(0.0)
+    solution.rewind()
     cost, value = problem.evaluate(point.x, track_model=True)
     if isinstance(solution.loss, Constrained) or not point.x.any():  # the envelope theorem
         return with_gradient_of(action, cost - point.multiplier @ (value - level))
@@ -29,6 +29,6 @@ def differentiable_action(solution: Solution, action: Tensor, level: Tensor, eve
     with torch.no_grad():
         response = conjugate_gradient(solution.loss.hessian(point), point.sample.cost_gradient, epsilon**0.4, _PRODUCTS)
         step = epsilon**0.3 * float(point.x.norm() / response.norm())
-    problem.engine.relax(0.0)
+    solution.rewind()
     ahead, behind = (problem.evaluate(point.x + sign * step * response, track_model=True) for sign in (1, -1))
     return with_gradient_of(action, cost - (ahead[0] - behind[0] - level @ (ahead[1] - behind[1])) / (2 * step))

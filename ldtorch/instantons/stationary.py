@@ -178,6 +178,7 @@ def _profile(solution: Solution) -> tuple[Tensor, list[Tensor], float]:
     """Times along a solution; its path, momentum and control then; and the explicit rate that limits long steps."""
     problem, point = solution.problem, solution.point
     keep, size = spread(problem.steps, _PROFILE_POINTS), problem.dynamics.size
+    solution.rewind()
     states = problem.roll_out(point.x, keep)[2]
     times, path = problem.times[keep], states[:, :size]
     momenta = problem.momenta(point.x, point.multiplier, states[-1], keep)[:, :size]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ldtorch.instantons.delays import minimise_with_delays
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.goals import Goal, at_rest, brief, first_sample
 from ldtorch.instantons.objectives import Constrained, Sample, sample
@@ -18,6 +19,7 @@ _TRUSTED_MISFIT = 0.6
 _STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.1, 6
 # The observable has stopped responding when this many stages add less than this share to its advance.
 _STALL_STAGES, _STALL_SHARE = 6, 1e-4
+_STAGE_PATH_ITERATIONS = 4
 _RANDOM_RAYS = 3
 # A ray is searched out to 6¹⁰ times its first length, and a crossing is narrowed by this many halvings.
 _RAY_GROWTH, _RAY_POINTS, _RAY_HALVINGS = 6.0, 11, 40
@@ -32,9 +34,9 @@ class Target(Goal):
 
     def from_guess(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
         loss = self._loss(problem, self.level, tolerance)
-        here = self._approach(search, loss, first_sample(problem, x))
+        here = (loss.land(x) if x.any() else None) or self._approach(search, loss, _restart(problem, x))
         if loss.is_on_surface(here, loss.at(here).residual):
-            return search.minimise(loss, loss.at(here))
+            return minimise_with_delays(search, loss, loss.at(here))
         return self._from_elsewhere(search, loss, here)
 
     def from_direction(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
@@ -60,11 +62,11 @@ class Target(Goal):
             if not 0 < length < math.inf or radius <= loss.rounding * float(here.x.norm()):
                 break
             step = step * min(1.0, radius / length)
-            loss.problem.engine.relax(1e-4 * min(1.0, length / (float(here.x.norm()) or length)))
-            there = sample(loss.problem, here.x + step)
-            misfit = math.inf if there is None else _misfit(here, there, step)
+            accuracy = 1e-2 * min(1.0, length / (float(here.x.norm()) or length))
+            there = sample(loss.problem, here.x + step, here, accuracy, _STAGE_PATH_ITERATIONS)
+            misfit = _misfit(here, there, step) if there is not None and there.settled else math.inf
             if there is None or misfit > _TRUSTED_MISFIT:
-                radius = min(radius, length) * (0.1 if there is None else min(0.5, max(0.1, 0.4 / misfit)))
+                radius = min(radius, length) * min(0.5, max(0.2, 0.4 / misfit))
                 continue
             here, radius = there, min(radius, length) * min(4.0, 0.5 / max(misfit, 1e-3) + 0.3)
             if float(step.norm()) < 0.999 * length:
@@ -93,7 +95,7 @@ class Target(Goal):
             if len(found) >= 4:
                 break
         if found:
-            return search.minimise(loss, min((solution.point for solution in found), key=lambda point: point.loss))
+            return minimise_with_delays(search, loss, min((solution.point for solution in found), key=lambda point: point.loss))
         raise Failure(
             f"The observable reached {brief(stuck.value)} of the target {brief(self.level)} and no longer responds to "
             "the noise, or the path blows up beyond there. The target may be out of reach: check which coordinates "
@@ -112,8 +114,7 @@ class Target(Goal):
 
     def _share(self, problem: Discretisation, x: Tensor) -> float:
         """How much of the way to a scalar target the control `x` goes. It is not finite if the path blows up."""
-        problem.engine.relax(1e-3)
-        with torch.no_grad():
+        with torch.no_grad(), problem.engine.relaxed(1e-2):
             return float((problem.evaluate(x)[1] - self.noiseless) / (self.level - self.noiseless))
 
     def _crossing(self, problem: Discretisation, ray: Tensor) -> Tensor | None:
@@ -140,6 +141,7 @@ class Target(Goal):
             return []
         if self.direction * float(solution.point.multiplier) < 0:
             return [x / 2]
+        solution.problem.engine.trace = None
         return [-x] if self._share(solution.problem, -x) > 1.001 else []
 
     @property
@@ -148,6 +150,11 @@ class Target(Goal):
 
     def linear_loss(self, mean: Tensor, variance: Tensor) -> Tensor:
         return ((self.level - mean) ** 2 / (2 * variance)).nan_to_num(math.inf, math.inf)
+
+
+def _restart(problem: Discretisation, x: Tensor) -> Sample:
+    problem.engine.trace = None  # a landing that failed may have left anything there
+    return first_sample(problem, x)
 
 
 def _misfit(here: Sample, there: Sample, step: Tensor) -> float:

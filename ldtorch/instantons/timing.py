@@ -35,6 +35,7 @@ class Timing:
 
     def carry(self, solution: Solution, problem: Discretisation, tolerance: float) -> Solution:
         """The same minimum on the grid of `problem`."""
+        solution.rewind()
         return self.goal.from_guess(self.search, problem, problem.adopt(solution.problem, solution.point.x), tolerance)
 
     def settle(self, solution: Solution) -> Solution:

@@ -1,11 +1,20 @@
 """What an engine does: run a stepper along a grid of times, differentiably."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol
 
 from torch import Tensor
 
 from ldtorch.rollout.steppers import Stepper
+
+
+class Trace(Protocol):
+    """What an engine remembers of a path."""
+
+    @property
+    def path(self) -> Tensor: ...
 
 
 class Engine(ABC):
@@ -34,12 +43,17 @@ class Engine(ABC):
     def momenta(self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None) -> Tensor:
         """The gradient of `last · y(T)` in the state at each grid point, `(kept, width)`, with no graph."""
 
-    def expect(self, times: Tensor, states: Tensor) -> None:  # noqa: B027 - most engines have no use for it
-        """A hint: the next path will be near these `states`, given at other `times`."""
+    # The rest are hints for an engine that iterates from its last path. One that steps through time ignores them.
 
-    def recall(self) -> Tensor | None:
-        """The last path, if this engine holds one anyway."""
-        return None
+    settled: bool = True
+    """Whether the last path met its tolerance. Only `relaxed` with a limit on iterations can leave it false."""
+    trace: Trace | None = None
+    """The last solution. Putting an earlier one back makes the next path start from that."""
 
-    def relax(self, tolerance: float) -> None:  # noqa: B027 - most engines are exact
-        """A hint: gradients need no smaller relative error than this for now. Zero restores full accuracy."""
+    def expect(self, times: Tensor, states: Tensor) -> None:  # noqa: B027
+        """The next path will be near these `states`, given at other `times`."""
+
+    @contextmanager
+    def relaxed(self, tolerance: float, iterations: int | None = None) -> Iterator[None]:
+        """Within the context, allow gradients this relative error, and give up on a path after `iterations`."""
+        yield

@@ -1,43 +1,51 @@
 """The time-parallel engine: Newton's method on all steps at once, from the last path."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldtorch.numerics.derivatives import limit_derivatives, linearise, pull_back
+from ldtorch.numerics.derivatives import limit_derivatives, pull_back
 from ldtorch.numerics.scan import Recurrence
 from ldtorch.rollout.engine import Engine
+from ldtorch.rollout.jacobians import AffineSteps, affine_steps
 from ldtorch.rollout.pieces import interpolate
 from ldtorch.rollout.sequential import march
 from ldtorch.rollout.steppers import Stepper
 
 _NEWTON_ITERATIONS = 10
 # On a window this short, stepping through it costs no more than Newton's attempts.
-_SEQUENTIAL_WINDOW = 48
+_SEQUENTIAL_WINDOW = 16
 
 
 @dataclass(frozen=True)
 class _Linearisation:
-    """A path with the Jacobians of its steps."""
+    """A path, with the affine steps around `path − correction` from which it was found."""
 
     path: Tensor
     pieces: Tensor
-    from_start: Tensor
-    from_pieces: Tensor
+    steps: AffineSteps
     recurrence: Recurrence
+    correction: Tensor
 
     def response(self, start: Tensor, defects: Tensor) -> Tensor:
         """The change of the path, to first order, for a change of the start and a defect in each step."""
-        forcing = torch.cat([defects[:1] + self.from_start @ start, defects[1:]])
+        forcing = torch.cat([defects[:1] + self.steps.from_states[0] @ start, defects[1:]])
         return torch.cat([start[None], self.recurrence.solve(forcing)])
+
+    def predict(self, start: Tensor, pieces: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The path and inner stages for another start and control, to first order."""
+        change = pieces - self.pieces
+        moved = self.response(start - self.path[0], (self.steps.from_pieces * change[:, None]).sum(-1))
+        return self.path + moved, self.steps.stage_offsets((self.correction + moved)[:-1], change)
 
     def momenta(self, cotangent: Tensor) -> Tensor:
         later = self.recurrence.solve_transposed(cotangent[1:])
-        return torch.cat([cotangent[:1] + later[:1] @ self.from_start, later])
+        return torch.cat([cotangent[:1] + later[:1] @ self.steps.from_states[0], later])
 
 
 class ParallelEngine(Engine):
@@ -52,18 +60,21 @@ class ParallelEngine(Engine):
         super().__init__(stepper, times)
         self.t, self.dt = times[:-1], times.diff()
         self.rounding = torch.finfo(times.dtype).eps
-        self.last: _Linearisation | None = None
+        self.tolerance = self.rounding**0.75
+        self.iterations: int | None = None
         self.expected: Tensor | None = None
-        self.relax(0.0)
 
-    def relax(self, tolerance: float) -> None:
-        self.tolerance = max(tolerance, self.rounding**0.75)
+    @contextmanager
+    def relaxed(self, tolerance: float, iterations: int | None = None) -> Iterator[None]:
+        before = self.tolerance, self.iterations
+        self.tolerance, self.iterations = max(tolerance, self.tolerance), iterations
+        try:
+            yield
+        finally:
+            self.tolerance, self.iterations = before
 
     def expect(self, times: Tensor, states: Tensor) -> None:
         self.expected = interpolate(states, times, self.times)
-
-    def recall(self) -> Tensor | None:
-        return None if self.last is None else self.last.path
 
     def states(
         self, start: Tensor, pieces: Tensor, keep: Sequence[int] | None = None, *, track_model: bool = False
@@ -87,54 +98,57 @@ class ParallelEngine(Engine):
 
     @torch.no_grad()
     def _solve(self, start: Tensor, pieces: Tensor) -> _Linearisation:
-        pieces, last = pieces.clone(), self.last
+        pieces, whole, offsets = pieces.clone(), slice(0, self.steps), None
         if self.expected is not None:
-            guesses = [self.expected]
-        elif last is not None:
-            defects = (last.from_pieces * (pieces - last.pieces)[:, None]).sum(-1)
-            guesses = [last.path + last.response(start - last.path[0], defects), last.path]
+            guess = fallback = self.expected
+        elif isinstance(self.trace, _Linearisation):
+            (guess, offsets), fallback = self.trace.predict(start, pieces), self.trace.path
         else:
-            guesses = [start.expand(self.steps + 1, -1)]
+            guess = fallback = start.expand(self.steps + 1, -1)
         self.expected = None
-        solved = self._newton(slice(0, self.steps), start, pieces, guesses[0])
-        if solved is None:
-            path = self._in_halves(0, self.steps, start, pieces, guesses[-1])
-            solved = self._linearise(slice(0, self.steps), path, pieces)[0]
-            if not torch.isfinite(path[-1]).all():
-                return solved
-        self.last = solved
+        solved, self.settled = self._newton(whole, start, pieces, guess, offsets)
+        if not self.settled and self.iterations is None:
+            path = self._in_halves(0, self.steps, start, pieces, fallback)
+            # Rounding must not move a path that is already exact, however sensitive it is.
+            solved = replace(self._iterate(whole, path, pieces, None), path=path, correction=torch.zeros_like(path))
+            self.settled = True
+        if math.isfinite(solved.path[-1].sum()):
+            self.trace = solved
         return solved
 
-    def _linearise(self, window: slice, path: Tensor, pieces: Tensor) -> tuple[_Linearisation, Tensor]:
-        t, dt = self.t[window], self.dt[window]
-        stepped, (from_states, from_pieces) = linearise(
-            lambda y, piece: self.stepper(t, dt, y, piece), path[:-1], pieces[window], outputs=self.stepper.width
-        )
-        return _Linearisation(path, pieces, from_states[0], from_pieces, Recurrence(from_states)), stepped - path[1:]
+    def _iterate(self, window: slice, path: Tensor, pieces: Tensor, offsets: Tensor | None) -> _Linearisation:
+        steps = affine_steps(self.stepper, self.t[window], self.dt[window], path[:-1], pieces[window], offsets)
+        recurrence = Recurrence(steps.from_states)
+        correction = torch.nn.functional.pad(recurrence.solve(steps.stepped - path[1:]), (0, 0, 1, 0))
+        return _Linearisation(path + correction, pieces, steps, recurrence, correction)
 
-    def _newton(self, window: slice, start: Tensor, pieces: Tensor, guess: Tensor) -> _Linearisation | None:
-        """Solve the steps in `window`, or return None when the iteration does not contract."""
+    def _newton(
+        self, window: slice, start: Tensor, pieces: Tensor, guess: Tensor, offsets: Tensor | None = None
+    ) -> tuple[_Linearisation, bool]:
+        """Iterate on the steps in `window`, and tell whether they settled."""
         path, previous = torch.cat([start[None], guess[1:]]), math.inf
-        for iteration in range(_NEWTON_ITERATIONS):
-            solved, defects = self._linearise(window, path, pieces)
-            correction = solved.recurrence.solve(defects)
-            path[1:] += correction
-            low, high = path.aminmax(dim=0)
+        for iteration in range(self.iterations or _NEWTON_ITERATIONS):
+            solved = self._iterate(window, path, pieces, offsets)
+            new_offsets = solved.steps.stage_offsets(solved.correction[:-1], torch.zeros_like(pieces[window]))
+            stage_change = 0 if offsets is None or new_offsets is None else (new_offsets - offsets).abs().amax((0, 1))
+            low, high = solved.path.aminmax(dim=0)
             floor = 8 * self.rounding * torch.maximum(-low, high) + torch.finfo(path.dtype).tiny
-            moved = float((correction.abs().amax(0) / (self.tolerance * (high - low) + floor)).max())
-            if not math.isfinite(moved):
-                return None
+            allowed = self.tolerance * (high - low) + floor
+            moved = float(((solved.correction.abs().amax(0) + stage_change) / allowed).max())
+            if moved <= 1:
+                return solved, True
             # On a sensitive path the corrections never vanish, but the defects do reach rounding.
-            if moved <= 1 or bool((defects.abs() <= floor + solved.from_start.abs() @ floor).all()):
-                return solved
-            if moved > previous and iteration > 1:
-                return None
-            previous = 0.7 * moved
-        return None
+            floor = floor + solved.steps.from_states[-1].abs() @ floor
+            if math.isfinite(moved) and bool(((solved.steps.stepped - path[1:]).abs() + stage_change <= floor).all()):
+                return solved, True
+            if not math.isfinite(moved) or (moved > previous and iteration > 1):
+                break
+            path, offsets, previous = solved.path, new_offsets, 0.7 * moved
+        return solved, False
 
     def _in_halves(self, first: int, end: int, start: Tensor, pieces: Tensor, guess: Tensor) -> Tensor:
         """The path from grid point `first` to `end`, after Newton's method has failed on the whole of it."""
-        if end - first <= 2 * _SEQUENTIAL_WINDOW:
+        if end - first <= _SEQUENTIAL_WINDOW:
             return torch.stack(march(self.stepper, self.times[first : end + 1], start, pieces[first:end], None))
         parts, middle = [start[None]], (first + end) // 2
         for low, high in ((first, middle), (middle, end)):
@@ -142,8 +156,8 @@ class ParallelEngine(Engine):
             if not torch.isfinite(start).all():
                 parts.append(start.expand(high - low, -1))
                 continue
-            solved = self._newton(slice(low, high), start, pieces, guess[low : high + 1] + (start - guess[low]))
-            parts.append((self._in_halves(low, high, start, pieces, guess) if solved is None else solved.path)[1:])
+            solved, settled = self._newton(slice(low, high), start, pieces, guess[low : high + 1] + start - guess[low])
+            parts.append((solved.path if settled else self._in_halves(low, high, start, pieces, guess))[1:])
         return torch.cat(parts)
 
 
@@ -169,4 +183,4 @@ class _Path(torch.autograd.Function):
             by_start, by_pieces = pull_back(ctx.engine._traced(ctx.solved, *inputs), inputs, cotangent, create_graph=True)
             return by_start, by_pieces, None, None
         momenta = ctx.solved.momenta(cotangent)
-        return momenta[0], (ctx.solved.from_pieces * momenta[1:, :, None]).sum(1), None, None
+        return momenta[0], (ctx.solved.steps.from_pieces * momenta[1:, :, None]).sum(1), None, None

@@ -7,7 +7,7 @@ A piece is `(..., 2m)`: the coefficients `(mean, slope)` of the first two Legend
 import torch
 from torch import Tensor
 
-_ROOT_THREE = 3**0.5
+SLOPE_SCALE = _ROOT_THREE = 3**0.5
 # The Gauss points of a step, at which two values give the best straight line.
 _GAUSS = (0.5 - 0.5 / _ROOT_THREE, 0.5 + 0.5 / _ROOT_THREE)
 
