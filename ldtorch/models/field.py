@@ -91,6 +91,9 @@ class Field(Dynamics):
     def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.modes.synthesise(self.forced.spread(u)) / self.volume**0.5
 
+    def pack_control(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
+        return self.forced.collect(self.modes.analyse(control)) * self.volume**0.5
+
     def regrid(self, states: Tensor) -> Tensor:
         fits = states.ndim == len(self.shape) + 1 and states.shape[1 : -len(self.modes.points)] == self.modes.components
         return self.modes.interpolate(states.to(self.start)) if fits and states.shape[1:] != self.shape else states

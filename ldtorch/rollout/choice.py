@@ -82,7 +82,7 @@ class Scheme:
         budget = self.budget(dynamics, steps)
         if steps and self.engine == "auto" and isinstance(stepper, Exponential) and SpectralSweeper.serves(stepper):
             sweeper = SpectralSweeper(stepper, times)
-            budget -= sweeper.keep_weights_within(budget / 2)
+            budget -= sweeper.keep_weights_within(budget / 2, spare=0 if self.memory else graph_budget)
             schedule = Schedule.within(budget, steps, sweeper.step_bytes(), state_bytes)
             return CheckpointedEngine("spectral", stepper, times, sweeper, schedule, graph)
         is_large = _STATE_COPIES * state_bytes > 10 * _GRAPH_BYTES

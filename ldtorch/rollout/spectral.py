@@ -51,6 +51,7 @@ class SpectralSweeper:
         """Whether the written adjoint covers all that `stepper` does."""
         return type(stepper) is Exponential and stepper.integrand is None and stepper.stiff.constant_noise
 
+    @torch.no_grad()
     def step_bytes(self) -> float:
         """What the tape holds for one step."""
         start, stiff = self.stepper.dynamics.start.detach(), self.stepper.stiff
@@ -58,12 +59,16 @@ class SpectralSweeper:
         sizes = [recorded_bytes(term, state) + _RECORD_BYTES for term in stiff.terms_from(start)]
         return len(self.tableau.nodes) * sum(sizes) + 1
 
-    def keep_weights_within(self, budget: float) -> float:
-        """Hold the weights of all steps between sweeps if they fit `budget`, and return the bytes that they take."""
+    @torch.no_grad()
+    def keep_weights_within(self, budget: float, spare: float) -> float:
+        """Hold the weights of all steps between sweeps if they fit `budget`, and return what they take of it.
+
+        Functions of matrices cost more than the steps themselves, so those may take `spare` bytes instead.
+        """
         linear = self.stepper.stiff.stepping
         needed = 2 * len(self.moments) * self.tableau.count * linear.symbol.numel() * linear.basis.dtype.itemsize
-        self.keeps_weights = self.uniform or needed <= budget
-        return needed if self.keeps_weights and not self.uniform else 0
+        self.keeps_weights = self.uniform or needed <= max(budget, spare * linear.mixes)
+        return needed if needed <= budget and not self.uniform else 0
 
     def __call__(self, start: Tensor, pieces: Tensor, momenta: bool) -> Sweep:
         stiff = self.stepper.stiff
