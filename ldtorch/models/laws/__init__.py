@@ -1,0 +1,1 @@
+"""The laws of what is drawn once: random parameters and uncertain starts."""

@@ -1,0 +1,83 @@
+"""A normal random field on a grid, with a given spectrum."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.models.grid import Grid
+from ldtorch.models.laws.law import Law
+from ldtorch.models.model import Dynamics
+from ldtorch.models.spde import SPDE
+from ldtorch.numerics.arguments import finite_tensor, whole_number
+
+__all__ = ["GaussianField"]
+
+
+class GaussianField:
+    """A homogeneous normal field, as a law for `RandomParameters`. It has one random input for each of its modes.
+
+    Args:
+        grid: the domain. A sample has the shape `(*points)`, or `(components, *points)`.
+        spectrum: the eigenvalue χ of the covariance on `exp(ik·x)`, given as for an `SPDE`. On a periodic domain of
+            volume `V` the variance at a point is `Σ χ(k)/V`.
+        covariance: instead of `spectrum`, `⟨u(x + r) u(x)⟩` as a function of the separation.
+        mean: a number or a field.
+        components: the number of components, if the field has that axis.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        spectrum: Any = None,
+        covariance: Callable[..., Any] | None = None,
+        *,
+        mean: Any = 0.0,
+        components: int | None = None,
+    ) -> None:
+        self._noise = SPDE(grid, 0.0, spectrum=spectrum, covariance=covariance)
+        self.grid, self.mean = grid, mean
+        self.shape = grid.shape if components is None else (whole_number(components, "components"), *grid.shape)
+
+    def law(self, like: Tensor) -> Law:
+        """The field's law, placed like `like`."""
+        mean = finite_tensor(self.mean, "mean", like)
+        try:
+            mean = mean.expand(self.shape)
+        except RuntimeError:
+            raise InputError(f"mean has shape {tuple(mean.shape)}, but the field has shape {self.shape}.") from None
+        return _Coloured(self._noise.dynamics_at(mean.detach(), differentiable=False), mean)
+
+    def __repr__(self) -> str:
+        return f"GaussianField({self.grid}, {math.prod(self.shape)} values)"
+
+
+class _Coloured(Law):
+    """The mean plus what the noise of a field, `noise`, adds in unit time."""
+
+    def __init__(self, noise: Dynamics, mean: Tensor) -> None:
+        super().__init__(mean.shape, noise.controls)
+        self.noise, self.mean = noise, mean
+
+    def _offset(self, inputs: Tensor) -> Tensor:
+        return self.noise.noise(inputs.new_zeros(()), self.noise.start, inputs)
+
+    def _whiten(self, offset: Tensor) -> Tensor:
+        """`C⁻¹` of a field, on the modes that are random."""
+        stiff = self.noise.stiff
+        assert stiff is not None and stiff.covariance is not None
+        return stiff.covariance.inverse()(offset)
+
+    def parameters(self, inputs: Tensor) -> Tensor:
+        return self.mean.reshape(-1) + self._offset(inputs)
+
+    def contributions(self, inputs: Tensor) -> Tensor:
+        """`½ w²` at each point, for the white noise `w` that the spectrum colours: where the field is unusual."""
+        white = self.noise.unpack_control(inputs.new_zeros(()), self.noise.start, inputs)
+        return white.reshape(*inputs.shape[:-1], self.size).square() * self.noise.volume / 2
+
+    def inputs_of(self, theta: Tensor) -> Tensor:
+        pull = self._whiten(theta - self.mean.reshape(-1))
+        return self.noise.optimal_control(theta.new_zeros(()), self.noise.start, pull)

@@ -1,0 +1,168 @@
+"""The interface between a probability law and what is asked of it, and the ways to combine laws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from ldtorch.errors import InputError
+
+# Bisection runs on asinh of the inputs, out to far beyond any probability that float64 holds.
+_BISECTION_REACH, _BISECTIONS = 12.0, 60
+
+
+class Law(ABC):
+    """Random parameters θ `(..., size)` as a smooth function of `inputs` `(..., inputs)`.
+
+    The inputs are free of bounds and of the user's units, and their cost, the rate function, is close to `½‖inputs‖²`.
+
+    For sampling, a law is an exponential family in a `statistic` `s`. At noise level ε a tilt η multiplies the
+    density by `exp((η·s − cumulant(η))/ε)`. The defaults are for inputs that are themselves standard normals.
+    """
+
+    is_normal: bool = True
+    """Whether the inputs are standard normals, so that their cost is exactly `½‖inputs‖²`."""
+    is_discrete: bool = False
+    """Whether some parameter lies on a lattice."""
+
+    def __init__(self, shape: Sequence[int], inputs: int | None = None) -> None:
+        self.shape = torch.Size(shape)
+        self.size = self.shape.numel()
+        self.inputs = self.size if inputs is None else inputs
+        self.normals = self.inputs
+        """The number of standard normals that `from_normals` needs for one draw."""
+
+    @abstractmethod
+    def parameters(self, inputs: Tensor) -> Tensor:
+        """θ, flat. Zero inputs give the mean, or the median of a law that is mapped to normals."""
+
+    def contributions(self, inputs: Tensor) -> Tensor:
+        """The cost, shared out between the parameters: `(..., size)`."""
+        return inputs.square() / 2
+
+    def cost(self, inputs: Tensor) -> Tensor:
+        """The rate function, `(...)`."""
+        return inputs.square().sum(-1) / 2 if self.is_normal else self.contributions(inputs).sum(-1)
+
+    def inputs_of(self, theta: Tensor) -> Tensor:
+        """The inverse of `parameters`, NaN outside the support. This one is for a rising map of each coordinate."""
+        low, high = (torch.full_like(theta, sign * _BISECTION_REACH) for sign in (-1, 1))
+        inside = ~((theta <= self.parameters(low.sinh())) | (theta >= self.parameters(high.sinh())))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            reached = self.parameters(middle.sinh())
+            is_past = torch.where(reached.isnan(), middle > 0, reached > theta)
+            low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
+        return torch.where(inside, low.sinh(), torch.nan)
+
+    def log_prefactor(self, inputs: Tensor) -> Tensor:
+        """`log g`, `(...)`, where the inputs have the density `g·exp(−cost/ε)/(2πε)^(inputs/2)` as ε → 0."""
+        return inputs.new_zeros(inputs.shape[:-1])
+
+    def require_family(self, eps: float) -> None:  # noqa: B027 - a normal law has every eps
+        """Raise an `InputError` unless there is a law to sample at the noise level `eps`."""
+
+    def tilt(self, inputs: Tensor) -> Tensor:
+        """The tilt η under which the statistic has the mean that these inputs stand for."""
+        return inputs
+
+    def cumulant(self, tilt: Tensor) -> Tensor:
+        """`log E exp(η·s)` at ε = 1, `(...)`."""
+        return tilt.square().sum(-1) / 2
+
+    def draw(self, tilt: Tensor, eps: float, generator: torch.Generator) -> Tensor:
+        """One statistic for each row of `tilt`, `(count, inputs)`."""
+        return tilt + eps**0.5 * torch.randn(tilt.shape, generator=generator, dtype=tilt.dtype, device=tilt.device)
+
+    def from_normals(self, normals: Tensor, eps: float) -> Tensor:
+        """An untilted statistic as a monotone function of standard normals `(count, normals)`."""
+        return eps**0.5 * normals
+
+    def from_statistic(self, statistic: Tensor) -> Tensor:
+        """The parameters `(count, size)` that were drawn."""
+        return self.parameters(statistic)
+
+
+def require_unit_noise(eps: float, what: str) -> None:
+    """Refuse a noise level other than 1 for a law that has no other."""
+    if eps != 1:
+        raise InputError(
+            f"eps = {eps:g} has no meaning for {what}, which belongs to no family with a noise level. Leave eps at 1 "
+            "to sample the law as it is, and narrow the distribution itself for less spread."
+        )
+
+
+class Joint(Law):
+    """Independent laws, whose parameters follow each other in one vector."""
+
+    def __init__(self, parts: Sequence[Law]) -> None:
+        super().__init__((sum(part.size for part in parts),), sum(part.inputs for part in parts))
+        self.parts = parts
+        self.normals = sum(part.normals for part in parts)
+        self.is_normal = all(part.is_normal for part in parts)
+        self.is_discrete = any(part.is_discrete for part in parts)
+
+    def _each(self, method: Callable[[Law, Tensor], Tensor], values: Tensor, width: str = "inputs") -> Tensor:
+        pieces = values.split([getattr(part, width) for part in self.parts], -1)
+        return torch.cat([method(part, piece) for part, piece in zip(self.parts, pieces, strict=True)], -1)
+
+    def parameters(self, inputs: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.parameters(piece), inputs)
+
+    def contributions(self, inputs: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.contributions(piece), inputs)
+
+    def inputs_of(self, theta: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.inputs_of(piece), theta, "size")
+
+    def log_prefactor(self, inputs: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.log_prefactor(piece)[..., None], inputs).sum(-1)
+
+    def require_family(self, eps: float) -> None:
+        for part in self.parts:
+            part.require_family(eps)
+
+    def tilt(self, inputs: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.tilt(piece), inputs)
+
+    def cumulant(self, tilt: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.cumulant(piece)[..., None], tilt).sum(-1)
+
+    def draw(self, tilt: Tensor, eps: float, generator: torch.Generator) -> Tensor:
+        return self._each(lambda part, piece: part.draw(piece, eps, generator), tilt)
+
+    def from_normals(self, normals: Tensor, eps: float) -> Tensor:
+        return self._each(lambda part, piece: part.from_normals(piece, eps), normals, "normals")
+
+    def from_statistic(self, statistic: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.from_statistic(piece), statistic)
+
+
+class Transformed(Law):
+    """The image of a law that is mapped to normals, under one of torch's `transforms` after another."""
+
+    def __init__(self, base: Law, transforms: Sequence[Transform], shape: Sequence[int], name: str) -> None:
+        super().__init__(shape, base.inputs)
+        self.base, self.transforms, self.name = base, transforms, name
+
+    def parameters(self, inputs: Tensor) -> Tensor:
+        batch = inputs.shape[:-1]
+        theta = self.base.parameters(inputs).reshape(batch + self.base.shape)
+        for transform in self.transforms:
+            theta = transform(theta)
+        return theta.reshape(*batch, self.size)
+
+    def contributions(self, inputs: Tensor) -> Tensor:
+        return self.base.contributions(inputs)
+
+    def inputs_of(self, theta: Tensor) -> Tensor:
+        batch = theta.shape[:-1]
+        theta = theta.reshape(batch + self.shape)
+        for transform in reversed(self.transforms):
+            theta = transform.inv(theta)
+        return self.base.inputs_of(theta.reshape(*batch, self.base.size))
+
+    def require_family(self, eps: float) -> None:
+        require_unit_noise(eps, f"a {self.name} that is mapped to normals")

@@ -1,0 +1,205 @@
+"""From the user's `torch.distributions` objects to laws."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as D
+from torch.special import log_ndtr
+
+from ldtorch.errors import InputError
+from ldtorch.models.laws import cramer, quantiles
+from ldtorch.models.laws.custom import CustomQuantile
+from ldtorch.models.laws.law import Law, Transformed
+from ldtorch.models.laws.normal import CorrelatedNormals, Normals
+from ldtorch.models.laws.quantiles import Mapped, Quantile
+
+_HEAVY = (D.Cauchy, D.HalfCauchy, D.StudentT, D.LogNormal, D.Pareto, D.FisherSnedecor, D.InverseGamma)
+_NESTED = (D.Distribution, D.Transform, D.constraints.Constraint)
+
+
+def tensors_of(value: Any) -> Iterator[Tensor]:
+    """The floating-point tensors that a distribution, or a list of them, holds."""
+    if isinstance(value, Tensor) and value.is_floating_point():
+        yield value
+    elif isinstance(value, (list, tuple)):
+        for item in value:
+            yield from tensors_of(item)
+    elif isinstance(value, _NESTED):
+        yield from tensors_of(list(vars(value).values()))
+
+
+def _placed(value: Any, like: Tensor) -> Any:
+    """A copy of a distribution with its tensors placed like `like`. Gradients pass."""
+    if isinstance(value, Tensor):
+        placed = value.to(like if value.is_floating_point() else like.device)
+        return placed.clone() if placed.is_inference() else placed
+    if type(value) in (list, tuple):
+        return type(value)(_placed(item, like) for item in value)
+    if not isinstance(value, _NESTED) or isinstance(value, torch.nn.Module):
+        return value
+    copy = object.__new__(type(value))
+    vars(copy).update({name: _placed(item, like) for name, item in vars(value).items()}, _validate_args=False)
+    if isinstance(copy, D.Transform) and not isinstance(copy._inv, D.Transform):
+        copy._inv = None  # a weak reference to the original's inverse
+    return copy
+
+
+def read_law(distribution: D.Distribution, rate: str, like: Tensor) -> Law:
+    """The law of `distribution` with the `rate` "cramer" or "normal", placed like `like`."""
+    if any(tensor.isnan().any() for tensor in tensors_of(distribution)):
+        raise InputError(f"The parameters of this {type(distribution).__name__} hold NaN. Give finite numbers.")
+    with torch.device(like.device):  # torch.distributions makes some of its tensors on the default device
+        placed = _placed(distribution, like)
+        return normal_law(placed) or (_cramer_law(placed) if rate == "cramer" else _mapped_law(placed, like))
+
+
+def _bare(distribution: D.Distribution) -> D.Distribution:
+    while isinstance(distribution, D.Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def normal_law(distribution: D.Distribution) -> Law | None:
+    """The law of a normal `distribution`, or None for any other."""
+    match _bare(distribution):
+        case D.Normal(loc=loc, scale=scale):
+            return Normals(loc, scale)
+        case D.MultivariateNormal(loc=loc) | D.LowRankMultivariateNormal(loc=loc) as normal:
+            return CorrelatedNormals(loc, normal.scale_tril)
+        case D.TransformedDistribution() as image if _is_affine(image):
+            if isinstance(base := normal_law(image.base_dist), Normals):
+                return Normals(*_moved(image, base.loc, base.scale))
+    return None
+
+
+def _is_affine(image: D.TransformedDistribution) -> bool:
+    return all(isinstance(transform, D.AffineTransform) for transform in image.transforms)
+
+
+def _moved(image: D.TransformedDistribution, loc: Tensor, scale: Tensor) -> list[Tensor]:
+    """The location and scale of the base after the affine transforms of `image`."""
+    shape = image.batch_shape + image.event_shape
+    loc, scale = (part.reshape(image.base_dist.batch_shape + image.base_dist.event_shape) for part in (loc, scale))
+    for transform in image.transforms:
+        loc, scale = transform(loc), transform.scale * scale
+    return [loc.expand(shape), scale.expand(shape)]
+
+
+def _cramer_law(distribution: D.Distribution) -> cramer.Family:
+    match law := _bare(distribution):
+        case D.Exponential(rate=rate):
+            return cramer.Gamma(torch.zeros_like(rate), 1 / rate)
+        case D.Gamma(concentration=concentration, rate=rate):
+            return cramer.Gamma(torch.zeros_like(rate), 1 / rate, concentration)
+        case D.Laplace(loc=loc, scale=scale):
+            return cramer.Laplace(loc, scale)
+        case D.Uniform(low=low, high=high):
+            return cramer.Uniform((low + high) / 2, (high - low) / 2)
+        case D.Poisson(rate=rate):
+            return cramer.Poisson(torch.zeros_like(rate), torch.ones_like(rate), _random(rate, rate.log(), law))
+        case D.Bernoulli():
+            logits = (
+                law.probs.logit() if law._param is vars(law).get("probs") or "logits" not in vars(law) else law.logits
+            )
+            return cramer.Bernoulli(torch.zeros_like(logits), torch.ones_like(logits), _random(logits, logits, law))
+        case D.TransformedDistribution() if _is_affine(law):
+            base = _cramer_law(law.base_dist)
+            loc, scale, form = torch.broadcast_tensors(*_moved(law, base.loc, base.scale), base.form.view(base.shape))
+            return type(base)(loc, scale, form)
+    raise InputError(_no_cramer_rate(law))
+
+
+def _random(value: Tensor, logarithm: Tensor, law: D.Distribution) -> Tensor:
+    if not logarithm.isfinite().all():
+        raise InputError(f"A coordinate of this {type(law).__name__} is certain. Make it a constant of the model.")
+    return value
+
+
+def _no_cramer_rate(law: D.Distribution) -> str:
+    name = type(law).__name__
+    if isinstance(law, _HEAVY) or (isinstance(law, D.Weibull) and bool((law.concentration < 1).any())):
+        return (
+            f"This {name} has a heavy tail: E exp(ηθ) is infinite for every η > 0, so it has no Cramér rate. "
+            'Use rate="normal", which maps it to standard normals.'
+        )
+    return (
+        f'rate="cramer" knows normal, exponential, gamma, uniform, Poisson, Bernoulli and Laplace laws, but not {name}. '
+        'Use rate="normal" for a continuous law, or give its cumulants as an ld.GeneratingFunction.'
+    )
+
+
+def _mapped_law(distribution: D.Distribution, like: Tensor) -> Law:
+    law = _bare(distribution)
+    name, shape = type(law).__name__, law.batch_shape + law.event_shape
+    if (quantile := _known_quantile(law)) is not None:
+        return Mapped(quantile, shape, name)
+    if isinstance(law, D.TransformedDistribution):
+        base = normal_law(law.base_dist) or _mapped_law(law.base_dist, like)
+        if base.size == shape.numel():
+            return Transformed(base, law.transforms, shape, name)
+    if _is_discrete(law):
+        raise InputError(
+            f'rate="normal" needs a continuous law, and {name} is discrete. Use rate="cramer", which knows Poisson '
+            "and Bernoulli laws, or give its cumulants as an ld.GeneratingFunction."
+        )
+    if law.event_shape or type(law).cdf is D.Distribution.cdf:
+        raise InputError(
+            f'rate="normal" needs independent coordinates with a distribution function (cdf), which {name} lacks. '
+            "Draw simpler parameters, and build this law from them inside your functions."
+        )
+    trained = any(tensor.requires_grad for tensor in tensors_of(law))
+    try:
+        return Mapped(CustomQuantile(_placed(law, like.double()), like, trained), shape, name)
+    except NotImplementedError as error:
+        raise InputError(f'rate="normal" needs a distribution function (cdf), which this {name} lacks.') from error
+
+
+def _is_discrete(law: D.Distribution) -> bool:
+    try:
+        return bool(law.support is not None and law.support.is_discrete)
+    except NotImplementedError:
+        return False
+
+
+def _known_quantile(law: D.Distribution) -> Quantile | None:
+    """The map from normals for torch's own scalar laws. Their `icdf` takes a probability, which rounds to 1."""
+
+    def flat(name: str) -> Tensor:
+        return getattr(law, name).reshape(-1)
+
+    def located(standard: Callable[[Tensor], Tensor]) -> Quantile:
+        return lambda v: flat("loc") + flat("scale") * standard(v)
+
+    match law:
+        case D.Exponential():
+            return lambda v: quantiles.exponential(v) / flat("rate")
+        case D.Laplace():
+            return located(quantiles.laplace)
+        case D.Cauchy():
+            return located(quantiles.cauchy)
+        case D.Gumbel():
+            return located(lambda v: -(-log_ndtr(v)).log())
+        case D.Uniform():
+            return lambda v: quantiles.uniform(v, flat("low"), flat("high"))
+        case D.HalfCauchy():
+            return lambda v: flat("scale") * quantiles.half_cauchy(v)
+        case D.Kumaraswamy():
+            return lambda v: quantiles.kumaraswamy(v, flat("concentration1"), flat("concentration0"))
+        case D.HalfNormal():
+            half = quantiles.GammaQuantile(torch.full_like(flat("scale"), 0.5))
+            return lambda v: flat("scale") * (2 * half(v)).sqrt()
+        case D.Gamma():
+            gamma = quantiles.GammaQuantile(flat("concentration"))
+            return lambda v: gamma(v) / flat("rate")
+        case D.Beta():
+            logit = quantiles.beta_logit(flat("concentration1"), flat("concentration0"))
+            return lambda v: logit(v).sigmoid()
+        case D.FisherSnedecor():
+            ratio = quantiles.beta_logit(flat("df1") / 2, flat("df2") / 2)
+            return lambda v: ratio(v).exp() * flat("df2") / flat("df1")
+        case D.StudentT():
+            symmetric = quantiles.beta_logit(flat("df") / 2, flat("df") / 2)
+            return located(lambda v: flat("df").sqrt() * (symmetric(v) / 2).sinh())
+    return None

@@ -1,0 +1,172 @@
+"""Models whose only randomness is drawn once: their parameters, their start, or both."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from ldtorch.errors import InputError
+from ldtorch.models.driven import Driven, Flow, NoiselessModel, Static
+from ldtorch.models.laws.field import GaussianField
+from ldtorch.models.laws.generating import Generated, GeneratingFunction
+from ldtorch.models.laws.law import Joint, Law
+from ldtorch.models.laws.reading import read_law, tensors_of
+from ldtorch.models.model import Dynamics, Model
+from ldtorch.numerics.arguments import finite_tensor, placement
+from ldtorch.numerics.batching import modules_of, takes_time
+from ldtorch.numerics.probes import probe
+
+__all__ = ["RandomParameters"]
+
+_RATES = ("cramer", "normal")
+Source = Distribution | GaussianField | GeneratingFunction
+
+
+class RandomParameters(Model):
+    """Deterministic dynamics `dx/dt = b(x, θ)`, or none, with random parameters θ.
+
+    The problem's `start` may be a function of θ. With no `drift` the observable is a function of θ itself, and the
+    problem has neither start nor horizon. An instanton holds the most likely `parameters`, in the shape and units of
+    θ, and the `contributions` of each to the action.
+
+    Args:
+        distribution: a `torch.distributions` object, a `GaussianField` or a `GeneratingFunction`; θ has the shape of
+            one of its samples. For a list of them, which are independent, θ is one vector of all their numbers.
+        drift: `b(x, theta)`, `b(t, x, theta)` or `b(x)`, as a function or an `nn.Module`. It may also be a model, such
+            as an `SPDE`, which then runs without its noise.
+        rate: "cramer" for the Legendre transform of the cumulant generating function, or "normal" for `½‖v‖²`, where
+            `v` are the standard normals with the same quantiles as θ.
+        time_dependent: whether `drift` takes the time first. By default it does if it has three required arguments.
+    """
+
+    def __init__(
+        self,
+        distribution: Any,
+        drift: Callable[..., Any] | Model | None = None,
+        rate: str = "cramer",
+        *,
+        time_dependent: bool | None = None,
+    ) -> None:
+        if rate not in _RATES:
+            raise InputError(
+                f'rate must be "cramer" or "normal", not {rate!r:.60}. A generating function of your own goes in the '
+                "place of the distribution, as ld.GeneratingFunction(cumulant, shape)."
+            )
+        self.distribution, self.drift, self.rate = distribution, drift, rate
+        self.evolves = drift is not None
+        self._is_list = isinstance(distribution, (list, tuple))
+        self._sources: list[Source] = list(distribution) if self._is_list else [distribution]
+        if not (self._sources and all(isinstance(source, Source) for source in self._sources)):
+            raise InputError(
+                "distribution must be a torch.distributions object, an ld.GaussianField, an ld.GeneratingFunction, or "
+                f"a list of them, not {distribution!r:.60}."
+            )
+        if isinstance(drift, RandomParameters):
+            raise InputError("drift has random parameters of its own. Put all the distributions in one list.")
+        self._takes_time, self._takes_parameters = _read_signature(drift, time_dependent)
+        with torch.no_grad():  # an unsupported law is refused here, where the user wrote it
+            self._shape = self._law(self._placement(None, ())).shape
+
+    def modules(self) -> list[nn.Module]:
+        return self.drift.modules() if isinstance(self.drift, Model) else modules_of(self.drift)
+
+    def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Dynamics:
+        if isinstance(start, Distribution):
+            raise InputError(
+                "With RandomParameters a random start belongs in its distribution. Put it there, and make start a "
+                "function of the parameters, such as lambda theta: theta."
+            )
+        like = self._placement(start, modules)
+        law = self._law(like)
+        typical = law.parameters(like.new_zeros(law.inputs)).detach().reshape(law.shape)
+        if self.drift is None:
+            return Static(law, typical)
+        first, launch = _read_start(start, typical, differentiable)
+        if not (callable(start) or self._takes_parameters):
+            raise InputError("Nothing depends on the random parameters. Write drift(x, theta), or start(theta).")
+        if isinstance(self.drift, Model):
+            return NoiselessModel(law, first, launch, self.drift.dynamics_at(first, differentiable))
+        return self._flow(law, typical, first, launch, differentiable)
+
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+        return self.bind(start, differentiable=differentiable)
+
+    def _flow(
+        self, law: Law, typical: Tensor, first: Tensor, launch: Callable[[Tensor], Tensor], differentiable: bool
+    ) -> Driven:
+        assert callable(self.drift)
+        arguments = (first, typical) if self._takes_parameters else (first,)
+        drift = probe(self.drift, "drift", *arguments, time_dependent=self._takes_time, differentiable=differentiable)
+        if drift.shape != first.shape and not (drift.shape.numel() == first.numel() and first.ndim <= 1):
+            raise InputError(
+                f"drift returned shape {tuple(drift.shape)} for a state of shape {tuple(first.shape)}. "
+                "Return one rate of change for each coordinate."
+            )
+        return Flow(law, first, launch, drift, typical if self._takes_parameters else None)
+
+    def _placement(self, start: Any, modules: Iterable[nn.Module]) -> Tensor:
+        """The start decides, then the modules, then the distributions. A plain number there says nothing of dtype."""
+        like = placement(start, owners := [*self.modules(), *modules_of(start), *modules])
+        held = list(tensors_of(self._sources))
+        is_decided = next(tensors_of(start), None) is not None
+        if is_decided or any(next(owner.parameters(), None) is not None for owner in owners) or not held:
+            return like
+        dtypes = [tensor.dtype for tensor in held if tensor.ndim or tensor.dtype == torch.float64]
+        return placement(held[0].to(max(dtypes, key=lambda dtype: dtype.itemsize, default=torch.float64)))
+
+    def _law(self, like: Tensor) -> Law:
+        laws = [self._read(source, like) for source in self._sources]
+        if any(law.size == 0 for law in laws):
+            raise InputError("distribution has no coordinates. Give at least one random parameter.")
+        return Joint(laws) if self._is_list else laws[0]
+
+    def _read(self, source: Source, like: Tensor) -> Law:
+        if isinstance(source, Distribution):
+            return read_law(source, self.rate, like)
+        if isinstance(source, GaussianField):
+            return source.law(like)
+        if self.rate != "cramer":
+            raise InputError('A GeneratingFunction has no distribution function to map to normals. Use rate="cramer".')
+        return Generated(source, like)
+
+    def __repr__(self) -> str:
+        count = self._shape.numel()
+        name = getattr(self.drift, "__name__", type(self.drift).__name__)
+        drift = "no dynamics" if self.drift is None else f"drift={name}"
+        return f"RandomParameters({count} parameter{'s' * (count != 1)}, {drift}, rate={self.rate!r})"
+
+
+def _read_signature(drift: Any, time_dependent: bool | None) -> tuple[bool, bool]:
+    """Whether `drift` takes the time, and whether it takes the parameters."""
+    if drift is None or isinstance(drift, Model):
+        return False, False
+    timed = takes_time(drift, "drift", time_dependent, arity=2)
+    try:
+        signature = inspect.signature(drift.forward if isinstance(drift, nn.Module) else drift)
+    except (TypeError, ValueError):  # built-ins such as torch.sin have no signature
+        return False, False
+    try:
+        signature.bind(None)
+    except TypeError:
+        is_of_time_alone = bool(time_dependent) and not timed
+        return timed or is_of_time_alone, not is_of_time_alone
+    return timed, any(parameter.kind is parameter.VAR_POSITIONAL for parameter in signature.parameters.values())
+
+
+def _read_start(start: Any, typical: Tensor, differentiable: bool) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The start for `typical` parameters, and the flat start as a function of flat parameters."""
+    if start is None:
+        raise InputError("start is missing. Give the state at time 0, or a function of the parameters.")
+    if not callable(start):
+        fixed = finite_tensor(start, "start", typical)
+        return fixed, lambda theta: fixed.reshape(-1).expand(*theta.shape[:-1], -1)
+    batched, zero = (
+        probe(start, "start", typical, time_dependent=False, differentiable=differentiable),
+        typical.new_zeros(()),
+    )
+    with torch.no_grad():
+        first = finite_tensor(batched(zero, typical.reshape(-1)), "start", typical)
+    return first, lambda theta: batched(zero, theta).reshape(*theta.shape[:-1], first.numel())
