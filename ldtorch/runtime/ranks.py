@@ -53,7 +53,9 @@ class Ranks:
         for rank, report in enumerate(reports):
             if "kind" in report:
                 known = {kind.__name__: kind for kind in (InputError, ConvergenceError)}
-                raise known.get(report["kind"], RuntimeError)(f"Rank {rank} raised {report['kind']}: {report['message']}")
+                raise known.get(report["kind"], RuntimeError)(
+                    f"Rank {rank} raised {report['kind']}: {report['message']}"
+                )
         return [
             own if rank == self.rank else from_plain(_moved(report["value"], self.device))
             for rank, report in enumerate(reports)

@@ -37,11 +37,15 @@ class Chain(ABC):
     """Whether `advance` has no time-step error, so that the grid serves only to tilt, select and keep."""
     order: int = 1
     """The weak order in the time step."""
+    horizon: float = 0.0
+    """The length of the paths that are to be drawn, once it is known."""
 
     def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
         self.dynamics, self.eps, self.gauge = dynamics, eps, gauge
         self.size = dynamics.size
         self.width = self.size + (0 if gauge is None or gauge.is_final else gauge.size)
+        self.footprint = max(self.width, dynamics.controls, dynamics.inputs)
+        """About how many numbers a step works on for each particle. It sets the size of a chunk."""
 
     @abstractmethod
     def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
@@ -66,6 +70,11 @@ class Chain(ABC):
         """The observable `(count, gauge.size)`, were the path to end now."""
         assert self.gauge is not None
         return self.gauge.at(t, particles) if self.gauge.is_final else particles[:, self.size :]
+
+    def read(self, t: Tensor, y: Tensor) -> Tensor:
+        """The observable `(..., gauge.size)` of the twin's states `y`, if the event is at the time `t`."""
+        assert self.gauge is not None
+        return self.gauge.at(t, y) if self.gauge.rate is None else y[..., self.size : self.width]
 
     def twin(self) -> Scheme:
         """The deterministic scheme whose instanton is this chain's most likely path to an event."""

@@ -10,13 +10,15 @@ from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.gaussian import GaussianChain
 from ldtorch.sampling.jumps.exact import ExactChain
 from ldtorch.sampling.jumps.leaping import LeapingChain
-from ldtorch.sampling.rules import Euler, Platen
+from ldtorch.sampling.rules import Euler, ExponentialEuler, ExponentialHeun, Platen, Rule
 from ldtorch.sampling.streams import Stream
 
 SCHEMES = ("auto", "euler", "second_order")
 LEAST_STEPS, MOST_STEPS = 50, 2**18
 # A step's error as a share of its length. With a second-order rule this holds a variance to about 0.2%.
 _STEP_TOLERANCE = 3e-4
+# With more multiplicative noises than this, Euler's many steps are cheaper than the second-order rule's few.
+_PLATEN_NOISES = 12
 # The trial particles that judge a grid, and the number of times at which they do.
 _SCOUTS, _INSPECTIONS = 32, 25
 
@@ -27,7 +29,7 @@ def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: st
         raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
     first_order = scheme == "euler" or (scheme == "auto" and steps is not None)
     if dynamics.gaussian:
-        return GaussianChain(dynamics, eps, gauge, Euler if first_order else Platen)
+        return GaussianChain(dynamics, eps, gauge, _choose_rule(dynamics, scheme, first_order))
     if dynamics.jumps is not None:
         # A leap does not know the order of its events, so it cannot tell the extreme between its ends.
         leaps = first_order and not (gauge is not None and gauge.extreme)
@@ -35,6 +37,15 @@ def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: st
     raise InputError(
         "This model gives the cost of a path but no law to draw paths from. Write it as an SDE or a ReactionNetwork."
     )
+
+
+def _choose_rule(dynamics: Dynamics, scheme: str, first_order: bool) -> type[Rule]:
+    if dynamics.stiff is None:
+        is_dear = scheme == "auto" and not dynamics.additive and dynamics.controls > _PLATEN_NOISES
+        return Euler if first_order or is_dear else Platen
+    if scheme == "second_order" and not dynamics.additive:
+        raise InputError('A stiff model has a second-order scheme only for additive noise. Use scheme="euler".')
+    return ExponentialHeun if dynamics.additive and not first_order else ExponentialEuler
 
 
 def resolving_steps(chain: Chain, horizon: float) -> int:

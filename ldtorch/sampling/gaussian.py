@@ -8,7 +8,7 @@ from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.problems.observables import Gauge
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.chain import Chain, Move, gaussian_log_ratio
-from ldtorch.sampling.rules import Rule, Twin
+from ldtorch.sampling.rules import Motion, Rule, Twin
 from ldtorch.sampling.streams import Stream, joined
 
 # Up to this many noises, a difference along each is cheaper than a backward pass, and needs no gradient.
@@ -22,18 +22,26 @@ class GaussianChain(Chain):
         super().__init__(dynamics, eps, gauge)
         self.order = rule.order
         self.rule = rule(dynamics, eps, gauge is not None and gauge.on_noise, None if gauge is None else gauge.rate)
-        self._move = self.rule.move
+        if rule.order > 1 and not dynamics.additive:
+            self.footprint *= 2 * dynamics.controls
+        self._motions: dict[float, tuple[Tensor, Motion]] = {}
+
+    def _motion(self, dt: float) -> tuple[Tensor, Motion]:
+        if dt not in self._motions:
+            step = self.dynamics.start.new_full((), dt)
+            self._motions = {dt: (step, self.rule.motion(step))}
+        return self._motions[dt]
 
     def twin(self) -> Scheme:
         return Twin(rule=type(self.rule), eps=self.eps, ito=self.rule.ito)
 
     def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
-        count, step, scale = len(particles), t.new_full((), dt), (self.eps / dt) ** 0.5
-        u = stream.increments(count, self.dynamics.controls).mul_(scale)
+        count, (step, motion) = len(particles), self._motion(dt)
+        u = stream.increments(count, self.dynamics.controls).mul_((self.eps / dt) ** 0.5)
         if tilt is not None:
             u += tilt
         x = particles[:, : self.size]
-        after = self._move(t, step, x, u, *self.rule.draw_extras(count, stream))
+        after = motion(t, x, u, *self.rule.draw_extras(count, stream))
         if self.gauge is not None and not self.gauge.is_final:
             record = particles[:, self.size :]
             if self.gauge.extreme:

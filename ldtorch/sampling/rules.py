@@ -5,15 +5,22 @@ instanton guides that chain.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ldtorch.models.model import Dynamics
 from ldtorch.rollout.choice import Scheme
-from ldtorch.rollout.steppers import Integrand, Stepper
+from ldtorch.rollout.exponential import exponential_euler
+from ldtorch.rollout.steppers import Integrand, Step, Stepper
 from ldtorch.sampling.streams import Stream
+
+
+Motion = Callable[..., Tensor]
+"""`(t, x, u, *extras) ↦ x(t + dt)` under the noise `u = √ε ΔW/dt`. Without `extras` it is the twin's step."""
 
 
 class Rule(Stepper):
@@ -26,8 +33,8 @@ class Rule(Stepper):
         self.eps, self.ito = eps, ito
 
     @abstractmethod
-    def move(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
-        """The state at `t + dt` under the noise `u = √ε ΔW/dt`. Without `extras` it is the twin's step."""
+    def motion(self, dt: Tensor) -> Motion:
+        """The step of length `dt`, with whatever depends on that alone worked out."""
 
     def draw_extras(self, count: int, stream: Stream) -> tuple[Tensor, ...]:
         """Random numbers that a step needs besides the increments. No tilt acts on them."""
@@ -41,11 +48,21 @@ class Rule(Stepper):
         return dt[..., None] / 2 * (self.integrand(t, x, u) + self.integrand(t + dt, after, u))
 
     def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+        return self._step(self.motion(dt), t, dt, y, piece)
+
+    def along(self, times: Tensor) -> Iterator[Step]:
+        dt = (times[-1] - times[0]) / max(len(times) - 1, 1)
+        if ((times.diff() - dt).abs() > 4 * torch.finfo(dt.dtype).eps * times.abs().max()).any():
+            return super().along(times)
+        motion = self.motion(dt)
+        return (partial(self._step, motion, t, dt) for t in times[:-1])
+
+    def _step(self, motion: Motion, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         u = piece[..., : self.dynamics.controls]
         if self.integrand is None:
-            return self.move(t, dt, y, u)
+            return motion(t, y, u)
         x, integrals = y[..., : self.dynamics.size], y[..., self.dynamics.size :]
-        after = self.move(t, dt, x, u)
+        after = motion(t, x, u)
         return torch.cat([after, integrals + self.integral(t, dt, x, after, u)], -1)
 
 
@@ -54,8 +71,37 @@ class Euler(Rule):
 
     order = 1
 
-    def move(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
-        return torch.addcmul(x, self.dynamics.velocity(t, x, u), dt[..., None])
+    def motion(self, dt: Tensor) -> Motion:
+        return lambda t, x, u: torch.addcmul(x, self.dynamics.velocity(t, x, u), dt[..., None])
+
+
+class ExponentialEuler(Rule):
+    """Euler's step with the stiff linear part solved exactly. A linear model gets its exact variance at any step."""
+
+    order = 1
+
+    def motion(self, dt: Tensor) -> Motion:
+        assert self.dynamics.stiff is not None
+        return exponential_euler(self.dynamics.stiff, dt)
+
+
+class ExponentialHeun(ExponentialEuler):
+    """That step, corrected by the change of the nonlinear term over it. It is of second order for additive noise."""
+
+    order = 2
+
+    def motion(self, dt: Tensor) -> Motion:
+        predict, stiff = super().motion(dt), self.dynamics.stiff
+        assert stiff is not None
+        if not stiff.terms:
+            return predict
+        response = (stiff.stepping * dt).phi(2)[2] * dt
+
+        def step(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+            predicted = predict(t, x, u)
+            return predicted + response(stiff.remainder(t + dt, predicted) - stiff.remainder(t, x))
+
+        return step
 
 
 class Platen(Rule):
@@ -71,7 +117,10 @@ class Platen(Rule):
             return ()
         return (1 - 2 * (stream.increments(count, self.dynamics.controls) < 0).to(stream.dtype),)
 
-    def move(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
+    def motion(self, dt: Tensor) -> Motion:
+        return partial(self._move, dt)
+
+    def _move(self, dt: Tensor, t: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
         dynamics, h = self.dynamics, dt[..., None]
         drift, noise = dynamics.drift(t, x), dynamics.noise(t, x, u)
         centre = torch.addcmul(x, drift, h)

@@ -1,0 +1,77 @@
+"""Picking a method by pilot runs."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ldtorch.sampling.cloning import Cloning
+from ldtorch.sampling.independent import Importance, MonteCarlo
+from ldtorch.sampling.rounds import Rounds
+from ldtorch.sampling.sampler import Sampler, SamplingMethod, Task
+from ldtorch.sampling.splitting import Splitting
+from ldtorch.sampling.tally import Tally
+
+__all__ = ["AutoSampling"]
+
+_PILOT, _LEAST_PILOT = 1000, 200
+# A pilot whose effective sample size is this share of its particles cannot be beaten by much.
+_AMPLE = 0.15
+# With a smaller share than this, the weights may have a tail that the pilot has not seen.
+_POOR = 0.02
+_FEWEST_EFFECTIVE = 4
+# A failing method errs low. So one is passed over if another's answer is higher by this many standard errors.
+_DISAGREEMENT = 3.0
+
+
+@dataclass(frozen=True)
+class AutoSampling(SamplingMethod):
+    """Try the methods on a small pilot run, and take the one with the least error for the particles.
+
+    The pilot's particles are not used again, so the choice leaves the estimate unbiased.
+    """
+
+    name = "auto"
+
+    def prepare(self, task: Task, rounds: Rounds) -> Sampler:
+        guide = task.guide
+        methods: list[SamplingMethod] = [MonteCarlo()]
+        if guide.push is not None:
+            methods = [Importance(), MonteCarlo()]
+        elif guide.courses:
+            has_feedback = task.chain.dynamics.gaussian and guide.has_momenta and not guide.is_timeless
+            methods = [Importance(), *[Importance("control")] * has_feedback, MonteCarlo()]
+            methods += [Cloning()] * bool(task.chain.dynamics.controls and task.steps)
+        methods.append(Splitting())
+        ready: dict[int, Sampler] = {}
+        best = rounds.ranks.first(lambda: _pick(task, methods, rounds.alone(), ready))
+        return ready[best] if best in ready and ready[best].members == 1 else methods[best].prepare(task, rounds)
+
+
+def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict[int, Sampler]) -> int:
+    """The index of the best method. They are tried in order, for as long as none is good enough."""
+    count = min(max(task.capacity(), _LEAST_PILOT), _PILOT)
+    trial, pilots = replace(task, samples=count), {}
+    for index, method in enumerate(methods):
+        efficiency = max((_efficiency(pilot) for pilot in pilots.values()), default=0.0)
+        if efficiency >= (_AMPLE if isinstance(method, (Importance, MonteCarlo)) else _POOR):
+            break
+        if index == len(methods) - 1 and efficiency == 0:
+            return index
+        sampler = ready[index] = method.prepare(trial, rounds)
+        stream, wanted, pilots[index] = rounds.side_stream(2 + index), count // sampler.members, Tally()
+        for first in range(0, wanted, sampler.capacity):
+            pilots[index] += replace(sampler.draw(min(sampler.capacity, wanted - first), stream), logs=(), paths=())
+    floor = max(_log_bound(pilot, -_DISAGREEMENT) for pilot in pilots.values())
+    credible = [index for index, pilot in pilots.items() if _log_bound(pilot, _DISAGREEMENT) >= floor]
+    return max(credible, key=lambda index: (_efficiency(pilots[index]), -ready[index].cost))
+
+
+def _efficiency(pilot: Tally) -> float:
+    """One over one plus the relative variance for each particle. It is zero if the pilot saw too little to tell."""
+    if min(pilot.replicates.effective, pilot.weights.effective) < _FEWEST_EFFECTIVE:
+        return 0.0
+    return 1 / (1 + pilot.replicates.relative_error**2 * pilot.weights.count)
+
+
+def _log_bound(pilot: Tally, errors: float) -> float:
+    moments = pilot.replicates
+    return moments.log_mean + errors * moments.relative_error if moments.mean > 0 else -math.inf

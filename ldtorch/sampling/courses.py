@@ -1,0 +1,98 @@
+"""From instantons in continuous time to courses: the instantons of the sampler's own discrete scheme."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.guesses import read_guess
+from ldtorch.instantons.methods import LBFGS
+from ldtorch.instantons.multiplier import Multiplier
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.search import Failure, Journal, Search
+from ldtorch.instantons.target import Target
+from ldtorch.problems.problem import Setting
+from ldtorch.rollout.pieces import resample
+from ldtorch.runtime.checkpoint import Checkpoint
+from ldtorch.runtime.progress import Progress
+from ldtorch.sampling.guide import Course
+from ldtorch.sampling.question import Question
+
+
+def loss_of(instanton: Instanton, question: Question) -> float:
+    """The action, less `λF` for a multiplier."""
+    gain = 0.0 if question.is_threshold else instanton.value.reshape(-1) @ question.level
+    return float(instanton.action.detach() - gain)
+
+
+def twin_problem(setting: Setting, question: Question, times: Tensor) -> Discretisation:
+    """The problem as the chain's twin sees it on `times`."""
+    return Discretisation(replace(setting, horizon=float(times[-1])), question.chain.twin(), times)
+
+
+def noiseless_path(problem: Discretisation) -> tuple[Tensor, Tensor]:
+    """The states with no control, and the observable."""
+    _, value, states = problem.roll_out(problem.zeros())
+    return states, value
+
+
+def course_from(whole: Discretisation, question: Question, instanton: Instanton, rtol: float) -> tuple[Course, bool]:
+    """The twin's minimum beside `instanton`, and True; or that control as it is, and False, if there is none."""
+    problem, end = whole, whole.steps
+    is_timed = whole.gauge.extreme * float(question.direction[0]) > 0 and whole.dynamics.controls > 0
+    if is_timed:
+        end = min(max(round(float(instanton.event_time / whole.times[-1]) * whole.steps), 1), whole.steps)
+        problem = whole.ending_at(whole.times[: end + 1])
+    guess = read_guess(instanton, "guide", problem)
+    shift = problem.times[-1] - guess.grid[-1]
+    x = problem.join(guess.inputs, resample(guess.pieces, guess.grid + shift, problem.times)) if end else guess.inputs
+    if end and guess.times is not None and guess.path is not None and guess.path.shape[1] == problem.stepper.width:
+        problem.engine.expect(guess.times + shift, guess.path)
+    multiplier, is_solved = instanton.multiplier.reshape(-1), question.chain.exact
+    if not is_solved:
+        search = Search(LBFGS(), rtol, Progress("", progress=False), Journal(Checkpoint(None, dict), x.device))
+        noiseless = whole.evaluate(whole.zeros())[1]
+        goal = (Target if question.is_threshold else Multiplier)(question.level, noiseless)
+        try:
+            point = goal.from_guess(search, problem, x, math.sqrt(rtol) / 10).point
+            x, multiplier, is_solved = point.x, point.multiplier, True
+        except Failure:
+            pass
+    return _assemble(problem, question, x, multiplier, whole.steps), is_solved
+
+
+def _assemble(problem: Discretisation, question: Question, x: Tensor, multiplier: Tensor, steps: int) -> Course:
+    """The course of the control `x`, padded to `steps` steps."""
+    cost, value, states = problem.roll_out(x)
+    inputs, pieces = problem.split(x)
+    is_final = problem.steps and not problem.gauge.extreme
+    momenta = problem.momenta(x, multiplier, states[-1], None) if is_final else torch.zeros_like(states)
+    controls = pieces[:, : problem.dynamics.controls]
+    path, spent = split_cost(problem, states, controls)
+    missing = steps - problem.steps
+    # To first order, what is left of a miss of the threshold costs the multiplier times that.
+    loss = cost - multiplier @ (value - question.level if question.is_threshold else value)
+    return Course(
+        inputs=inputs,
+        controls=_padded(controls, missing, 0),
+        path=_padded(path, missing, 1),
+        momenta=_padded(momenta[:, : path.shape[1]], missing, 0),
+        spent=_padded(spent + (cost - spent[-1]), missing, 1),
+        multiplier=multiplier,
+        end=problem.steps,
+        loss=float(loss),
+    )
+
+
+def split_cost(problem: Discretisation, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+    """From the twin's `states` `(steps + 1, ..., width)`: those of a particle, and the running cost so far."""
+    if not problem.dynamics.gaussian and problem.dynamics.controls:
+        return states[..., :-1], states[..., -1]
+    running = controls.square().sum(-1).cumsum(0) * (float(problem.times[-1]) / max(problem.steps, 1) / 2)
+    return states, torch.cat([states.new_zeros(1, *states.shape[1:-1]), running])
+
+
+def _padded(rows: Tensor, missing: int, hold: int) -> Tensor:
+    return torch.cat([rows, hold * rows[-1:].expand(missing, *rows.shape[1:])]) if missing else rows

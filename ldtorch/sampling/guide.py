@@ -1,0 +1,89 @@
+"""What is known about how an event happens, on the sampler's own grid."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import ConvergenceError
+
+# A route that is less likely than the best by e to this power cannot show in any error bar.
+NEGLIGIBLE = 12.0
+# The part of the particles that is spread evenly over the courses, in case the prefactors upset the actions' order.
+_EVEN_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Course:
+    """A controlled path to the event. Its states are a particle's, less the record of an extreme."""
+
+    inputs: Tensor
+    controls: Tensor
+    """`(steps, m)`, constant on each step and zero from `end` on."""
+    path: Tensor
+    """`(steps + 1, width)`."""
+    momenta: Tensor
+    """The gradient of `λF` in the state, `(steps + 1, width)`, and zero after `end`."""
+    spent: Tensor
+    """The action so far, `(steps + 1,)`."""
+    multiplier: Tensor
+    end: int
+    """The grid point at which the push ends: the last one, unless the event can come sooner."""
+    loss: float
+    """The action, less `λF` for a multiplier. The course adds about `exp(−loss/ε)` to the answer."""
+    shifted: bool = False
+    """Whether it is a copy of an instanton at another time, and so not quite a minimum."""
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The `courses` to an event by rising loss, or the user's own `push`. With neither, the event is common or unknown."""
+
+    courses: tuple[Course, ...] = ()
+    rest: Tensor | None = None
+    """The noiseless path, like a course's."""
+    push: Callable[[Tensor, Tensor], Tensor] | None = None
+    """The user's tilt, as a function of `(t, particles)`."""
+    given: bool = False
+    """Whether the user asked for a guide, by passing one."""
+    step_bias: float = math.nan
+    trouble: Exception | None = None
+    """Why no instanton was found."""
+
+    @property
+    def is_timeless(self) -> bool:
+        """Whether the event can begin at many different times for nearly the same action."""
+        return any(course.shifted for course in self.courses)
+
+    @property
+    def has_momenta(self) -> bool:
+        """Whether the courses tell what a deviation is worth. Those that only avoid a bound, or have no noise, do not."""
+        return (
+            bool(self.courses)
+            and self.courses[0].controls.numel() > 0
+            and bool(self.courses[0].momenta.any() or not self.courses[0].controls.any())
+        )
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether the search for an instanton ran, and failed."""
+        return isinstance(self.trouble, ConvergenceError)
+
+    def log_shares(self, eps: float) -> Tensor:
+        """The logarithm of the share of the particles that follows each course."""
+        losses = self.courses[0].path.new_tensor([course.loss for course in self.courses], dtype=torch.float64)
+        return ((1 - _EVEN_SHARE) * (-losses / eps).softmax(0) + _EVEN_SHARE / len(losses)).log()
+
+    def stacked(self, field: str) -> Tensor:
+        """A field of all the courses, with the time first and the course second."""
+        return torch.stack([getattr(course, field) for course in self.courses], 1)
+
+    def require(self, method: str) -> None:
+        """Refuse a `method` that needs a guide, if the search for one has failed."""
+        if self.trouble is not None and self.push is None:
+            raise type(self.trouble)(
+                f"{method} needs an instanton, and none was found. {self.trouble} If the event can happen, pass a guide "
+                'or a score of your own, or use method="splitting" or "monte_carlo", which need no gradient.'
+            ) from self.trouble

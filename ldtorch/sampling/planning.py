@@ -1,0 +1,175 @@
+"""Before any particle moves: the horizon, the grid, the guide on it, and what the time step costs."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.stability import spectrum
+from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.instantons.control import Control
+from ldtorch.instantons.methods import LBFGS
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solve import Solver
+from ldtorch.numerics.batching import takes_time
+from ldtorch.numerics.probes import probe
+from ldtorch.problems.problem import Setting
+from ldtorch.sampling.chain import Chain
+from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid
+from ldtorch.sampling.courses import course_from, loss_of, noiseless_path, twin_problem
+from ldtorch.sampling.guide import NEGLIGIBLE, Guide
+from ldtorch.sampling.question import Question
+from ldtorch.sampling.shifts import with_shifts
+
+# A guide need not be precise. The actions are solved more finely only if the bias that they give calls for it.
+_ROUGH, _FINE = 1e-4, 1e-7
+# First guesses: where a solve takes milliseconds, where it does not, and when most of them gave a minimum of their own.
+_QUICK_STARTS, _SLOW_STARTS, _MANY_STARTS = 4, 2, 24
+# The iterations after which to give up on an instanton that is wanted only for `step_bias`.
+_PATIENCE = 200
+# A stationary state is sampled after this many of its slowest relaxation times.
+_RELAXATIONS = 6.0
+_REFINEMENTS, _MOST_GROWTH = 4, 16
+
+
+class Planner:
+    """Lays out the times and the guide for a question.
+
+    `given` is the user's `guide` argument, `trouble` the reason why the model has no gradient if it has none, and
+    `tolerance` the bias in `log P` at which a grid is fine enough.
+    """
+
+    def __init__(
+        self, setting: Setting, question: Question, given: Any, trouble: Exception | None, tolerance: float
+    ) -> None:
+        self.setting, self.question, self.chain = setting, question, question.chain
+        self.trouble, self.tolerance = trouble, tolerance
+        self.guess = given if isinstance(given, (Instanton, Control, list, tuple)) else None
+        self.push = _user_push(self.chain, given) if callable(given) and self.guess is None else None
+        if given is False:
+            self.trouble = InputError("guide=False has switched the search off.")
+        elif given is not None and self.guess is None and self.push is None:
+            raise InputError(f"guide must be an Instanton, a list of them, a tilt v(t, x) or False, not {given!r:.60}.")
+        self.rtol = _ROUGH
+        self.solver = Solver(replace(setting, steps=None), self.rtol)
+
+    def plan(self, starts: int | None, needs_guide: bool) -> tuple[Tensor, Guide]:
+        """The grid and the guide. Unless the method `needs_guide`, one instanton is sought, for `step_bias` alone."""
+        needs_guide = needs_guide and self.push is None
+        instantons = self._search(starts if needs_guide else 1, needs_guide)
+        self.chain.horizon = horizon = self._horizon(instantons)
+        steps = self.setting.steps or self._first_steps(horizon, instantons)
+        for refinement in range(_REFINEMENTS):
+            times = time_grid(horizon, steps, self.chain.dynamics.start)
+            guide = self._guide(times, instantons)
+            known = float(instantons[0].action_error) / self.chain.eps if instantons else 0.0
+            excess = (abs(guide.step_bias) - known) / self.tolerance
+            if self.setting.steps or not excess > 1 or steps >= MOST_STEPS or refinement == _REFINEMENTS - 1:
+                break
+            steps = min(math.ceil(steps * min(1.15 * excess ** (1 / self.chain.order), _MOST_GROWTH)), MOST_STEPS)
+        if needs_guide and guide.courses and steps:
+            problem = twin_problem(self.setting, self.question, times)
+            guide = replace(guide, courses=tuple(with_shifts(problem, self.question, list(guide.courses))))
+        return times, guide
+
+    def _search(self, starts: int | None, persists: bool) -> list[Instanton]:
+        """The instantons in continuous time that matter, by rising loss. There are none if the search fails."""
+        if self.trouble is not None:
+            return []
+        if not persists:
+            self.solver.method = LBFGS(max_iterations=_PATIENCE)
+        try:
+            is_quick = self.solver.coarsest[0].engine.name == "parallel" or not self.setting.horizon
+            count = starts or (_QUICK_STARTS if is_quick and self.guess is None else _SLOW_STARTS)
+            found = self._solve(self.guess, count)
+            if starts is None and len(found) >= _QUICK_STARTS - 1:
+                found = self._solve(found[0], _MANY_STARTS)
+            if found[0].action_error > self.tolerance * self.chain.eps / 2 and found[0].path.dtype == torch.float64:
+                self.solver.rtol = self.rtol = max(self.tolerance * self.chain.eps / 2 / float(found[0].action), _FINE)
+                found[0] = self._solve(found[0], 1)[0]
+        except (ConvergenceError, InputError) as error:
+            if isinstance(error, InputError) and self.guess is not None:
+                raise
+            self.trouble = error
+            return []
+        return found
+
+    def _solve(self, guess: Any, starts: int) -> list[Instanton]:
+        question = self.question
+        guess, tried = (None, guess) if isinstance(guess, (list, tuple)) else (guess, starts)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # they speak of the action, which only guides here
+            best = self.solver.solve(question.kind, question.level, guess, tried)
+        limit = loss_of(best, question) + NEGLIGIBLE * self.chain.eps
+        return [instanton for instanton in best.minimisers if loss_of(instanton, question) <= limit]
+
+    def _horizon(self, instantons: list[Instanton]) -> float:
+        """The horizon, or for a stationary question a burn-in that outlasts the relaxation and the instanton."""
+        if self.setting.horizon < math.inf:
+            return self.setting.horizon
+        if isinstance(self.trouble, InputError) and "guide=False" not in str(self.trouble):
+            raise InputError(f"The burn-in for a stationary question cannot be found. {self.trouble}")
+        dynamics = self.solver.coarsest[0].dynamics
+        modes = spectrum(dynamics, dynamics.start)
+        rates = -modes.eigenvalues.real[modes.eigenvalues.real < -modes.margin]
+        lengths = [_RELAXATIONS / float(rates.min())] if len(rates) else [-float(self.solver.coarsest[0].times[0])]
+        for instanton in instantons:
+            spent = (instanton.grid.diff() * instanton.pieces.square().sum(-1) / 2).cumsum(0)
+            lengths.append(-float(instanton.grid[(spent <= self.tolerance * self.chain.eps / 10).sum()]))
+        return max(lengths)
+
+    def _first_steps(self, horizon: float, instantons: list[Instanton]) -> int:
+        steps = resolving_steps(self.chain, horizon)
+        if self.chain.exact:  # the guide is rolled out on this grid, and must be stable there
+            return max(steps, self.solver.coarsest[0].steps) if instantons and horizon else steps
+        return steps if instantons else 2 * steps  # rare paths are rougher, and no instanton will tell by how much
+
+    def _guide(self, times: Tensor, instantons: list[Instanton]) -> Guide:
+        question, exact = self.question, self.chain.exact
+        guide = Guide(
+            push=self.push, given=self.guess is not None, step_bias=0.0 if exact else math.nan, trouble=self.trouble
+        )
+        if not instantons:
+            return guide
+        problem = twin_problem(self.setting, question, times)
+        rest, noiseless = noiseless_path(problem)
+        reference = loss_of(instantons[0], question)
+        if question.is_threshold and (reference == 0 or question.meets(noiseless)):
+            return replace(guide, step_bias=0.0 if exact else reference / self.chain.eps)
+        if not rest.isfinite().all():
+            return replace(
+                guide, trouble=InputError(f"The noiseless path blows up on {problem.steps} steps. Use more.")
+            )
+        solved = [course_from(problem, question, instanton, self.rtol / 10) for instanton in instantons]
+        courses = sorted(
+            (course for course, _ in solved if course.path.isfinite().all()), key=lambda course: course.loss
+        )
+        if not courses:
+            return replace(guide, trouble=InputError(f"The instanton blows up on {problem.steps} steps. Use more."))
+        if solved[0][1] and not exact:
+            guide = replace(guide, step_bias=(reference - courses[0].loss) / self.chain.eps)
+        return replace(guide, courses=tuple(courses), rest=rest[:, : courses[0].path.shape[1]])
+
+
+def _user_push(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, Tensor], Tensor]:
+    """The user's tilt `v(t, x)`, shaped like an instanton's control, in the chain's coordinates."""
+    dynamics = chain.dynamics
+    start, timed = dynamics.start.detach(), takes_time(function, "guide")
+    batched = probe(function, "guide", dynamics.unpack(start), time_dependent=timed, differentiable=False)
+    noises = dynamics.unpack_control(start.new_zeros(()), start, start.new_zeros(dynamics.controls)).shape
+    if not dynamics.controls or (batched.shape != noises and not batched.shape.numel() == noises.numel() == 1):
+        raise InputError(
+            f"guide returned shape {tuple(batched.shape)} for noise of shape {tuple(noises)}. Return one tilt for each "
+            "noise: the drift gains σ times it."
+        )
+
+    def push(t: Tensor, particles: Tensor) -> Tensor:
+        x = particles[:, : dynamics.size]
+        values = batched(t, dynamics.observed(x)).reshape(len(x), *noises)
+        return dynamics.pack_control(t, x, values) if dynamics.gaussian else values
+
+    return push

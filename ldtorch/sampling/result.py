@@ -1,0 +1,162 @@
+"""An estimate as users get it, and the warnings that go with it."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.runtime.results import Result
+from ldtorch.sampling.paths import Paths
+from ldtorch.sampling.sampler import Sampler
+from ldtorch.sampling.tally import Moments, Tally
+
+__all__ = ["Estimate"]
+
+_CONFIDENCE = 0.95
+# With fewer effective particles, or groups, than this, the run cannot tell its own error.
+_FEWEST_PARTICLES, _FEWEST_GROUPS = 10, 3
+# Weights have collapsed when the effective particles are less than this share of the hits, unless they are this many.
+_COLLAPSED_SHARE, _AMPLE = 0.01, 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Result):
+    """A sampled probability, or `E exp(λF/ε)`. Its numbers are float64 scalars whatever the model's dtype.
+
+    Attributes:
+        value: the estimate, which is unbiased for the discrete chain. Below 1e-308 it is 0: read `log_value`.
+        std_error: its standard error, from independent particles or groups. With no hits, half of `upper_bound`.
+        relative_error: `std_error / value`, which is also the error of `log_value`.
+        step_bias: about how much the time step adds to `log_value`: `(S − S_dt)/ε`. NaN if there is no instanton.
+        upper_bound: a 95% upper confidence bound. It is what there is to say when nothing hit.
+        samples: the number of particles, without any pilot run.
+        hits: how many of them ended in the event.
+        effective_samples: `(Σw)² / Σw²` of their weights.
+        ancestors: how many of the first particles have a descendant among the hits.
+        failures: how many particles turned NaN or infinite. They count as misses.
+        method: the method that was used.
+        steps, horizon: the time grid. For a stationary question the horizon is the burn-in.
+        converged: False when `rtol` was not met within the budget.
+        seed: the seed that repeats the run.
+        paths: the weighted `Paths` of the hits, if they were asked for.
+        repeat_log_values, repeat_relative_errors: with `repeats`, those of each experiment alone, `(repeats,)`.
+    """
+
+    value: Tensor
+    log_value: Tensor
+    std_error: Tensor
+    relative_error: Tensor
+    step_bias: Tensor
+    upper_bound: Tensor
+    samples: int
+    hits: int
+    effective_samples: float
+    ancestors: int
+    failures: int
+    method: str
+    steps: int
+    horizon: float
+    converged: bool
+    seed: int
+    paths: Paths | None = None
+    repeat_log_values: Tensor | None = None
+    repeat_relative_errors: Tensor | None = None
+
+    headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits")
+
+    def interval(self, confidence: float = _CONFIDENCE) -> tuple[Tensor, Tensor]:
+        """A confidence interval for `value`. It is symmetric in the logarithm, as such estimates nearly are."""
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+        if not self.hits:
+            return self.value, self.upper_bound
+        width = NormalDist().inv_cdf((1 + confidence) / 2) * self.relative_error
+        return (self.log_value - width).exp(), (self.log_value + width).exp()
+
+
+def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeats: int | None) -> Estimate:
+    """The result of a run."""
+    task, moments = sampler.task, tally.replicates
+
+    def number(value: float | list[float]) -> Tensor:
+        return task.times.new_tensor(value, dtype=torch.float64)
+
+    log_value, relative_error = number(moments.log_mean), number(moments.relative_error)
+    log_bound = (
+        log_value + NormalDist().inv_cdf(_CONFIDENCE) * relative_error if tally.hits else number(_log_ceiling(tally))
+    )
+    bound = (log_bound.clamp(max=0) if task.question.is_threshold else log_bound).exp()
+    experiments = [Moments.of(row) for row in torch.cat(tally.logs).view(repeats, -1)] if repeats else []
+    return Estimate(
+        value=log_value.exp(),
+        log_value=log_value,
+        std_error=(log_value + relative_error.log()).exp() if tally.hits else bound / 2,
+        relative_error=relative_error,
+        step_bias=number(task.guide.step_bias),
+        upper_bound=bound,
+        samples=moments.count * sampler.members,
+        hits=tally.hits,
+        effective_samples=tally.weights.effective,
+        ancestors=tally.ancestors,
+        failures=tally.failures,
+        method=sampler.name,
+        steps=task.steps,
+        horizon=float(task.times[-1]),
+        converged=converged,
+        seed=seed,
+        paths=_paths(sampler, tally, seed) if task.kept else None,
+        repeat_log_values=number([each.log_mean for each in experiments]) if repeats else None,
+        repeat_relative_errors=number([each.relative_error for each in experiments]) if repeats else None,
+    )
+
+
+def _log_ceiling(tally: Tally) -> float:
+    """With no hits: the greatest chance of a hit that would let all the replicates miss, times what one is worth."""
+    if not tally.ceilings.count:
+        return math.inf
+    return tally.ceilings.log_mean + math.log(-math.expm1(math.log1p(-_CONFIDENCE) / tally.replicates.count))
+
+
+def _paths(sampler: Sampler, tally: Tally, seed: int) -> Paths:
+    task = sampler.task
+    history, log_weights = (torch.cat(column) for column in zip(*tally.paths, strict=True))
+    states = task.chain.dynamics.unpack(history.transpose(0, 1))
+    return Paths(task.times[list(task.kept)], states, log_weights.log_softmax(0), task.steps, 0, seed)
+
+
+def has_collapsed(sampler: Sampler, tally: Tally) -> bool:
+    """Whether so few particles carry the estimate that its error bar cannot be trusted."""
+    effective = min(tally.weights.effective, tally.ancestors)
+    if sampler.members > 1 and tally.replicates.effective < min(_FEWEST_GROUPS, 0.6 * tally.replicates.count):
+        return True
+    fewest = min(_FEWEST_PARTICLES if sampler.members == 1 else _FEWEST_GROUPS, tally.replicates.count / 2)
+    return effective < fewest or tally.weights.effective < min(_AMPLE, _COLLAPSED_SHARE * tally.hits)
+
+
+def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
+    """Every reason why `result` is less accurate than it looks."""
+    task, found = sampler.task, []
+    if tally.failures:
+        found.append(
+            f"{tally.failures} particles turned NaN or infinite and count as misses, among {result.samples}. Use more "
+            "steps, or guard the model where it leaves its domain, as with x.clamp(min=0).sqrt()."
+        )
+    if not tally.hits:
+        trouble = task.guide.trouble
+        cause = "Use more samples, a guided method or a better guide or score."
+        if task.guide.is_out_of_reach:
+            cause = f"The event may be impossible, since no instanton reaches it either. {trouble}"
+        found.append(
+            f"No hits: 0 of {result.samples} particles reached the event, so the value 0 is no estimate. With 95% "
+            f"confidence the answer is below the upper bound {float(result.upper_bound):.3g}. {cause}"
+        )
+    elif has_collapsed(sampler, tally):
+        found.append(
+            f"The weights have collapsed: {tally.hits} hits among {result.samples} particles have an effective sample "
+            f"size of {result.effective_samples:.3g} and {tally.ancestors} ancestors, so the value is likely too low "
+            "and its error bar too narrow. Use more samples, another method, or a better guide or score."
+        )
+    return found

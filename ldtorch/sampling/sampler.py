@@ -1,0 +1,102 @@
+"""What every estimator is given, and what it must give back."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from ldtorch.runtime.ranks import Ranks
+from ldtorch.sampling.chain import Chain
+from ldtorch.sampling.guide import Guide
+from ldtorch.sampling.question import Question
+from ldtorch.sampling.rounds import Rounds, chunk_size
+from ldtorch.sampling.streams import Stream
+from ldtorch.sampling.tally import Tally
+
+# What a round may hold in whole paths, in bytes.
+ROUND_MEMORY = 2**28
+# The particles of a group when `rtol` leaves their total open.
+_OPEN_MEMBERS = 256
+# Fewer groups give no error bar to speak of, and more would only make each smaller.
+_FEWEST_GROUPS, _MOST_GROUPS = 8, 64
+
+
+@dataclass(frozen=True)
+class Task:
+    """A question on a grid of `times`, with what is known about how its event happens."""
+
+    chain: Chain
+    question: Question
+    times: Tensor
+    guide: Guide
+    kept: tuple[int, ...]
+    """The grid points at which paths are kept."""
+    samples: int | None
+    """The number of particles of one experiment, unless `rtol` decides it."""
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    @property
+    def dt(self) -> float:
+        return float(self.times[-1]) / max(self.steps, 1)
+
+    def capacity(self, extra: float = 0, stored: float = 0) -> int:
+        """How many particles to move at once, each with `extra` numbers in a step and `stored` ones for the round."""
+        stored += len(self.kept) * self.chain.size
+        fitting = int(ROUND_MEMORY / self.times.element_size() / max(stored, 1))
+        return max(1, min(chunk_size(self.chain.footprint + extra, self.times), fitting))
+
+    def members(self, groups: int | None, spread: float) -> int:
+        """The size of each independent group. By default there are about `spread × √samples` groups."""
+        if self.samples is None:
+            return _OPEN_MEMBERS
+        if groups is None:
+            aim = min(max(spread * math.sqrt(self.samples), _FEWEST_GROUPS), _MOST_GROUPS)
+            near = range(math.ceil(0.75 * aim), math.floor(1.3 * aim) + 1)
+            groups = min(
+                near, key=lambda count: (self.samples is not None and self.samples % count > 0, abs(count - aim))
+            )
+        return max(2, self.samples // groups)
+
+
+class Sampler(ABC):
+    """A method made ready for a task. It draws independent replicates of the answer, each from `members` particles."""
+
+    name: str
+    members: int = 1
+    capacity: int
+    """How many replicates one rank draws at once."""
+    cost: float = 1.0
+    """About how many plain particles one particle costs. It is a count, not a timing, so that runs repeat."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abstractmethod
+    def draw(self, replicates: int, stream: Stream) -> Tally:
+        """Draw replicates in this process alone."""
+
+    def draw_together(self, replicates: int, ranks: Ranks, own: Stream, shared: Stream) -> Tally:
+        """Draw replicates with the other ranks. Each returns the whole tally."""
+        count = len(range(ranks.rank, replicates, ranks.size))
+        return sum(ranks.gather(lambda: self.draw(count, own) if count else Tally()), Tally())
+
+
+@dataclass(frozen=True)
+class SamplingMethod(ABC):
+    """The settings of a sampling method."""
+
+    name: ClassVar[str]
+
+    @property
+    def uses_instanton(self) -> bool:
+        """Whether the method follows the instantons, so that all of them must be found."""
+        return getattr(self, "score", None) is None
+
+    @abstractmethod
+    def prepare(self, task: Task, rounds: Rounds) -> Sampler:
+        """The sampler for `task`. Pilot runs draw from the side streams of `rounds`."""

@@ -1,0 +1,106 @@
+"""Running sums of a sampler's output, in logarithms, so that no probability is too small."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.runtime.results import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(Result):
+    """The mean, and the summed squared deviations, of `count` numbers, in units of `exp(scale)`."""
+
+    count: int = 0
+    scale: float = -math.inf
+    mean: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, logs: Tensor) -> "Moments":
+        """Of the numbers whose logarithms are `logs`."""
+        scale = float(logs.max()) if logs.numel() else -math.inf
+        if scale == -math.inf:
+            return cls(logs.numel())
+        values = (logs - scale).exp()
+        return cls(logs.numel(), scale, float(values.mean()), float((values - values.mean()).square().sum()))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, scale = self.count + other.count, max(self.scale, other.scale)
+        if scale == -math.inf:
+            return Moments(count)
+        mine, theirs = math.exp(self.scale - scale), math.exp(other.scale - scale)
+        gap = theirs * other.mean - mine * self.mean
+        squares = mine**2 * self.squares + theirs**2 * other.squares + gap**2 * self.count * other.count / count
+        return Moments(count, scale, mine * self.mean + gap * other.count / count, squares)
+
+    @property
+    def log_mean(self) -> float:
+        return self.scale + math.log(self.mean) if self.mean > 0 else -math.inf
+
+    @property
+    def effective(self) -> float:
+        """The effective count `(Σw)² / Σw²`."""
+        return self.count / (1 + self.squares / self.count / self.mean**2) if self.mean > 0 else 0.0
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error of the mean over the mean, if the numbers are independent.
+
+        It is the spread of Student's distribution, with `count − 3` where many numbers would have `count − 1`.
+        """
+        if self.mean == 0 or self.count < 2:
+            return math.inf
+        return math.sqrt(self.squares / self.count / max(self.count - 3, 1)) / self.mean
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tally(Result):
+    """What some rounds of a sampler have found."""
+
+    replicates: Moments = Moments()
+    """Independent, unbiased estimates of the answer: one a particle, or one a group of particles that interact."""
+    weights: Moments = Moments()
+    """What each particle adds to its replicate."""
+    ceilings: Moments = Moments()
+    """The most that a hit could have added to each replicate, where the method knows it."""
+    hits: int = 0
+    failures: int = 0
+    ancestors: int = 0
+    """How many of the first particles have a descendant among the hits."""
+    logs: tuple[Tensor, ...] = ()
+    """The logarithms of the replicates themselves, for as long as they are wanted."""
+    paths: tuple[tuple[Tensor, Tensor], ...] = ()
+    """The kept states `(hits, times, size)` of the hits, with their log weights, in pieces."""
+
+    @classmethod
+    def of(
+        cls,
+        log_weights: Tensor,
+        failures: int,
+        history: Tensor | None,
+        origins: Tensor | None = None,
+        log_ceilings: Tensor | None = None,
+    ) -> "Tally":
+        """From `log_weights` `(replicates, particles)`, whose rows add up to the replicates.
+
+        The kept states `history`, and `origins`, the number of each particle's ancestor, have the two axes flattened.
+        """
+        logs, flat = log_weights.logsumexp(1), log_weights.flatten()
+        hit = flat > -math.inf
+        hits = int(hit.sum())
+        return cls(
+            Moments.of(logs),
+            Moments.of(flat),
+            Moments() if log_ceilings is None else Moments.of(log_ceilings),
+            hits,
+            failures,
+            hits if origins is None else len(torch.unique(origins[hit])),
+            (logs,),
+            () if history is None else ((history[hit], flat[hit]),),
+        )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
