@@ -70,13 +70,14 @@ class RungeKutta(Stepper):
     def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         u1, u2, u3, u4 = controls_at(piece, (0, 1 / 3, 2 / 3, 1))
         h = dt[..., None]
-        k1 = self._slope(t, y, u1)
-        k2 = self._slope(t + dt / 3, torch.addcmul(y, k1, h, value=1 / 3), u2)
-        k3 = self._slope(t + 2 * dt / 3, torch.addcmul(y, torch.sub(k2, k1, alpha=1 / 3), h), u3)
-        k4 = self._slope(t + dt, torch.addcmul(y, k1 - k2 + k3, h), u4)
+        k1 = self.slope(t, y, u1)
+        k2 = self.slope(t + dt / 3, torch.addcmul(y, k1, h, value=1 / 3), u2)
+        k3 = self.slope(t + 2 * dt / 3, torch.addcmul(y, torch.sub(k2, k1, alpha=1 / 3), h), u3)
+        k4 = self.slope(t + dt, torch.addcmul(y, k1 - k2 + k3, h), u4)
         return torch.addcmul(y, torch.add(k1 + k4, k2 + k3, alpha=3), h, value=1 / 8)
 
-    def _slope(self, t: Tensor, y: Tensor, u: Tensor) -> Tensor:
+    def slope(self, t: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """The velocity of the extended state."""
         if self.integrand is None:
             return self.dynamics.velocity(t, y, u)
         x = y[..., : self.dynamics.size]
