@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
+from ldtorch.numerics.draws import fixed_normals
 
 # Up to this many coordinates a dense Jacobian and its eigenvalues take a fraction of a second.
 DENSE_SIZE = 512
@@ -33,6 +34,14 @@ def diffusion_matrix(dynamics: Dynamics, x: Tensor, t: Tensor | None = None) -> 
         return pull_back(velocity, [theta], units)[0].transpose(0, 1)
 
 
+def noise_variances(dynamics: Dynamics, x: Tensor) -> Tensor:
+    """The diagonal of `diffusion_matrix`, `(n, size)`, or for a large state a rough estimate of its mean."""
+    if dynamics.size <= DENSE_SIZE or not dynamics.gaussian:
+        return diffusion_matrix(dynamics, x).diagonal(0, 1, 2)
+    u = fixed_normals((dynamics.controls,), x).expand(len(x), -1)
+    return dynamics.noise(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
+
+
 def moving_directions(dynamics: Dynamics, *, noise: bool = True, near: Tensor | None = None) -> Tensor:
     """An orthonormal basis `(size, r)` of the directions in which the drift, or the `noise`, moves the state.
 
@@ -40,15 +49,20 @@ def moving_directions(dynamics: Dynamics, *, noise: bool = True, near: Tensor | 
     start, and at the states `near`.
     """
     x = torch.cat([dynamics.sample_points()[1], *([] if near is None else [near.detach()])])
+    identity, threshold = (
+        torch.eye(dynamics.size, dtype=x.dtype, device=x.device),
+        _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps,
+    )
+    values = torch.linalg.svdvals(_unit(drift_jacobian(dynamics, x[:1])[1][0].nan_to_num(0, 0, 0), (1,)))
+    if values[-1] > threshold * values[0]:  # the usual case, which one Jacobian settles
+        return identity
     drift, jacobian = drift_jacobian(dynamics, x)
     blocks = [drift[..., None], jacobian, *([diffusion_matrix(dynamics, x)] if noise else [])]
     motions = torch.cat([_unit(block.nan_to_num(0, 0, 0), (1, 2)) for block in blocks], -1).transpose(0, 1).flatten(1)
     sizes = motions.norm(dim=1, keepdim=True)
     vectors, values, _ = torch.linalg.svd(_unit(motions, (1,)), full_matrices=False)
-    rank = int((values > _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps * values[0]).sum())
-    if rank == dynamics.size:
-        return torch.eye(rank, dtype=x.dtype, device=x.device)
-    return torch.linalg.qr(sizes * vectors[:, :rank]).Q
+    rank = int((values > threshold * values[0]).sum())
+    return identity if rank == dynamics.size else torch.linalg.qr(sizes * vectors[:, :rank]).Q
 
 
 def _unit(values: Tensor, axes: tuple[int, ...]) -> Tensor:

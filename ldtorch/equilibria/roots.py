@@ -1,11 +1,13 @@
 """Newton's method for the zeros of the drift, from many states at once."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import drift_jacobian, moving_directions
+from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian, moving_directions
+from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.models.model import Dynamics
 
 # Enough for a triple root, where each iteration gains only a factor 3/2.
@@ -15,6 +17,8 @@ _HALVINGS = 10
 _RUNAWAY = 1e8
 # A direction this much weaker than the strongest, in roundings, is a symmetry along which Newton must not move.
 _NULL_ROUNDINGS = 10
+# From this size on a field's steps are cheaper by GMRES, which needs no more than this accuracy.
+_KRYLOV_SIZE, _KRYLOV_RTOL = 100, 1e-4
 
 Inverse = Callable[[Tensor], Tensor]
 
@@ -34,15 +38,18 @@ def newton_iterates(
     """After each damped step: the states, which of them have converged, and how many are still moving."""
     x, t = states.detach().clone(), states.new_zeros(())
     limits = torch.finfo(x.dtype)
-    scale = (x.abs().amax(-1, keepdim=True) if scale is None else scale).expand_as(x).clamp(min=limits.tiny**0.25)
-    basis = moving_directions(dynamics, noise=False, near=x[:2])
+    scale = (x.abs().amax(-1, keepdim=True) if scale is None else scale).expand_as(x)
+    scale = torch.where(scale > 0, scale, 1.0)
+    basis = None if _is_large(dynamics) else moving_directions(dynamics, noise=False, near=x[:2])
     found = torch.zeros(len(x), dtype=torch.bool, device=x.device)
     active = torch.arange(len(x), device=x.device)
     for _ in range(_ITERATIONS):
         here = x[active]
         size = torch.maximum(scale[active], here.abs())
         with torch.no_grad():
-            drift, inverse, solvable = _dense_inverse(dynamics, here, basis, size)
+            drift, inverse, solvable = (
+                _krylov_inverse(dynamics, here) if basis is None else _dense_inverse(dynamics, here, basis, size)
+            )
             step = -inverse(drift)
             length = (step / size).abs().amax(-1)
             fraction = _damping(lambda state: dynamics.drift(t, state), inverse, here, step, size)
@@ -54,6 +61,50 @@ def newton_iterates(
         yield x, found, len(active)
         if not len(active):
             return
+
+
+def newton_correction(dynamics: Dynamics, root: Tensor, motion: Tensor) -> Tensor:
+    """Zeros with the derivatives of the Newton step from `root + motion`, where `motion` is zeros with a graph."""
+    drift = dynamics.drift(root.new_zeros(()), root + motion)
+    if _is_large(dynamics):
+        return -_TransposedSolve.apply(drift, Linearisation(dynamics, root, noise=False))
+    with torch.no_grad():
+        inverse = _dense_inverse(dynamics, root[None], moving_directions(dynamics, noise=False), root[None].abs())[1]
+    return -inverse((drift - drift.detach())[None])[0]
+
+
+class _TransposedSolve(torch.autograd.Function):
+    """Zeros with the derivatives of `J⁻¹ drift`."""
+
+    @staticmethod
+    def forward(ctx: Any, drift: Tensor, linearisation: Linearisation) -> Tensor:
+        ctx.linearisation = linearisation
+        return torch.zeros_like(drift)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        with torch.no_grad():
+            return ctx.linearisation.solve(cotangent, _KRYLOV_RTOL, transposed=True)[0], None
+
+
+def _is_large(dynamics: Dynamics) -> bool:
+    return dynamics.size > (DENSE_SIZE if dynamics.stiff is None else _KRYLOV_SIZE)
+
+
+def _krylov_inverse(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Inverse, Tensor]:
+    """Like `_dense_inverse`, with one Krylov solve for each row."""
+    drift = dynamics.drift(x.new_zeros(()), x)
+    linearisations = [Linearisation(dynamics, state, noise=False) for state in x]
+    steps, lefts = zip(
+        *(linear.solve(b, _KRYLOV_RTOL) for linear, b in zip(linearisations, drift, strict=True)), strict=True
+    )
+
+    def inverse(residual: Tensor) -> Tensor:
+        if residual is drift:
+            return torch.stack(steps)
+        return torch.stack([linear.solve(b, 0.1)[0] for linear, b in zip(linearisations, residual, strict=True)])
+
+    return drift, inverse, x.new_tensor(lefts) < 0.5
 
 
 def _dense_inverse(dynamics: Dynamics, x: Tensor, basis: Tensor, size: Tensor) -> tuple[Tensor, Inverse, Tensor]:

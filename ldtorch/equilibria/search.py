@@ -12,6 +12,7 @@ from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, one_of, placement, whole_number
+from ldtorch.numerics.derivatives import outside_inference_mode
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
@@ -45,6 +46,7 @@ class FixedPoint(Result):
     headline = ("state", "stable", "index")
 
 
+@outside_inference_mode()
 def find_fixed_points(
     model: Model,
     *,
@@ -91,10 +93,13 @@ def find_fixed_points(
             "noiseless run, or search a box with bounds=.",
             [],
         )
-    spectra = [spectrum(dynamics, root) for root in roots]
-    return [
-        FixedPoint(dynamics.unpack(x), s.eigenvalues, s.stable, s.index) for x, s in zip(roots, spectra, strict=True)
-    ]
+    return [classified(dynamics, root) for root in roots]
+
+
+def classified(dynamics: Dynamics, root: Tensor) -> FixedPoint:
+    """The flat fixed point `root` with its stability."""
+    found = spectrum(dynamics, root)
+    return FixedPoint(dynamics.unpack(root), found.eigenvalues, found.stable, found.index)
 
 
 def require_autonomous(dynamics: Dynamics, what: str) -> None:
@@ -156,7 +161,7 @@ def _distinct(dynamics: Dynamics, roots: Tensor, scale: Tensor, box: Tensor | No
     if box is not None:
         slack = eps**0.7 * scale
         roots = roots[((roots >= box[0] - slack) & (roots <= box[1] + slack)).all(-1)]
-    if len(roots) and hasattr(dynamics, "admissible"):
+    if len(roots):
         roots = roots[dynamics.admissible(roots.new_zeros(()), roots)]
     kept = []
     while len(roots):

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian, moving_directions
+from ldtorch.equilibria.linear import DENSE_SIZE, diffusion_matrix, drift_jacobian, moving_directions
+from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.draws import fixed_normals
@@ -20,7 +21,7 @@ _SIGN_ITERATIONS = 100
 class Spectrum:
     """The `eigenvalues` of the drift's Jacobian by falling real part, with those of conserved quantities left out.
 
-    A real part within `margin` of zero is neutral.
+    A real part within `margin` of zero is neutral. A large state has only the leading eigenvalues.
     """
 
     eigenvalues: Tensor
@@ -37,9 +38,12 @@ class Spectrum:
         return bool((self.eigenvalues.real < -self.margin).all())
 
 
+@torch.no_grad()
 def spectrum(dynamics: Dynamics, state: Tensor, basis: Tensor | None = None) -> Spectrum:
     """The spectrum at the fixed point `state` `(size,)`. `basis` is `moving_directions(dynamics)`, if at hand."""
     state, eps = state.detach(), torch.finfo(state.dtype).eps
+    if dynamics.size > DENSE_SIZE:
+        return Spectrum(*Linearisation(dynamics, state, noise=True).leading_eigenvalues())
     basis = moving_directions(dynamics) if basis is None else basis
     scale = torch.maximum(state.abs().max(), dynamics.start.detach().abs().max())
     beside = state + 0.1 * torch.where(scale > 0, scale, 1.0) * fixed_normals(state.shape, state).abs()
@@ -61,9 +65,8 @@ def stationary_covariance(dynamics: Dynamics, state: Tensor) -> Tensor:
     It vanishes along conserved quantities, and along directions that the noise does not reach.
     """
     basis, x = moving_directions(dynamics), state.detach()[None]
-    jacobian, noise = (
-        basis.T @ matrix[0] @ basis for matrix in (drift_jacobian(dynamics, x)[1], diffusion_matrix(dynamics, x))
-    )
+    jacobian = basis.T @ drift_jacobian(dynamics, x)[1][0] @ basis
+    noise = basis.T @ diffusion_matrix(dynamics, x)[0] @ basis
     if not spectrum(dynamics, state, basis).stable:
         raise InputError(
             "The state is not a stable fixed point, so there is no stationary law around it. "
@@ -73,12 +76,12 @@ def stationary_covariance(dynamics: Dynamics, state: Tensor) -> Tensor:
 
 
 def quasipotential_hessian(dynamics: Dynamics, state: Tensor) -> Tensor:
-    """The `Q` with `V(x) ≈ ½ (x − state)·Q (x − state)` for the `x` that the noise reaches: the pseudo-inverse of `C`."""
+    """The `Q` with `V(x) ≈ ½ (x − state)·Q (x − state)` wherever the noise reaches: the pseudo-inverse of `C`."""
     return torch.linalg.pinv(stationary_covariance(dynamics, state), hermitian=True)
 
 
 def solve_lyapunov(matrix: Tensor, source: Tensor) -> Tensor:
-    """The `C` with `AC + CAᵀ + source = 0` for a stable `A`, by Roberts' sign iteration, which needs no eigenvectors."""
+    """The `C` with `AC + CAᵀ + source = 0` for a stable `A`, by Roberts' sign iteration, with no eigenvectors."""
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     for _ in range(_SIGN_ITERATIONS):
         last = (matrix + identity).norm() <= torch.finfo(matrix.dtype).eps ** 0.5

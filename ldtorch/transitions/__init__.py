@@ -1,0 +1,1 @@
+"""Paths between states, the quasipotential, and the graph of attractors."""

@@ -1,0 +1,142 @@
+"""The public call for one transition."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.models.model import Model, require_model
+from ldtorch.numerics.arguments import choose_method, positive_number, relative_tolerance, whole_number
+from ldtorch.numerics.derivatives import outside_inference_mode, with_gradient_of
+from ldtorch.runtime.checkpoint import Checkpoint
+from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.storage import PathLike
+from ldtorch.transitions.assembly import DEFAULT_ROWS, Rows, transition_fields
+from ldtorch.transitions.endpoints import bind_beside
+from ldtorch.transitions.envelope import motion_of, needs_gradient
+from ldtorch.transitions.least_action import Answer, least_action
+from ldtorch.transitions.methods import GMAM, MAM, METHODS, ControlMethod, Method, StringMethod
+from ldtorch.transitions.minimum import Run
+from ldtorch.transitions.request import Request, read_request
+from ldtorch.transitions.result import Transition
+from ldtorch.transitions.steering import steer
+from ldtorch.transitions.string import relax_string
+
+__all__ = ["find_transition"]
+
+
+@outside_inference_mode()
+def find_transition(
+    model: Model,
+    start: Any,
+    end: Any,
+    *,
+    horizon: float = math.inf,
+    method: str | Method = "auto",
+    points: int | None = None,
+    guess: Any = None,
+    rtol: float | None = None,
+    starts: int | None = None,
+    strict: bool = True,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> Transition:
+    """The path of least action `S = ∫θ·ẋ − H dt` from `start` to `end`.
+
+    Args:
+        model: any model with noise in time. The noise may be degenerate, and may depend on the state.
+        start: a state. With an infinite horizon it must be a fixed point, to three digits at least.
+        end: any state that the noise can reach.
+        horizon: the time allowed. By default there is no limit, and the action is the barrier.
+        method: "gmam", "mam", "string", "control", or the settings of one. "auto" is "gmam", or "mam" for a finite
+            horizon.
+        points: the number of rows of the result. The solver's own grid is at least as fine, and adapts to `rtol`.
+        guess: an earlier `Transition`, or any number of states along a route, `(n, *state)`.
+        rtol: the relative error of the action: by default 1e-6 in float64 and 1e-4 in float32.
+        starts: how many first paths to try, bent in different ways, of which the best is kept. By default there are
+            three, or one for a guess or a large state. If it is given, the result lists its `equivalents`.
+        strict: whether to raise `ConvergenceError`, rather than return a result that has not `converged`.
+        progress: whether to show a progress bar.
+        callback: called after each iteration with `iteration`, `action` and other figures.
+        checkpoint: a file to resume from.
+    """
+    horizon = positive_number(horizon, "horizon", allow_infinite=True)
+    settings = _settings(method, horizon)
+    dynamics = bind_beside(require_model(model), start, end)
+    request = read_request(
+        dynamics,
+        dynamics.state(end, "end"),
+        guess,
+        horizon,
+        relative_tolerance(rtol, dynamics.start.dtype),
+        None if points is None else whole_number(points, "points", least=2),
+        None if starts is None else whole_number(starts, "starts"),
+    )
+    with (
+        Progress("transition", progress, callback) as bar,
+        Checkpoint(checkpoint, lambda: {**request.identity(), "method": repr(settings)}) as saved,
+        torch.no_grad(),
+    ):
+        run = Run(bar, saved)
+        answer = _solve(model, request, settings, run)
+    transition = _as_transition(request, answer, _name(settings), run.iterations)
+    if answer.failure is not None and strict:
+        raise ConvergenceError(answer.failure, transition)
+    return transition
+
+
+def _settings(method: str | Method, horizon: float) -> Method:
+    settings = choose_method(method, METHODS)
+    if horizon < math.inf and isinstance(settings, (GMAM, StringMethod)):
+        raise InputError(f"The method {_name(settings)!r} has no horizon. Use 'mam' or 'control' for a finite one.")
+    return GMAM() if method == "auto" and horizon == math.inf else settings
+
+
+def _name(settings: Method) -> str:
+    return next(name for name, kind in METHODS.items() if type(settings) is kind and name != "auto")
+
+
+def _solve(model: Model, request: Request, settings: Method, run: Run) -> Answer:
+    start = request.start
+    if torch.equal(start, request.end) and (not request.finite or _stays(request)):
+        states = start.expand(request.points or DEFAULT_ROWS, -1).clone()
+        span = request.horizon if request.finite else 0.0
+        times, still = torch.linspace(0, span, len(states), dtype=start.dtype, device=start.device), 0 * states
+        zero = start.new_zeros(())
+        return Answer(zero, zero, Rows(times, states, still, still, {}), lambda first, last: 0 * (last - first).sum())
+    if isinstance(settings, StringMethod):
+        return relax_string(request, run)
+    if isinstance(settings, ControlMethod):
+        return steer(model, request, run)
+    assert isinstance(settings, MAM)
+    minima = least_action(request, settings, run)
+    others = minima.equivalents() if request.starts else []
+    return replace(minima.answer(minima.best), equivalents=tuple(map(minima.answer, others)))
+
+
+def _stays(request: Request) -> bool:
+    dynamics = request.dynamics
+    return not (dynamics.time_dependent or dynamics.drift(request.start.new_zeros(()), request.start).any())
+
+
+def _as_transition(request: Request, answer: Answer, method: str, iterations: int) -> Transition:
+    """The public result, whose action carries gradients if autograd is on."""
+    dynamics, rows = request.dynamics, answer.rows
+    action: Tensor = answer.action.to(request.start)
+    with torch.no_grad():
+        rows.states[0], rows.states[-1] = request.start, request.end
+        fields = transition_fields(dynamics, rows, request.finite)
+        if answer.failure is None:
+            dynamics.require_admissible(rows.times, rows.states, rows.momenta)
+            dynamics.describe(action.new_zeros(0), rows.states)
+    if answer.failure is None and needs_gradient(dynamics, *request.given):
+        ends = zip(request.given, (request.start, request.end), request.rests, strict=True)
+        motions = [motion_of(dynamics, given, None if rest is None else used) for given, used, rest in ends]
+        action = with_gradient_of(action, answer.surrogate(*motions))
+    others = tuple(_as_transition(request, other, method, iterations) for other in answer.equivalents)
+    fields |= {"converged": answer.failure is None, "method": method, "iterations": iterations, "equivalents": others}
+    return Transition(action, answer.error.to(request.start), **fields)

@@ -1,0 +1,95 @@
+"""Coordinates in which a transition has size one, and in which conserved quantities are gone."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.model import Dynamics
+
+# A coordinate that moves less than this share of the one that moves most says nothing about the path's scale.
+_STILL = 1e-3
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A model seen in the coordinates `y`, with `x = origin + scale · (basis @ y)`.
+
+    Tensors in the frame are float64 whatever the model's dtype, since the action's Hessian squares the stiffness.
+
+    Attributes:
+        dynamics: the model.
+        scale: the size of each coordinate, `(size,)`.
+        basis: orthonormal columns along which the state can move, or None if it can move along all.
+        origin: the conserved part of the state.
+    """
+
+    dynamics: Dynamics
+    scale: Tensor
+    basis: Tensor | None
+    origin: Tensor
+
+    @classmethod
+    def fitted(cls, dynamics: Dynamics, start: Tensor, scale: Tensor, directions: Tensor | None) -> "Frame":
+        """The frame through `start` along the moving `directions` `(size, r)`."""
+        scale, start = scale.double(), start.double()
+        if directions is None or directions.shape[1] == dynamics.size:
+            return cls(dynamics, scale, None, torch.zeros_like(start))
+        basis = torch.linalg.qr(directions.double() / scale[:, None]).Q
+        return cls(dynamics, scale, basis, start - scale * (basis @ (basis.T @ (start / scale))))
+
+    @property
+    def size(self) -> int:
+        return self.dynamics.size if self.basis is None else self.basis.shape[1]
+
+    @property
+    def rounding(self) -> float:
+        """The relative rounding of the model's own functions."""
+        return torch.finfo(self.dynamics.start.dtype).eps
+
+    def reduce(self, x: Tensor) -> Tensor:
+        """States or velocities in the frame."""
+        y = x.double() / self.scale
+        return y if self.basis is None else y @ self.basis
+
+    def state(self, y: Tensor) -> Tensor:
+        """The model's flat states."""
+        x = y * self.scale if self.basis is None else self.origin + y @ self.basis.T * self.scale
+        return x.to(self.dynamics.start.dtype)
+
+    def velocity(self, v: Tensor) -> Tensor:
+        """The model's flat velocities."""
+        return ((v if self.basis is None else v @ self.basis.T) * self.scale).to(self.dynamics.start.dtype)
+
+    def reduce_momentum(self, theta: Tensor) -> Tensor:
+        """The model's flat momenta in the frame."""
+        theta = theta.double() * self.scale
+        return theta if self.basis is None else theta @ self.basis
+
+    def momentum(self, theta: Tensor) -> Tensor:
+        """The model's flat momenta."""
+        return ((theta if self.basis is None else theta @ self.basis.T) / self.scale).to(self.dynamics.start.dtype)
+
+    def time(self, t: Tensor) -> Tensor:
+        """Times in the model's dtype."""
+        return t.to(self.dynamics.start.dtype)
+
+    def drift(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.reduce(self.dynamics.drift(self.time(t), self.state(y)))
+
+    def hamiltonian(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
+        return self.dynamics.hamiltonian(self.time(t), self.state(y), self.momentum(theta)).double()
+
+    def response(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
+        """What the momentum adds to the drift: `aθ` for Gaussian noise."""
+        t, x = self.time(t), self.state(y)
+        return self.reduce(self.dynamics.noise(t, x, self.dynamics.optimal_control(t, x, self.momentum(theta))))
+
+
+def coordinate_scales(extent: Tensor, variance: Tensor) -> Tensor:
+    """A size for each coordinate: its `extent` along the path, or else what its noise `variance` makes likely."""
+    spread = variance.clamp(min=0).sqrt()
+    telling = (extent > _STILL * extent.max()) & (spread > 0)
+    reach = (extent / spread)[telling].min() if telling.any() else extent.max() / spread.max()
+    scale = torch.maximum(extent, (reach * spread).nan_to_num(0))
+    return torch.where((spread > 0) | (extent > _STILL * extent.max()), scale, scale.max())

@@ -1,0 +1,172 @@
+"""The graph of attractors, and the exponents of the stationary law (Freidlin and Wentzell, chapter 6)."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.models.model import Model, require_model
+from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.trees import least_in_tree
+from ldtorch.runtime.checkpoint import Checkpoint
+from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.results import Result
+from ldtorch.runtime.storage import PathLike
+from ldtorch.transitions.endpoints import bind_beside, resting_start
+from ldtorch.transitions.envelope import needs_gradient
+from ldtorch.transitions.find import find_transition
+from ldtorch.transitions.methods import Method
+from ldtorch.transitions.minimum import Unreachable
+from ldtorch.transitions.result import Transition
+
+__all__ = ["TransitionGraph", "transition_graph"]
+
+Edges = dict[tuple[int, int], Transition]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransitionGraph(Result):
+    """How a system moves among its attractors.
+
+    Attributes:
+        attractors: the polished states, `(n, *state)`.
+        barriers: `(n, n)`. Entry `[i, j]` is the least action from `i` to `j`, through other attractors if that is
+            cheapest, and infinite if there is no way.
+        barrier_errors: their errors.
+        weights: `(n,)`. The stationary probability of attractor `i` is about `exp(−weights[i]/ε)`; the least is zero.
+        transitions: the `Transition` from `i` to `j`, under the key `(i, j)`, for each finite barrier.
+        converged: whether all of them have.
+    """
+
+    attractors: Tensor
+    barriers: Tensor
+    barrier_errors: Tensor
+    weights: Tensor
+    transitions: Edges
+    converged: bool
+
+    headline = ("barriers", "weights", "converged")
+
+
+@outside_inference_mode()
+def transition_graph(
+    model: Model,
+    attractors: Any,
+    *,
+    method: str | Method = "auto",
+    points: int | None = None,
+    rtol: float | None = None,
+    starts: int | None = None,
+    strict: bool = True,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> TransitionGraph:
+    """The barriers between all `attractors`, and the weight of each in the stationary law.
+
+    `attractors` lists stable states or `FixedPoint`s. The weights are right only if none is missing. `callback` is
+    called after each iteration, with `source` and `target` among its figures. The other arguments are those of
+    `find_transition`. Barriers and weights carry gradients to the model's tensors.
+    """
+    states = _read_attractors(require_model(model), attractors)
+    dynamics, pairs = model.bind(states[0]), list(itertools.permutations(range(len(states)), 2))
+    options = {"method": method, "points": points, "rtol": rtol, "starts": starts}
+    with (
+        Progress("transitions", progress, callback, total=len(pairs)) as bar,
+        Checkpoint(
+            checkpoint, lambda: {"model": dynamics.fingerprint(), "attractors": states, "settings": repr(options)}
+        ) as saved,
+    ):
+
+        def solve(i: int, j: int, guess: Any = None) -> Transition | None:
+            def report(figures: dict[str, Any]) -> None:
+                bar.report(0, action=figures["action"], source=i, target=j)
+
+            try:
+                return find_transition(
+                    model, states[i], states[j], guess=guess, strict=False, progress=False, callback=report, **options
+                )
+            except Unreachable:
+                return None
+
+        found: list[Transition | None] = saved.restore(states.device) or []
+        if needs_gradient(dynamics):  # a file holds no graph, but its paths make short work of a new one
+            found = [None if old is None else solve(i, j, old) for (i, j), old in zip(pairs, found, strict=False)]
+        for i, j in pairs[len(found) :]:
+            found.append(solve(i, j))
+            bar.report(source=i, target=j)
+            saved.offer(lambda: found)
+        saved.write(found)
+        edges = {pair: transition for pair, transition in zip(pairs, found, strict=True) if transition is not None}
+        _take_detours(edges, len(states), solve)
+    graph = _graph(states, edges)
+    if strict and not graph.converged:
+        failed = ", ".join(f"{i} → {j}" for (i, j), transition in edges.items() if not transition.converged)
+        raise ConvergenceError(
+            f"The transitions {failed} did not converge. Loosen rtol, or try each with ld.find_transition.", graph
+        )
+    return graph
+
+
+@torch.no_grad()
+def _read_attractors(model: Model, attractors: Any) -> Tensor:
+    if not hasattr(attractors, "__len__") or getattr(attractors, "ndim", 1) == 0 or not len(attractors):
+        raise InputError("attractors must be a list of stable states, such as those from ld.find_fixed_points.")
+    given = [item.state if isinstance(item, FixedPoint) else item for item in attractors]
+    dynamics = bind_beside(model, given[0], given)
+    require_autonomous(dynamics, "graph of attractors")
+    states = torch.stack([dynamics.state(item, f"attractors[{n}]") for n, item in enumerate(given)])
+    reach = (states - states[0]).abs().max()
+    roots = torch.stack([resting_start(dynamics, state, reach, f"attractors[{n}]") for n, state in enumerate(states)])
+    for n, root in enumerate(roots):
+        if classified(dynamics, root).index:
+            raise InputError(f"attractors[{n}] is unstable. Keep the fixed points whose `stable` is true.")
+        if ((roots[:n] - root).abs().amax(-1) <= torch.finfo(root.dtype).eps ** 0.5 * roots.abs().max()).any():
+            raise InputError(f"attractors[{n}] repeats an earlier one. List each once.")
+    return dynamics.unpack(roots)
+
+
+def _take_detours(edges: Edges, count: int, solve: Any) -> None:
+    """Where going through another attractor is cheaper than the path that was found, start again from that route."""
+    for via in range(count):
+        for i, j in itertools.permutations(set(range(count)) - {via}, 2):
+            first, second, direct = edges.get((i, via)), edges.get((via, j)), edges.get((i, j))
+            if first is None or second is None or not (first.converged and second.converged):
+                continue
+            cost = first.action + first.action_error + second.action + second.action_error
+            if direct is None or not direct.converged or direct.action - direct.action_error > cost:
+                better = solve(i, j, _joined(first, second))
+                if better is not None:
+                    edges[i, j] = replace(
+                        better, converged=better.converged and bool(better.action - better.action_error <= cost)
+                    )
+
+
+def _joined(first: Transition, second: Transition) -> Transition:
+    path, momentum = torch.cat([first.path, second.path[1:]]), torch.cat([first.momentum, second.momentum[1:]])
+    return replace(
+        first, path=path, momentum=momentum, times=torch.cat([first.times, first.times[-1] + second.times[1:]])
+    )
+
+
+def _graph(states: Tensor, edges: Edges) -> TransitionGraph:
+    count = len(states)
+    barriers = states.new_full((count, count), math.inf).fill_diagonal_(0)
+    errors = torch.zeros_like(barriers)
+    for pair, transition in edges.items():
+        barriers[pair], errors[pair] = transition.action, transition.action_error
+    costs, totals = barriers.tolist(), []
+    for root in range(count):
+        tree = least_in_tree(costs, root)
+        totals.append(
+            barriers.new_tensor(math.inf) if tree is None else sum((barriers[edge] for edge in tree), barriers[0, 0])
+        )
+    weights = torch.stack(totals)
+    # With no tree at all the attractors fall into classes that never meet, and there is no one stationary law.
+    weights = weights - weights.min()
+    return TransitionGraph(states, barriers, errors, weights, edges, all(t.converged for t in edges.values()))

@@ -1,0 +1,181 @@
+"""The quasipotential at many points: one bundle of paths from the attractor, minimised together."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.search import require_autonomous
+from ldtorch.equilibria.stability import spectrum
+from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.models.model import Dynamics, Model, require_model
+from ldtorch.numerics.arguments import finite_tensor, relative_tolerance, whole_number
+from ldtorch.numerics.derivatives import outside_inference_mode, with_gradient_of
+from ldtorch.runtime.checkpoint import Checkpoint
+from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.ranks import Ranks
+from ldtorch.runtime.storage import PathLike
+from ldtorch.transitions.bundle import Bundle
+from ldtorch.transitions.endpoints import bind_beside, resting_start
+from ldtorch.transitions.envelope import action_surrogate, motion_of, needs_gradient
+from ldtorch.transitions.minimum import Run, winners
+from ldtorch.transitions.outset import geometric_times, straight, tries
+from ldtorch.transitions.passage import Passage, prepare
+from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE
+
+__all__ = ["quasipotential"]
+
+# The paths of one bundle have about this many bytes a piece in all, which keeps its tensors near the cache.
+_BUNDLE_BYTES = 2**22
+# The scales of the coordinates are taken from the lines to at most this many of the points.
+_SCOUTS = 64
+
+
+@outside_inference_mode()
+def quasipotential(
+    model: Model,
+    attractor: Any,
+    points: Any,
+    *,
+    rtol: float | None = None,
+    starts: int = 1,
+    strict: bool = True,
+    group: Any = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> Tensor:
+    """`V(x)`, the least action from `attractor` to each of the `points` in any time.
+
+    Args:
+        model: any model that does not depend on time.
+        attractor: a stable fixed point, to three digits at least.
+        points: states `(..., *state)`. They may lie in other basins.
+        rtol: the relative error of each value: by default 1e-6 in float64 and 1e-4 in float32.
+        starts: how many first paths to try for each point, as in `find_transition`.
+        strict: whether to raise `ConvergenceError` if some point does not converge, rather than warn and give NaN.
+        group: a `torch.distributed` process group among whose ranks the points are shared.
+        progress: whether to show a progress bar.
+        callback: called after each iteration with `iteration`, `done` and other figures.
+        checkpoint: a file to resume from.
+
+    Returns:
+        `V` of shape `(...)`, infinite where the noise cannot reach. It carries gradients to the model's tensors and
+        to `points`.
+    """
+    dynamics = bind_beside(require_model(model), attractor, points)
+    require_autonomous(dynamics, "quasipotential")
+    ends, shape = _read_points(dynamics, points)
+    rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
+    ranks, tracked = Ranks(group, ends.device), needs_gradient(dynamics, dynamics.start, ends)
+    with torch.no_grad():
+        start = _stable_start(dynamics, ends)
+        values, bundles, passage = _plan(dynamics, start, ends.detach(), starts, ranks.size)
+    identity = {"points": ends, "settings": [rtol, starts, ranks.size, tracked]}
+    with (
+        Progress("quasipotential", progress, callback, total=sum(map(len, bundles))) as bar,
+        Checkpoint(
+            checkpoint if ranks.rank == 0 else None, lambda: {"model": dynamics.fingerprint(), **identity}
+        ) as saved,
+        torch.no_grad(),
+    ):
+        solved: list[Any] = ranks.first(lambda: saved.restore(ends.device)) or []
+        while len(solved) < len(bundles):
+            turn = bundles[len(solved) : len(solved) + ranks.size]
+            done = sum(map(len, bundles[: len(solved)]))
+            run = Run(
+                Progress(
+                    "", False, lambda f, done=done: bar.report(0, **{**f, "iteration": bar.iteration + 1}, done=done)
+                )
+            )
+            solved += ranks.map(lambda rows: _solve(passage, run, start, ends[rows], rtol, starts, tracked), turn)  # noqa: B023
+            bar.report(sum(map(len, turn)), done=done + sum(map(len, turn)))
+            saved.offer(lambda: solved)
+        saved.write(solved)
+    start_motion = motion_of(dynamics, dynamics.start, start) if tracked else None
+    values = values + 0 * ends.sum(-1) if tracked else values
+    for rows, (actions, paths) in zip(bundles, solved, strict=True):
+        if start_motion is not None:
+            surrogate = action_surrogate(passage.frame, Bundle(*paths), start_motion, ends[rows] - ends[rows].detach())
+            actions = with_gradient_of(actions, surrogate)
+        values = values.index_put((rows,), actions)
+    return _checked(values.reshape(shape), strict)
+
+
+def _read_points(dynamics: Dynamics, points: Any) -> tuple[Tensor, torch.Size]:
+    """Flat states, and the shape of their leading axes."""
+    states, axes = finite_tensor(points, "points", dynamics.start), len(dynamics.shape)
+    if states.shape[states.ndim - axes :] == dynamics.shape and states.ndim >= axes:
+        return states.reshape(-1, dynamics.size), states.shape[: states.ndim - axes]
+    if dynamics.size == 1:
+        return states.reshape(-1, 1), states.shape
+    raise InputError(
+        f"points has shape {tuple(states.shape)}, but a state has shape {tuple(dynamics.shape)}. Put the states in "
+        "the last axes, as torch.stack(torch.meshgrid(x, y, indexing='ij'), -1) does."
+    )
+
+
+def _stable_start(dynamics: Dynamics, ends: Tensor) -> Tensor:
+    given = dynamics.start.detach()
+    start = resting_start(dynamics, given, (ends - given).abs().max(), "attractor")
+    if spectrum(dynamics, start).index:
+        raise InputError(
+            "attractor is an unstable fixed point. Take one whose `stable` is true from ld.find_fixed_points."
+        )
+    return start
+
+
+def _plan(
+    dynamics: Dynamics, start: Tensor, ends: Tensor, starts: int, ranks: int
+) -> tuple[Tensor, list[Tensor], Passage]:
+    """The values that need no path, the rows of each bundle, and the passage that serves them all."""
+    allowed = dynamics.admissible(start.new_zeros(()), ends)
+    scouts = ends[allowed] if allowed.any() else start[None]
+    passage = prepare(dynamics, straight(start, scouts[:: math.ceil(len(scouts) / _SCOUTS)]))
+    there = ((ends - start).abs() <= 100 * torch.finfo(start.dtype).eps * start.abs().max()).all(-1)
+    there |= (ends == dynamics.start).all(-1)
+    rows = (allowed & ~there & passage.lagrangian.connects(start, ends)).nonzero()[:, 0]
+    size = max(1, min(_BUNDLE_BYTES // (passage.piece_bytes * starts), math.ceil(len(rows) / ranks)))
+    return torch.where(there, 0.0, torch.inf).to(start), list(rows.split(size)) if len(rows) else [], passage
+
+
+def _solve(
+    passage: Passage, run: Run, start: Tensor, ends: Tensor, rtol: float, starts: int, tracked: bool
+) -> tuple[Tensor, list[Any] | None]:
+    """The actions to `ends`, NaN where there is no answer, and if they are `tracked` the fields of their bundle."""
+    frame = passage.frame
+    curves = tries(passage.lagrangian, frame.reduce(straight(start, ends.detach())), starts, bold=passage.wide)
+    bundle = passage.first_bundle(curves, geometric_times(frame, curves))
+    speeds = frame.drift(curves.new_zeros(()), curves).norm(dim=-1)
+    # An end where the flow all but stops is waited at, whether or not it is exactly a fixed point.
+    rests = torch.stack([torch.ones_like(speeds[:, 0]).bool(), speeds[:, -1] <= rtol**0.5 * speeds.amax(1)], 1)
+    rivals = torch.arange(len(ends), device=ends.device).repeat_interleave(starts)
+    standing = run.minimise(passage.goal(rtol, math.inf, rests, rivals), bundle)
+    best = winners(standing, starts)
+    status = standing.status[best]
+    actions = torch.where(status == CONVERGED, standing.action[best].clamp(min=0), torch.nan)
+    actions = torch.where(status == UNREACHABLE, torch.inf, actions).to(ends.dtype)
+    if not tracked:
+        return actions, None
+    paths = standing.bundle.take(torch.isin(standing.bundle.owner, best))
+    return actions, [
+        paths.values,
+        paths.momenta * actions.isfinite()[paths.owner // starts, None, None],
+        paths.durations,
+        paths.owner // starts,
+        len(ends),
+    ]
+
+
+def _checked(values: Tensor, strict: bool) -> Tensor:
+    if failed := int(values.isnan().sum()):
+        message = (
+            f"The quasipotential did not converge at {failed} of {values.numel()} points, which hold NaN. Loosen rtol, "
+            "or look at one of them with ld.find_transition."
+        )
+        if strict:
+            raise ConvergenceError(message, values)
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return values

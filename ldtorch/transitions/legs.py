@@ -1,0 +1,109 @@
+"""A converged path, divided at the fixed points that it visits.
+
+A path on a long horizon only passes close to a saddle. Each leg is therefore solved again with its ends held exactly
+at the fixed points, which restores the corner and the free descent. That the action stays the same proves the visit.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.search import FixedPoint, classified
+from ldtorch.transitions.action import Action
+from ldtorch.transitions.bundle import Bundle
+from ldtorch.transitions.minimum import Run
+from ldtorch.transitions.refinement import CONVERGED, Goal, Standing
+from ldtorch.transitions.rests import valley_bottoms
+
+# Distances in the frame. Within the first a path is at a fixed point already. Within the second it may be visiting
+# one, and within the third a saddle between basins, since a slow stable direction lets it turn off early at no cost.
+_AT, _NEAR, _NEAR_SADDLE = 1e-3, 0.05, 0.6
+_MOST_CANDIDATES = 24
+
+
+@dataclass(frozen=True)
+class Visit:
+    """A fixed point, its `state` in the frame, and the `time` at which the path `miss`es it by least."""
+
+    point: FixedPoint
+    state: Tensor
+    time: Tensor
+    miss: float
+
+
+@dataclass(frozen=True)
+class Legs:
+    """Consecutive paths, and the fixed points at their ends: one more than there are paths, None where there is none."""
+
+    paths: list[Bundle]
+    joints: list[FixedPoint | None]
+
+
+def find_visits(goal: Goal, path: Bundle) -> list[Visit]:
+    """The fixed points that a bundle of one path passes closely between its ends, in order."""
+    frame = goal.lagrangian.frame
+    y, times = path.motion()[0], path.times().flatten()
+    drift = frame.drift(Action(goal.lagrangian).times(path), y.flatten(0, 1)).norm(dim=-1)
+    rows, y = valley_bottoms(path, drift.view(y.shape[:2])), y.flatten(0, 1)
+    rows = rows[drift[rows].argsort()[:_MOST_CANDIDATES]]
+    if not len(rows):
+        return []
+    roots, found = polish(frame.dynamics, frame.state(y[rows]), frame.state(y).abs().max())
+    known, visits = [path.values[0, 0], path.values[-1, -1]], []
+    for root in roots[found]:
+        state = frame.reduce(root)
+        miss, row = (y - state).norm(dim=-1).min(0)
+        if miss < _NEAR_SADDLE and (torch.stack(known) - state).norm(dim=-1).min() > _AT:
+            known.append(state)
+            visits.append(Visit(classified(frame.dynamics, root), state, times[row], float(miss)))
+    visits = [visit for visit in visits if visit.miss < _NEAR or visit.point.index == 1]
+    return sorted(visits, key=lambda visit: float(visit.time))
+
+
+def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[FixedPoint | None]) -> Legs:
+    """The legs of the path `number`, whose own `ends` may be fixed points."""
+    path = standing.bundle.take(standing.bundle.owner == number)
+    visits, action = find_visits(goal, path), float(standing.action[number])
+    allowed = action + 2 * max(float(standing.error[number]), goal.rtol * abs(action))
+    sure = [visit for visit in visits if visit.miss < _AT]
+    likely = [visit for visit in visits if visit.miss < _AT or visit.point.index == 1]
+    tried = len(sure)
+    for chosen in (visits, likely, [visit for visit in likely if visit.miss < _NEAR]):
+        if len(chosen) in (len(sure), tried):
+            continue
+        tried, legs = len(chosen), _cut(path, chosen)
+        rests = torch.ones(legs.count, 2, dtype=torch.bool, device=legs.owner.device)
+        rests[-1, 1] = ends[1] is not None
+        apart = replace(goal, ends_rest=rests, rivals=legs.owner.unique(), reference=abs(action), least_pieces=1)
+        outset = Standing.at_outset(legs)
+        solved = run.resume(apart, replace(outset, slack=standing.slack[number].expand(legs.count)))
+        if (solved.status == CONVERGED).all() and (solved.action - solved.error).sum() <= allowed:
+            return _as_legs(solved.bundle, chosen, ends)
+    return _as_legs(_cut(path, sure), sure, ends)
+
+
+def _as_legs(bundle: Bundle, visits: list[Visit], ends: list[FixedPoint | None]) -> Legs:
+    paths = [bundle.take(bundle.owner == leg) for leg in range(bundle.count)]
+    return Legs(paths, [ends[0], *(visit.point for visit in visits), ends[1]])
+
+
+def _cut(path: Bundle, visits: list[Visit]) -> Bundle:
+    """One path for each leg, bent so as to meet the visited points exactly."""
+    beginnings = path.beginnings()
+    moments = torch.stack([visit.time for visit in visits]) if visits else beginnings[:0]
+    edges = torch.cat([beginnings, moments]).sort().values
+    parents = torch.searchsorted(beginnings, edges, right=True) - 1
+    low = (edges - beginnings[parents]) / path.durations[parents]
+    high = torch.where(parents.roll(-1) == parents, low.roll(-1), 1.0)
+    legs = path.cut(parents, low, high, (high - low) * path.durations[parents])
+    legs = replace(legs, owner=torch.searchsorted(moments, edges, right=True), count=len(visits) + 1)
+    if not visits:
+        return legs
+    shifts = torch.stack([visit.state for visit in visits]) - legs.values[legs.last, -1][:-1]
+    shifts = torch.nn.functional.pad(shifts, (0, 0, 1, 1))
+    nodes = torch.addr(legs.beginnings()[:, None], legs.durations, legs.rule.path.nodes)
+    shares = (nodes / legs.total(legs.durations)[legs.owner, None])[..., None]
+    bend = shifts[legs.owner, None] * (1 - shares) ** 4 + shifts[legs.owner + 1, None] * shares**4
+    return replace(legs, values=legs.values + bend)

@@ -1,0 +1,116 @@
+"""A model prepared for paths from one start: its frame, its Lagrangian and the minimiser that suits it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.linear import moving_directions, noise_variances
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics
+from ldtorch.runtime.memory import memory_limit
+from ldtorch.transitions.action import Action, quadrature_points
+from ldtorch.transitions.bundle import Bundle
+from ldtorch.transitions.elements import DEGREE
+from ldtorch.transitions.frame import Frame, coordinate_scales
+from ldtorch.transitions.lagrangian import DenseLagrangian, Lagrangian
+from ldtorch.transitions.newton import newton
+from ldtorch.transitions.outset import first_bundle
+from ldtorch.transitions.quasi_newton import quasi_newton
+from ldtorch.transitions.refinement import Goal, Minimiser
+from ldtorch.transitions.wide import WideLagrangian
+
+# Newton's method costs the cube of the size; from about here L-BFGS is faster, where it applies.
+_NEWTON_SIZE = 40
+# With degenerate noise L-BFGS crawls, and Newton's method is kept up to this size.
+_DEGENERATE_NEWTON_SIZE = 160
+# Noise this much weaker in one direction than in another counts as degenerate.
+_DEGENERATE = 1e-7
+_MOST_PIECES, _LEAST_ROOM = 4000, 40
+# The numbers that a piece holds, for each pair of its unknowns under Newton's method and for each under L-BFGS.
+_NEWTON_COPIES, _LBFGS_COPIES = 8, 150
+_SAMPLES = 7
+
+
+@dataclass(frozen=True)
+class Passage:
+    """How paths of one model are solved for.
+
+    Attributes:
+        lagrangian: the model in its frame.
+        minimiser: what lowers the action on a grid.
+        soft: whether the noise is degenerate, so that paths need slack.
+        noise: its typical variance in the frame.
+        piece_bytes: the memory that one piece of a path takes.
+    """
+
+    lagrangian: Lagrangian
+    minimiser: Minimiser
+    soft: bool
+    noise: float
+    piece_bytes: int
+
+    @property
+    def frame(self) -> Frame:
+        return self.lagrangian.frame
+
+    @property
+    def wide(self) -> bool:
+        """Whether the state is so large that each further path costs as much as the first."""
+        return self.minimiser is quasi_newton or self.frame.size > _NEWTON_SIZE
+
+    def first_bundle(self, curves: Tensor, times: Tensor, momenta: Tensor | None = None) -> Bundle:
+        """Paths through `curves`. They get slack if need be, as when irreversible reactions forbid a straight line."""
+        if not self.soft:
+            bundle = first_bundle(curves, times, quadrature_points(False), momenta)
+            if Action(self.lagrangian).price(bundle, bundle.momenta).totals.isfinite().all():
+                return bundle
+        return first_bundle(curves, times, quadrature_points(True), momenta)
+
+    def goal(self, rtol: float, horizon: float, ends_rest: Tensor, rivals: Tensor) -> Goal:
+        room = memory_limit(self.frame.scale.device) // self.piece_bytes
+        return Goal(
+            self.lagrangian, self.minimiser, rtol, horizon, ends_rest, rivals, self.noise, min(_MOST_PIECES, room // 4)
+        )
+
+
+def prepare(dynamics: Dynamics, curves: Tensor, optimizer: str = "auto") -> Passage:
+    """The passage for paths like `curves` `(count, n, size)`, flat states that all begin at the start."""
+    start, inner = curves[0, 0], curves[:, 1:-1].flatten(0, 1) if curves.shape[1] > 2 else curves.mean(1)
+    samples = inner[torch.linspace(0, len(inner) - 1, _SAMPLES + 2, device=inner.device)[1:-1].long()]
+    extent = (curves - start).abs().amax((0, 1))
+    if not extent.any():
+        extent = torch.ones_like(extent) * (start.abs().max() if start.any() else 1.0)
+    if optimizer == "lbfgs" and not dynamics.additive:
+        raise InputError("optimizer='lbfgs' needs additive Gaussian noise. Use 'newton' or 'auto' for this model.")
+    if optimizer == "lbfgs" or (optimizer == "auto" and dynamics.additive and dynamics.size > _NEWTON_SIZE):
+        wide = _wide_passage(dynamics, start, extent, samples)
+        if optimizer == "lbfgs" or not wide.soft or dynamics.size > _DEGENERATE_NEWTON_SIZE:
+            return wide
+    return _dense_passage(dynamics, start, extent, samples)
+
+
+def _dense_passage(dynamics: Dynamics, start: Tensor, extent: Tensor, samples: Tensor) -> Passage:
+    piece_bytes = 8 * _NEWTON_COPIES * ((DEGREE + 1) * dynamics.size) ** 2
+    if _LEAST_ROOM * piece_bytes > memory_limit(start.device):
+        raise InputError(
+            f"A state of {dynamics.size} coordinates is too large for Newton's method, which noise that depends on the "
+            "state needs. Use a coarser grid, or ld.find_instanton with a target on an observable."
+        )
+    variances = noise_variances(dynamics, samples).nan_to_num(0, 0, 0).mean(0)
+    directions = moving_directions(dynamics, near=samples[::3])
+    frame = Frame.fitted(dynamics, start, coordinate_scales(extent, variances), directions)
+    lagrangian = DenseLagrangian(frame)
+    if not frame.size:
+        return Passage(lagrangian, newton, True, 1.0, piece_bytes)
+    covariance = lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(samples)).nan_to_num(0, 0, 0)
+    strengths = torch.linalg.eigvalsh(covariance).clamp(min=0)
+    soft = bool((strengths[:, 0] <= _DEGENERATE * strengths[:, -1]).any())
+    return Passage(lagrangian, newton, soft, float(strengths.mean()) or 1.0, piece_bytes)
+
+
+def _wide_passage(dynamics: Dynamics, start: Tensor, extent: Tensor, samples: Tensor) -> Passage:
+    frame = Frame.fitted(dynamics, start, extent.norm().expand_as(extent), None)
+    lagrangian = WideLagrangian(frame, frame.reduce(samples))
+    piece_bytes = 8 * _LBFGS_COPIES * (DEGREE + 1) * dynamics.size
+    return Passage(lagrangian, quasi_newton, lagrangian.is_degenerate(), lagrangian.noise, piece_bytes)

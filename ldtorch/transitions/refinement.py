@@ -1,0 +1,194 @@
+"""Rounds of minimising and refining, until the action of every path is known to a tolerance."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.transitions.action import Action, Descent, Priced
+from ldtorch.transitions.bundle import Bundle
+from ldtorch.transitions.elements import DEGREE
+from ldtorch.transitions.lagrangian import Lagrangian
+from ldtorch.transitions.rests import Rests, find_rests, lengthen
+
+# Why a path has stopped.
+RUNNING, CONVERGED, BEATEN, UNREACHABLE, EXHAUSTED = range(5)
+
+_ROUNDS = 40
+_FIRST_TOLERANCE = 1e-3
+# Each source of error gets this share of the tolerance, and the minimiser this share of the error that remains.
+_SHARE, _MINIMISER_SHARE = 0.15, 0.01
+# One round divides the error of the grid by no more than this, and a piece into no more parts than this.
+_MOST_GAIN, _MOST_PARTS = 1e4, 4
+# The slack's variance, relative to the noise: at first, its factor a round, and the least.
+_FIRST_SLACK, _SLACK_FACTOR, _LEAST_SLACK = 0.3, 0.1, 1e-10
+# An action under this share of the path's kinetic term is measured against that share, since it may be zero.
+_NEGLIGIBLE = 1e-4
+
+Minimiser = Callable[[Action, Priced, Tensor, Tensor], Iterator[Descent]]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is asked of a bundle.
+
+    Attributes:
+        lagrangian: the model.
+        minimiser: what lowers the action on a given grid.
+        rtol: the relative error wanted.
+        horizon: the total time, which may be infinite.
+        ends_rest: whether each path's start and end is a fixed point, `(count, 2)`.
+        rivals: `(count,)`. Paths with the same number are tries at one transition, and only the best matter.
+        noise: a typical variance of the noise in the frame.
+        most_pieces: the size of grid at which a path gives up.
+        least_pieces: the size of grid below which none is done.
+        reference: an action that errors may be relative to, when the paths are parts of a whole.
+    """
+
+    lagrangian: Lagrangian
+    minimiser: Minimiser
+    rtol: float
+    horizon: float
+    ends_rest: Tensor
+    rivals: Tensor
+    noise: float
+    most_pieces: int
+    least_pieces: int = 1
+    reference: float = 0.0
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The paths between two rounds. The other fields are `(count,)`.
+
+    Attributes:
+        bundle: all paths, whether running or not.
+        status: `RUNNING`, or why the path has stopped.
+        action: its action after the last round.
+        error: the estimated error of that.
+        halved: whether every piece has been halved since, and nothing else changed, so as to measure the error.
+        caution: the factor by which such measurements have shown the pieces' own estimates to be too low.
+        slack: the variance of the extra noise relative to the model's, or zero.
+        rounds: how many rounds are done.
+    """
+
+    bundle: Bundle
+    status: Tensor
+    action: Tensor
+    error: Tensor
+    halved: Tensor
+    caution: Tensor
+    slack: Tensor
+    rounds: int = 0
+
+    @classmethod
+    def at_outset(cls, bundle: Bundle) -> "Standing":
+        unknown = bundle.values.new_full((bundle.count,), torch.inf)
+        status, soft = torch.zeros_like(unknown, dtype=torch.long), bundle.momenta.shape[1] == DEGREE
+        slack = torch.full_like(unknown, _FIRST_SLACK * soft)
+        return cls(bundle, status, unknown, unknown, status.bool(), torch.ones_like(unknown), slack)
+
+    @property
+    def running(self) -> Tensor:
+        return self.status == RUNNING
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """The estimates after a round: by piece for the grid and the rests, and by path for the slack."""
+
+    pieces: Tensor
+    rests: Rests
+    slack: Tensor
+
+
+def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None]) -> Standing:
+    """Minimise the running paths on their grids, judge them, and refine those that are not done."""
+    bundle = standing.bundle.only(standing.running)
+    action = Action(goal.lagrangian, goal.noise * standing.slack if standing.slack.any() else None)
+    priced = action.price(bundle, bundle.momenta.clone())
+    floor = _NEGLIGIBLE * bundle.total(bundle.integrals(bundle.motion()[1].square().sum(-1))) / goal.noise
+    floor = floor.clamp(min=goal.reference)
+    remaining = (standing.error / (standing.action.abs() + floor)).nan_to_num(1.0)
+    rounding = 10 * goal.lagrangian.frame.rounding
+    tolerance = (_MINIMISER_SHARE * remaining / 10).clamp(max(_MINIMISER_SHARE * goal.rtol, rounding), _FIRST_TOLERANCE)
+    settled = torch.zeros_like(standing.halved)
+    for descent in goal.minimiser(action, priced, tolerance, floor):
+        settled = descent.settled
+        report(descent)
+    errors = _Errors(
+        action.piece_errors(priced, goal.noise).nan_to_num(0, 0),
+        _rests(goal, action, priced),
+        action.slack_cost(priced),
+    )
+    judged, wanted = _judge(goal, standing, priced, errors, settled, floor, tolerance)
+    refined, halved = _refine(goal, judged, priced.bundle, errors, wanted)
+    slack = torch.where(errors.slack > _SHARE**2 * wanted, _SLACK_FACTOR * standing.slack, standing.slack)
+    return replace(
+        judged,
+        bundle=refined.joined(standing.bundle.only(~standing.running)),
+        halved=halved,
+        slack=slack.clamp(min=max(_LEAST_SLACK, rounding) * bool(slack.any())),
+        rounds=standing.rounds + 1,
+    )
+
+
+def _rests(goal: Goal, action: Action, priced: Priced) -> Rests:
+    """The starved rests. With a finite horizon they share the time that is left, and then there are none."""
+    rests, bundle = find_rests(action, priced, goal.ends_rest), priced.bundle
+    if goal.horizon == torch.inf:
+        return rests
+    left = goal.horizon - bundle.total(bundle.durations)
+    left = torch.where(left > 1e-12 * goal.horizon, left, 0.0)[bundle.owner]
+    # A path with no rest waits where it is slowest.
+    slowness = 1 / bundle.motion()[1].norm(dim=-1).mean(1).clamp(min=1e-100)
+    homeless = (bundle.total(rests.time) == 0)[bundle.owner] & (slowness == bundle.greatest(slowness)[bundle.owner])
+    time = torch.where(homeless, bundle.total(bundle.durations)[bundle.owner], rests.time)
+    time = time * (left / bundle.total(time)[bundle.owner]).clamp(max=1)
+    return Rests(time, rests.place, torch.where(time > 0, torch.inf, 0.0).to(time))
+
+
+def _judge(
+    goal: Goal, standing: Standing, priced: Priced, errors: _Errors, settled: Tensor, floor: Tensor, tolerance: Tensor
+) -> tuple[Standing, Tensor]:
+    """The standing with new actions, errors and statuses, and the error that each path may have."""
+    bundle, action, running = priced.bundle, priced.totals, standing.running
+    scale = torch.where(action.abs() > _SHARE * goal.rtol * floor, action.abs(), floor).clamp(min=goal.reference)
+    wanted, change, guessed = goal.rtol * scale, (action - standing.action).abs(), bundle.total(errors.pieces)
+    # Halving gains a factor of a thousand on a smooth path, but only of two at a singular end.
+    grid = torch.where(standing.halved, 1.5 * change, standing.caution * guessed)
+    error = grid + bundle.total(errors.rests.gain) + errors.slack + tolerance * scale
+    pieces = bundle.total(torch.ones_like(bundle.owner))
+    converged = standing.halved & settled & (error <= wanted) & (pieces >= goal.least_pieces)
+    stuck = (standing.slack > 0) & (standing.slack < 2 * max(_LEAST_SLACK, 10 * goal.lagrangian.frame.rounding))
+    exhausted = (pieces > goal.most_pieces) | ~action.isfinite() | (standing.rounds + 1 >= _ROUNDS)
+    status = torch.where(exhausted, EXHAUSTED, RUNNING)
+    status = torch.where(stuck & (errors.slack > _SHARE * action), UNREACHABLE, status)
+    status = torch.where(running, torch.where(converged, CONVERGED, status), standing.status)
+    action = torch.where(running, action, standing.action)
+    error = torch.where(running, torch.where(settled, error, torch.maximum(error, change)), standing.error)
+    best = torch.full_like(action, torch.inf).scatter_reduce(0, goal.rivals, action + error, "amin")[goal.rivals]
+    beaten = (status == RUNNING) & (action - error - change > best)
+    caution = torch.where(standing.halved & (grid > _SHARE * wanted), 4 * standing.caution, standing.caution)
+    return replace(
+        standing, status=torch.where(beaten, BEATEN, status), action=action, error=error, caution=caution
+    ), wanted
+
+
+def _refine(goal: Goal, standing: Standing, bundle: Bundle, errors: _Errors, wanted: Tensor) -> tuple[Bundle, Tensor]:
+    """Finer and longer paths, and which of them have merely been halved because nothing else seems amiss."""
+    owner, running, rests = bundle.owner, standing.running, errors.rests
+    grid, waiting = standing.caution * bundle.total(errors.pieces), bundle.total(rests.gain)
+    halved = running & (torch.stack([grid / 2, waiting, errors.slack]).amax(0) <= _SHARE * wanted)
+    # There is no use in resolving a path far better than its horizon allows.
+    rest_of_error = (waiting.nan_to_num(posinf=0) + errors.slack).clamp(max=standing.action.abs())
+    aim = torch.stack([_SHARE * wanted, grid / _MOST_GAIN, rest_of_error / _MOST_GAIN]).amax(0)
+    allowed = aim / standing.caution / bundle.total(torch.ones_like(bundle.durations))
+    parts = (errors.pieces / allowed[owner]).pow(1 / (2 * DEGREE)).nan_to_num(1).ceil().clamp(1, _MOST_PARTS)
+    pieces = bundle.total(torch.ones_like(bundle.durations))
+    parts = torch.where(halved[owner], (goal.least_pieces / pieces).ceil().clamp(min=2)[owner], parts)
+    parts = torch.where(running[owner], parts, 1)
+    starved = (running & ~halved)[owner] & (rests.gain > _SHARE**2 * wanted[owner])
+    longer, parents = lengthen(bundle, rests.time * starved, rests.place)
+    return longer.split(torch.where(starved, parts.clamp(max=2), parts)[parents].long()), halved

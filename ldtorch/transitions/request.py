@@ -1,0 +1,124 @@
+"""The arguments of one transition, checked once and made flat."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics
+from ldtorch.numerics.arguments import finite_tensor
+from ldtorch.transitions.endpoints import resting_end, resting_start
+from ldtorch.transitions.outset import CURVE_POINTS, along, straight
+from ldtorch.transitions.result import Transition
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A first path `(n, size)`. An earlier result also brings its `times` and `momenta`."""
+
+    curve: Tensor
+    given: bool = True
+    times: Tensor | None = None
+    momenta: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """One transition to be found.
+
+    Attributes:
+        dynamics: the model.
+        given: the start and the end as the user gave them, flat and with their graphs.
+        rests: the fixed points that they stand for, where an infinite horizon lets the path rest there.
+        guess: the first path, whose ends are the true ones.
+        horizon, rtol, points, starts: as in `find_transition`.
+    """
+
+    dynamics: Dynamics
+    given: tuple[Tensor, Tensor]
+    rests: list[FixedPoint | None]
+    guess: Guess
+    horizon: float
+    rtol: float
+    points: int | None
+    starts: int | None
+
+    @property
+    def start(self) -> Tensor:
+        return self.guess.curve[0]
+
+    @property
+    def end(self) -> Tensor:
+        return self.guess.curve[-1]
+
+    @property
+    def finite(self) -> bool:
+        return self.horizon < math.inf
+
+    def identity(self) -> dict[str, Any]:
+        """What tells this request from another, for a checkpoint."""
+        settings = [self.horizon, self.rtol, self.points, self.starts]
+        return {"model": self.dynamics.fingerprint(), "end points or guess": self.guess.curve, "settings": settings}
+
+
+@torch.no_grad()
+def read_request(
+    dynamics: Dynamics, end: Tensor, guess: Any, horizon: float, rtol: float, points: int | None, starts: int | None
+) -> Request:
+    """Polish the end points, and fit the guess to them."""
+    ends, rests = [dynamics.start.detach(), end.detach()], [None, None]
+    dynamics.require_admissible(end.new_zeros(()), ends[1])
+    if horizon == math.inf or dynamics.inputs:
+        require_autonomous(dynamics, "transitions over an infinite horizon" if not dynamics.inputs else "transitions")
+        ends, rests = _at_rest(dynamics, *ends)
+    first = _read_guess(dynamics, guess, *ends)
+    return Request(dynamics, (dynamics.start, end), rests, first, horizon, rtol, points, starts)
+
+
+def _at_rest(dynamics: Dynamics, given: Tensor, end: Tensor) -> tuple[list[Tensor], list[Any]]:
+    if torch.equal(given, end):
+        return [end, end], [None, None]
+    start = resting_start(dynamics, given, (end - given).abs().max())
+    if (end - start).abs().max() <= 100 * torch.finfo(end.dtype).eps * start.abs().max():
+        return [start, start], [None, None]
+    rest = resting_end(dynamics, start, end)
+    rests = [classified(dynamics, start), None if rest is None else classified(dynamics, rest)]
+    return [start, end if rest is None else rest], rests
+
+
+def _read_guess(dynamics: Dynamics, guess: Any, start: Tensor, end: Tensor) -> Guess:
+    if guess is None:
+        return Guess(straight(start, end[None])[0], given=False)
+    curve = _read_rows(dynamics, guess.path if isinstance(guess, Transition) else guess)
+    if isinstance(guess, Transition) and len(curve) >= CURVE_POINTS and guess.times[-1] > 0:
+        momenta = _read_rows(dynamics, guess.momentum) * dynamics.volume
+        return Guess(_with_ends(curve, start, end), True, guess.times.to(start), momenta)
+    if len(curve) == 1:  # a single state is one to pass through
+        curve = torch.stack([start, curve[0], end])
+    if (curve[0] - end).norm() + (curve[-1] - start).norm() < (curve[0] - start).norm() + (curve[-1] - end).norm():
+        curve = curve.flip(0)
+    marks = torch.linspace(0, 1, len(curve), dtype=start.dtype, device=start.device)
+    count = (len(curve) - 1) * math.ceil((CURVE_POINTS - 1) / (len(curve) - 1)) + 1
+    wanted = torch.linspace(0, 1, count, dtype=start.dtype, device=start.device)
+    return Guess(_with_ends(along(curve[None], marks[None], wanted[None])[0], start, end))
+
+
+def _read_rows(dynamics: Dynamics, rows: Any) -> Tensor:
+    states = finite_tensor(rows, "guess", dynamics.start).detach()
+    states = dynamics.regrid(states) if states.ndim else states
+    if states.ndim == 0 or (states.shape[1:] != dynamics.shape and not states[0].numel() == dynamics.size == 1):
+        raise InputError(
+            f"guess has shape {tuple(states.shape)}, but a state has shape {tuple(dynamics.shape)}. Give an earlier "
+            "Transition, or any number of states along the path, with the path as their first axis."
+        )
+    return states.reshape(len(states), -1)
+
+
+def _with_ends(curve: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    shares = torch.linspace(0, 1, len(curve), dtype=curve.dtype, device=curve.device)[:, None]
+    inner = curve + torch.lerp(start - curve[0], end - curve[-1], shares)
+    return torch.cat([start[None], inner[1:-1], end[None]])
