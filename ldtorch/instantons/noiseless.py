@@ -12,8 +12,10 @@ from ldtorch.rollout.choice import Scheme
 
 # On the parallel engine a hundred steps cost no more than ten.
 _FEWEST_PARALLEL, _FEWEST_SEQUENTIAL = 100, 32
-# The fastest rate times the step: well inside the stability limit of 2.8.
-STABLE_STEP = 1.5
+# The fastest rate times the step. The first is well inside the stability limit of 2.8, but a minimiser can exploit
+# the error of such steps, so the second is preferred while it does not make the grid large.
+_STABLE_STEP, _SAFE_STEP = 1.5, 0.5
+_CHEAP_GRIDS = 6
 _BLOW_UP_RETRIES = 3
 _RATE_SAMPLES = 16
 _THRESHOLD_DOUBLINGS = 8
@@ -31,6 +33,11 @@ def fewest_steps(setting: Setting, scheme: Scheme) -> int:
     """The size of a first grid when stability asks for no more."""
     parallel = uniform_problem(setting, scheme, 1, horizon=1.0).engine.name == "parallel"
     return _FEWEST_PARALLEL if parallel else _FEWEST_SEQUENTIAL
+
+
+def steps_for_rate(span: float, rate: float, fewest: int) -> float:
+    """How many steps a first grid over `span` needs for a drift whose fastest rate is `rate`."""
+    return max(span * rate / _STABLE_STEP, min(span * rate / _SAFE_STEP, _CHEAP_GRIDS * fewest))
 
 
 def spread(last: int, count: int) -> list[int]:
@@ -51,7 +58,8 @@ def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, 
         scheme.require_room(stepper, setting.steps, is_vectorised(setting))
     start = setting.dynamics.launch(setting.dynamics.start.new_zeros(setting.dynamics.inputs))[0]
     rate = stepper.fastest_rate(start.new_zeros(1), start[None])
-    steps = int(min(most, max(fewest_steps(setting, scheme), setting.horizon * rate / STABLE_STEP)))
+    fewest = fewest_steps(setting, scheme)
+    steps = int(min(most, max(fewest, steps_for_rate(setting.horizon, rate, fewest))))
     for retries_left in range(_BLOW_UP_RETRIES, -1, -1):
         problem = uniform_problem(setting, scheme, steps)
         keep = spread(steps, _RATE_SAMPLES)
@@ -62,7 +70,7 @@ def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, 
                 raise Failure("The observable is NaN or infinite on the noiseless path. Check its domain.", None)
             moved = not torch.allclose(states[:, :size], start, rtol=1e-6, atol=0) or setting.dynamics.time_dependent
             rate = stepper.fastest_rate(problem.times[keep], states[:, :size]) if moved else rate
-            needed = int(min(most, 16 * steps, setting.horizon * rate / STABLE_STEP))
+            needed = int(min(most, 16 * steps, steps_for_rate(setting.horizon, rate, fewest)))
             if needed <= 1.3 * steps or not retries_left:
                 return problem, value
         elif steps >= most or not retries_left:

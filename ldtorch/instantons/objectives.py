@@ -1,4 +1,4 @@
-"""The two losses: `S − λF` at a fixed multiplier, and `S` on the surface `F = z`."""
+"""The losses: `S − λF` at a fixed multiplier, and `S` on the surface `F = z` or with a penalty for leaving it."""
 
 import math
 from abc import abstractmethod
@@ -81,7 +81,7 @@ class Iterate(Point):
 
 
 class Loss(CurvedObjective[Iterate]):
-    """What the two losses share. `tolerance` is the residual at which the descent will stop."""
+    """What the losses share. `tolerance` is the residual at which the descent will stop."""
 
     def __init__(self, problem: Discretisation, level: Tensor, tolerance: float) -> None:
         self.problem, self.level, self.tolerance = problem, level, tolerance
@@ -143,6 +143,23 @@ class Tilted(Loss):
         return 2 * point.residual * point.action
 
 
+class Penalised(Tilted):
+    """The augmented Lagrangian `S − λ·(F − z) + ½ Σ w (F − z)²`, with `level` the target z."""
+
+    def __init__(self, problem: Discretisation, level: Tensor, tolerance: float, multiplier: Tensor, weights: Tensor):
+        super().__init__(problem, level, tolerance)
+        self.multiplier, self.weights = multiplier, weights
+
+    def at(self, sample: Sample) -> Iterate:
+        miss = sample.value - self.level
+        loss = sample.cost - float((self.multiplier - self.weights * miss / 2) @ miss)
+        return self._iterate(sample, self.multiplier - self.weights * miss, loss, sample.cost)
+
+    def hessian(self, point: Iterate) -> Operator:
+        product, jacobian = super().hessian(point), point.sample.jacobian
+        return lambda vector: product(vector) + (self.weights * (jacobian @ vector)) @ jacobian
+
+
 class Constrained(Loss):
     """`S` on the surface where `F` equals `level`.
 
@@ -187,7 +204,7 @@ class Constrained(Loss):
                 shift = shift - correction
                 continue
             point = self._on_surface(there, (normals @ there.cost_gradient) @ inverse)
-            if self.is_on_surface(there, min(point.residual, base.residual)):
+            if self._is_on_surface(there, min(point.residual, base.residual)):
                 return point
             near, least = there, miss if there.settled else math.inf
             correction = inverse @ (self.level - there.value)
@@ -201,7 +218,7 @@ class Constrained(Loss):
         reach, here = float(x.norm()) / 10, None
         for _ in range(_RETRACTION_STEPS):
             here = sample(self.problem, x, here, self._path_tolerance(0.0 if here is None else 1e-4), 1)
-            if here is None or self.is_on_surface(here, self.at(here).residual):
+            if here is None or self.holds(here):
                 return here
             step = (self.level - here.value) @ here.normals
             if not step.norm() <= reach:
@@ -209,7 +226,11 @@ class Constrained(Loss):
             x, reach = x + step, float(step.norm()) if here.settled else reach
         return None
 
-    def is_on_surface(self, sample: Sample, residual: float) -> bool:
+    def holds(self, sample: Sample) -> bool:
+        """Whether a descent can begin at `sample`."""
+        return self._is_on_surface(sample, self.at(sample).residual)
+
+    def _is_on_surface(self, sample: Sample, residual: float) -> bool:
         """Whether the level is met as well as a point with this `residual` needs."""
         leverage = sample.sensitivities * sample.x.norm()
         allowed = _SLACK * min(max(residual, self.tolerance), 0.3) * leverage.clamp(max=self.gap)

@@ -16,7 +16,7 @@ from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import InputError
 from ldtorch.instantons.discretisation import Discretisation, is_vectorised, stepper_for
-from ldtorch.instantons.noiseless import STABLE_STEP, fewest_steps, spread
+from ldtorch.instantons.noiseless import fewest_steps, spread, steps_for_rate
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
 from ldtorch.numerics.derivatives import autograd_on, pull_back
@@ -28,6 +28,8 @@ from ldtorch.rollout.steppers import RungeKutta
 
 # The window may leave out this share of `rtol` of the action. Gradients of the action miss the root of that.
 _NEGLECTED = 1e-4
+# A settled window is lengthened again only when it leaves out this many times more.
+_SPARE = 300
 _PROFILE_POINTS = 400
 _FIRST_GROWTH = 1.2
 _UNIFORM_SHARE = 0.15
@@ -35,6 +37,10 @@ _DOUBLINGS, _ROUNDS = 40, 10
 _MOST_NEUTRAL_STEPS, _MOST_STEPS = 2_000, 2**17
 # A start may be given to about two digits.
 _NEAR = 1e-2
+_ENDLESS = (
+    "The control does not die out however early the path begins, so the stationary state may not exist at this "
+    "target. Give a finite horizon."
+)
 
 
 @torch.no_grad()
@@ -44,7 +50,8 @@ def stationary_problem(setting: Setting, scheme: Scheme, rtol: float = 1e-6) -> 
     rest, size = setting.dynamics.start.detach(), setting.dynamics.size
     stepper, zero = stepper_for(setting, scheme), rest.new_zeros(1)
     quickest = 1 / (RungeKutta(setting.dynamics).fastest_rate(zero, rest[None]) or 1.0)
-    longest = _longest_step(stepper.fastest_rate(zero, rest[None]))
+    rate, fewest = stepper.fastest_rate(zero, rest[None]), fewest_steps(setting, scheme)
+    longest = 1 / steps_for_rate(1.0, rate, 0) if rate else math.inf
     with autograd_on():
         leaf = rest.clone().requires_grad_()
         value = setting.gauge.at(zero[0], leaf)
@@ -64,7 +71,7 @@ def stationary_problem(setting: Setting, scheme: Scheme, rtol: float = 1e-6) -> 
         times = problem.times[keep]
         controls = setting.dynamics.optimal_control(times, rest.expand_as(momenta), 1e-6 * momenta / momenta.abs().max())
         if _has_died_out(times, controls, rtol):
-            mesh = _mesh(times, [momenta, controls], fewest_steps(setting, scheme), longest)
+            mesh = _mesh(times, [momenta, controls], fewest, steps_for_rate(ages[-1], rate, fewest))
             return problem.on(mesh), value.detach()
     cure = "its time scales are too far apart for an explicit step" if decays else "the noise drives a neutral mode"
     raise InputError(
@@ -96,18 +103,14 @@ def _at_stable_point(setting: Setting) -> tuple[Setting, bool]:
     return replace(setting, dynamics=dynamics), modes.stable
 
 
-def _longest_step(rate: float) -> float:
-    return STABLE_STEP / rate if rate else math.inf
-
-
 def _has_died_out(times: Tensor, controls: Tensor, rtol: float) -> bool:
     density, span = controls.square().sum(1), times[-1] - times[0]
     early = density[times <= times[0] + span / 8].max()
     return bool(early * span <= _NEGLECTED * rtol * torch.trapezoid(density, times))
 
 
-def _mesh(times: Tensor, curves: list[Tensor], steps: int, longest: float) -> Tensor:
-    """About `steps` steps, evenly in the length along `curves`, and more where one would outlast `longest`."""
+def _mesh(times: Tensor, curves: list[Tensor], steps: int, uniform: float) -> Tensor:
+    """About `steps` steps, evenly in the length along `curves`, and none longer than those of `uniform` even steps."""
     dt = times.diff()
     shares = _UNIFORM_SHARE * dt / dt.sum()
     for curve in curves:
@@ -117,7 +120,7 @@ def _mesh(times: Tensor, curves: list[Tensor], steps: int, longest: float) -> Te
             reach = (torch.maximum(distance[1:], distance[:-1]) / distance.max()).cummax(0).values
             lengths = (dt / dt.sum()) ** 0.2 * (moves**2 / (reach + torch.finfo(dt.dtype).eps)) ** 0.4
             shares = shares + lengths / lengths.sum()
-    cells = torch.maximum(steps * shares / shares.sum(), dt / longest)
+    cells = torch.maximum(steps * shares / shares.sum(), uniform * dt / dt.sum())
     return _evenly(times, torch.cat([cells.new_zeros(1), cells.cumsum(0)]), round(float(cells.sum())))
 
 
@@ -149,38 +152,47 @@ class StationaryTiming(Timing):
         return super().for_guess(times, steps)
 
     def settle(self, solution: Solution) -> Solution:
-        count = max(solution.problem.steps // 2, fewest_steps(self.coarsest.setting, self.coarsest.scheme))
-        fitted = 0
+        fewest = fewest_steps(self.coarsest.setting, self.coarsest.scheme)
+        fineness, fitted = max(1.0, solution.problem.steps / self.coarsest.steps), 0
         for _ in range(_ROUNDS):
-            problem, point = solution.problem, solution.point
-            if not point.multiplier.any():
+            if not solution.point.multiplier.any():
                 return solution
-            times, curves, rate = _profile(solution)
+            times, curves = _profile(solution)
             holds_all = _has_died_out(times, curves[-1], self.search.rtol)
             fitted = fitted + 1 if holds_all else 0
             if fitted > 2:
                 return solution
             if not holds_all:
                 times, curves = torch.cat([1.5 * times[:1], times]), [torch.cat([c[:1], c]) for c in curves]
-            mesh = _mesh(times, curves, count, _longest_step(rate))
-            solution = self.carry(solution, problem.on(mesh), solution.loss.tolerance)
+            rate = solution.problem.stepper.fastest_rate(times[:1], curves[0][:1])
+            mesh = _mesh(times, curves, round(fineness * fewest), fineness * steps_for_rate(-float(times[0]), rate, fewest))
+            solution = self.carry(solution, solution.problem.on(mesh), solution.loss.tolerance)
         if fitted:
             return solution
-        raise Failure(
-            "The control does not die out however early the path begins, so the stationary state may not exist at "
-            "this target. Give a finite horizon.",
-            solution,
-        )
+        raise Failure(_ENDLESS, solution)
+
+    def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
+        """A finer solve may set out earlier, to linger at a saddle, so the window is checked again."""
+        solution = super().refine(solution, steps, tolerance)
+        for _ in range(_ROUNDS):
+            problem = solution.problem
+            times, curves = _profile(solution)
+            if _has_died_out(times, curves[-1], _SPARE * self.search.rtol):
+                return solution
+            added = math.ceil(float(-times[0] / 3 / problem.times.diff().max()))
+            earlier = times[0] * (1 + torch.arange(added, 0, -1, device=times.device).to(times) / (3 * added))
+            longer = problem.on(torch.cat([earlier, problem.times]))
+            solution = self.carry(solution, subdivided(longer, steps) if problem.setting.steps else longer, tolerance)
+        raise Failure(_ENDLESS, solution)
 
 
 @torch.no_grad()
-def _profile(solution: Solution) -> tuple[Tensor, list[Tensor], float]:
-    """Times along a solution; its path, momentum and control then; and the explicit rate that limits long steps."""
+def _profile(solution: Solution) -> tuple[Tensor, list[Tensor]]:
+    """Times along a solution, and its path, momentum and control then."""
     problem, point = solution.problem, solution.point
     keep, size = spread(problem.steps, _PROFILE_POINTS), problem.dynamics.size
     solution.rewind()
     states = problem.roll_out(point.x, keep)[2]
     times, path = problem.times[keep], states[:, :size]
     momenta = problem.momenta(point.x, point.multiplier, states[-1], keep)[:, :size]
-    controls = problem.dynamics.optimal_control(times, path, momenta)
-    return times, [path, momenta, controls], problem.stepper.fastest_rate(times[:1], path[:1])
+    return times, [path, momenta, problem.dynamics.optimal_control(times, path, momenta)]

@@ -1,0 +1,86 @@
+"""The way from any control to the surface `F = z`."""
+
+import math
+from collections import deque
+
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.objectives import Constrained, Penalised, Sample
+from ldtorch.instantons.search import Search
+
+_STAGES = 200
+# A stage is trusted while it needs no more than this multiple of the move that the gradient foretold.
+_TRUSTED_MOVE = 2.5
+_STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.1, 6
+# The observable has stopped responding when this many stages add less than this share to its advance.
+_STALL_STAGES, _STALL_SHARE = 5, 1e-4
+# Stages crawl when they move the control by less than this share, with many more such moves to go.
+_CRAWL_SHARE, _CRAWLING_STAGES = 0.03, 4
+_PENALTY_ROUNDS, _PENALTY_ITERATIONS, _PENALTY_TOLERANCE = 30, 60, 1e-3
+# The penalty's curvature across the surface, where the cost's is 1.
+_STIFFNESS = 10.0
+
+
+def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
+    """Move towards the target in stages short enough to be nearly linear, relaxing the control after each.
+
+    That follows the minimiser as its target grows, where one leap could land in any valley. The sample that comes
+    back is off the surface if the observable stopped responding.
+    """
+    origin, radius, crawls = here.value, math.inf, 0
+    recent: deque[Tensor] = deque(maxlen=_STALL_STAGES)
+    for _ in range(_STAGES):
+        if loss.holds(here):
+            break
+        remaining, size = loss.level - here.value, float(here.x.norm())
+        length = float((remaining @ here.normals).norm())
+        if not 0 < length < math.inf:
+            break
+        move = min(radius, length)
+        crawls += move < _CRAWL_SHARE * size and 10 * move < length
+        if crawls > _CRAWLING_STAGES:
+            return by_penalty(search, loss, here)
+        advance = move / length * remaining
+        stage = Constrained(loss.problem, here.value + advance, _STAGE_TOLERANCE, float(advance.norm()))
+        there = stage.trial(stage.at(here), torch.zeros_like(here.x))
+        if there is None or (moved := float((there.x - here.x).norm())) > _TRUSTED_MOVE * move:
+            radius = move / 3
+            if radius <= loss.rounding * size:
+                break
+            continue
+        if move == length:  # there, to a stage's tolerance
+            here, radius = there.sample, math.inf
+            if loss.holds(here) or moved == 0:
+                break
+            continue
+        here, radius = search.minimise(stage, stage.accept(there), _STAGE_ITERATIONS).point.sample, 2 * move
+        recent.append(here.value)
+        if len(recent) == _STALL_STAGES and (here.value - recent[0]).norm() <= _STALL_SHARE * (here.value - origin).norm():
+            break
+    return here
+
+
+def by_penalty(search: Search, loss: Constrained, here: Sample) -> Sample:
+    """An augmented Lagrangian, for a surface that curves too sharply to be followed along its normals.
+
+    That happens when the path must hit the crest of a sensitive oscillation, as in a chaotic flow.
+    """
+    multiplier, stiffness = loss.at(here).multiplier, _STIFFNESS
+    misses = [float((here.value - loss.level).norm())]
+    for _ in range(_PENALTY_ROUNDS):
+        distance = float(((loss.level - here.value) @ here.normals).norm())
+        # Far from the surface, the pull is held to what would about double the control.
+        weight = min(stiffness, stiffness * float(here.x.norm()) / (_STIFFNESS * distance)) if distance else stiffness
+        weights = torch.where(here.sensitivities > 0, weight / here.sensitivities**2, 0)
+        penalised = Penalised(loss.problem, loss.level, _PENALTY_TOLERANCE, multiplier, weights)
+        point = search.minimise(penalised, penalised.at(here), _PENALTY_ITERATIONS).point
+        here, multiplier = point.sample, point.multiplier
+        if point.residual <= _PENALTY_TOLERANCE and loss.holds(here):
+            break
+        misses.append(float((here.value - loss.level).norm()))
+        if len(misses) > 4 and misses[-1] > 0.98 * min(misses[:-4]) and point.residual <= _PENALTY_TOLERANCE:
+            break
+        if misses[-1] > misses[-2] / 4 and point.residual <= _PENALTY_TOLERANCE:
+            stiffness = min(3 * stiffness, 1e4)
+    return here
