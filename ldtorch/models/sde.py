@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ldtorch.errors import InputError
+from ldtorch.models.mesh import Mesh
 from ldtorch.models.model import Dynamics, Model
 from ldtorch.numerics.arguments import finite_tensor, placement, to_tensor
 from ldtorch.numerics.batching import modules_of, takes_time
@@ -21,12 +22,27 @@ class SDE(Model):
             as a tensor or a tuple.
         noise: σ, as a constant or a function like `drift`. A scalar or a vector gives each coordinate its own
             independent noise; a `d × m` matrix mixes `m` noises.
+        linear: a `d × d` matrix `L`, dense or sparse, for a stiff part of the drift. Then `b = Lx + drift(x)`, `L`
+            is stepped exactly, and `drift` may be left out.
+        weights: the volume of each cell of a mesh. Independent noises are divided by its root, and momenta by it,
+            so that answers converge as the mesh is refined. The columns of a noise matrix stay as they are.
         time_dependent: whether the functions take the time first. By default those with two required arguments do.
     """
 
-    def __init__(self, drift: Callable[..., Any], noise: Any = 1.0, *, time_dependent: bool | None = None) -> None:
-        self.drift, self.noise = drift, noise
-        self.drift_takes_time = takes_time(drift, "drift", time_dependent)
+    def __init__(
+        self,
+        drift: Callable[..., Any] | None = None,
+        noise: Any = 1.0,
+        *,
+        linear: Any = None,
+        weights: Any = None,
+        time_dependent: bool | None = None,
+    ) -> None:
+        if drift is None and linear is None:
+            raise InputError("drift is missing. Give a function of the state, a matrix as linear, or both.")
+        self.drift = _no_drift if drift is None else drift
+        self.noise, self.linear, self.weights = noise, linear, weights
+        self.drift_takes_time = takes_time(self.drift, "drift", time_dependent)
         self.noise_takes_time = callable(noise) and takes_time(noise, "noise", time_dependent)
         self._noise_count: int | None = None
         if not callable(noise):
@@ -49,7 +65,9 @@ class SDE(Model):
     def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
         dynamics = Diffusion(self, start, differentiable)
         self._noise_count = dynamics.controls
-        return dynamics
+        if self.linear is None and self.weights is None:
+            return dynamics
+        return Mesh(dynamics, self.linear, self.weights, mixes=dynamics.mixes, has_drift=self.drift is not _no_drift)
 
     def __repr__(self) -> str:
         count = self._noise_count
@@ -58,7 +76,13 @@ class SDE(Model):
         else:
             noises = "noises counted at first use" if callable(self.noise) else "one noise a coordinate"
         name = getattr(self.drift, "__name__", type(self.drift).__name__)
+        if self.linear is not None:
+            name = "linear" if self.drift is _no_drift else f"linear + {name}"
         return f"SDE(drift={name}, {noises}{', time-dependent' * (self.drift_takes_time or self.noise_takes_time)})"
+
+
+def _no_drift(x: Tensor) -> Tensor:
+    return torch.zeros_like(x)
 
 
 class _Downhill(nn.Module):

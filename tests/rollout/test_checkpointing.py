@@ -1,0 +1,100 @@
+import math
+import weakref
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import ldtorch as ld
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.rollout.checkpointing import CheckpointedEngine, Schedule
+from ldtorch.rollout.choice import Scheme
+from ldtorch.rollout.sweeps import AutogradSweep
+
+STEPS = 11
+RING, WALLS = ld.Grid(24), ld.Grid(14, boundary="dirichlet")
+CHANNEL = ld.Grid((6, 7), boundary=("neumann", "periodic"))
+LIKE = RING.x
+MODELS = {
+    "long waves": (
+        ld.SPDE(RING, lambda k: 0.04j * k**3 - 0.1 * k**2, flux=torch.square, spectrum=lambda k: k.abs() == 1),
+        RING.x.sin() / 2,
+    ),
+    "not pointwise": (ld.SPDE(RING, lambda k: -(k**2), lambda t, u: -t * u * RING.derivative(u)), RING.x.sin()),
+    "pointwise at first": (ld.SPDE(RING, -1, lambda u: u * torch.relu(0.7 - u.mean())), RING.x.sin() / 9 + 1),
+    "coupled": (
+        ld.SPDE(
+            CHANNEL,
+            lambda x, y: [[-1 - x**2, 1], [-1, 1j * y - y**2]],
+            lambda u: (-(u[0] ** 3), u[0] * u[1]),
+            lambda u: (u**2, u.flip(0)),
+            spectrum=[[1, 0.5], [0.5, 0.25]],
+        ),
+        fixed_normals((2, 6, 7), LIKE) / 10,
+    ),
+    "multiplicative": (ld.SPDE(WALLS, lambda k: -(k**2), flux=torch.square, noise=torch.cos), WALLS.x.sin()),
+    "mesh": (ld.SDE(torch.sin, linear=3 * fixed_normals((10, 10), LIKE) - 9 * torch.eye(10)), LIKE[:10]),
+    "plain": (ld.SDE(lambda x: x.roll(1) - x**3), LIKE[:3]),
+}
+
+
+def derivatives(dynamics, scheme):
+    stepper = scheme.stepper(dynamics)
+    engine = scheme.build(stepper, stepper.grid(1.0, STEPS), True)
+    direction = fixed_normals((STEPS, 2 * dynamics.controls), LIKE) / 10
+    weights = fixed_normals((4, dynamics.size), LIKE, seed=1)
+    start, pieces = dynamics.start.clone().requires_grad_(), direction.clone().requires_grad_()
+    states = engine.states(start, pieces, [0, 5, 6, STEPS])
+    loss = (states.sin() * weights).sum()
+    first = torch.autograd.grad(loss, [start, pieces], retain_graph=True)
+    again = torch.autograd.grad(loss, pieces, retain_graph=True)
+    (traced,) = torch.autograd.grad(loss, pieces, create_graph=True)
+    second = torch.autograd.grad((traced * direction).sum(), [start, pieces])
+    early = torch.autograd.grad((engine.states(dynamics.start, pieces, [3, 9]) * weights[:2]).sum(), pieces)
+    return [states, *first, *again, *second, *early, engine.momenta(dynamics.start, direction, weights[0])]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_checkpoints_and_the_written_adjoint_agree_with_plain_backprop(name):
+    dynamics = MODELS[name][0].bind(MODELS[name][1])
+    for order, schemes in [(4, [("auto", None), ("auto", 1)]), (2, [("auto", 2e5), ("torchdiffeq", 5e5)])]:
+        expected = derivatives(dynamics, Scheme("torchdiffeq", order=order))
+        for engine, memory in schemes:
+            assert_close(derivatives(dynamics, Scheme(engine, memory, order)), expected, rtol=1e-11, atol=1e-12)
+
+
+def test_the_written_adjoint_is_the_gradient_of_the_discrete_steps():
+    dynamics, scheme = MODELS["long waves"][0].bind(MODELS["long waves"][1]), Scheme()
+    engine = scheme.build(scheme.stepper(dynamics), LIKE.new_tensor([0, 0.2, 0.3]), True)
+    pieces = fixed_normals((2, 4), LIKE).requires_grad_()
+    assert engine.name == "spectral"
+    assert torch.autograd.gradcheck(lambda p: engine.states(dynamics.start, p)[:, 3], pieces)
+    assert torch.autograd.gradgradcheck(lambda p: engine.states(dynamics.start, p, [2])[:, 3], pieces)
+
+
+@pytest.mark.parametrize("steps", [16, 250])
+def test_the_smallest_schedule_holds_logarithmically_many_states(steps):
+    alive, most = weakref.WeakSet(), 0
+
+    class Watched(AutogradSweep):
+        def advance(self, *arguments):
+            nonlocal most
+            states, tape = super().advance(*arguments)
+            alive.update(states.values())
+            most = max(most, len(alive))
+            return states, tape
+
+    stepper, times = Scheme().stepper(ld.SDE(lambda x: -x).bind([1.0])), torch.linspace(0, 1, steps + 1).double()
+    schedule = Schedule.within(1, steps, 100, 8)
+    engine = CheckpointedEngine("", stepper, times, lambda _, p, __: Watched(stepper, times, p), schedule, schedule)
+    start = stepper.dynamics.start.clone().requires_grad_()
+    engine.states(start, times.new_zeros(steps, 2), [steps]).sum().backward()
+    assert start.grad == pytest.approx(math.exp(-1), rel=1e-6)
+    assert most <= math.log2(steps) + 3
+
+
+@pytest.mark.parametrize("steps", [10, 1000, 10**6])
+def test_a_schedule_stays_within_its_budget(steps):
+    schedule = Schedule.within(2000, steps, step_bytes=40, state_bytes=10)
+    depth = math.ceil(math.log(steps / schedule.leaf, schedule.branches))
+    assert 40 * schedule.leaf + 10 * depth * schedule.branches <= 2000
