@@ -10,8 +10,9 @@ from ldtorch.instantons.objectives import Constrained, Penalised, Sample
 from ldtorch.instantons.search import Search
 
 _STAGES = 200
-# A stage is trusted while it needs no more than this multiple of the move that the gradient foretold.
-_TRUSTED_MOVE = 2.5
+# A stage is trusted while it needs no more than this multiple of the move that the gradient foretold, and the
+# gradient turns by no more than this angle. The move alone can come out right by chance, on another sheet of the surface.
+_TRUSTED_MOVE, _TRUSTED_TURN = 2.5, 0.3
 _STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.1, 6
 # The observable has stopped responding when this many stages add less than this share to its advance.
 _STALL_STAGES, _STALL_SHARE = 5, 1e-4
@@ -44,8 +45,10 @@ def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
         advance = move / length * remaining
         stage = Constrained(loss.problem, here.value + advance, _STAGE_TOLERANCE, float(advance.norm()))
         there = stage.trial(stage.at(here), torch.zeros_like(here.x))
-        if there is None or (moved := float((there.x - here.x).norm())) > _TRUSTED_MOVE * move:
-            radius = move / 3
+        moved = math.inf if there is None else float((there.x - here.x).norm())
+        turn = math.inf if there is None else _turn(here, there.sample)
+        if there is None or moved > _TRUSTED_MOVE * move or turn > _TRUSTED_TURN:
+            radius = move * min(0.5, max(0.25, 0.7 * _TRUSTED_TURN / max(turn, 1e-9)))
             if radius <= loss.rounding * size:
                 break
             continue
@@ -54,11 +57,20 @@ def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
             if loss.holds(here) or moved == 0:
                 break
             continue
-        here, radius = search.minimise(stage, stage.accept(there), _STAGE_ITERATIONS).point.sample, 2 * move
+        here = search.minimise(stage, stage.accept(there), _STAGE_ITERATIONS).point.sample
+        radius = move * min(2.0, 0.8 * _TRUSTED_TURN / max(turn, 1e-9))
         recent.append(here.value)
-        if len(recent) == _STALL_STAGES and (here.value - recent[0]).norm() <= _STALL_SHARE * (here.value - origin).norm():
+        if (
+            len(recent) == _STALL_STAGES
+            and (here.value - recent[0]).norm() <= _STALL_SHARE * (here.value - origin).norm()
+        ):
             break
     return here
+
+
+def _turn(here: Sample, there: Sample) -> float:
+    before, after = (torch.nn.functional.normalize(s.jacobian, dim=1, eps=1e-300) for s in (here, there))
+    return float((after - before).norm(dim=1).nan_to_num(0).max())
 
 
 def by_penalty(search: Search, loss: Constrained, here: Sample) -> Sample:

@@ -46,7 +46,10 @@ def assemble(answer: Answer, template: Discretisation, keep: Keep, iterations: i
     states = whole.engine.states(whole.launch(whole.split(x)[0])[0], whole.split(x)[1], sorted({*rows, whole.steps}))
     at_event = states[-1] if event is whole else event.roll_out(event_x, [event.steps])[2][0]
     finite = torch.isfinite(states[: len(rows)]).all(1)  # the free flow after an extreme may blow up
-    rows, path = [row for row, is_finite in zip(rows, finite.tolist(), strict=True) if is_finite], states[: len(rows)][finite]
+    rows, path = (
+        [row for row, is_finite in zip(rows, finite.tolist(), strict=True) if is_finite],
+        states[: len(rows)][finite],
+    )
     times, dynamics = whole.times[rows], problem.dynamics
     driven = rows[: int((times <= event.times[-1]).sum())]
     momenta = torch.zeros_like(path)

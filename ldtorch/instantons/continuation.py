@@ -55,7 +55,7 @@ def rate_function(
     *,
     method: str | Method = "lbfgs",
     engine: str = "auto",
-    starts: int = 1,
+    starts: int | None = None,
     rtol: float | None = None,
     max_iterations: int | None = None,
     order: int = 4,
@@ -74,7 +74,7 @@ def rate_function(
     kept. With a `torch.distributed` `group`, each rank takes a stretch of the curve. The other arguments are those
     of `find_instanton`.
     """
-    count = whole_number(starts, "starts")
+    count = None if starts is None else whole_number(starts, "starts")
     with outside_inference_mode():
         setting = require_problem(problem).bind()
         given, shape = finite_tensor(targets, "targets", setting.dynamics.start), setting.gauge.shape
@@ -86,7 +86,19 @@ def rate_function(
         levels, ranks = given.reshape(-1, shape.numel()), Ranks(group, given.device)
         question = {"targets": levels, "starts": count}
         with open_solver(
-            setting, question, method, engine, rtol, max_iterations, order, memory, keep, progress, callback, checkpoint, ranks
+            setting,
+            question,
+            method,
+            engine,
+            rtol,
+            max_iterations,
+            order,
+            memory,
+            keep,
+            progress,
+            callback,
+            checkpoint,
+            ranks,
         ) as solver:
             shares = ranks.gather(lambda: _follow(solver, levels, ranks, count, strict))
         found = {index: instanton for share in shares for index, instanton in share.items()}
@@ -94,7 +106,7 @@ def rate_function(
         return _collect(torch.atleast_1d(given).detach(), instantons)
 
 
-def _follow(solver: Solver, levels: Tensor, ranks: Ranks, starts: int, strict: bool) -> dict[int, Instanton]:
+def _follow(solver: Solver, levels: Tensor, ranks: Ranks, starts: int | None, strict: bool) -> dict[int, Instanton]:
     """This rank's instantons by index, each started from the nearest one that is solved."""
     noiseless, fixed = solver.coarsest[1], levels.detach()
     offsets = fixed - noiseless
@@ -115,7 +127,7 @@ def _follow(solver: Solver, levels: Tensor, ranks: Ranks, starts: int, strict: b
     return found
 
 
-def _solve(solver: Solver, level: Tensor, guess: Instanton | None, starts: int) -> Instanton:
+def _solve(solver: Solver, level: Tensor, guess: Instanton | None, starts: int | None) -> Instanton:
     try:
         return solver.solve("target", level, guess, starts)
     except ConvergenceError:

@@ -73,15 +73,15 @@ class Discretisation:
         """The control of the noiseless path."""
         return self.times.new_zeros(self.size)
 
-    def random(self, seed: int) -> Tensor:
-        """A smooth random control of unit length."""
+    def random(self, seed: int, count: int = 1) -> Tensor:
+        """Smooth random controls of unit length, `(count, size)`."""
         inputs, controls = self.dynamics.inputs, self.dynamics.controls
-        draws = fixed_normals((inputs + _RANDOM_WAVES * controls,), self.times, seed)
+        draws = fixed_normals((count, inputs + _RANDOM_WAVES * controls), self.times, seed)
         phases = (torch.arange(self.steps, device=draws.device).to(draws) + 0.5) * math.pi / max(self.steps, 1)
         waves = torch.cos(phases[:, None] * torch.arange(_RANDOM_WAVES, device=draws.device))
-        means = waves @ draws[inputs:].view(_RANDOM_WAVES, controls) / max(self.steps, 1) ** 0.5
-        scaled = torch.cat([draws[:inputs], torch.cat([means, torch.zeros_like(means)], -1).reshape(-1)])
-        return scaled / scaled.norm()
+        means = waves @ draws[:, inputs:].reshape(count, _RANDOM_WAVES, controls) / max(self.steps, 1) ** 0.5
+        scaled = torch.cat([draws[:, :inputs], torch.cat([means, torch.zeros_like(means)], -1).flatten(1)], -1)
+        return scaled / scaled.norm(dim=1, keepdim=True)
 
     def transfer(self, other: "Discretisation", scaled: Tensor) -> Tensor:
         """The control `scaled` of another grid, on this one."""

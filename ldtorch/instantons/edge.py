@@ -86,6 +86,12 @@ def find_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge
 
 def reach_edge(solve: Callable[[Tensor, Instanton | None], Instanton], edge: Edge, rtol: float) -> Instanton:
     """The instanton at a level near the edge or on it. `solve(level, guess)` raises `ConvergenceError` if it fails."""
+    if edge.flux < 0:
+        raise ConvergenceError(
+            f"The target {float(edge.level.detach()):g} is out of reach: every reaction that leads there has died out "
+            "before it, as at extinction. Ask for a value that the observable can take.",
+            replace(solve(edge.noiseless, None), converged=False),
+        )
     rungs: list[Instanton] = []
     best = None
     for gap in edge.gaps():

@@ -32,7 +32,7 @@ def find_instanton(
     method: str | Method = "lbfgs",
     engine: str = "auto",
     guess: Any = None,
-    starts: int | Sequence[Any] = 1,
+    starts: int | Sequence[Any] | None = None,
     rtol: float | None = None,
     max_iterations: int | None = None,
     order: int = 4,
@@ -53,7 +53,7 @@ def find_instanton(
         engine: "parallel", "torchdiffeq", or "auto" for the faster.
         guess: an earlier `Instanton`, a `Control`, or control values `(n, *noises)` evenly spaced over the horizon.
         starts: a number of first guesses to try, or a list of them. The least minimum is returned, with the
-            others as its `alternatives`.
+            others as its `alternatives`. By default a small system gets a few more when it proves far from linear.
         rtol: the action's relative accuracy: by default 1e-6, or 1e-4 in float32.
         max_iterations: replaces the method's own limit.
         order: 2 or 4, the order of the time step for a model with a stiff linear part.
@@ -70,12 +70,17 @@ def find_instanton(
         ConvergenceError: when no checked minimum was found. Its `result` is the partial `Instanton`.
     """
     kind, value = one_of(target=target, above=above, below=below, multiplier=multiplier)
-    is_count = not isinstance(starts, (list, tuple)) and getattr(starts, "ndim", 0) == 0
-    starts = whole_number(starts, "starts") if is_count else starts
+    if starts is not None:
+        is_count = not isinstance(starts, (list, tuple)) and getattr(starts, "ndim", 0) == 0
+        starts = whole_number(starts, "starts") if is_count else list(starts)  # type: ignore[arg-type]
     with outside_inference_mode():
         setting = require_problem(problem).bind()
         level = setting.level(value, kind)
-        question = {kind: level, "starts": starts if is_count else len(starts), "guess": guess is not None}
+        question = {
+            kind: level,
+            "starts": len(starts) if isinstance(starts, list) else starts,
+            "guess": guess is not None,
+        }
         with open_solver(
             setting, question, method, engine, rtol, max_iterations, order, memory, keep, progress, callback, checkpoint
         ) as solver:

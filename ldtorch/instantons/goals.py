@@ -36,6 +36,14 @@ class Goal(ABC):
         """Controls that are seen, at little cost, to beat `solution`."""
         return []
 
+    @abstractmethod
+    def may_have_rivals(self, solution: Solution) -> bool:
+        """Whether a lower minimum may lie where following this one from rest would not lead."""
+
+    @abstractmethod
+    def scores(self, solution: Solution, lengths: Tensor, values: Tensor) -> Tensor:
+        """Ranks controls of these lengths and scalar observables. One below zero is worth a descent."""
+
     @property
     @abstractmethod
     def direction(self) -> float:

@@ -72,7 +72,9 @@ def _from_instanton(instanton: Instanton, name: str, problem: Discretisation) ->
     labels = None if instanton.control_labels is None else instanton.control_labels.to(grid.device)
     pieces = torch.cat([dynamics.adopt_control(half, labels) for half in pieces.tensor_split(2, -1)], -1)
     is_whole = len(times) >= len(grid) > 1 and path.shape[1:] == dynamics.shape
-    return _checked(Guess(grid, inputs, pieces, times, path.reshape(len(path), -1) if is_whole else None), name, problem)
+    return _checked(
+        Guess(grid, inputs, pieces, times, path.reshape(len(path), -1) if is_whole else None), name, problem
+    )
 
 
 def _checked(guess: Guess, name: str, problem: Discretisation) -> Guess:

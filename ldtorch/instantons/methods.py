@@ -14,7 +14,7 @@ __all__ = ["CG", "LBFGS", "ForwardBackward", "Newton"]
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """`max_iterations` bounds the iterations of one solve, over all of its grids."""
+    """`max_iterations` bounds the iterations from one start on its first grid, and again on the finer ones."""
 
     max_iterations: int = 3000
 

@@ -52,7 +52,7 @@ def _softest_mode(solution: Solution) -> tuple[float, Tensor]:
         return 1.0, point.x
     # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
     white = fixed_normals(point.x.shape, point.x)
-    start = solution.problem.random(seed=1) + white / white.norm()
+    start = solution.problem.random(seed=1)[0] + white / white.norm()
     for count, ritz in enumerate(islice(lanczos(solution.loss.hessian(point), start), _MOST_PRODUCTS), 1):
         lowest, residual = float(ritz.values[0]), float(ritz.residuals[0])
         if count >= _FEWEST_PRODUCTS and residual < max(0.05 * abs(lowest), -_NEGATIVE):

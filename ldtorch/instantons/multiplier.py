@@ -14,6 +14,8 @@ from ldtorch.instantons.search import Failure, Search, Solution
 _SMALLEST_RISE = 2e-3
 # A descent has run away when the control outgrows its first length and first step by this factor.
 _RUNAWAY = 1e3
+# Past the end of a branch, the next is looked for out to this multiple of the control there.
+_NEXT_BRANCH = 6.0
 _STAGE_TOLERANCE = 1e-3
 
 
@@ -24,9 +26,9 @@ class _LeftBasin(Exception):
 class _Bounded(Tilted):
     """Notices a descent that runs off to infinity."""
 
-    def __init__(self, problem: Discretisation, level: Tensor, tolerance: float, first: Sample) -> None:
+    def __init__(self, problem: Discretisation, level: Tensor, tolerance: float, radius: float) -> None:
         super().__init__(problem, level, tolerance)
-        self.radius = _RUNAWAY * float(first.x.norm() + (level @ first.jacobian).norm())
+        self.radius = radius
 
     def trial(self, base: Iterate, step: Tensor) -> Iterate | None:
         point = super().trial(base, step)
@@ -66,7 +68,7 @@ class Multiplier(Goal):
         here = first_sample(problem, problem.zeros())
         if problem.setting.gauge.extreme:  # peaks overtake each other, so there is no one branch to follow
             return self.from_guess(search, problem, here.x, tolerance)
-        reached, rise = 0.0, 1.0
+        reached, rise, search.caveat = 0.0, 1.0, None
         while reached < 1:
             share = min(1.0, reached + rise)
             loss = _Convex(problem, share * self.level, tolerance if share == 1 else _STAGE_TOLERANCE)
@@ -75,16 +77,33 @@ class Multiplier(Goal):
                 continue
             rise = (share - reached) / 3
             if rise < _SMALLEST_RISE * reached / 3 or rise < 1e-12:
-                last = Tilted(problem, reached * self.level, tolerance)
-                raise Failure(
-                    f"The branch of minima that starts at multiplier 0 ends near {brief(last.level)}, where the "
-                    f"observable is {brief(here.value)}, short of multiplier {brief(self.level)}. Ask for a target "
-                    "instead, which also reaches where I(z) is not convex, or pass a guess near another branch.",
-                    Solution(last, last.at(here)),
-                    narrow=reached > 0.95,
-                )
+                return self._past_fold(search, problem, here, reached, tolerance)
         loss = Tilted(problem, self.level, tolerance)
         return search.minimise(loss, loss.at(here))
+
+    def _past_fold(
+        self, search: Search, problem: Discretisation, end: Sample, reached: float, tolerance: float
+    ) -> Solution:
+        """The minimum into which the branch falls where it ends, if there is one close by."""
+        last = Tilted(problem, reached * self.level, tolerance)
+        ending = (
+            f"The branch of minima that starts at multiplier 0 ends near {brief(last.level)}, where the observable "
+            f"is {brief(end.value)}, short of multiplier {brief(self.level)}."
+        )
+        loss = _Bounded(problem, self.level, tolerance, _NEXT_BRANCH * float(end.x.norm()))
+        try:
+            solution = search.minimise(loss, loss.at(end))
+        except Failure:
+            raise Failure(
+                f"{ending} S − λF has no minimum near there. Ask for a target instead, which also reaches where I(z) "
+                "is not convex, or pass a guess near another branch.",
+                Solution(last, last.at(end)),
+                narrow=reached > 0.95,
+            ) from None
+        search.caveat = (
+            f"{ending} The result is the minimum beyond the jump; ask for a target to see what lies between."
+        )
+        return solution
 
     @staticmethod
     def _stay_in_basin(search: Search, loss: _Convex, start: Iterate) -> Iterate | None:
@@ -102,8 +121,17 @@ class Multiplier(Goal):
 
     def from_guess(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
         here = first_sample(problem, x)
-        loss = _Bounded(problem, self.level, tolerance, here)
+        loss = _Bounded(
+            problem, self.level, tolerance, _RUNAWAY * float(x.norm() + (self.level @ here.jacobian).norm())
+        )
         return search.minimise(loss, loss.at(here))
+
+    def may_have_rivals(self, solution: Solution) -> bool:
+        """An extreme can jump, as it does at a threshold of excitation."""
+        return bool(solution.problem.gauge.extreme and self.level.any())
+
+    def scores(self, solution: Solution, lengths: Tensor, values: Tensor) -> Tensor:
+        return lengths**2 / 2 - self.level * values - solution.point.loss
 
     @property
     def direction(self) -> float:

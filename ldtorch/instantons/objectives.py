@@ -49,7 +49,11 @@ class Sample:
 
 
 def sample(
-    problem: Discretisation, x: Tensor, near: Sample | None = None, tolerance: float = 0.0, iterations: int | None = None
+    problem: Discretisation,
+    x: Tensor,
+    near: Sample | None = None,
+    tolerance: float = 0.0,
+    iterations: int | None = None,
 ) -> Sample | None:
     """Roll `x` out and differentiate. None when the path or a gradient blows up.
 

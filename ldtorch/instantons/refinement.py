@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from ldtorch.errors import InputError
+from ldtorch.instantons.goals import brief
 from ldtorch.instantons.minimum import confirm_minimum
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
@@ -20,6 +21,7 @@ _RESTARTS = 5
 _MOST_STEPS = {"parallel": 2**20}
 _MOST_SEQUENTIAL_STEPS = 2**16
 _FREE_DOUBLINGS = 4
+_MOST_ROUNDING = 1e-2
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,18 @@ def _is_unresolved(timing: Timing, solution: Solution | None, restarts: int) -> 
 
 def refine(timing: Timing, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
     """The answer on `steps` steps, or with None on as many as `rtol` needs."""
+    answer = _on_fine_grids(timing, origin, coarse, steps)
+    solution = answer.solution
+    if _rounding(solution) > _MOST_ROUNDING * abs(solution.point.action) > 0 and not _is_near_rest(timing, solution):
+        edge = (
+            f"Rounding in the observable decides the action, as the multiplier is {brief(solution.point.multiplier)}: "
+            "the target lies at the edge of what the noise can reach. Move it inwards, or use float64."
+        )
+        return Answer(solution, math.inf, edge)
+    return replace(answer, error=answer.error + _rounding(solution))
+
+
+def _on_fine_grids(timing: Timing, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
     search = timing.search
     if coarse.problem.steps == 0:
         solution = timing.refine(coarse, 0, search.tolerance)
@@ -73,7 +87,10 @@ def refine(timing: Timing, origin: Origin, coarse: Solution, steps: int | None) 
         solution = timing.refine(coarse, steps, search.tolerance)
         if not search.estimates_error:
             return Answer(solution, math.nan)
-        return Answer(solution, 2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)) + search.error(solution))
+        return Answer(
+            solution,
+            2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)) + search.error(solution),
+        )
     if search.estimates_error:
         coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
     solution = _next_grid(timing, origin, coarse, steps, steps)
@@ -88,7 +105,9 @@ def _next_grid(timing: Timing, origin: Origin, coarse: Solution, steps: int, mos
     tolerance = timing.search.tolerance
     try:
         fine = timing.refine(coarse, steps, tolerance)
-        if _change(coarse, fine) <= _UNRESOLVED * abs(fine.point.action) + _rounding(fine) or _is_near_rest(timing, fine):
+        if _change(coarse, fine) <= _UNRESOLVED * abs(fine.point.action) + _rounding(fine) or _is_near_rest(
+            timing, fine
+        ):
             return fine
     except Failure as failure:
         if failure.final:
@@ -129,7 +148,7 @@ def _until_accurate(timing: Timing, origin: Origin, coarse: Solution) -> Answer:
             if len(changes) == _FREE_DOUBLINGS or (value - coarse.point.sample.value).norm() <= rtol * value.norm():
                 return Answer(fine, error)
         elif error <= rtol * action + _rounding(fine):
-            return Answer(fine, error + _rounding(fine))
+            return Answer(fine, error)
         elif 2 * steps > most or _is_hopeless(changes, rtol * action - timing.search.error(fine), most / steps):
             return Answer(
                 fine,

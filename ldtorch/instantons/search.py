@@ -82,8 +82,14 @@ class Search:
     iterations: int = field(default=0, init=False)
     softness: float = field(default=1.0, init=False)
     """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
+    caveat: str | None = field(default=None, init=False)
+    """What the user must be warned of if the solve succeeds."""
     spent: int = field(default=0, init=False)
     """The iterations that went to other starts, and do not count against this one."""
+
+    def allow(self, iterations: int) -> None:
+        """Give the next start a budget of its own."""
+        self.spent = self.iterations - max(0, self.method.max_iterations - iterations)
 
     @property
     def tolerance(self) -> float:
@@ -116,7 +122,8 @@ class Search:
         if stalled and limit is None and point.residual**2 > self.rtol / 20:
             raise Failure(
                 f"The descent stalled with a relative gradient of {point.residual:.1e}. The model or the observable "
-                "may have a kink or a jump at the minimum (abs, max, sign, a clamp): smooth it, or raise rtol.",
+                "may have a kink or a jump at the minimum (abs, max, sign, a clamp, or an extreme over time that is "
+                "held back at several moments): smooth it, or raise rtol. Or the target is at the edge of its range.",
                 solution,
             )
         self.journal.record(point.x, "stalled" if stalled else "finished")

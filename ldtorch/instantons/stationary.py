@@ -69,7 +69,9 @@ def stationary_problem(setting: Setting, scheme: Scheme, rtol: float = 1e-6) -> 
         keep, (inputs, pieces) = spread(problem.steps, _PROFILE_POINTS), problem.split(problem.zeros())
         momenta = problem.engine.momenta(problem.launch(inputs)[0], pieces, last, keep)[:, :size]
         times = problem.times[keep]
-        controls = setting.dynamics.optimal_control(times, rest.expand_as(momenta), 1e-6 * momenta / momenta.abs().max())
+        controls = setting.dynamics.optimal_control(
+            times, rest.expand_as(momenta), 1e-6 * momenta / momenta.abs().max()
+        )
         if _has_died_out(times, controls, rtol):
             mesh = _mesh(times, [momenta, controls], fewest, steps_for_rate(ages[-1], rate, fewest))
             return problem.on(mesh), value.detach()
@@ -165,7 +167,9 @@ class StationaryTiming(Timing):
             if not holds_all:
                 times, curves = torch.cat([1.5 * times[:1], times]), [torch.cat([c[:1], c]) for c in curves]
             rate = solution.problem.stepper.fastest_rate(times[:1], curves[0][:1])
-            mesh = _mesh(times, curves, round(fineness * fewest), fineness * steps_for_rate(-float(times[0]), rate, fewest))
+            mesh = _mesh(
+                times, curves, round(fineness * fewest), fineness * steps_for_rate(-float(times[0]), rate, fewest)
+            )
             solution = self.carry(solution, solution.problem.on(mesh), solution.loss.tolerance)
         if fitted:
             return solution

@@ -13,6 +13,10 @@ from ldtorch.instantons.goals import Goal, at_rest, brief, first_sample
 from ldtorch.instantons.objectives import Constrained, Iterate, Sample, sample
 from ldtorch.instantons.search import Failure, Search, Solution
 
+# A control whose cosine with the linear response is below this has left that regime.
+_NONLINEAR = 0.6
+# A descent shortens a smooth control a good deal, so one that is this much longer than the solution is worth a try.
+_PROMISING = 1.3
 _RANDOM_RAYS, _RAY_ITERATIONS = 3, 60
 # A ray is searched out to 6¹⁰ times its first length, and a crossing is narrowed by this many halvings.
 _RAY_GROWTH, _RAY_POINTS, _RAY_HALVINGS = 6.0, 11, 40
@@ -48,12 +52,16 @@ class Target(Goal):
         """The gradient leads no further: look along rays both ways, and take the best point that they lead to."""
         problem, found = loss.problem, []
         length = float(stuck.x.norm()) or 1.0
-        rays = [stuck.x] * bool(stuck.x.any()) + [length * problem.random(seed) for seed in range(_RANDOM_RAYS)]
+        rays = [stuck.x] * bool(stuck.x.any()) + list(length * problem.random(0, _RANDOM_RAYS))
         for ray in rays:
             for sign in (1, -1):
                 problem.engine.trace = stuck.trace
                 x = self._crossing(problem, sign * ray) if len(self.level) == 1 else stuck.x + 0.3 * sign * ray
-                if x is not None and (there := sample(problem, x)) and loss.holds(there := approach(search, loss, there)):
+                if (
+                    x is not None
+                    and (there := sample(problem, x))
+                    and loss.holds(there := approach(search, loss, there))
+                ):
                     found.append(search.minimise(loss, loss.at(there), _RAY_ITERATIONS).point)
                     ray = sign * found[-1].x  # so that the next is this minimiser's mirror image
             if len(found) >= 4:
@@ -63,7 +71,7 @@ class Target(Goal):
         raise Failure(
             f"The observable reached {brief(stuck.value)} of the target {brief(self.level)} and no longer responds to "
             "the noise, or the path blows up beyond there. The target may be out of reach: check which coordinates "
-            "the noise drives and the range of the observable, or lengthen the horizon.",
+            "the noise drives, the support of any random parameters and the range of the observable, or lengthen the horizon.",
             at_rest(problem, stuck),
         )
 
@@ -98,6 +106,22 @@ class Target(Goal):
             return [x / 2]
         solution.problem.engine.trace = None
         return [-x] if self._share(solution.problem, -x) > 1.001 else []
+
+    def may_have_rivals(self, solution: Solution) -> bool:
+        """Whether the minimiser is far from the linear response."""
+        problem, x = solution.problem, solution.point.x
+        if not x.any():
+            return False
+        problem.engine.trace = None
+        if (rest := sample(problem, problem.zeros(), tolerance=1e-2)) is None:
+            return True
+        response = (self.level - rest.value) @ rest.normals
+        return not response @ x > _NONLINEAR * response.norm() * x.norm()
+
+    def scores(self, solution: Solution, lengths: Tensor, values: Tensor) -> Tensor:
+        """All that pass the target rank by length, ahead of the rest, which rank by how far they get."""
+        shares = (values - self.noiseless) / (self.level - self.noiseless)
+        return torch.where(shares >= 1, 1 / _PROMISING - solution.point.x.norm() / lengths, 2 - shares)
 
     @property
     def direction(self) -> float:

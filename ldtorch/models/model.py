@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ldtorch.errors import InputError
+from ldtorch.models.laws.law import Law
 from ldtorch.models.stiff import Stiff
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
@@ -25,6 +26,8 @@ class Dynamics(ABC):
     """The number of control coordinates at each time."""
     inputs: int = 0
     """The number of control coordinates that are paid once, before the path starts."""
+    law: Law | None = None
+    """The law of the `inputs`, if there are any."""
     time_dependent: bool = False
     vectorised: bool = True
     """False when a user's function runs one state at a time, so that wide batches gain nothing."""
@@ -90,6 +93,10 @@ class Dynamics(ABC):
     def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The first state `(..., size)` and its cost `(...)`, for `inputs` of shape `(..., inputs)`."""
         return self.start.expand(*inputs.shape[:-1], -1), inputs.new_zeros(inputs.shape[:-1])
+
+    def launch_parameters(self, theta: Tensor) -> Tensor:
+        """The first state `(..., size)` for flat parameters that were drawn from the `law`."""
+        return theta
 
     def observed(self, x: Tensor) -> Tensor:
         """The coordinates of `x` that the user sees, still flat. A model may carry others after them."""

@@ -74,7 +74,9 @@ def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> T
         if "grad" in str(error) and not batched.calls_autograd:
             batched.calls_autograd = True
             return _first_call(batched, name, t, flat)
-        cure = "It is called with one state at a time, as a tensor; a second required argument makes the first the time."
+        cure = (
+            "It is called with one state at a time, as a tensor; a second required argument makes the first the time."
+        )
         if any(word in str(error) for word in ("dtype", "scalar type", "device")):
             cure = f"Give the tensors that it uses the dtype and device of the start: {t.dtype} on {t.device}."
         raise InputError(
@@ -120,7 +122,9 @@ def _refuse_cut_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tens
             total = (weights * value).sum()
             (gradient,) = torch.autograd.grad(total, point, allow_unused=True) if total.requires_grad else (None,)
         except Exception as error:
-            if isinstance(error, (RuntimeError, TypeError)) and any(w in str(error) for w in ("grad", "deriv", "numpy")):
+            if isinstance(error, (RuntimeError, TypeError)) and any(
+                w in str(error) for w in ("grad", "deriv", "numpy")
+            ):
                 raise InputError(f"{name} cuts the gradient ({str(error).split('. ')[0]}). {_CUT_CURE}") from error
             return  # the point beside the start lies outside the function's domain
     with torch.no_grad():

@@ -36,7 +36,9 @@ class Recurrence:
 
     def _forward(self, c: Tensor) -> Tensor:
         if self.pairs is None:
-            return torch.linalg.solve_triangular(self.dense, c.reshape(-1, 1), upper=False, unitriangular=True).view_as(c)
+            return torch.linalg.solve_triangular(self.dense, c.reshape(-1, 1), upper=False, unitriangular=True).view_as(
+                c
+            )
         y = c.clone(memory_format=torch.contiguous_format)
         y[1::2] = at_odd = self.pairs._forward(torch.baddbmm(y[1::2], self.odd, y[0:-1:2]))
         y[2::2] += self.even @ at_odd[: len(self.even)]
@@ -44,7 +46,9 @@ class Recurrence:
 
     def _backward(self, c: Tensor) -> Tensor:
         if self.pairs is None:
-            return torch.linalg.solve_triangular(self.dense.T, c.reshape(-1, 1), upper=True, unitriangular=True).view_as(c)
+            return torch.linalg.solve_triangular(
+                self.dense.T, c.reshape(-1, 1), upper=True, unitriangular=True
+            ).view_as(c)
         y = c.clone(memory_format=torch.contiguous_format)
         y[1:-1:2] += self.even.mT @ y[2::2]
         y[1::2] = at_odd = self.pairs._backward(y[1::2])

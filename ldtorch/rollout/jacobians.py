@@ -34,7 +34,9 @@ class AffineSteps:
         return (self.stages * change[:, None]).sum(-1)
 
 
-def affine_steps(stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None) -> AffineSteps:
+def affine_steps(
+    stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None
+) -> AffineSteps:
     """Linearise the steps from the states `y`. `offsets` is a guess of the inner stages, or None to compute them."""
     if type(stepper) is RungeKutta:
         return _by_stages(stepper, t, dt, y, pieces, offsets)
@@ -42,7 +44,9 @@ def affine_steps(stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Ten
     return AffineSteps(stepped, *jacobians)
 
 
-def _by_stages(stepper: RungeKutta, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None) -> AffineSteps:
+def _by_stages(
+    stepper: RungeKutta, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None
+) -> AffineSteps:
     """Treat the stages as unknowns too, so that the user's functions are called once rather than four times over."""
     (steps, width), nodes, tableau = y.shape, y.new_tensor(_NODES)[:, None], y.new_tensor(_TABLEAU)
     tilts = (SLOPE_SCALE * (2 * nodes - 1))[..., None]
@@ -53,14 +57,16 @@ def _by_stages(stepper: RungeKutta, t: Tensor, dt: Tensor, y: Tensor, pieces: Te
     offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])
     flat_times = times.view(-1)
     slopes, jacobians = linearise(
-        lambda state, u: stepper._slope(flat_times, state, u),
+        lambda state, u: stepper.slope(flat_times, state, u),
         (y + offsets).flatten(0, 1),
         controls.flatten(0, 1),
         outputs=width,
     )
     by_state, by_control = (jacobian.unflatten(0, (4, steps)) for jacobian in jacobians)
     constant = slopes.reshape(4, steps, width) - (by_state * offsets[:, :, None]).sum(-1)
-    direct = torch.cat([by_state, by_control, tilts[..., None] * by_control, constant[..., None]], -1) * dt[:, None, None]
+    direct = (
+        torch.cat([by_state, by_control, tilts[..., None] * by_control, constant[..., None]], -1) * dt[:, None, None]
+    )
     coupling = direct[..., :width].clone()
     # Each stage's increment is its direct part plus its response to the earlier increments.
     moves = torch.empty_like(direct)
@@ -73,9 +79,11 @@ def _by_stages(stepper: RungeKutta, t: Tensor, dt: Tensor, y: Tensor, pieces: Te
     return AffineSteps(y + whole[..., -1], from_states, whole[..., width:-1], moves[:3])
 
 
-def _exact_offsets(stepper: RungeKutta, times: Tensor, dt: Tensor, y: Tensor, controls: Tensor, tableau: Tensor) -> Tensor:
+def _exact_offsets(
+    stepper: RungeKutta, times: Tensor, dt: Tensor, y: Tensor, controls: Tensor, tableau: Tensor
+) -> Tensor:
     increments, offsets = [], [torch.zeros_like(y)]
     for stage in range(3):
-        increments.append(dt[:, None] * stepper._slope(times[stage], y + offsets[-1], controls[stage]))
+        increments.append(dt[:, None] * stepper.slope(times[stage], y + offsets[-1], controls[stage]))
         offsets.append(torch.stack(increments, -1) @ tableau[stage, : stage + 1])
     return torch.stack(offsets[1:])

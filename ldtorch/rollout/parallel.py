@@ -180,7 +180,9 @@ class _Path(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor, None, None]:
         if torch.is_grad_enabled():
             inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in ctx.saved_tensors]
-            by_start, by_pieces = pull_back(ctx.engine._traced(ctx.solved, *inputs), inputs, cotangent, create_graph=True)
+            by_start, by_pieces = pull_back(
+                ctx.engine._traced(ctx.solved, *inputs), inputs, cotangent, create_graph=True
+            )
             return by_start, by_pieces, None, None
         momenta = ctx.solved.momenta(cotangent)
         return momenta[0], (ctx.solved.steps.from_pieces * momenta[1:, :, None]).sum(1), None, None

@@ -52,7 +52,9 @@ class Progress:
 
 def is_first_rank() -> bool:
     """Whether this process is the one that prints and writes: rank 0, or the only one."""
-    return not (torch.distributed.is_available() and torch.distributed.is_initialized() and torch.distributed.get_rank())
+    return not (
+        torch.distributed.is_available() and torch.distributed.is_initialized() and torch.distributed.get_rank()
+    )
 
 
 def _is_watched() -> bool:

@@ -1,0 +1,111 @@
+"""Where the descents of a solve begin, and the distinct minimisers that they find on coarse grids."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from ldtorch.instantons.goals import Goal
+from ldtorch.instantons.guesses import read_guess
+from ldtorch.instantons.refinement import Origin, first_solution
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.scouting import is_worth_scouting, scout
+from ldtorch.instantons.search import Failure, Solution
+from ldtorch.instantons.target import Target
+from ldtorch.instantons.timing import Timing
+
+Starts = int | Sequence[Any] | None
+
+# Two minimisers are the same when their controls differ by less than this share.
+_SAME = 0.05
+# A guess whose value or multiplier is within this share of the goal needs no coarse grid first.
+_CLOSE = 0.05
+_SCOUTING_ROUNDS, _SCOUT_ITERATIONS = 3, 120
+# A scout's minimum replaces the first one when it is lower by this share, which is more than their errors.
+_BETTER = 2e-3
+
+
+@dataclass
+class _Exploration:
+    timing: Timing
+    found: list[tuple[Origin, Solution]] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+
+    def attempt(self, origin: Origin, steps: int) -> None:
+        search, most = self.timing.search, self.timing.coarsest.setting.steps or math.inf
+        search.allow(search.method.max_iterations)
+        try:
+            solution = first_solution(self.timing, origin, int(min(steps, most)), most)
+        except Failure as failure:
+            self.failures.append(failure)
+            return
+        if not any(is_same(solution, other) for _, other in self.found):
+            self.found.append((origin, solution))
+
+    def numbered(self, number: int) -> tuple[Origin, int]:
+        model = self.found[0][1] if self.found else None
+        steps = (self.timing.coarsest if model is None else model.problem).steps
+        return partial(_from_direction, self.timing, model, number), steps
+
+    def look_further(self) -> None:
+        """Descend, on a short budget, along routes that scouting finds, for as long as they are clearly lower."""
+        timing, search, goal = self.timing, self.timing.search, self.timing.goal
+        first = best = self.found[0][1]
+        for _ in range(_SCOUTING_ROUNDS if is_worth_scouting(goal, first) else 0):
+            if (x := scout(goal, best)) is None:
+                break
+            search.allow(_SCOUT_ITERATIONS)
+            best.problem.engine.trace = None
+            try:
+                rival: Solution | None = goal.from_direction(search, best.problem, x, max(_BETTER, search.tolerance))
+            except Failure as failure:
+                rival = failure.solution if failure.final else None
+            if rival is None or not rival.point.loss < best.point.loss - _BETTER * best.point.action:
+                break
+            best = rival
+        if best is not first:
+            self.attempt(lambda steps, rough: timing.settle(timing.refine(best, steps, rough)), best.problem.steps)
+
+
+def explore(timing: Timing, guess: Any, starts: Starts) -> tuple[list[tuple[Origin, Solution]], list[Failure]]:
+    """The distinct coarse minimisers, each with the way to find it again, and the failures of the other starts."""
+    exploration, coarsest = _Exploration(timing), timing.coarsest
+    given = [] if guess is None else [("guess", guess)]
+    given += [(f"starts[{n}]", start) for n, start in enumerate(starts)] if isinstance(starts, Sequence) else []
+    guesses = [read_guess(value, name, coarsest) for name, value in given]
+    if not guesses:
+        exploration.attempt(timing.from_rest, coarsest.steps)
+    for (_, value), read in zip(given, guesses, strict=True):
+        steps = value.steps // 2 if _is_close(value, timing.goal) and coarsest.steps else 0
+        exploration.attempt(partial(read.solve, timing), max(coarsest.steps, steps))
+    for number in range(1, starts if isinstance(starts, int) else 0):
+        exploration.attempt(*exploration.numbered(number))
+    if starts is None and not guesses and exploration.found:
+        exploration.look_further()
+    return exploration.found, exploration.failures
+
+
+def is_same(one: Solution, other: Solution) -> bool:
+    """Whether two solutions, on any grids, are one minimiser."""
+    problem, x = other.problem, other.point.x
+    return bool((problem.transfer(one.problem, one.point.x) - x).norm() <= _SAME * x.norm())
+
+
+def _is_close(guess: Any, goal: Goal) -> bool:
+    if not (isinstance(guess, Instanton) and guess.converged and guess.value.numel() == len(goal.level)):
+        return False
+    own, origin = (guess.value, goal.noiseless) if isinstance(goal, Target) else (guess.multiplier, 0)
+    return bool((own.reshape(-1).to(goal.level) - goal.level).norm() <= _CLOSE * (goal.level - origin).norm())
+
+
+def _from_direction(timing: Timing, model: Solution | None, number: int, steps: int, tolerance: float) -> Solution:
+    """Start number 1 is the mirror image of the first minimiser; later ones are random, in opposite pairs."""
+    problem = timing.regrid(timing.coarsest if model is None else model.problem, steps)
+    problem.engine.trace = None
+    if model is not None and number == 1 and model.point.x.any():
+        x = -problem.transfer(model.problem, model.point.x)
+    else:
+        length = 0.0 if model is None else float(model.point.x.norm())
+        x = (-1) ** number * (length or 1.0) * problem.random(seed=100 + number // 2)[0]
+    return timing.settle(timing.goal.from_direction(timing.search, problem, x, tolerance))

@@ -1,0 +1,78 @@
+"""Paths over the noiseless flow."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Model, require_model
+from ldtorch.numerics.arguments import placement, to_tensor
+from ldtorch.plot.canvas import array, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["phase_plane"]
+
+_FLOW_POINTS = 40
+_MARGIN = 0.25
+
+
+def phase_plane(
+    model: Model,
+    *results: Any,
+    bounds: Sequence[Sequence[float]] | None = None,
+    coordinates: tuple[int, int] = (0, 1),
+    names: Sequence[str] | None = None,
+    labels: Sequence[str] | None = None,
+    time: float = 0.0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Streamlines of the drift at `time`, under the path of each result, from a dot to a star.
+
+    `bounds` is one `(low, high)` for each of the two `coordinates`, and by default surrounds the paths. Any other
+    coordinates are held at the first path's start. `names` label the axes, and `labels` the paths.
+    """
+    if not all(hasattr(result, "path") for result in results) or (bounds is None and not results):
+        raise InputError("plot.phase_plane takes a model, then results with a path. With no result, give bounds.")
+    paths = [array(result.path).reshape(len(result.path), -1) for result in results]
+    if paths and paths[0].shape[1] <= max(coordinates):
+        raise InputError(f"The state has no coordinates {coordinates}. Draw one coordinate with plot.instanton.")
+    paths = [path[:, list(coordinates)] for path in paths]
+    box = _surrounding(np.concatenate(paths)) if bounds is None else np.asarray(bounds, dtype=float)
+    if box.shape != (2, 2) or not (box[:, 0] < box[:, 1]).all():
+        raise InputError("bounds must be two pairs (low, high), one for each axis.")
+    ax = axes(ax)
+    start = results[0].path[0].detach() if results else box.mean(1)
+    ax.streamplot(
+        *_flow(require_model(model), start, box, coordinates, time), color="0.75", linewidth=0.7, arrowsize=0.8
+    )
+    for index, path in enumerate(paths):
+        (line,) = ax.plot(*path.T, linewidth=2, label=labels[index] if labels else None)
+        ax.plot(*path[0], "o", color=line.get_color())
+        ax.plot(*path[-1], "*", color=line.get_color(), markersize=12)
+    names = names or [f"$x_{{{index}}}$" for index in coordinates]
+    ax.set(xlim=box[0], ylim=box[1], xlabel=names[0], ylabel=names[1])
+    if labels:
+        ax.legend()
+    return ax
+
+
+def _surrounding(points: np.ndarray) -> np.ndarray:
+    low, high = points.min(0), points.max(0)
+    extent = np.where(high > low, high - low, (high - low).max() or 1.0)
+    return np.stack([low - _MARGIN * extent, high + _MARGIN * extent], 1).astype(float)
+
+
+@torch.no_grad()
+def _flow(model: Model, start: Any, box: np.ndarray, coordinates: tuple[int, int], time: float) -> list[np.ndarray]:
+    """The grid's two axes and the two components of the drift on it."""
+    like = placement(start, model.modules())
+    dynamics = model.bind(to_tensor(start, like), differentiable=False)
+    across, up = (np.linspace(*limits, _FLOW_POINTS) for limits in box)
+    states = dynamics.start.repeat(_FLOW_POINTS, _FLOW_POINTS, 1)
+    states[..., list(coordinates)] = to_tensor(np.stack(np.meshgrid(across, up), -1), like)
+    drift = array(dynamics.drift(like.new_tensor(time), states))
+    return [across, up, *(np.ma.masked_invalid(drift[..., index]) for index in coordinates)]
