@@ -25,8 +25,8 @@ from ldtorch.rollout.steppers import Integrand, RungeKutta, Stepper
 _NEAR = 0.02
 # The ladder begins this share of the way short of the level, and each rung leaves 1/_RUNG_RATIO of the last gap.
 _FIRST_GAP, _RUNG_RATIO, _RUNGS = 0.09, 3.0, 12
-# The multiplier grows as ln δ once its last two increments differ by less than this share.
-_LOGARITHMIC = 0.25
+# The multiplier grows as ln δ once its last two increments agree to the first share, and pass the second of itself.
+_SAME_STEP, _LEAST_STEP = 0.25, 0.03
 _SPREAD_POINTS, _PROJECTIONS = 6, 8
 
 
@@ -122,9 +122,13 @@ def _on_edge(edge: Edge, far: Instanton, middle: Instanton, near: Instanton) -> 
     # What a rung leaves falls with the cube of its gap, so the change is many times the remaining error.
     error = change / _RUNG_RATIO**2
     first, second = (float(b.multiplier - a.multiplier) for a, b in ((far, middle), (middle, near)))
-    if edge.has_deadline and abs(second - first) > _LOGARITHMIC * abs(second):
+    is_logarithmic = (
+        abs(second - first) < _SAME_STEP * abs(second) and abs(second) > _LEAST_STEP * near.multiplier.abs()
+    )
+    if edge.has_deadline and not is_logarithmic:
         # The final rush has yet to show in the multiplier. It adds κ/δ to these rungs, and about 2√(κλ) on the edge.
-        error = max(error, 2 * math.sqrt(change * abs(limit - float(near.action.detach()))))
+        unseen = max(change, float(near.action_error) / 10)
+        error = max(error, 2 * math.sqrt(unseen * abs(limit - float(near.action.detach()))))
     # These weights cancel δ and δ ln δ on a geometric ladder.
     surrogate = (far.action - 2 * _RUNG_RATIO * middle.action + _RUNG_RATIO**2 * near.action) / (_RUNG_RATIO - 1) ** 2
     action = with_gradient_of(surrogate.new_tensor(limit), surrogate)
