@@ -19,6 +19,8 @@ _RUNAWAY = 1e8
 _NULL_ROUNDINGS = 10
 # From this size on a field's steps are cheaper by GMRES, which needs no more than this accuracy.
 _KRYLOV_SIZE, _KRYLOV_RTOL = 100, 1e-4
+# A drift that would move a field by fewer roundings than this is zero.
+_FIELD_ROUNDINGS = 100
 
 Inverse = Callable[[Tensor], Tensor]
 
@@ -95,6 +97,9 @@ def _krylov_inverse(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Inverse, Ten
     """Like `_dense_inverse`, with one Krylov solve for each row."""
     drift = dynamics.drift(x.new_zeros(()), x)
     linearisations = [Linearisation(dynamics, state, noise=False) for state in x]
+    rounding = _FIELD_ROUNDINGS * torch.finfo(x.dtype).eps * x.norm(dim=-1)
+    damped = torch.stack([linear.precondition(b).norm() for linear, b in zip(linearisations, drift, strict=True)])
+    drift = drift * ~(damped <= rounding)[:, None]
     steps, lefts = zip(
         *(linear.solve(b, _KRYLOV_RTOL) for linear, b in zip(linearisations, drift, strict=True)), strict=True
     )
@@ -122,7 +127,13 @@ def _dense_inverse(dynamics: Dynamics, x: Tensor, basis: Tensor, size: Tensor) -
 
     left = drift - (jacobian.nan_to_num(0, 0, 0) @ inverse(drift)[..., None])[..., 0]
     allowed = eps**0.5 * reduced.norm(dim=-1) * size.amax(-1, keepdim=True)
-    return drift, inverse, (left.abs() <= allowed).all(-1)
+    # Beside a symmetry the mere rounding in a drift would be blown up into a step.
+    rounding = (
+        _NULL_ROUNDINGS
+        * eps
+        * (jacobian.abs() @ x.abs()[..., None])[..., 0].mean(-1, keepdim=True).minimum(rows[..., 0] * size)
+    )
+    return drift * ~(drift.abs() <= rounding).all(-1, keepdim=True), inverse, (left.abs() <= allowed).all(-1)
 
 
 def _damping(drift: Inverse, inverse: Inverse, x: Tensor, step: Tensor, size: Tensor) -> Tensor:

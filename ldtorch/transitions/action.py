@@ -10,6 +10,9 @@ from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE, gauss_rule
 from ldtorch.transitions.lagrangian import DenseLagrangian, Lagrangian, Slack
 
+# The shares of the way to the middle of its path by which a stray piece is moved, one after another.
+_PULLS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+
 
 def quadrature_points(soft: bool) -> int:
     """The Gauss points of a piece.
@@ -74,6 +77,24 @@ class Action:
         found = self.lagrangian.transform(self.times(bundle), *rows, slack)
         density, precision = found.value.view(y.shape[:2]), found.precision.unflatten(0, y.shape[:2]).contiguous()
         return Priced(replace(bundle, momenta=found.momentum.reshape(y.shape)), density, precision, anchors)
+
+    def price_inside(self, bundle: Bundle, anchors: Tensor) -> Priced:
+        """Like `price`, after pulling any piece that strays over an edge of the model's domain back inside.
+
+        A polynomial that hugs an edge may cross it between its Gauss points, and a finer grid then finds that out.
+        """
+        priced, rule = self.price(bundle, anchors), bundle.rule
+        for pull in _PULLS:
+            outside = ~priced.density.isfinite().all(1)
+            if not outside.any():
+                break
+            left, right = (outside | outside.roll(1)) & ~bundle.first, (outside | outside.roll(-1)) & ~bundle.last
+            shares = torch.lerp(left[:, None].double(), right[:, None].double(), rule.path.nodes)
+            sums = bundle.table(bundle.values.mean(1)).sum(1)[bundle.slots[0]]
+            centres = sums / bundle.total(torch.ones_like(bundle.durations))[bundle.owner, None]
+            bundle = replace(bundle, values=torch.lerp(bundle.values, centres[:, None], pull * shares[..., None]))
+            priced = self.price(bundle, anchors)
+        return priced
 
     def derivatives(self, bundle: Bundle) -> list[Tensor]:
         """`DenseLagrangian.derivatives` at the Gauss points."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.models.model import Dynamics
+from ldtorch.models.operators import Operator
 
 # A coordinate that moves less than this share of the one that moves most says nothing about the path's scale.
 _STILL = 1e-3
@@ -79,6 +80,20 @@ class Frame:
 
     def hamiltonian(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
         return self.dynamics.hamiltonian(self.time(t), self.state(y), self.momentum(theta)).double()
+
+    def smoothed(self, direction: Tensor) -> Tensor:
+        """For a field, the part of `direction` in its least damped waves. Any other state has no waves to prefer."""
+        linear = None if self.dynamics.stiff is None else self.dynamics.stiff.linear
+        if linear is None or not len(linear.basis.point_shape):
+            return direction
+        growth = linear.symbol.detach().real
+        growth = (growth.diagonal(0, -2, -1).movedim(-1, 0) if linear.mixes else growth).expand(linear.basis.shape)
+        decay = -growth.flatten(-len(linear.basis.point_shape))
+        decay = decay - decay.amin(-1, keepdim=True)
+        least = torch.where(decay > 0, decay, torch.inf).amin(-1, keepdim=True)
+        # A component that has no scale of its own is left out, unless none has one.
+        weights = (-decay / least).exp() * (least.isfinite() | least.isinf().all())
+        return self.reduce(Operator(linear.basis, weights.view_as(growth))(self.velocity(direction)))
 
     def response(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
         """What the momentum adds to the drift: `aθ` for Gaussian noise."""

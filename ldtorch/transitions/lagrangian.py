@@ -83,7 +83,7 @@ class Lagrangian(ABC):
 
     def direction(self, draws: Tensor) -> Tensor:
         """A direction `(size,)` in which a path might well be bent, from standard normal `draws`."""
-        return draws
+        return self.frame.smoothed(draws)
 
 
 class DenseLagrangian(Lagrangian):

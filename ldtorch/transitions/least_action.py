@@ -75,14 +75,14 @@ class Minima:
             return Legs([self.path(number)], self.request.rests)
         return divide(self.run, self.goal, self.standing, number, self.request.rests)
 
-    def answer(self, number: int) -> Answer:
+    def answer(self, number: int, legs: Legs | None = None) -> Answer:
         frame, path, request = self.goal.lagrangian.frame, self.path(number), self.request
         count = request.points or default_rows(frame, len(path.owner))
         if request.finite:
             visits = [] if frame.dynamics.time_dependent else find_visits(self.goal, path)
             rows = rows_in_time(frame, path, count, [(v.time, v.point) for v in visits if v.miss < _PASSING])
         else:
-            rows = rows_in_arclength(frame, self.legs(number), count)
+            rows = rows_in_arclength(frame, legs or self.legs(number), count)
         return Answer(
             self.standing.action[number].clamp(min=0),
             self.standing.error[number],

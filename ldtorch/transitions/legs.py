@@ -47,11 +47,12 @@ def find_visits(goal: Goal, path: Bundle) -> list[Visit]:
     y, times = path.motion()[0], path.times().flatten()
     drift = frame.drift(Action(goal.lagrangian).times(path), y.flatten(0, 1)).norm(dim=-1)
     rows, y = valley_bottoms(path, drift.view(y.shape[:2])), y.flatten(0, 1)
+    known, visits = [path.values[0, 0], path.values[-1, -1]], []
+    rows = rows[torch.cdist(y[rows], torch.stack(known)).amin(1) > _AT]
     rows = rows[drift[rows].argsort()[:_MOST_CANDIDATES]]
     if not len(rows):
         return []
     roots, found = polish(frame.dynamics, frame.state(y[rows]), frame.state(y).abs().max())
-    known, visits = [path.values[0, 0], path.values[-1, -1]], []
     for root in roots[found]:
         state = frame.reduce(root)
         miss, row = (y - state).norm(dim=-1).min(0)

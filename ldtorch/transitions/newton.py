@@ -16,7 +16,7 @@ from ldtorch.numerics.tridiagonal import BlockTridiagonal, times_vector
 from ldtorch.transitions.action import Action, Descent, Priced
 from ldtorch.transitions.bundle import Bundle
 
-_ITERATIONS = 60
+_ITERATIONS = 30
 _HALVINGS = 8
 _SUFFICIENT_DECREASE = 0.05
 # The damping moves by this factor, and beyond the greatest the step is no better than none.

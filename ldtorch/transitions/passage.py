@@ -20,8 +20,8 @@ from ldtorch.transitions.quasi_newton import quasi_newton
 from ldtorch.transitions.refinement import Goal, Minimiser
 from ldtorch.transitions.wide import WideLagrangian
 
-# Newton's method costs the cube of the size; from about here L-BFGS is faster, where it applies.
-_NEWTON_SIZE = 40
+# Newton's method costs the cube of the size; from about here L-BFGS is faster, and for a field much sooner.
+_NEWTON_SIZE, _NEWTON_FIELD_SIZE = 40, 12
 # With degenerate noise L-BFGS crawls, and Newton's method is kept up to this size.
 _DEGENERATE_NEWTON_SIZE = 160
 # Noise this much weaker in one direction than in another counts as degenerate.
@@ -57,7 +57,7 @@ class Passage:
     @property
     def wide(self) -> bool:
         """Whether the state is so large that each further path costs as much as the first."""
-        return self.minimiser is quasi_newton or self.frame.size > _NEWTON_SIZE
+        return self.minimiser is quasi_newton or self.frame.size > _NEWTON_FIELD_SIZE
 
     def first_bundle(self, curves: Tensor, times: Tensor, momenta: Tensor | None = None) -> Bundle:
         """Paths through `curves`. They get slack if need be, as when irreversible reactions forbid a straight line."""
@@ -83,7 +83,8 @@ def prepare(dynamics: Dynamics, curves: Tensor, optimizer: str = "auto") -> Pass
         extent = torch.ones_like(extent) * (start.abs().max() if start.any() else 1.0)
     if optimizer == "lbfgs" and not dynamics.additive:
         raise InputError("optimizer='lbfgs' needs additive Gaussian noise. Use 'newton' or 'auto' for this model.")
-    if optimizer == "lbfgs" or (optimizer == "auto" and dynamics.additive and dynamics.size > _NEWTON_SIZE):
+    large = dynamics.size > (_NEWTON_SIZE if dynamics.stiff is None else _NEWTON_FIELD_SIZE)
+    if optimizer == "lbfgs" or (optimizer == "auto" and dynamics.additive and large):
         wide = _wide_passage(dynamics, start, extent, samples)
         if optimizer == "lbfgs" or not wide.soft or dynamics.size > _DEGENERATE_NEWTON_SIZE:
             return wide

@@ -16,7 +16,7 @@ from ldtorch.transitions.rests import Rests, find_rests, lengthen
 RUNNING, CONVERGED, BEATEN, UNREACHABLE, EXHAUSTED = range(5)
 
 _ROUNDS = 40
-_FIRST_TOLERANCE = 1e-3
+_FIRST_TOLERANCE, _ROUGH_SHARE = 2e-2, 3e-3
 # Each source of error gets this share of the tolerance, and the minimiser this share of the error that remains.
 _SHARE, _MINIMISER_SHARE = 0.15, 0.01
 # One round divides the error of the grid by no more than this, and a piece into no more parts than this.
@@ -107,12 +107,12 @@ def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None])
     """Minimise the running paths on their grids, judge them, and refine those that are not done."""
     bundle = standing.bundle.only(standing.running)
     action = Action(goal.lagrangian, goal.noise * standing.slack if standing.slack.any() else None)
-    priced = action.price(bundle, bundle.momenta.clone())
+    priced = action.price_inside(bundle, bundle.momenta.clone())
     floor = _NEGLIGIBLE * bundle.total(bundle.integrals(bundle.motion()[1].square().sum(-1))) / goal.noise
     floor = floor.clamp(min=goal.reference)
     remaining = (standing.error / (standing.action.abs() + floor)).nan_to_num(1.0)
     rounding = 10 * goal.lagrangian.frame.rounding
-    tolerance = (_MINIMISER_SHARE * remaining / 10).clamp(max(_MINIMISER_SHARE * goal.rtol, rounding), _FIRST_TOLERANCE)
+    tolerance = (_ROUGH_SHARE * remaining).clamp(max(_MINIMISER_SHARE * goal.rtol, rounding), _FIRST_TOLERANCE)
     settled = torch.zeros_like(standing.halved)
     for descent in goal.minimiser(action, priced, tolerance, floor):
         settled = descent.settled

@@ -16,7 +16,7 @@ from ldtorch.transitions.bundle import Bundle
 # A valley is where the drift is this many times slower than somewhere before and somewhere after.
 _DEPTH = 3.0
 # A rest is lengthened by this many times the time that the path dwells there, or at an end this share of the horizon.
-_DWELLS, _HORIZON_SHARE = 1.5, 0.5
+_DWELLS, _HORIZON_SHARE = 1.5, 1.0
 # The new time replaces this share of a piece, and is divided into new pieces like so, growing away from the motion.
 _TIP = 0.1
 _AT_START, _ON_THE_WAY, _AT_END = (4 / 7, 2 / 7, 1 / 7), (1 / 3, 1 / 3, 1 / 3), (1 / 7, 2 / 7, 4 / 7)

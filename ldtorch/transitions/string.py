@@ -36,7 +36,7 @@ def relax_string(request: Request, run: Run) -> Answer:
     passage = connected_passage(request, "auto")
     frame = passage.frame
     curve = tries(passage.lagrangian, frame.reduce(request.guess.curve)[None], 1, bold=passage.wide)[0]
-    _require_gradient(passage, curve)
+    _require_gradient(passage, curve, request.rtol)
     rows = request.points or DEFAULT_ROWS
     for count in (_COARSE_POINTS, max(rows, DEFAULT_ROWS)):
         curve = _relaxed(passage, respaced(curve, count), run)
@@ -81,7 +81,7 @@ def _rises(passage: Passage, curve: Tensor, points: int = 2) -> Tensor:
     return (_slope(passage, y.flatten(0, 1)).view_as(y) * steps[:, None]).sum(-1) @ rule.weights
 
 
-def _require_gradient(passage: Passage, curve: Tensor) -> None:
+def _require_gradient(passage: Passage, curve: Tensor, rtol: float) -> None:
     cure = "Use method='gmam', which takes any model."
     if passage.soft or not passage.frame.dynamics.gaussian:
         raise InputError(f"The string method is for gradient systems with Gaussian noise in every direction. {cure}")
@@ -90,7 +90,7 @@ def _require_gradient(passage: Passage, curve: Tensor) -> None:
         offsets = torch.nn.functional.normalize(torch.stack([passage.lagrangian.direction(c) for c in corners]), dim=-1)
         loop = curve[(2 * number + 1) * len(curve) // (2 * _LOOPS + 1)] + _LOOP_SIZE * offsets[[0, 1, 2, 0]]
         fine, rough = (_rises(passage, loop, points) for points in (_GAUSS_POINTS, _GAUSS_POINTS // 2))
-        if fine.sum().abs() > 1000 * passage.frame.rounding * fine.abs().sum() + (fine - rough).abs().sum():
+        if fine.sum().abs() > max(rtol, 100 * passage.frame.rounding) * fine.abs().sum() + (fine - rough).abs().sum():
             raise InputError(
                 "The string method is for gradient systems, but a⁻¹b has a curl here, so the path does not follow the "
                 f"flow backwards. {cure}"
@@ -108,23 +108,12 @@ def _relaxed(passage: Passage, curve: Tensor, run: Run) -> Tensor:
         for _ in range(_STEPS):
             drift = frame.dynamics.drift(frame.time(t), frame.state(curve[1:-1]))
             move = dt * frame.reduce(drift if damped is None else damped(drift))
-            curve = respaced(curve + pad(_across(move, curve), (0, 0, 1, 1)), len(curve))
+            curve = respaced(curve + pad(move, (0, 0, 1, 1)), len(curve))
         moved = float((curve - before).norm(dim=-1).max())
         run.report(action=float(_rises(passage, curve).clamp(min=0).sum()), moved=moved)
         if not moved > _SETTLED:
             break
     return curve
-
-
-def _across(move: Tensor, curve: Tensor) -> Tensor:
-    """The part of `move` across the segment that it comes from, which is stable and spares the string from smearing."""
-    tangents = torch.nn.functional.normalize(curve.diff(dim=0), dim=-1)
-    ahead, behind = (move * tangents[1:]).sum(-1, keepdim=True), (move * tangents[:-1]).sum(-1, keepdim=True)
-    spacing = curve.diff(dim=0).norm(dim=-1).mean()
-    # Over more than a segment the upwind rule would be unstable, so such a move is shortened.
-    move = move / (torch.maximum(ahead.abs(), behind.abs()) / spacing).clamp(min=1)
-    tangent = torch.where(ahead + behind > 0, tangents[:-1], tangents[1:])
-    return move - tangent * (move * tangent).sum(-1, keepdim=True)
 
 
 def _turning_points(passage: Passage, curve: Tensor) -> dict[int, FixedPoint] | None:

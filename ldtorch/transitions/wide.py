@@ -139,17 +139,7 @@ class WideLagrangian(Lagrangian):
         return self.modes.apply(~self.modes.moving, change).norm(dim=-1) <= self.conserved_tolerance(start, ends)
 
     def direction(self, draws: Tensor) -> Tensor:
-        stiff = self.frame.dynamics.stiff
-        factors = self.modes.moving.double()
-        if isinstance(self.modes, _FieldModes) and stiff is not None:
-            # Only the least damped waves are worth trying, and the others would merely have to be smoothed away.
-            symbol = stiff.linear.symbol.detach().real
-            decay = -(symbol.diagonal(0, -2, -1).movedim(-1, 0) if stiff.linear.mixes else symbol).expand_as(factors)
-            decay = decay.flatten(-len(stiff.linear.basis.point_shape))
-            decay = decay - decay.amin(-1, keepdim=True)
-            least = torch.where(decay > 0, decay, torch.inf).amin(-1, keepdim=True)
-            factors = factors * (-decay / least).exp().view_as(factors)
-        return self.modes.apply(factors, draws[None])[0]
+        return self.modes.apply(self.modes.moving, super().direction(draws)[None])[0]
 
     def variances(self, slack: Tensor | float) -> Tensor:
         """The variance of each mode with that much `slack`, and zero for conserved ones."""
