@@ -98,8 +98,8 @@ class Chain(ABC):
         piece, half = x.new_zeros(len(x), 2 * self.dynamics.controls), t.new_full((), dt / 2)
         return stepper(t, 2 * half, x, piece) - stepper(t + half, half, stepper(t, half, x, piece), piece)
 
-    def expect(self, particle_steps: float) -> None:  # noqa: B027 - most chains have no use for it
-        """A hint: about this much work is to come, in case a costly preparation would repay itself."""
+    def expect(self, count: int, particle_steps: float) -> None:  # noqa: B027 - most chains have no use for it
+        """A hint: the run has this much work, mostly in batches of `count`, in case a costly preparation would repay itself."""
 
 
 def gaussian_log_ratio(drawn: Tensor, shift: Tensor, precision: float) -> Tensor:

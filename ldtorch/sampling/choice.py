@@ -7,6 +7,7 @@ from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.problems.observables import Gauge
 from ldtorch.sampling.chain import Chain
+from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.gaussian import GaussianChain
 from ldtorch.sampling.jumps.exact import ExactChain
 from ldtorch.sampling.jumps.leaping import LeapingChain
@@ -28,6 +29,8 @@ def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: st
     if scheme not in SCHEMES:
         raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
     first_order = scheme == "euler" or (scheme == "auto" and steps is not None)
+    if dynamics.law is not None and not dynamics.controls:
+        return DrawnChain(dynamics, eps, gauge)
     if dynamics.gaussian:
         return GaussianChain(dynamics, eps, gauge, _choose_rule(dynamics, scheme, first_order))
     if dynamics.jumps is not None:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -23,13 +24,15 @@ from ldtorch.sampling.tilts import choose_tilt
 
 __all__ = ["Cloning"]
 
-Potential = Callable[[Swarm], Tensor]
-"""The logarithm `(count,)` of a forecast of each particle's payoff, and −∞ where there is none."""
+Merit = Callable[[float | Tensor, Swarm], Tensor]
+"""From a strength of selection to the log weight `(count,)` by which particles are selected; not finite for none."""
 
 # Groups for each square root of a particle. Guided weights stay even, so groups can be small; a score needs room.
 _GUIDED_SPREAD, _SCORED_SPREAD = 1.3, 0.3
 # The pilot tries strengths of this many standard deviations of the score, each on this many groups and members.
 _STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.6, 4.3, 5.0, 6.0, 7.0, 8.5, 10.0, 13.0, 17.0)
+# And these shares of the guided log weight, whose linear forecast misleads where I(z) is not convex.
+_TEMPERINGS = (1.0, 0.5, 0.1)
 _PILOT_GROUPS, _PILOT_MEMBERS = 2, 256
 
 
@@ -42,7 +45,8 @@ class Cloning(SamplingMethod):
     Args:
         score: a function `score(t, x)` that is greater nearer to the event. Then `strength × score` replaces that
             term, and the particles are pushed only if `estimate` is given a guide, so that no gradient is needed.
-        strength: by default a pilot run picks it.
+        strength: the factor on the score, or else on that whole log weight, where 1 is the published algorithm. By
+            default a pilot run picks it.
         resampling: "systematic" or "multinomial".
         selections: how many times the weights are inspected.
         threshold: a group is resampled when its effective size has fallen to this share. With 1 it always is.
@@ -82,16 +86,28 @@ class Cloning(SamplingMethod):
         is_scored = self.score is not None or guide.push is not None
         members = task.members(self.groups, _SCORED_SPREAD if is_scored else _GUIDED_SPREAD)
         members = max(members // size, 1) * size
-        if not is_scored:
-            return Population(task, self, tilt, _course_potential(task) if guide.courses else None, members)
-        stops = _stops(task, self.selections)
-        score = (
-            user_score(task.chain, task.times, self.score)
-            if self.score
-            else observed_score(task, stops, rounds.side_stream(0))
-        )
-        strength = self.strength or rounds.ranks.first(lambda: _best_strength(task, self, tilt, score, rounds))
-        return Population(task, self, tilt, lambda swarm: strength * score(swarm.step, swarm.particles), members)
+        if not (is_scored or guide.courses):
+            return Population(task, self, None, None, members)
+        if is_scored:
+            stops = _stops(task, self.selections)
+            score = (
+                user_score(task.chain, task.times, self.score)
+                if self.score
+                else observed_score(task, stops, rounds.side_stream(0))
+            )
+            merit = _scored_merit(score)
+        else:
+            merit = _guided_merit(task)
+
+        def pilot() -> float:
+            stream = rounds.side_stream(1)
+            strengths = (
+                _score_strengths(task, score, stops, stream) if is_scored else task.times.new_tensor(_TEMPERINGS)
+            )
+            return _best_strength(task, self, tilt, merit, strengths, stream)
+
+        strength = self.strength or rounds.ranks.first(pilot)
+        return Population(task, self, tilt, partial(merit, strength), members)
 
 
 class Population(Sampler):
@@ -100,10 +116,10 @@ class Population(Sampler):
     name = "cloning"
 
     def __init__(
-        self, task: Task, settings: Cloning, tilt: Tilt | None, potential: Potential | None, members: int
+        self, task: Task, settings: Cloning, tilt: Tilt | None, merit: Callable[[Swarm], Tensor] | None, members: int
     ) -> None:
         super().__init__(task)
-        self.settings, self.tilt, self.potential, self.members = settings, tilt, potential, members
+        self.settings, self.tilt, self.merit, self.members = settings, tilt, merit, members
         courses = 0 if tilt is None else len(tilt.log_shares)
         self.capacity = max(1, task.capacity(courses // 2) // members)
         self.cost = 1.1 + (0 if tilt is None else tilt.cost * courses)
@@ -125,9 +141,9 @@ class Population(Sampler):
         # The weight is `offset + merit`. Selections change the offset, which the final weight keeps, and not the merit.
         offset, merit = task.times.new_zeros(2, len(origins), dtype=torch.float64)
         failures = origins.new_zeros(())
-        for stop in _stops(task, settings.selections) if self.potential is not None else ():
+        for stop in _stops(task, settings.selections) if self.merit is not None else ():
             swarm.advance_to(stop)
-            merit, failed = self._merit(swarm, merit), task.question.failed(swarm.particles)
+            merit, failed = self._next_merit(swarm, merit), task.question.failed(swarm.particles)
             log_weights = (offset + merit).masked_fill_(failed, -math.inf).view(shape)
             selection = Selection(log_weights, settings.threshold, settings.resampling, shared, ranks)
             if selection.due.any():
@@ -145,10 +161,10 @@ class Population(Sampler):
             int(failures + failed.sum()),
         )
 
-    def _merit(self, swarm: Swarm, earlier: Tensor) -> Tensor:
-        """The log likelihood ratio plus the potential. A particle that has no forecast, or has arrived, loses none."""
-        assert self.potential is not None
-        merit = swarm.own_log_ratios() + self.potential(swarm)
+    def _next_merit(self, swarm: Swarm, earlier: Tensor) -> Tensor:
+        """The merit now. A particle that has none, or has arrived, keeps what it had."""
+        assert self.merit is not None
+        merit = self.merit(swarm)
         merit = torch.where(merit.isfinite(), merit, earlier)
         if self.task.question.can_settle:
             settled = self.task.question.settled(swarm.particles)
@@ -161,34 +177,45 @@ def _stops(task: Task, selections: int) -> list[int]:
     return spread(task.steps, selections + 2)[1:-1]
 
 
-def _course_potential(task: Task) -> Potential:
-    """`(θ·(x − φ) + S(t))/ε` for the course that each particle follows, which keeps the weights near 1."""
+def _scored_merit(score: Score) -> Merit:
+    return lambda strength, swarm: swarm.own_log_ratios() + strength * score(swarm.step, swarm.particles)
+
+
+def _guided_merit(task: Task) -> Merit:
+    """The log likelihood ratio plus `(θ·(x − φ) + S(t))/ε` of each particle's own course. It stays near zero."""
     guide, eps = task.guide, task.chain.eps
-    momenta, path = guide.stacked("momenta") / eps, guide.stacked("path")
+    momenta, path, spent = guide.stacked("momenta") / eps, guide.stacked("path"), guide.stacked("spent") / eps
     ends = path.new_tensor([course.end for course in guide.courses])
     is_over = torch.arange(task.steps + 1, device=path.device)[:, None] > ends
-    offsets = (guide.stacked("spent") / eps - (momenta * path).sum(-1)).masked_fill(is_over, -math.inf)[..., None]
+    offsets = (spent - (momenta * path).sum(-1)).masked_fill(is_over, -math.inf)[..., None]
 
-    def potential(swarm: Swarm) -> Tensor:
+    def merit(strength: float | Tensor, swarm: Swarm) -> Tensor:
         forecasts = torch.addmm(offsets[swarm.step], momenta[swarm.step], swarm.particles[:, : path.shape[-1]].T)
-        return forecasts.gather(0, swarm.labels[None])[0]
+        return strength * (swarm.own_log_ratios() + forecasts.gather(0, swarm.labels[None])[0])
 
-    return potential
+    return merit
 
 
-def _best_strength(task: Task, settings: Cloning, tilt: Tilt | None, score: Score, rounds: Rounds) -> float:
-    """The strength of selection at which the final weights are the most even. All are tried in one batch."""
-    stream, members = rounds.side_stream(1), min(_PILOT_MEMBERS, task.capacity())
-    swarm, spreads = Swarm(task, None, members, stream), [task.times.new_zeros(())]
-    for stop in _stops(task, settings.selections):
+def _score_strengths(task: Task, score: Score, stops: list[int], stream: Stream) -> Tensor:
+    """The strengths to try, in the units of the score's greatest spread over plain paths."""
+    swarm, spreads = Swarm(task, None, min(_PILOT_MEMBERS, task.capacity()), stream), [task.times.new_zeros(())]
+    for stop in stops:
         swarm.advance_to(stop)
         scores = score(stop, swarm.particles).nan_to_num(math.nan, math.nan, math.nan)
         spreads.append((scores - scores.nanmean()).square().nanmean().sqrt().nan_to_num())
-    strengths = task.times.new_tensor(_STRENGTHS) / (float(max(spreads)) or math.inf)
+    return task.times.new_tensor(_STRENGTHS) / (float(max(spreads)) or math.inf)
+
+
+def _best_strength(
+    task: Task, settings: Cloning, tilt: Tilt | None, merit: Merit, strengths: Tensor, stream: Stream
+) -> float:
+    """The strength that shares the answer among the most families, or the last if none hits. All run as one batch."""
+    members = min(_PILOT_MEMBERS, task.capacity())
     each = strengths.repeat_interleave(_PILOT_GROUPS * members)
-    pilot = Population(task, settings, tilt, lambda swarm: each * score(swarm.step, swarm.particles), members)
-    log_weights = pilot.evolve(len(strengths) * _PILOT_GROUPS, Ranks(None, stream.device), stream, stream)[0]
-    log_weights = log_weights.view(len(strengths), -1)
-    effective = (2 * log_weights.logsumexp(1) - (2 * log_weights).logsumexp(1)).exp().nan_to_num()
-    # Strong selection leaves many copies of few ancestors, so take the weakest that is nearly the best.
-    return float(strengths[(effective >= 0.6 * effective.max()).int().argmax() if effective.any() else -1])
+    pilot = Population(replace(task, kept=()), settings, tilt, partial(merit, each), members)
+    log_weights, origins, *_ = pilot.evolve(len(strengths) * _PILOT_GROUPS, Ranks(None, stream.device), stream, stream)
+    shares = log_weights.view(len(strengths), -1).softmax(1).nan_to_num()
+    families = torch.zeros_like(shares).flatten().index_add_(0, origins.flatten(), shares.flatten()).view_as(shares)
+    # Few families survive any strong selection, so the evenness of the weights themselves breaks the ties.
+    effective = (families.square().sum(1) * shares.square().sum(1).sqrt()).reciprocal().nan_to_num(posinf=0)
+    return float(strengths[effective.argmax() if effective.any() else -1])

@@ -21,6 +21,10 @@ from ldtorch.sampling.guide import Course
 from ldtorch.sampling.question import Question
 
 
+# A control nearly meets its goal when the miss is worth less than this share of the action.
+_NEARLY = 1e-2
+
+
 def loss_of(instanton: Instanton, question: Question) -> float:
     """The action, less `λF` for a multiplier."""
     gain = 0.0 if question.is_threshold else instanton.value.reshape(-1) @ question.level
@@ -39,7 +43,7 @@ def noiseless_path(problem: Discretisation) -> tuple[Tensor, Tensor]:
 
 
 def course_from(whole: Discretisation, question: Question, instanton: Instanton, rtol: float) -> tuple[Course, bool]:
-    """The twin's minimum beside `instanton`, and True; or that control as it is, and False, if there is none."""
+    """The twin's minimum beside `instanton`, or failing that its control as it is; and whether the loss is right."""
     problem, end = whole, whole.steps
     is_timed = whole.gauge.extreme * float(question.direction[0]) > 0 and whole.dynamics.controls > 0
     if is_timed:
@@ -59,7 +63,9 @@ def course_from(whole: Discretisation, question: Question, instanton: Instanton,
             point = goal.from_guess(search, problem, x, math.sqrt(rtol) / 10).point
             x, multiplier, is_solved = point.x, point.multiplier, True
         except Failure:
-            pass
+            # The action is stationary, so the control as it is gives it to second order if it nearly meets the goal.
+            cost, value = problem.evaluate(x)
+            is_solved = bool((multiplier @ (value - instanton.value.reshape(-1))).abs() < _NEARLY * cost)
     return _assemble(problem, question, x, multiplier, whole.steps), is_solved
 
 

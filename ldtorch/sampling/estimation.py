@@ -109,13 +109,21 @@ def estimate(
 
         with Rounds(seed, group, checkpoint, identify, like) as rounds:
             times, found = planner.plan(starts, chosen.uses_instanton or planner.guess is not None)
-            task = Task(chain, question, times, found, _kept(moments, times), None if rtol else effort.samples)
+            task = Task(
+                chain,
+                question,
+                times,
+                found,
+                _kept(moments, times),
+                None if rtol else effort.samples,
+                not setting.steps,
+            )
             sampler = chosen.prepare(task, rounds)
             tally, converged = _run(sampler, effort, rounds, progress, callback)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
     if strict and not converged:
         raise ConvergenceError(" ".join([_shortfall(result, effort), *doubts(sampler, tally, result)]), result)
-    for doubt in doubts(sampler, tally, result) + _grid_doubts(setting, result, effort):
+    for doubt in doubts(sampler, tally, result) + _grid_doubts(task, tally, effort):
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return result
 
@@ -162,7 +170,8 @@ class _Effort:
             return first - count
         if not tally.hits or has_collapsed(sampler, tally):
             return 3 * count
-        excess = (tally.replicates.relative_error / self.rtol) ** 2
+        room = max(self.rtol**2 - sampler.task.own_bias**2, self.rtol**2 / 4)
+        excess = tally.replicates.relative_error**2 / room
         return 0 if excess <= 1 else math.ceil(count * (1.1 * excess - 1))
 
 
@@ -196,10 +205,11 @@ def _run(
     """Draw round after round. Returns the tally, and whether the effort was enough."""
     tally, budget, ranks = rounds.state or Tally(), effort.budget(sampler), rounds.ranks
     planned = 0 if effort.rtol else budget * sampler.members
-    sampler.task.chain.expect(planned * sampler.task.steps / ranks.size)
     with Progress(sampler.name, progress, callback, total=planned or None) as bar:
         while (left := min(effort.wanted(sampler, tally), budget - tally.replicates.count)) > 0:
             count = min(left, sampler.capacity * ranks.size)
+            work = (tally.replicates.count + left) * sampler.members * sampler.task.steps / ranks.size
+            sampler.task.chain.expect(min(sampler.capacity, budget) * sampler.members, work)
             drawn = sampler.draw_together(count, ranks, *rounds.streams())
             tally += drawn if effort.repeats else replace(drawn, logs=())
             rounds.finish(tally)
@@ -220,11 +230,11 @@ def _shortfall(result: Estimate, effort: _Effort) -> str:
     )
 
 
-def _grid_doubts(setting: Setting, result: Estimate, effort: _Effort) -> list[str]:
-    """A warning if the grid was ours to choose, and its bias still exceeds the error bar."""
-    if setting.steps or not abs(result.step_bias) > max(float(result.relative_error), 5 * effort.bias_tolerance):
+def _grid_doubts(task: Task, tally: Tally, effort: _Effort) -> list[str]:
+    """A warning if the grid was ours to choose, and its bias is still the greater part of the error."""
+    if abs(task.own_bias) <= max(tally.replicates.relative_error, 3 * effort.bias_tolerance):
         return []
     return [
-        f"On {result.steps} steps, the time step still shifts log_value by about {float(result.step_bias):.2g}, which "
-        "is more than its error bar. Give the problem more steps, or subtract step_bias."
+        f"On {task.steps} steps, the time step still shifts log_value by about {task.own_bias:.2g}, which is most of "
+        "its error bar. Give the problem more steps, or subtract step_bias."
     ]

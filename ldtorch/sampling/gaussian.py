@@ -1,10 +1,16 @@
 """The chain of a model with Gaussian noise."""
 
+import math
+import os
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.fusing import Fused
 from ldtorch.problems.observables import Gauge
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.chain import Chain, Move, gaussian_log_ratio
@@ -13,6 +19,11 @@ from ldtorch.sampling.streams import Stream, joined
 
 # Up to this many noises, a difference along each is cheaper than a backward pass, and needs no gradient.
 _FEW_NOISES = 8
+# Compiling takes some twenty seconds, and saves about ten nanoseconds for each number in each step.
+_REPAYING_WORK = 2e9
+_COMPILE_VARIABLE = "LDTORCH_COMPILE"
+# Steps of this many other lengths stay ready, for a run whose kept times are uneven.
+_KEPT_LENGTHS = 4
 
 
 class GaussianChain(Chain):
@@ -24,32 +35,43 @@ class GaussianChain(Chain):
         self.rule = rule(dynamics, eps, gauge is not None and gauge.on_noise, None if gauge is None else gauge.rate)
         if rule.order > 1 and not dynamics.additive:
             self.footprint *= 2 * dynamics.controls
-        self._motions: dict[float, tuple[Tensor, Motion]] = {}
-
-    def _motion(self, dt: float) -> tuple[Tensor, Motion]:
-        if dt not in self._motions:
-            step = self.dynamics.start.new_full((), dt)
-            self._motions = {dt: (step, self.rule.motion(step))}
-        return self._motions[dt]
+        self._steps: dict[float, tuple[Callable[..., tuple[Tensor, Tensor]], Fused]] = {}
+        self._fused_count = 0
 
     def twin(self) -> Scheme:
         return Twin(rule=type(self.rule), eps=self.eps, ito=self.rule.ito)
 
+    def expect(self, count: int, particle_steps: float) -> None:
+        dynamics = self.dynamics
+        # Compiled transforms are slower than torch's own, and so is a compiled loop over single states.
+        can_fuse = dynamics.stiff is None and dynamics.vectorised and (self.gauge is None or self.gauge.vectorised)
+        self._fused_count = count if can_fuse and particle_steps * self.footprint >= _repaying_work() else 0
+
     def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
-        count, (step, motion) = len(particles), self._motion(dt)
-        u = stream.increments(count, self.dynamics.controls).mul_((self.eps / dt) ** 0.5)
-        if tilt is not None:
+        count = len(particles)
+        if dt not in self._steps:
+            step = partial(self._step, dt, self.rule.motion(t.new_full((), dt)))
+            self._steps = {**dict(list(self._steps.items())[-_KEPT_LENGTHS:]), dt: (step, Fused(step))}
+        draws = [stream.increments(count, self.dynamics.controls), *self.rule.draw_extras(count, stream)]
+        shift = particles.new_zeros(()) if tilt is None else tilt
+        after, u = self._steps[dt][count == self._fused_count](t.clone(), particles, shift, *draws)
+        if self.gauge is not None and self.gauge.extreme:
+            x, record = particles[:, : self.size], particles[:, self.size :]
+            after = joined(after, self._extreme(t, dt, x, after, record, stream))
+        return Move(after, lambda shift: gaussian_log_ratio(u, shift, dt / self.eps))
+
+    def _step(
+        self, dt: float, motion: Motion, t: Tensor, particles: Tensor, tilt: Tensor, normals: Tensor, *extras: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The states after a step, with their integrals, and the noise that drove them. It draws nothing itself."""
+        u = normals.to(particles.dtype, copy=True).mul_((self.eps / dt) ** 0.5)
+        if tilt.ndim:
             u += tilt
         x = particles[:, : self.size]
-        after = motion(t, x, u, *self.rule.draw_extras(count, stream))
-        if self.gauge is not None and not self.gauge.is_final:
-            record = particles[:, self.size :]
-            if self.gauge.extreme:
-                record = self._extreme(t, dt, x, after, record, stream)
-            else:
-                record = record + self.rule.integral(t, step, x, after, u)
-            after = joined(after, record)
-        return Move(after, lambda shift: gaussian_log_ratio(u, shift, dt / self.eps))
+        after = motion(t, x, u, *extras)
+        if self.rule.integrand is not None:
+            after = joined(after, particles[:, self.size :] + self.rule.integral(t, t.new_full((), dt), x, after, u))
+        return after, u
 
     def _extreme(self, t: Tensor, dt: float, x: Tensor, after: Tensor, record: Tensor, stream: Stream) -> Tensor:
         """The record with this step's extreme, drawn as that of a Brownian bridge between its ends."""
@@ -72,3 +94,8 @@ class GaussianChain(Chain):
         units = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(m, len(x), m)
         offsets = (self.eps * dt) ** 0.5 / 2 * self.dynamics.noise(t, x, units)
         return (self.gauge.at(t, x + offsets) - self.gauge.at(t, x - offsets)).square().sum(0).nan_to_num(0)
+
+
+def _repaying_work() -> float:
+    """The work from which a run is compiled. It is a count and not a timing, so that a seed repeats a run."""
+    return {"0": math.inf, "1": 0.0}.get(os.environ.get(_COMPILE_VARIABLE, ""), _REPAYING_WORK)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.paths import Paths
-from ldtorch.sampling.sampler import Sampler
+from ldtorch.sampling.sampler import Sampler, Task
 from ldtorch.sampling.tally import Moments, Tally
 
 __all__ = ["Estimate"]
@@ -19,7 +19,10 @@ _CONFIDENCE = 0.95
 # With fewer effective particles, or groups, than this, the run cannot tell its own error.
 _FEWEST_PARTICLES, _FEWEST_GROUPS = 10, 3
 # Weights have collapsed when the effective particles are less than this share of the hits, unless they are this many.
-_COLLAPSED_SHARE, _AMPLE = 0.01, 200
+_COLLAPSED_SHARE, _AMPLE = 0.02, 200
+# The same for groups.
+_COLLAPSED_GROUP_SHARE, _AMPLE_GROUPS = 0.15, 25
+_ROUNDINGS = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +31,8 @@ class Estimate(Result):
 
     Attributes:
         value: the estimate, which is unbiased for the discrete chain. Below 1e-308 it is 0: read `log_value`.
-        std_error: its standard error, from independent particles or groups. With no hits, half of `upper_bound`.
+        std_error: its standard error, from independent particles or groups. When the problem has no `steps` it
+            includes `step_bias`, in quadrature. With no hits it is half of `upper_bound`.
         relative_error: `std_error / value`, which is also the error of `log_value`.
         step_bias: about how much the time step adds to `log_value`: `(S − S_dt)/ε`. NaN if there is no instanton.
         upper_bound: a 95% upper confidence bound. It is what there is to say when nothing hit.
@@ -84,7 +88,7 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
     def number(value: float | list[float]) -> Tensor:
         return task.times.new_tensor(value, dtype=torch.float64)
 
-    log_value, relative_error = number(moments.log_mean), number(moments.relative_error)
+    log_value, relative_error = number(moments.log_mean), number(_relative_error(task, moments))
     log_bound = (
         log_value + NormalDist().inv_cdf(_CONFIDENCE) * relative_error if tally.hits else number(_log_ceiling(tally))
     )
@@ -98,7 +102,7 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         step_bias=number(task.guide.step_bias),
         upper_bound=bound,
         samples=moments.count * sampler.members,
-        hits=tally.hits,
+        hits=_hits(sampler, tally),
         effective_samples=tally.weights.effective,
         ancestors=tally.ancestors,
         failures=tally.failures,
@@ -109,8 +113,14 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         seed=seed,
         paths=_paths(sampler, tally, seed) if task.kept else None,
         repeat_log_values=number([each.log_mean for each in experiments]) if repeats else None,
-        repeat_relative_errors=number([each.relative_error for each in experiments]) if repeats else None,
+        repeat_relative_errors=number([_relative_error(task, each) for each in experiments]) if repeats else None,
     )
+
+
+def _relative_error(task: Task, moments: Moments) -> float:
+    """The statistical error, which a perfect guide brings to zero, with rounding and our own grid's bias."""
+    rounding = _ROUNDINGS * torch.finfo(task.times.dtype).eps * abs(moments.log_mean)
+    return math.hypot(moments.relative_error, rounding, task.own_bias)
 
 
 def _log_ceiling(tally: Tally) -> float:
@@ -118,6 +128,11 @@ def _log_ceiling(tally: Tally) -> float:
     if not tally.ceilings.count:
         return math.inf
     return tally.ceilings.log_mean + math.log(-math.expm1(math.log1p(-_CONFIDENCE) / tally.replicates.count))
+
+
+def _hits(sampler: Sampler, tally: Tally) -> int:
+    """For a multiplier every particle counts, and splitting's dropped paths do too, but not as further particles."""
+    return min(tally.hits, tally.replicates.count * sampler.members)
 
 
 def _paths(sampler: Sampler, tally: Tally, seed: int) -> Paths:
@@ -130,10 +145,12 @@ def _paths(sampler: Sampler, tally: Tally, seed: int) -> Paths:
 def has_collapsed(sampler: Sampler, tally: Tally) -> bool:
     """Whether so few particles carry the estimate that its error bar cannot be trusted."""
     effective = min(tally.weights.effective, tally.ancestors)
-    if sampler.members > 1 and tally.replicates.effective < min(_FEWEST_GROUPS, 0.6 * tally.replicates.count):
+    groups = tally.replicates.count
+    enough = min(max(_FEWEST_GROUPS, _COLLAPSED_GROUP_SHARE * groups), _AMPLE_GROUPS, 0.6 * groups)
+    if sampler.members > 1 and tally.replicates.effective < enough:
         return True
     fewest = min(_FEWEST_PARTICLES if sampler.members == 1 else _FEWEST_GROUPS, tally.replicates.count / 2)
-    return effective < fewest or tally.weights.effective < min(_AMPLE, _COLLAPSED_SHARE * tally.hits)
+    return effective < fewest or tally.weights.effective < min(_AMPLE, _COLLAPSED_SHARE * _hits(sampler, tally))
 
 
 def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:

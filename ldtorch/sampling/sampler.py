@@ -35,6 +35,13 @@ class Task:
     """The grid points at which paths are kept."""
     samples: int | None
     """The number of particles of one experiment, unless `rtol` decides it."""
+    is_continuous: bool = False
+    """Whether the user left the grid to us, and so asks about continuous time."""
+
+    @property
+    def own_bias(self) -> float:
+        """The step bias that the error bar must answer for."""
+        return self.guide.step_bias if self.is_continuous and math.isfinite(self.guide.step_bias) else 0.0
 
     @property
     def steps(self) -> int:

@@ -111,9 +111,10 @@ def _draw(chain: Chain, legs: list[Leg], samples: int, rounds: Rounds, bar: Prog
     """All the paths, a chunk on each rank in each round."""
     chunks: list[Tensor] = rounds.state or []
     done = sum(chunk.shape[1] for chunk in chunks)
-    chain.expect(samples * sum(count for *_, count in legs) / rounds.ranks.size)
+    capacity, is_even = chunk_size(chain.footprint, rounds.like), len({dt for _, dt, _ in legs}) == 1
+    chain.expect(min(capacity, rounds.share(samples)), is_even * rounds.share(samples) * sum(n for *_, n in legs))
     while done < samples:
-        count = min(samples - done, rounds.ranks.size * chunk_size(chain.footprint, rounds.like))
+        count = min(samples - done, rounds.ranks.size * capacity)
         chunks = chunks + rounds.ranks.gather(lambda n=count: _walk(chain, legs, rounds.share(n), rounds.streams()[0]))
         rounds.finish(chunks)
         done += count

@@ -11,6 +11,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.instantons.noiseless import spread
 from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.sampling.draws.subsets import Pilot, Subsets
 from ldtorch.sampling.rounds import Rounds
 from ldtorch.sampling.sampler import ROUND_MEMORY, Sampler, SamplingMethod, Task
 from ldtorch.sampling.scores import Score, check_score, course_score, observed_score, user_score
@@ -56,8 +57,9 @@ class Splitting(SamplingMethod):
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
         chain, guide = task.chain, task.guide
-        if not (chain.dynamics.controls and task.steps):
-            raise InputError('Splitting needs noise in time, which this model lacks. Use "importance".')
+        if not chain.dynamics.controls:
+            given = None if self.score is None else user_score(chain, task.times, self.score)
+            return Subsets(task, Pilot.run(task, given, rounds.side_stream(0), self.max_levels), self.groups)
         members = task.members(self.groups, _SPREAD)
         fitting = ROUND_MEMORY // (members * (chain.width + 1) * task.times.element_size())
         count = min(max(fitting, _FEWEST_STATIONS), _MOST_STATIONS)
@@ -129,7 +131,6 @@ class _Forest:
         self.origins = torch.arange(count, device=first.device)
         self.failures = self.origins.new_zeros(())
         self.kept = [self.stations.index(step) for step in self.task.kept]
-        self.states[0] = first
         self._grow(self.origins.clone(), torch.zeros_like(self.origins), first, self.scores[:, 0])
 
     def branch(self, children: Tensor, parents: Tensor, levels: Tensor) -> None:
@@ -146,7 +147,8 @@ class _Forest:
         """Run `paths` from their rising `forks` to the horizon. Those under way are always the first few."""
         task, dt = self.task, self.task.dt
         counts = torch.bincount(forks, minlength=len(self.stations)).cumsum(0).tolist()
-        particles, scores = arranged(starts), starts.new_full((len(self.stations), len(paths)), -math.inf)
+        self.states[forks, paths] = starts
+        particles, scores = arranged(starts).clone(), starts.new_full((len(self.stations), len(paths)), -math.inf)
         for station, count in enumerate(counts[:-1], 1):
             if count:
                 moving = particles[:count]
@@ -154,7 +156,6 @@ class _Forest:
                     moving = task.chain.advance(task.times[step], dt, moving, self.stream).particles
                 particles[:count], scores[station, :count] = moving, self._score(self.stations[station], moving)
                 self.states[station].index_copy_(0, paths[:count], moving)
-        self.states[forks, paths] = starts
         scores.scatter_(0, forks[None], start_scores[None])
         log_payoffs, failed = task.question.outcome(task.times[-1], particles)
         if task.question.is_threshold:

@@ -20,13 +20,13 @@ class Stream:
         self.generator = torch.Generator(self.device).manual_seed((base + index * _STRIDE) % _SEEDS)
 
     def increments(self, count: int, size: int) -> Tensor:
-        """Standard normals `(count, size)` for one of many time steps.
+        """Standard normals `(count, size)` in float32, for one of many time steps.
 
-        They are drawn in float32, which is five times as fast and reaches only 5.7σ. A path adds up many of them,
+        That is five times as fast as float64, and reaches only 5.7σ. A path adds up many of them,
         so its own tails are not cut. For a number that is drawn once, use `normals`.
         """
         shape = (size, count) if size <= _NARROW else (count, size)
-        draws = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=self.device).to(self.dtype)
+        draws = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=self.device)
         return draws.T if size <= _NARROW else draws
 
     def normals(self, *shape: int) -> Tensor:
