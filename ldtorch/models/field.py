@@ -104,7 +104,7 @@ class Field(Dynamics):
 
     def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
         tail = self._spectral_tail(path.detach())
-        # Modes of a linear field with additive noise do not interact, so each of the grid's is exact.
+        # Modes of a linear field with additive noise do not interact, so each is exact.
         if (self.terms or not self.additive) and tail > _TAIL_LIMIT:
             warnings.warn(
                 f"The grid of {' × '.join(map(str, self.modes.points))} points does not resolve the instanton: the tail "

@@ -1,6 +1,7 @@
 """Linear maps of states that are diagonal, or nearly so, in some basis."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,6 +19,8 @@ class Basis(ABC):
     shape: torch.Size
     dtype: torch.dtype
     """That of the coefficients, which may be complex."""
+    periodic: Sequence[int] = ()
+    """The axes of a state, counted from the end, along which it wraps round."""
 
     @abstractmethod
     def analyse(self, state: Tensor) -> Tensor:

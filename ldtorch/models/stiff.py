@@ -75,9 +75,13 @@ class Stiff(ABC):
     def constant_noise(self) -> bool:
         """Whether σ depends on neither the state nor the time."""
 
-    def forced_rate(self) -> float:
-        """The fastest decay rate of `L` among the modes that the noise drives."""
+    def fastest_decay(self) -> float:
+        """The greatest decay rate of `L`."""
         return max(0.0, -float(self.stepping.eigenvalues().detach().real.min()))
+
+    def forced_rate(self) -> float:
+        """The same among the modes that the noise drives."""
+        return self.fastest_decay()
 
     def terms_from(self, start: Tensor) -> tuple[Term, ...]:
         """Terms that equal `terms` on every controlled path from the flat `start`, and may be cheaper."""

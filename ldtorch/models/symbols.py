@@ -126,9 +126,7 @@ def _require_real_operator(given: Any, name: str, symbol: Tensor, modes: Modes) 
         cure = "Odd powers of k need a factor 1j (∂/∂x is 1j*k), and even powers none."
         if name == "spectrum":
             cure = "A spectrum is real, not negative, and the same at k and −k: write it in k.abs() or k**2."
-        raise InputError(
-            f"{name} would make a real field complex: at −k it must be the conjugate of its value at k. {cure}"
-        )
+        raise InputError(f"{name} would make a real field complex: at −k it must be its conjugate at k. {cure}")
     if any(differs([axis], symbol) for axis in modes.walls):
         raise InputError(
             f"{name} must be even in the wavenumber across walls, since an odd derivative breaks the boundary "

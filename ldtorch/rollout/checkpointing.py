@@ -1,5 +1,6 @@
 """Recursive checkpointing: gradients in memory that grows with the logarithm of the number of steps."""
 
+import math
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -21,7 +22,7 @@ Sweeper = Callable[[Tensor, Tensor, bool], Sweep]
 
 @dataclass(frozen=True)
 class Schedule:
-    """Up to `leaf` steps are recorded whole. A longer range is cut into `branches`, of which only the starts are kept."""
+    """Up to `leaf` steps are recorded whole. A longer range is cut into `branches`, whose starts are kept."""
 
     leaf: int
     branches: int = 2
@@ -33,8 +34,9 @@ class Schedule:
             return cls(steps)
         leaf, depth = max(1, int(budget / 2 / step_bytes)), 1
         while True:
-            branches = max(2, -int(-((steps / leaf) ** (1 / depth)) // 1))
-            if branches == 2 or depth * branches * state_bytes <= budget / 2:
+            branches = max(2, math.ceil((steps / leaf) ** (1 / depth)))
+            # The first pass's states stay, for another backward pass, while each lower level lays its own.
+            if branches == 2 or (2 * depth - 1) * branches * state_bytes <= budget / 2:
                 return cls(leaf, branches)
             depth += 1
 
@@ -48,7 +50,7 @@ class Schedule:
 
 
 class _Trail:
-    """What a forward pass leaves for the way back: a stack of ranges with their first states, and the last one's tape."""
+    """What a forward pass leaves behind: a stack of ranges with their first states, and the last one's tape."""
 
     def __init__(self, sweep: Sweep, schedule: Schedule) -> None:
         self.sweep, self.schedule = sweep, schedule

@@ -17,6 +17,8 @@ from ldtorch.rollout.tableaus import TABLEAUS, Weights, is_uniform
 _GRADING_ONSET = 8.0
 # Equal steps get as large a share of a graded grid as this many e-folds of the time that remains.
 _EVEN_SHARE = 6.0
+# Noise is rough when it drives modes with this share of the fastest decay rate that the grid holds.
+_ROUGH_SHARE = 0.4
 # Newton's method inverts the grading from one side, and reaches rounding in fewer iterations than this.
 _GRADING_ITERATIONS = 40
 
@@ -67,6 +69,11 @@ class Exponential(Stepper):
     def explicit_drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self.stiff.remainder(t, x)
 
+    def given_grid(self, horizon: float, steps: int) -> Tensor:
+        """Equal steps, unless the noise is so rough that they would lose the order, and with it the error estimate."""
+        is_rough = self.stiff.forced_rate() >= _ROUGH_SHARE * self.stiff.fastest_decay()
+        return self.grid(horizon, steps) if is_rough else self.even_grid(horizon, steps)
+
     def grid(self, horizon: float, steps: int) -> Tensor:
         """Steps that shrink towards the end, where the control on a mode of decay rate `r` has a layer `1/r` wide.
 
@@ -77,7 +84,7 @@ class Exponential(Stepper):
         # The shortest steps must stay well above the rounding of the times.
         folds = min(self.stiff.forced_rate() * horizon, torch.finfo(start.dtype).eps ** -0.6)
         if folds <= _GRADING_ONSET:
-            return super().grid(horizon, steps)
+            return self.even_grid(horizon, steps)
         levels = torch.linspace(_EVEN_SHARE + math.log1p(folds), 0, steps + 1, dtype=torch.float64, device="cpu")
         logarithm = levels.clamp(max=math.log1p(folds))
         for _ in range(_GRADING_ITERATIONS):

@@ -167,7 +167,7 @@ class _SpectralSweep(Sweep):
         terms = list(zip(self.terms, pulls, strict=True))
         momenta: list[Tensor] = []
         cotangents: list[Tensor] = []
-        nothing = momentum.new_zeros(())
+        nothing = torch.zeros_like(momentum)
 
         def pull(cotangent: Tensor) -> Tensor:
             cotangents.append(cotangent)

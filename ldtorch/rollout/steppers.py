@@ -41,6 +41,14 @@ class Stepper(ABC):
 
     def grid(self, horizon: float, steps: int) -> Tensor:
         """The times `(steps + 1,)` from 0 to a finite `horizon`. Twice the steps give a grid that holds this one."""
+        return self.even_grid(horizon, steps)
+
+    def given_grid(self, horizon: float, steps: int) -> Tensor:
+        """The grid for a number of steps that the user gave, who expects them equal wherever that is sound."""
+        return self.grid(horizon, steps)
+
+    def even_grid(self, horizon: float, steps: int) -> Tensor:
+        """Equal steps."""
         start = self.dynamics.start
         return torch.linspace(0, horizon, steps + 1, dtype=start.dtype, device=start.device)
 

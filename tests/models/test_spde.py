@@ -70,13 +70,7 @@ def test_coupled_heat_equations_between_walls_match_their_mode_sum(boundary, hor
         k = m * math.pi / 2
         shape = (math.sin(k * x) if boundary == "dirichlet" else math.cos(k * x)) ** 2 / (2 if m in (0, 12) else 1)
         variance += shape * gramian(np.array([[-1 - k**2, -2], [1, -1 - k**2 / 3]]), np.diag([1.0, 0]), horizon)[1, 1]
-    problem = ld.Problem(model, lambda u: u[1, 3], rest(grid, 2), horizon)
-    if coupling == "linear":
-        instanton = ld.find_instanton(problem, target=1.0)
-    else:
-        with pytest.warns(ld.AccuracyWarning, match="does not resolve"):
-            instanton = ld.find_instanton(problem, target=1.0)
-    assert instanton.action == pytest.approx(1 / (2 * variance), rel=1e-6)
+    assert action(model, rest(grid, 2), horizon, lambda u: u[1, 3]) == pytest.approx(0.5 / variance, rel=1e-6)
 
 
 def test_a_channel_is_periodic_one_way_and_walled_the_other():

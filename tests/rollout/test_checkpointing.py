@@ -90,11 +90,11 @@ def test_the_smallest_schedule_holds_logarithmically_many_states(steps):
     start = stepper.dynamics.start.clone().requires_grad_()
     engine.states(start, times.new_zeros(steps, 2), [steps]).sum().backward()
     assert start.grad == pytest.approx(math.exp(-1), rel=1e-6)
-    assert most <= math.log2(steps) + 3
+    assert most <= 2 * math.log2(steps) + 2
 
 
 @pytest.mark.parametrize("steps", [10, 1000, 10**6])
 def test_a_schedule_stays_within_its_budget(steps):
     schedule = Schedule.within(2000, steps, step_bytes=40, state_bytes=10)
     depth = math.ceil(math.log(steps / schedule.leaf, schedule.branches))
-    assert 40 * schedule.leaf + 10 * depth * schedule.branches <= 2000
+    assert 40 * schedule.leaf + 10 * (2 * depth - 1) * schedule.branches <= 2000
