@@ -170,8 +170,12 @@ class Model(ABC):
 
     def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Dynamics:
         """Convert `start` and probe the model there. Other `modules` of the call have a say in dtype and device."""
+        from ldtorch.models.uncertain_start import RandomStart, bind_uncertain  # it builds on this module
+
         if start is None:
             raise InputError("start is missing. Give the state at time 0.")
+        if isinstance(start, RandomStart):
+            return bind_uncertain(self, start, differentiable, [*self.modules(), *modules])
         like = placement(start, [*self.modules(), *modules])
         return self.dynamics_at(finite_tensor(start, "start", like), differentiable)
 

@@ -13,7 +13,7 @@ from ldtorch.models.driven import Driven, Flow, NoiselessModel, Static
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.generating import Generated, GeneratingFunction
 from ldtorch.models.laws.law import Joint, Law
-from ldtorch.models.laws.reading import read_law, tensors_of
+from ldtorch.models.laws.reading import law_placement, read_law, tensors_of
 from ldtorch.models.model import Dynamics, Model
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.batching import modules_of, takes_time
@@ -108,14 +108,9 @@ class RandomParameters(Model):
         return Flow(law, first, launch, drift, typical if self._takes_parameters else None)
 
     def _placement(self, start: Any, modules: Iterable[nn.Module]) -> Tensor:
-        """The start decides, then the modules, then the distributions. A plain number there says nothing of dtype."""
-        like = placement(start, owners := [*self.modules(), *modules_of(start), *modules])
-        held = list(tensors_of(self._sources))
-        is_decided = next(tensors_of(start), None) is not None
-        if is_decided or any(next(owner.parameters(), None) is not None for owner in owners) or not held:
-            return like
-        dtypes = [tensor.dtype for tensor in held if tensor.ndim or tensor.dtype == torch.float64]
-        return placement(held[0].to(max(dtypes, key=lambda dtype: dtype.itemsize, default=torch.float64)))
+        if next(tensors_of(start), None) is not None:
+            return placement(start)
+        return law_placement(self._sources, [*self.modules(), *modules_of(start), *modules])
 
     def _law(self, like: Tensor) -> Law:
         laws = [self._read(source, like) for source in self._sources]

@@ -21,7 +21,7 @@ from ldtorch.sampling.tally import Tally
 __all__ = ["Splitting"]
 
 # Groups for each square root of a particle. A group's variance grows with the levels over its size, so they are few.
-_SPREAD = 0.4
+_SPREAD = 0.27
 # The grid points at which paths are scored and can branch: as many as fit in memory, within these bounds.
 _FEWEST_STATIONS, _MOST_STATIONS = 16, 200
 # The levels have stalled when this many of them gain less than this share of all that was gained before.
@@ -31,6 +31,8 @@ _STALL_LEVELS, _STALL_GAIN = 10, 1e-3
 @dataclass(frozen=True)
 class Splitting(SamplingMethod):
     """Drop the paths of lowest score, branch survivors where they first passed that level, and repeat.
+
+    With no noise in time (`RandomParameters`) it is subset simulation, and `dropped` has no effect.
 
     Args:
         score: a function `score(t, x)` that is greater nearer to the event. Any score is unbiased, and a good one is

@@ -6,19 +6,22 @@ close to arc length in the Fisher metric, so a linear observable gives the solve
 
 import math
 from abc import abstractmethod
-from functools import cached_property
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ldtorch.models.laws.law import Law, require_unit_noise
-from ldtorch.models.laws.quantiles import GammaQuantile, poisson_quantile
+from ldtorch.models.laws import quantiles
+from ldtorch.models.laws.law import Law, invert, require_unit_noise
+from ldtorch.models.laws.quantiles import Quantile
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.exponentials import phi_functions
 
 # Below 1, where the closed forms of the uniform law cancel, this many terms of sinh's series reach rounding.
 _SINH_TERMS = 9
+# No tilt has its mean on the edge of the support, so a count there is moved this share of the way to the middle.
+_INSIDE = 0.1
 
 
 class Family(Law):
@@ -33,6 +36,7 @@ class Family(Law):
         super().__init__(loc.shape)
         self.loc, self.scale = loc.reshape(-1), scale.reshape(-1)
         self.form = torch.ones_like(self.loc) if form is None else form.reshape(-1)
+        self._quantiles: dict[float, Quantile] = {}
 
     @abstractmethod
     def mean(self, inputs: Tensor) -> Tensor:
@@ -45,8 +49,11 @@ class Family(Law):
         return torch.addcmul(self.loc, self.scale, statistic)
 
     def inputs_of(self, theta: Tensor) -> Tensor:
-        rising = type(self)(torch.zeros_like(self.loc), torch.ones_like(self.loc), self.form)
-        return Law.inputs_of(rising, (theta - self.loc) / self.scale)
+        return invert(self.mean, (theta - self.loc) / self.scale)
+
+    def inputs_at(self, statistic: Tensor) -> Tensor:
+        inputs, typical = invert(self.mean, statistic), self.mean(torch.zeros_like(statistic))
+        return torch.where(inputs.isnan(), invert(self.mean, statistic.lerp(typical, _INSIDE)), inputs)
 
     def log_prefactor(self, inputs: Tensor) -> Tensor:
         # The saddle-point density of s is Λ''^(−1/2), and ds/dv = Λ'' dη/dv.
@@ -55,6 +62,12 @@ class Family(Law):
             leaf = inputs if inputs.requires_grad else inputs.detach().requires_grad_()
             rise, turn = (pull_back(f(leaf).sum(), [leaf], create_graph=tracking)[0] for f in (self.mean, self.tilt))
         return (rise * turn).log().sum(-1) / 2
+
+    def _scaled_quantile(self, tabulate: Callable[[Tensor], Quantile], normals: Tensor, eps: float) -> Tensor:
+        """`from_normals` for a law that at noise level ε is ε times itself with the form `form/ε`."""
+        if eps not in self._quantiles:
+            self._quantiles[eps] = tabulate(self.form.detach().double() / eps)
+        return eps * self._quantiles[eps](normals)
 
 
 class Gamma(Family):
@@ -78,14 +91,8 @@ class Gamma(Family):
     def draw(self, tilt: Tensor, eps: float, generator: torch.Generator) -> Tensor:
         return eps * _draw_gamma(self.form.to(tilt).expand_as(tilt) / eps, generator) / (1 - tilt)
 
-    @cached_property
-    def _quantiles(self) -> dict[float, GammaQuantile]:
-        return {}
-
     def from_normals(self, normals: Tensor, eps: float) -> Tensor:
-        if eps not in self._quantiles:
-            self._quantiles[eps] = GammaQuantile(self.form.detach() / eps)
-        return eps * self._quantiles[eps](normals)
+        return self._scaled_quantile(quantiles.gamma, normals, eps)
 
 
 class Laplace(Family):
@@ -183,7 +190,7 @@ class Poisson(Family):
         return eps * torch.poisson(self.form * tilt.exp() / eps, generator)
 
     def from_normals(self, normals: Tensor, eps: float) -> Tensor:
-        return eps * poisson_quantile(self.form.to(normals) / eps, normals)
+        return self._scaled_quantile(quantiles.poisson, normals, eps)
 
 
 class Bernoulli(Family):

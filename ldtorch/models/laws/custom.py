@@ -9,10 +9,11 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from ldtorch.errors import InputError
+from ldtorch.models.laws.law import bisect
 from ldtorch.models.laws.tabulated import TabulatedQuantile
 
 # Bisection for the quartiles runs on asinh of the value, over all that float64 holds.
-_BISECTION_REACH, _BISECTIONS = 700.0, 120
+_BISECTION_REACH = 700.0
 # Closer to an end of the support than this share of the end's own size, a value has too few digits for a density.
 _EDGE = 1e-9
 # How well the integrated density must match the distribution function.
@@ -68,12 +69,7 @@ class CustomQuantile:
         """The three quartiles on the line, `(3, size)`."""
         wanted = self.zeros.new_tensor([[0.25], [0.5], [0.75]])
         low, high = ((self.zeros + sign * _BISECTION_REACH).expand(3, -1) for sign in (-1, 1))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            reached = self._flat(self.distribution.cdf, self._from_line(middle)[0])
-            is_past = torch.where(reached.isnan(), middle > 0, reached > wanted)
-            low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
-        return low
+        return bisect(lambda y: self._flat(self.distribution.cdf, self._from_line(y)[0]), wanted, low, high)
 
     def _log_density(self, y: Tensor) -> Tensor:
         theta, stretch = self._from_line(y)

@@ -10,7 +10,7 @@ from torch.distributions import Transform
 from ldtorch.errors import InputError
 
 # Bisection runs on asinh of the inputs, out to far beyond any probability that float64 holds.
-_BISECTION_REACH, _BISECTIONS = 12.0, 60
+_BISECTION_REACH, _BISECTIONS = 20.0, 64
 
 
 class Law(ABC):
@@ -48,14 +48,7 @@ class Law(ABC):
 
     def inputs_of(self, theta: Tensor) -> Tensor:
         """The inverse of `parameters`, NaN outside the support. This one is for a rising map of each coordinate."""
-        low, high = (torch.full_like(theta, sign * _BISECTION_REACH) for sign in (-1, 1))
-        inside = ~((theta <= self.parameters(low.sinh())) | (theta >= self.parameters(high.sinh())))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            reached = self.parameters(middle.sinh())
-            is_past = torch.where(reached.isnan(), middle > 0, reached > theta)
-            low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
-        return torch.where(inside, low.sinh(), torch.nan)
+        return invert(self.parameters, theta)
 
     def log_prefactor(self, inputs: Tensor) -> Tensor:
         """`log g`, `(...)`, where the inputs have the density `g·exp(−cost/ε)/(2πε)^(inputs/2)` as ε → 0."""
@@ -80,9 +73,30 @@ class Law(ABC):
         """An untilted statistic as a monotone function of standard normals `(count, normals)`."""
         return eps**0.5 * normals
 
+    def inputs_at(self, statistic: Tensor) -> Tensor:
+        """Inputs that stand for about this statistic, even if it lies on the edge of the support."""
+        return statistic
+
     def from_statistic(self, statistic: Tensor) -> Tensor:
         """The parameters `(count, size)` that were drawn."""
         return self.parameters(statistic)
+
+
+def invert(rising: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """The inputs at which a `rising` map of each coordinate takes these `values`, or NaN where it never does."""
+    low, high = (torch.full_like(values, sign * _BISECTION_REACH) for sign in (-1, 1))
+    is_outside = (values <= rising(low.sinh())) | (values >= rising(high.sinh()))
+    return bisect(lambda angle: rising(angle.sinh()), values, low, high).sinh().masked_fill(is_outside, torch.nan)
+
+
+def bisect(rising: Callable[[Tensor], Tensor], values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Where `rising` passes `values`, between bounds on either side of 0. NaN counts as overflow on its own side."""
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        reached = rising(middle)
+        is_past = torch.where(reached.isnan(), middle > 0, reached > values)
+        low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
+    return low
 
 
 def require_unit_noise(eps: float, what: str) -> None:
@@ -135,6 +149,9 @@ class Joint(Law):
 
     def from_normals(self, normals: Tensor, eps: float) -> Tensor:
         return self._each(lambda part, piece: part.from_normals(piece, eps), normals, "normals")
+
+    def inputs_at(self, statistic: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.inputs_at(piece), statistic)
 
     def from_statistic(self, statistic: Tensor) -> Tensor:
         return self._each(lambda part, piece: part.from_statistic(piece), statistic)

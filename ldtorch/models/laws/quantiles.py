@@ -13,7 +13,7 @@ from ldtorch.models.laws.tabulated import TabulatedQuantile
 
 Quantile = Callable[[Tensor], Tensor]
 
-# A Poisson count lies within this many standard deviations, plus their square, of its mean, but for 1e-88.
+# A Poisson count is tabulated out to this many standard deviations of a normal, a probability of 1e-88.
 _POISSON_REACH = 20
 
 
@@ -69,17 +69,14 @@ def _side(v: Tensor) -> Tensor:
     return 1 - 2 * (v < 0).to(v)
 
 
-class GammaQuantile:
+def gamma(concentration: Tensor) -> Quantile:
     """The gamma law of unit rate, tabulated in `log θ`."""
-
-    def __init__(self, concentration: Tensor) -> None:
-        self.table = TabulatedQuantile(
-            lambda y, k: k * (y - y.expm1()), lambda k: (0 * k, k.rsqrt().clamp(max=1)), [concentration]
-        )
-        self.concentration = concentration
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return self.concentration * self.table(v).exp()
+    if not concentration.requires_grad and (concentration == 1).all():
+        return exponential
+    table = TabulatedQuantile(
+        lambda y, k: k * (y - y.expm1()), lambda k: (0 * k, k.rsqrt().clamp(max=1)), [concentration]
+    )
+    return lambda v: concentration * table(v).exp()
 
 
 def beta_logit(a: Tensor, b: Tensor) -> Quantile:
@@ -91,15 +88,12 @@ def beta_logit(a: Tensor, b: Tensor) -> Quantile:
     )
 
 
-def poisson_quantile(mean: Tensor, v: Tensor) -> Tensor:
-    """The least count whose distribution function reaches `Φ(v)`, by bisection."""
-    reach = _POISSON_REACH * (mean.sqrt() + _POISSON_REACH)
-    low, high = ((mean + sign * reach).floor().clamp(min=-1).expand_as(v) for sign in (-1, 1))
-    tail = log_ndtr(-v.abs()).exp()
-    for _ in range(math.ceil(math.log2(2 * float(reach.max()) + 2))):
-        middle = ((low + high) / 2).ceil()
-        is_enough = torch.where(
-            v > 0, torch.special.gammainc(middle + 1, mean) <= tail, torch.special.gammaincc(middle + 1, mean) >= tail
-        )
-        low, high = torch.where(is_enough, low, middle), torch.where(is_enough, middle, high)
-    return high
+def poisson(mean: Tensor) -> Quantile:
+    """The least count whose distribution function reaches `Φ(v)`, for rows `v` `(count, size)` in float64."""
+    mean = mean.detach().double()[:, None]
+    reach = _POISSON_REACH * (mean.sqrt() + _POISSON_REACH / 2)
+    least = (mean - reach).floor().clamp(min=0)
+    ends = least + torch.arange(1, int((mean + reach - least).max()), device=mean.device)
+    below, above = torch.special.gammaincc(ends, mean), torch.special.gammainc(ends, mean)
+    steps = torch.where(below < above, torch.special.ndtri(below), -torch.special.ndtri(above))
+    return lambda v: (least + torch.searchsorted(steps, v.T.contiguous())).T

@@ -1,10 +1,10 @@
 """From the user's `torch.distributions` objects to laws."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch import distributions as D
 from torch.special import log_ndtr
 
@@ -14,6 +14,7 @@ from ldtorch.models.laws.custom import CustomQuantile
 from ldtorch.models.laws.law import Law, Transformed
 from ldtorch.models.laws.normal import CorrelatedNormals, Normals
 from ldtorch.models.laws.quantiles import Mapped, Quantile
+from ldtorch.numerics.arguments import placement
 
 _HEAVY = (D.Cauchy, D.HalfCauchy, D.StudentT, D.LogNormal, D.Pareto, D.FisherSnedecor, D.InverseGamma)
 _NESTED = (D.Distribution, D.Transform, D.constraints.Constraint)
@@ -30,6 +31,18 @@ def tensors_of(value: Any) -> Iterator[Tensor]:
         yield from tensors_of(list(vars(value).values()))
 
 
+def law_placement(distributions: Sequence[Any], modules: Iterable[nn.Module]) -> Tensor:
+    """The dtype and device of the `modules`, else of the distributions' tensors, else float64 on the CPU.
+
+    torch turns a plain number into a float32 scalar, so such a scalar says nothing of the dtype that is wanted.
+    """
+    modules, held = list(modules), list(tensors_of(distributions))
+    if not held or any(next(module.parameters(), None) is not None for module in modules):
+        return placement(None, modules)
+    dtypes = [tensor.dtype for tensor in held if tensor.ndim or tensor.dtype == torch.float64]
+    return placement(held[0].to(max(dtypes, key=lambda dtype: dtype.itemsize, default=torch.float64)))
+
+
 def _placed(value: Any, like: Tensor) -> Any:
     """A copy of a distribution with its tensors placed like `like`. Gradients pass."""
     if isinstance(value, Tensor):
@@ -37,7 +50,7 @@ def _placed(value: Any, like: Tensor) -> Any:
         return placed.clone() if placed.is_inference() else placed
     if type(value) in (list, tuple):
         return type(value)(_placed(item, like) for item in value)
-    if not isinstance(value, _NESTED) or isinstance(value, torch.nn.Module):
+    if not isinstance(value, _NESTED) or isinstance(value, nn.Module):
         return value
     copy = object.__new__(type(value))
     vars(copy).update({name: _placed(item, like) for name, item in vars(value).items()}, _validate_args=False)
@@ -52,7 +65,13 @@ def read_law(distribution: D.Distribution, rate: str, like: Tensor) -> Law:
         raise InputError(f"The parameters of this {type(distribution).__name__} hold NaN. Give finite numbers.")
     with torch.device(like.device):  # torch.distributions makes some of its tensors on the default device
         placed = _placed(distribution, like)
-        return normal_law(placed) or (_cramer_law(placed) if rate == "cramer" else _mapped_law(placed, like))
+        return _normal_law(placed) or (_cramer_law(placed) if rate == "cramer" else _mapped_law(placed, like))
+
+
+def read_normal_law(distribution: D.Distribution, like: Tensor) -> Law | None:
+    """The same for a normal `distribution`, and None for any other."""
+    with torch.device(like.device):
+        return _normal_law(_placed(distribution, like))
 
 
 def _bare(distribution: D.Distribution) -> D.Distribution:
@@ -61,15 +80,14 @@ def _bare(distribution: D.Distribution) -> D.Distribution:
     return distribution
 
 
-def normal_law(distribution: D.Distribution) -> Law | None:
-    """The law of a normal `distribution`, or None for any other."""
+def _normal_law(distribution: D.Distribution) -> Law | None:
     match _bare(distribution):
         case D.Normal(loc=loc, scale=scale):
             return Normals(loc, scale)
         case D.MultivariateNormal(loc=loc) | D.LowRankMultivariateNormal(loc=loc) as normal:
             return CorrelatedNormals(loc, normal.scale_tril)
         case D.TransformedDistribution() as image if _is_affine(image):
-            if isinstance(base := normal_law(image.base_dist), Normals):
+            if isinstance(base := _normal_law(image.base_dist), Normals):
                 return Normals(*_moved(image, base.loc, base.scale))
     return None
 
@@ -100,9 +118,9 @@ def _cramer_law(distribution: D.Distribution) -> cramer.Family:
         case D.Poisson(rate=rate):
             return cramer.Poisson(torch.zeros_like(rate), torch.ones_like(rate), _random(rate, rate.log(), law))
         case D.Bernoulli():
-            logits = (
-                law.probs.logit() if law._param is vars(law).get("probs") or "logits" not in vars(law) else law.logits
-            )
+            # Whichever the user gave comes first. torch's own conversion would clamp a small probability.
+            given = next(name for name in vars(law) if name in ("probs", "logits"))
+            logits = law.probs.logit() if given == "probs" else law.logits
             return cramer.Bernoulli(torch.zeros_like(logits), torch.ones_like(logits), _random(logits, logits, law))
         case D.TransformedDistribution() if _is_affine(law):
             base = _cramer_law(law.base_dist)
@@ -125,7 +143,7 @@ def _no_cramer_rate(law: D.Distribution) -> str:
             'Use rate="normal", which maps it to standard normals.'
         )
     return (
-        f'rate="cramer" knows normal, exponential, gamma, uniform, Poisson, Bernoulli and Laplace laws, but not {name}. '
+        f'rate="cramer" knows normal, exponential, gamma, uniform, Poisson, Bernoulli and Laplace laws, not {name}. '
         'Use rate="normal" for a continuous law, or give its cumulants as an ld.GeneratingFunction.'
     )
 
@@ -136,7 +154,7 @@ def _mapped_law(distribution: D.Distribution, like: Tensor) -> Law:
     if (quantile := _known_quantile(law)) is not None:
         return Mapped(quantile, shape, name)
     if isinstance(law, D.TransformedDistribution):
-        base = normal_law(law.base_dist) or _mapped_law(law.base_dist, like)
+        base = _normal_law(law.base_dist) or _mapped_law(law.base_dist, like)
         if base.size == shape.numel():
             return Transformed(base, law.transforms, shape, name)
     if _is_discrete(law):
@@ -188,10 +206,10 @@ def _known_quantile(law: D.Distribution) -> Quantile | None:
         case D.Kumaraswamy():
             return lambda v: quantiles.kumaraswamy(v, flat("concentration1"), flat("concentration0"))
         case D.HalfNormal():
-            half = quantiles.GammaQuantile(torch.full_like(flat("scale"), 0.5))
+            half = quantiles.gamma(torch.full_like(flat("scale"), 0.5))
             return lambda v: flat("scale") * (2 * half(v)).sqrt()
         case D.Gamma():
-            gamma = quantiles.GammaQuantile(flat("concentration"))
+            gamma = quantiles.gamma(flat("concentration"))
             return lambda v: gamma(v) / flat("rate")
         case D.Beta():
             logit = quantiles.beta_logit(flat("concentration1"), flat("concentration0"))

@@ -1,0 +1,1 @@
+"""Sampling models whose randomness is drawn once, before the path starts."""
