@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 from ldtorch.sampling.cloning import Cloning
-from ldtorch.sampling.independent import Importance, MonteCarlo
+from ldtorch.sampling.draws.mixture import Mixture
+from ldtorch.sampling.draws.subsets import Subsets
+from ldtorch.sampling.independent import Importance, Independent, MonteCarlo
 from ldtorch.sampling.rounds import Rounds
 from ldtorch.sampling.sampler import Sampler, SamplingMethod, Task
 from ldtorch.sampling.splitting import Splitting
@@ -32,6 +34,15 @@ class AutoSampling(SamplingMethod):
     name = "auto"
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
+        if Mixture.serves(task):  # its pilot has seen the event, so no other is needed
+            mixture = Mixture(task, rounds)
+            if not mixture.is_efficient:
+                return Subsets(task, mixture.pilot)
+            return (
+                Independent(task, mixture, Importance.name)
+                if mixture.minimisers
+                else MonteCarlo().prepare(task, rounds)
+            )
         guide = task.guide
         methods: list[SamplingMethod] = [MonteCarlo()]
         if guide.push is not None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,10 +12,11 @@ from ldtorch.errors import InputError
 from ldtorch.instantons.noiseless import spread
 from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.runtime.ranks import Ranks
+from ldtorch.sampling.merits import Merit, guided_merit, scored_merit, strengths_to_try
 from ldtorch.sampling.resampling import SCHEMES, Selection
 from ldtorch.sampling.rounds import Rounds
 from ldtorch.sampling.sampler import Sampler, SamplingMethod, Task
-from ldtorch.sampling.scores import Score, check_score, observed_score, user_score
+from ldtorch.sampling.scores import check_score, observed_score, user_score
 from ldtorch.sampling.streams import Stream
 from ldtorch.sampling.swarm import Swarm, Tilt
 from ldtorch.sampling.tally import Tally
@@ -24,16 +24,10 @@ from ldtorch.sampling.tilts import choose_tilt
 
 __all__ = ["Cloning"]
 
-Merit = Callable[[float | Tensor, Swarm], Tensor]
-"""From a strength of selection to the log weight `(count,)` by which particles are selected; not finite for none."""
-
 # Groups for each square root of a particle. Guided weights stay even, so groups can be small; a score needs room.
-_GUIDED_SPREAD, _SCORED_SPREAD = 1.3, 0.3
-# The pilot tries strengths of this many standard deviations of the score, each on this many groups and members.
-_STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.6, 4.3, 5.0, 6.0, 7.0, 8.5, 10.0, 13.0, 17.0)
-# And these shares of the guided log weight, whose linear forecast misleads where I(z) is not convex.
-_TEMPERINGS = (1.0, 0.5, 0.1)
-_PILOT_GROUPS, _PILOT_MEMBERS = 2, 256
+_GUIDED_SPREAD, _SCORED_SPREAD = 1.3, 0.25
+# The pilot gives each strength of selection this many groups of this many members, all in one batch.
+_PILOT_GROUPS, _PILOT_MEMBERS, _LEAST_PILOT_MEMBERS = 2, 256, 32
 
 
 @dataclass(frozen=True)
@@ -88,35 +82,51 @@ class Cloning(SamplingMethod):
         members = max(members // size, 1) * size
         if not (is_scored or guide.courses):
             return Population(task, self, None, None, members)
-        if is_scored:
-            stops = _stops(task, self.selections)
-            score = (
-                user_score(task.chain, task.times, self.score)
-                if self.score
-                else observed_score(task, stops, rounds.side_stream(0))
-            )
-            merit = _scored_merit(score)
-        else:
-            merit = _guided_merit(task)
+        stops, score = _stops(task, self.selections), None
+        if self.score is not None:
+            score = user_score(task.chain, task.times, self.score)
+        elif is_scored:
+            score = observed_score(task, stops, rounds.side_stream(0))
+        merit = guided_merit(task) if score is None else scored_merit(score)
 
-        def pilot() -> float:
+        def pilot() -> Tensor:
             stream = rounds.side_stream(1)
-            strengths = (
-                _score_strengths(task, score, stops, stream) if is_scored else task.times.new_tensor(_TEMPERINGS)
-            )
-            return _best_strength(task, self, tilt, merit, strengths, stream)
+            return self._best_strengths(task, tilt, merit, strengths_to_try(task, score, stops, stream), stream)
 
-        strength = self.strength or rounds.ranks.first(pilot)
-        return Population(task, self, tilt, partial(merit, strength), members)
+        if self.strength is None and stops:
+            strengths = rounds.ranks.first(pilot)
+        else:
+            strengths = task.times.new_full((len(stops),), self.strength or 1.0)
+        return Population(task, self, tilt, lambda index, swarm: merit(strengths[index], swarm), members)
+
+    def _best_strengths(self, task: Task, tilt: Tilt | None, merit: Merit, tried: Tensor, stream: Stream) -> Tensor:
+        """The row of `tried` that shares the answer among the most families, or the last if none hits."""
+        members, groups = min(_PILOT_MEMBERS, max(task.capacity(), _LEAST_PILOT_MEMBERS)), len(tried) * _PILOT_GROUPS
+        rows = torch.arange(len(tried), device=stream.device).repeat_interleave(_PILOT_GROUPS * members)
+        pilot = Population(replace(task, kept=()), self, tilt, lambda n, swarm: merit(tried[rows, n], swarm), members)
+        log_weights, origins, *_ = pilot.evolve(groups, Ranks(None, stream.device), stream, stream)
+        shares = log_weights.view(len(tried), -1).softmax(1).nan_to_num()
+        families = shares.new_zeros(shares.numel()).index_add_(0, origins.flatten(), shares.flatten()).view_as(shares)
+        # Few families survive any strong selection, so the evenness of the weights themselves breaks the ties.
+        effective = (families.square().sum(1) * shares.square().sum(1).sqrt()).reciprocal().nan_to_num(posinf=0)
+        return tried[effective.argmax() if effective.any() else -1]
 
 
 class Population(Sampler):
-    """Each group of `members` particles is a replicate. With several ranks, every group is spread over them all."""
+    """Each group of `members` particles is a replicate. With several ranks, every group is spread over them all.
+
+    `merit` takes the number of a selection and the swarm. Without it nothing is selected.
+    """
 
     name = "cloning"
 
     def __init__(
-        self, task: Task, settings: Cloning, tilt: Tilt | None, merit: Callable[[Swarm], Tensor] | None, members: int
+        self,
+        task: Task,
+        settings: Cloning,
+        tilt: Tilt | None,
+        merit: Callable[[int, Swarm], Tensor] | None,
+        members: int,
     ) -> None:
         super().__init__(task)
         self.settings, self.tilt, self.merit, self.members = settings, tilt, merit, members
@@ -141,9 +151,9 @@ class Population(Sampler):
         # The weight is `offset + merit`. Selections change the offset, which the final weight keeps, and not the merit.
         offset, merit = task.times.new_zeros(2, len(origins), dtype=torch.float64)
         failures = origins.new_zeros(())
-        for stop in _stops(task, settings.selections) if self.merit is not None else ():
+        for index, stop in enumerate(_stops(task, settings.selections) if self.merit is not None else ()):
             swarm.advance_to(stop)
-            merit, failed = self._next_merit(swarm, merit), task.question.failed(swarm.particles)
+            merit, failed = self._next_merit(index, swarm, merit), task.question.failed(swarm.particles)
             log_weights = (offset + merit).masked_fill_(failed, -math.inf).view(shape)
             selection = Selection(log_weights, settings.threshold, settings.resampling, shared, ranks)
             if selection.due.any():
@@ -161,10 +171,10 @@ class Population(Sampler):
             int(failures + failed.sum()),
         )
 
-    def _next_merit(self, swarm: Swarm, earlier: Tensor) -> Tensor:
+    def _next_merit(self, index: int, swarm: Swarm, earlier: Tensor) -> Tensor:
         """The merit now. A particle that has none, or has arrived, keeps what it had."""
         assert self.merit is not None
-        merit = self.merit(swarm)
+        merit = self.merit(index, swarm)
         merit = torch.where(merit.isfinite(), merit, earlier)
         if self.task.question.can_settle:
             settled = self.task.question.settled(swarm.particles)
@@ -175,47 +185,3 @@ class Population(Sampler):
 def _stops(task: Task, selections: int) -> list[int]:
     """The grid points of the selections. One at the horizon would only add noise."""
     return spread(task.steps, selections + 2)[1:-1]
-
-
-def _scored_merit(score: Score) -> Merit:
-    return lambda strength, swarm: swarm.own_log_ratios() + strength * score(swarm.step, swarm.particles)
-
-
-def _guided_merit(task: Task) -> Merit:
-    """The log likelihood ratio plus `(θ·(x − φ) + S(t))/ε` of each particle's own course. It stays near zero."""
-    guide, eps = task.guide, task.chain.eps
-    momenta, path, spent = guide.stacked("momenta") / eps, guide.stacked("path"), guide.stacked("spent") / eps
-    ends = path.new_tensor([course.end for course in guide.courses])
-    is_over = torch.arange(task.steps + 1, device=path.device)[:, None] > ends
-    offsets = (spent - (momenta * path).sum(-1)).masked_fill(is_over, -math.inf)[..., None]
-
-    def merit(strength: float | Tensor, swarm: Swarm) -> Tensor:
-        forecasts = torch.addmm(offsets[swarm.step], momenta[swarm.step], swarm.particles[:, : path.shape[-1]].T)
-        return strength * (swarm.own_log_ratios() + forecasts.gather(0, swarm.labels[None])[0])
-
-    return merit
-
-
-def _score_strengths(task: Task, score: Score, stops: list[int], stream: Stream) -> Tensor:
-    """The strengths to try, in the units of the score's greatest spread over plain paths."""
-    swarm, spreads = Swarm(task, None, min(_PILOT_MEMBERS, task.capacity()), stream), [task.times.new_zeros(())]
-    for stop in stops:
-        swarm.advance_to(stop)
-        scores = score(stop, swarm.particles).nan_to_num(math.nan, math.nan, math.nan)
-        spreads.append((scores - scores.nanmean()).square().nanmean().sqrt().nan_to_num())
-    return task.times.new_tensor(_STRENGTHS) / (float(max(spreads)) or math.inf)
-
-
-def _best_strength(
-    task: Task, settings: Cloning, tilt: Tilt | None, merit: Merit, strengths: Tensor, stream: Stream
-) -> float:
-    """The strength that shares the answer among the most families, or the last if none hits. All run as one batch."""
-    members = min(_PILOT_MEMBERS, task.capacity())
-    each = strengths.repeat_interleave(_PILOT_GROUPS * members)
-    pilot = Population(replace(task, kept=()), settings, tilt, partial(merit, each), members)
-    log_weights, origins, *_ = pilot.evolve(len(strengths) * _PILOT_GROUPS, Ranks(None, stream.device), stream, stream)
-    shares = log_weights.view(len(strengths), -1).softmax(1).nan_to_num()
-    families = torch.zeros_like(shares).flatten().index_add_(0, origins.flatten(), shares.flatten()).view_as(shares)
-    # Few families survive any strong selection, so the evenness of the weights themselves breaks the ties.
-    effective = (families.square().sum(1) * shares.square().sum(1).sqrt()).reciprocal().nan_to_num(posinf=0)
-    return float(strengths[effective.argmax() if effective.any() else -1])

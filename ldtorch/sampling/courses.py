@@ -20,7 +20,6 @@ from ldtorch.runtime.progress import Progress
 from ldtorch.sampling.guide import Course
 from ldtorch.sampling.question import Question
 
-
 # A control nearly meets its goal when the miss is worth less than this share of the action.
 _NEARLY = 1e-2
 

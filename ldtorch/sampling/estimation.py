@@ -171,7 +171,7 @@ class _Effort:
         if not tally.hits or has_collapsed(sampler, tally):
             return 3 * count
         room = max(self.rtol**2 - sampler.task.own_bias**2, self.rtol**2 / 4)
-        excess = tally.replicates.relative_error**2 / room
+        excess = sampler.relative_error(tally.replicates) ** 2 / room
         return 0 if excess <= 1 else math.ceil(count * (1.1 * excess - 1))
 
 
@@ -218,7 +218,7 @@ def _run(
                 samples=tally.replicates.count * sampler.members,
                 hits=tally.hits,
                 log_value=tally.replicates.log_mean,
-                relative_error=tally.replicates.relative_error,
+                relative_error=sampler.relative_error(tally.replicates),
             )
     return tally, effort.wanted(sampler, tally) <= 0
 

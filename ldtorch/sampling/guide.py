@@ -74,7 +74,7 @@ class Guide:
     def log_shares(self, eps: float) -> Tensor:
         """The logarithm of the share of the particles that follows each course."""
         losses = self.courses[0].path.new_tensor([course.loss for course in self.courses], dtype=torch.float64)
-        return ((1 - _EVEN_SHARE) * (-losses / eps).softmax(0) + _EVEN_SHARE / len(losses)).log()
+        return mixture_shares(losses, eps)
 
     def stacked(self, field: str) -> Tensor:
         """A field of all the courses, with the time first and the course second."""
@@ -87,3 +87,8 @@ class Guide:
                 f"{method} needs an instanton, and none was found. {self.trouble} If the event can happen, pass a guide "
                 'or a score of your own, or use method="splitting" or "monte_carlo", which need no gradient.'
             ) from self.trouble
+
+
+def mixture_shares(losses: Tensor, eps: float) -> Tensor:
+    """The logarithm of the share of the particles that follows each route, from their `losses` in float64."""
+    return ((1 - _EVEN_SHARE) * (-losses / eps).softmax(0) + _EVEN_SHARE / len(losses)).log()

@@ -6,6 +6,7 @@ import torch
 
 from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import whole_number
+from ldtorch.sampling.draws.mixture import Mixture
 from ldtorch.sampling.rounds import Rounds
 from ldtorch.sampling.sampler import Sampler, SamplingMethod, Task
 from ldtorch.sampling.streams import Stream
@@ -59,6 +60,8 @@ class Importance(SamplingMethod):
         object.__setattr__(self, "recomputations", whole_number(self.recomputations, "recomputations"))
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
+        if Mixture.serves(task):
+            return Independent(task, Mixture(task, rounds).checked(), self.name)
         return Independent(task, choose_tilt(task, self.tilt, self.recomputations), self.name)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.paths import Paths
-from ldtorch.sampling.sampler import Sampler, Task
+from ldtorch.sampling.sampler import Sampler
 from ldtorch.sampling.tally import Moments, Tally
 
 __all__ = ["Estimate"]
@@ -19,7 +19,7 @@ _CONFIDENCE = 0.95
 # With fewer effective particles, or groups, than this, the run cannot tell its own error.
 _FEWEST_PARTICLES, _FEWEST_GROUPS = 10, 3
 # Weights have collapsed when the effective particles are less than this share of the hits, unless they are this many.
-_COLLAPSED_SHARE, _AMPLE = 0.02, 200
+_COLLAPSED_SHARE, _AMPLE = 0.02, 100
 # The same for groups.
 _COLLAPSED_GROUP_SHARE, _AMPLE_GROUPS = 0.15, 25
 _ROUNDINGS = 16
@@ -72,13 +72,13 @@ class Estimate(Result):
     headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits")
 
     def interval(self, confidence: float = _CONFIDENCE) -> tuple[Tensor, Tensor]:
-        """A confidence interval for `value`. It is symmetric in the logarithm, as such estimates nearly are."""
+        """A confidence interval for `value`. With no hits it runs from 0 to `upper_bound`."""
         if not 0 < confidence < 1:
             raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
         if not self.hits:
             return self.value, self.upper_bound
-        width = NormalDist().inv_cdf((1 + confidence) / 2) * self.relative_error
-        return (self.log_value - width).exp(), (self.log_value + width).exp()
+        width = NormalDist().inv_cdf((1 + confidence) / 2) * self.std_error
+        return (self.value - width).clamp(min=0), self.value + width
 
 
 def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeats: int | None) -> Estimate:
@@ -88,7 +88,7 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
     def number(value: float | list[float]) -> Tensor:
         return task.times.new_tensor(value, dtype=torch.float64)
 
-    log_value, relative_error = number(moments.log_mean), number(_relative_error(task, moments))
+    log_value, relative_error = number(moments.log_mean), number(_relative_error(sampler, moments))
     log_bound = (
         log_value + NormalDist().inv_cdf(_CONFIDENCE) * relative_error if tally.hits else number(_log_ceiling(tally))
     )
@@ -113,14 +113,14 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         seed=seed,
         paths=_paths(sampler, tally, seed) if task.kept else None,
         repeat_log_values=number([each.log_mean for each in experiments]) if repeats else None,
-        repeat_relative_errors=number([_relative_error(task, each) for each in experiments]) if repeats else None,
+        repeat_relative_errors=number([_relative_error(sampler, each) for each in experiments]) if repeats else None,
     )
 
 
-def _relative_error(task: Task, moments: Moments) -> float:
+def _relative_error(sampler: Sampler, moments: Moments) -> float:
     """The statistical error, which a perfect guide brings to zero, with rounding and our own grid's bias."""
-    rounding = _ROUNDINGS * torch.finfo(task.times.dtype).eps * abs(moments.log_mean)
-    return math.hypot(moments.relative_error, rounding, task.own_bias)
+    rounding = _ROUNDINGS * torch.finfo(sampler.task.times.dtype).eps * abs(moments.log_mean)
+    return math.hypot(sampler.relative_error(moments), rounding, sampler.task.own_bias)
 
 
 def _log_ceiling(tally: Tally) -> float:

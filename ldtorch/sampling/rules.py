@@ -18,7 +18,6 @@ from ldtorch.rollout.exponential import exponential_euler
 from ldtorch.rollout.steppers import Integrand, Step, Stepper
 from ldtorch.sampling.streams import Stream
 
-
 Motion = Callable[..., Tensor]
 """`(t, x, u, *extras) ↦ x(t + dt)` under the noise `u = √ε ΔW/dt`. Without `extras` it is the twin's step."""
 

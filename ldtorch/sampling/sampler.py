@@ -13,7 +13,7 @@ from ldtorch.sampling.guide import Guide
 from ldtorch.sampling.question import Question
 from ldtorch.sampling.rounds import Rounds, chunk_size
 from ldtorch.sampling.streams import Stream
-from ldtorch.sampling.tally import Tally
+from ldtorch.sampling.tally import Moments, Tally
 
 # What a round may hold in whole paths, in bytes.
 ROUND_MEMORY = 2**28
@@ -21,6 +21,7 @@ ROUND_MEMORY = 2**28
 _OPEN_MEMBERS = 256
 # Fewer groups give no error bar to speak of, and more would only make each smaller.
 _FEWEST_GROUPS, _MOST_GROUPS = 8, 64
+_NORMAL_95 = 1.96
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,15 @@ class Sampler(ABC):
 
     def __init__(self, task: Task) -> None:
         self.task = task
+
+    def relative_error(self, replicates: Moments) -> float:
+        """The statistical error of the mean of `replicates`.
+
+        The values of groups are skewed: a run that misses the rare high ones is low, and so is its spread. Their error
+        is widened so that `value + 1.96 errors` reaches the upper bound of an interval for the logarithm.
+        """
+        error = replicates.relative_error
+        return error if self.members == 1 else math.expm1(_NORMAL_95 * error) / _NORMAL_95
 
     @abstractmethod
     def draw(self, replicates: int, stream: Stream) -> Tally:

@@ -1,0 +1,49 @@
+"""Selection, the plan by which ranks level their particles, and sums in logarithms."""
+
+import pytest
+import torch
+
+from ldtorch.runtime.ranks import Ranks
+from ldtorch.sampling.resampling import Selection, transport_plan
+from ldtorch.sampling.streams import Stream
+from ldtorch.sampling.tally import Moments
+
+WEIGHTS = torch.tensor([0.0, 0.3, 2.5, 0.0, 2.2], dtype=torch.float64)
+
+
+def offspring(scheme, log_weights, threshold=1.0):
+    selection = Selection(log_weights, threshold, scheme, Stream(0, 0, WEIGHTS), Ranks(None, WEIGHTS.device))
+    (parents,) = selection.apply([torch.arange(log_weights.numel())])
+    return torch.bincount(parents, minlength=log_weights.numel()).view_as(log_weights).double()
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "multinomial"])
+def test_offspring_are_in_proportion_to_weights_however_small(scheme):
+    counts = offspring(scheme, (WEIGHTS.log() - 5000).repeat(20_000, 1))
+    assert (counts.sum(1) == 5).all()
+    assert not counts[:, WEIGHTS == 0].any()
+    assert counts.mean(0).tolist() == pytest.approx(WEIGHTS.tolist(), abs=0.03)
+    fraction = WEIGHTS.frac()
+    variance = fraction * (1 - fraction) if scheme == "systematic" else WEIGHTS * (1 - WEIGHTS / 5)
+    assert counts.var(0).tolist() == pytest.approx(variance.tolist(), rel=0.05)
+
+
+def test_even_and_extinct_groups_are_left_alone():
+    counts = offspring("multinomial", torch.stack([WEIGHTS / 100, WEIGHTS - torch.inf, WEIGHTS.log()]), threshold=0.5)
+    assert (counts[:2] == 1).all()
+    assert counts[2, 0] == 0
+
+
+def test_ranks_send_only_their_surplus():
+    excess = torch.tensor([[5, -2, 0, -4, 1], [0, 0, 0, 0, 0], [-3, 1, 1, 1, 0]])
+    plan = transport_plan(excess)
+    assert torch.equal(plan.sum(2), excess.clamp(min=0))
+    assert torch.equal(plan.sum(1), (-excess).clamp(min=0))
+
+
+def test_moments_merge_across_scales():
+    logs = torch.tensor([0.0, -1.0, -torch.inf, 3.0, 2.0, -40.0], dtype=torch.float64)
+    merged = sum((Moments.of(part - 2000) for part in logs.split([2, 1, 3])), Moments())
+    values = logs.exp()
+    assert merged.log_mean == pytest.approx(float(values.mean().log()) - 2000, abs=1e-10)
+    assert merged.effective == pytest.approx(float(values.sum() ** 2 / values.square().sum()))
