@@ -8,10 +8,11 @@ from ldtorch.problems.problem import Problem
 __all__ = ["sir", "sir_problem"]
 
 
-def sir(mu: float = 0.1, beta: float = 0.8, gamma: float = 0.2, q: float = 0.1, population: float = 1500) -> SDE:
+def sir(*, mu: float = 0.1, beta: float = 0.8, gamma: float = 0.2, q: float = 0.1, population: float = 1500) -> SDE:
     """The susceptible and infected fractions `(s, i)` of a `population`, after Grafke and Vanden-Eijnden (2019).
 
-    `mu` is the rate of birth and death, `beta` of infection and `gamma` of recovery. A share `q` is vaccinated at birth.
+    `mu` is the rate of birth and death, `beta` of infection and `gamma` of recovery. A share `q` of the newborn is
+    vaccinated.
     """
     births = mu * (1 - q)
 
@@ -31,6 +32,7 @@ def sir(mu: float = 0.1, beta: float = 0.8, gamma: float = 0.2, q: float = 0.1, 
 
 
 def sir_problem(
+    *,
     horizon: float = 100.0,
     steps: int | None = 1000,
     mu: float = 0.1,
@@ -42,4 +44,6 @@ def sir_problem(
     """The infected fraction at the `horizon`, from the endemic state. The review asks for `above=0.2`."""
     susceptible = (mu + gamma) / beta
     endemic = [susceptible, mu * (1 - q - susceptible) / (mu + gamma)]
-    return Problem(sir(mu, beta, gamma, q, population), lambda x: x[1], endemic, horizon, steps)
+    return Problem(
+        sir(mu=mu, beta=beta, gamma=gamma, q=q, population=population), lambda x: x[1], endemic, horizon, steps
+    )

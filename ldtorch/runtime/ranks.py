@@ -1,5 +1,7 @@
 """Sharing a call's work among the processes of a `torch.distributed` group."""
 
+import atexit
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,8 +12,25 @@ from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.runtime.results import from_plain, to_plain
 from ldtorch.runtime.storage import _moved
 
+__all__ = ["torchrun_group"]
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+
+def torchrun_group() -> Any:
+    """The group of all ranks if torchrun started this process, and else None, so that one script serves both.
+
+    It joins the group unless that is done: with gloo, and with nccl as well on this rank's own GPU if there is one.
+    """
+    if not distributed.is_available() or not (distributed.is_initialized() or "LOCAL_RANK" in os.environ):
+        return None
+    if not distributed.is_initialized():
+        if torch.cuda.is_available():
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+        atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+    return distributed.group.WORLD
 
 
 class Ranks:
@@ -23,8 +42,8 @@ class Ranks:
     def __init__(self, group: Any, device: torch.device) -> None:
         if group is not None and not (distributed.is_available() and isinstance(group, distributed.ProcessGroup)):
             raise InputError(
-                f"group must be a torch.distributed process group, not {group!r:.60}. Call "
-                "torch.distributed.init_process_group(), then pass torch.distributed.group.WORLD."
+                f"group must be a torch.distributed process group, not {group!r:.60}. Start the script with "
+                "torchrun, and pass ld.torchrun_group()."
             )
         self.group, self.device = group, device
         self.rank = 0 if group is None else distributed.get_rank(group)

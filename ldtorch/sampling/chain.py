@@ -52,7 +52,7 @@ class Chain(ABC):
         """Move `particles` from the time `t` over `dt`, with `tilt` held fixed. They are not changed in place."""
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
-        """The first particles. Here `tilt` acts on the model's `inputs`, which are normal unless a subclass knows better."""
+        """The first particles. Here `tilt` acts on the model's `inputs`, which by default are normal."""
         inputs = self.eps**0.5 * stream.normals(count, self.dynamics.inputs)
         if tilt is not None:
             inputs = inputs + tilt
@@ -99,7 +99,7 @@ class Chain(ABC):
         return stepper(t, 2 * half, x, piece) - stepper(t + half, half, stepper(t, half, x, piece), piece)
 
     def expect(self, count: int, particle_steps: float) -> None:  # noqa: B027 - most chains have no use for it
-        """A hint: the run has this much work, mostly in batches of `count`, in case a costly preparation would repay itself."""
+        """A hint: the run has this much work, mostly in batches of `count`, so compiling may repay itself."""
 
 
 def gaussian_log_ratio(drawn: Tensor, shift: Tensor, precision: float) -> Tensor:

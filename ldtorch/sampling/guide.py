@@ -39,7 +39,7 @@ class Course:
 
 @dataclass(frozen=True)
 class Guide:
-    """The `courses` to an event by rising loss, or the user's own `push`. With neither, the event is common or unknown."""
+    """The `courses` to an event by rising loss, or the user's own `push`. With neither, it is common or unknown."""
 
     courses: tuple[Course, ...] = ()
     rest: Tensor | None = None
@@ -59,7 +59,7 @@ class Guide:
 
     @property
     def has_momenta(self) -> bool:
-        """Whether the courses tell what a deviation is worth. Those that only avoid a bound, or have no noise, do not."""
+        """Whether the courses tell what a deviation is worth. Not if they only avoid a bound, or have no noise."""
         return (
             bool(self.courses)
             and self.courses[0].controls.numel() > 0
@@ -84,8 +84,8 @@ class Guide:
         """Refuse a `method` that needs a guide, if the search for one has failed."""
         if self.trouble is not None and self.push is None:
             raise type(self.trouble)(
-                f"{method} needs an instanton, and none was found. {self.trouble} If the event can happen, pass a guide "
-                'or a score of your own, or use method="splitting" or "monte_carlo", which need no gradient.'
+                f"{method} needs an instanton, and none was found. {self.trouble} If the event can happen, pass a "
+                'guide or a score of your own, or use method="splitting" or "monte_carlo", which need no gradient.'
             ) from self.trouble
 
 

@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-from datetime import timedelta
 from pathlib import Path
 
 import torch
@@ -91,6 +90,4 @@ if __name__ == "__main__":
     if job == "die":
         die(folder)
     else:
-        distributed.init_process_group("gloo", timeout=timedelta(seconds=240))
-        {"share": share, "resume": resume}[job](folder, distributed.group.WORLD)
-        distributed.destroy_process_group()
+        {"share": share, "resume": resume}[job](folder, ld.torchrun_group())

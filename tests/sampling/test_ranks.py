@@ -12,6 +12,7 @@ from scipy.stats import norm
 
 import ldtorch as ld
 from ldtorch.sampling import rounds
+from ldtorch.sampling.paths import Paths
 
 WORKER = Path(__file__).with_name("rank_worker.py")
 LAUNCHER = WORKER.parents[2] / "scripts" / "launch"
@@ -38,6 +39,7 @@ def test_two_ranks_share_the_work_and_survive_the_loss_of_one(tmp_path):
         assert (one.log_value, one.samples) == (other.log_value, other.samples)
         assert abs(one.value - norm.sf(2.5)) < 3.5 * one.std_error < 0.35 * one.value
         assert one.paths.mean()[0, 0] == pytest.approx(norm.pdf(2.5) / norm.sf(2.5) / 2, abs=0.15)
+    assert isinstance(first["paths"], Paths)
     assert torch.equal(first["paths"].states, second["paths"].states)
     assert len(first["paths"].states.sin().sum(0).unique()) == 5001
     # Offspring stay where they are while there is room, and only the surplus moves.
