@@ -34,16 +34,18 @@ def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
     for _ in range(_STAGES):
         if loss.holds(here):
             break
-        remaining, size = loss.level - here.value, float(here.x.norm())
-        length = float((remaining @ here.normals).norm())
-        if not 0 < length < math.inf:
+        step, size = (loss.level - here.value) @ here.normals, float(here.x.norm())
+        # Components that the noise ties together can be moved only part of the way.
+        remaining, length = here.jacobian @ step, float(step.norm())
+        if not loss.rounding * size / 10 < length < math.inf:
             break
         move = min(radius, length)
         crawls += move < _CRAWL_SHARE * size and 10 * move < length
         if crawls > _CRAWLING_STAGES:
             return by_penalty(search, loss, here)
         advance = move / length * remaining
-        stage = Constrained(loss.problem, here.value + advance, _STAGE_TOLERANCE, float(advance.norm()))
+        tolerance, gap = (loss.tolerance, loss.gap) if move == length else (_STAGE_TOLERANCE, float(advance.norm()))
+        stage = Constrained(loss.problem, here.value + advance, tolerance, gap)
         there = stage.trial(stage.at(here), torch.zeros_like(here.x))
         moved = math.inf if there is None else float((there.x - here.x).norm())
         turn = math.inf if there is None else _turn(here, there.sample)
@@ -52,7 +54,7 @@ def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
             if radius <= loss.rounding * size:
                 break
             continue
-        if move == length:  # there, to a stage's tolerance
+        if move == length:
             here, radius = there.sample, math.inf
             if loss.holds(here) or moved == 0:
                 break

@@ -41,7 +41,7 @@ def assemble(answer: Answer, template: Discretisation, keep: Keep, iterations: i
     whole, x = problem, point.x
     if template.gauge.extreme and not problem.gauge.extreme:
         whole, x = whole_horizon(solution, template)
-    rows = _rows_to_keep(whole, keep)
+    rows = rows_to_keep(whole, keep)
     event, event_x = _until_event(problem, point.x)
     states = whole.engine.states(whole.launch(whole.split(x)[0])[0], whole.split(x)[1], sorted({*rows, whole.steps}))
     at_event = states[-1] if event is whole else event.roll_out(event_x, [event.steps])[2][0]
@@ -59,7 +59,7 @@ def assemble(answer: Answer, template: Discretisation, keep: Keep, iterations: i
     if answer.failure is None:
         dynamics.require_admissible(times, path, momenta)
     given = None if answer.failure is None else _given_control(whole, x, times)
-    controls, hamiltonian = _along(problem, point.multiplier, times, path, momenta, given)
+    controls, hamiltonian = control_and_energy(problem, point.multiplier, times, path, momenta, given)
     inputs, pieces = problem.split(point.x)
     return Instanton(
         action=times.new_tensor(point.action),
@@ -83,7 +83,8 @@ def assemble(answer: Answer, template: Discretisation, keep: Keep, iterations: i
     )
 
 
-def _rows_to_keep(problem: Discretisation, keep: Keep) -> list[int]:
+def rows_to_keep(problem: Discretisation, keep: Keep) -> list[int]:
+    """The grid points that the result holds."""
     times = problem.times
     if isinstance(keep, Tensor):
         return sorted(set((times[:, None] - keep).abs().argmin(0).tolist()))
@@ -108,7 +109,7 @@ def _given_control(problem: Discretisation, x: Tensor, times: Tensor) -> Tensor:
     return control_at(problem.split(x)[1][step], fraction[:, None])
 
 
-def _along(
+def control_and_energy(
     problem: Discretisation, multiplier: Tensor, times: Tensor, path: Tensor, momenta: Tensor, given: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The control and the Hamiltonian. From the momentum the control is two orders better than the solver's pieces."""
@@ -121,7 +122,7 @@ def _along(
         if gauge.rate is not None:
             with autograd_on():
                 leaf = u.clone().requires_grad_()
-                gain = gauge.rate(t, x, leaf) @ multiplier
+                gain = (gauge.rate(t, x, leaf) * multiplier.expand(len(times), -1)[rows]).sum(-1)
                 (pull,) = pull_back(gain.sum(), [leaf])
             u, energy = u + pull, energy + gain.detach() + pull.square().sum(-1) / 2
         controls.append(dynamics.unpack_control(t, x, u if given is None else given[rows]))

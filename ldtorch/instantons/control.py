@@ -1,8 +1,9 @@
 """The control as a module, for the user's own training loop."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -21,14 +22,28 @@ __all__ = ["Control", "Rollout"]
 
 # No refinement follows, so the default grid is this much finer than the coarsest stable one.
 _MARGIN = 4
+# A whole path is held with its gradient and their temporaries.
+_PATH_COPIES = 16
 
 
-class Rollout(NamedTuple):
-    """A controlled `path` `(steps + 1, *state)`, the observable's `value` on it, and the `cost` of its control."""
+class Rollout:
+    """The observable's `value` on a controlled `path` `(steps + 1, *state)`, and the `cost` of the control.
 
-    path: Tensor
-    value: Tensor
-    cost: Tensor
+    It unpacks as `(path, value, cost)`. A path that would strain the memory budget is rolled out only when it is read.
+    """
+
+    def __init__(self, path: Callable[[], Tensor], value: Tensor, cost: Tensor) -> None:
+        self._path, self.value, self.cost = path, value, cost
+
+    @cached_property
+    def path(self) -> Tensor:
+        return self._path()
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.path, self.value, self.cost))
+
+    def __repr__(self) -> str:
+        return f"Rollout(value={self.value.tolist()}, cost={self.cost.item():.7g})"
 
 
 class Control(nn.Module):
@@ -57,10 +72,17 @@ class Control(nn.Module):
     def forward(self) -> Rollout:
         problem = self._current()
         tracked = torch.is_grad_enabled() and problem.tracks_tensors()
-        cost, value, states = problem.roll_out(self.scaled, track_model=tracked)
+        dynamics, scaled = problem.dynamics, self.scaled.clone()  # an optimiser may step before the path is read
+        path_bytes = (problem.steps + 1) * dynamics.size * scaled.element_size()
+        is_light = _PATH_COPIES * path_bytes <= problem.scheme.budget(dynamics, problem.steps)
+        cost, value, states = problem.roll_out(scaled, None if is_light else [problem.steps], track_model=tracked)
         if not torch.isfinite(value).all():
-            cost, value = math.inf * (1 + self.scaled.square().sum()), value.detach().nan_to_num(0, 0, 0)
-        path = problem.dynamics.unpack(states[:, : problem.dynamics.size])
+            cost, value = math.inf * (1 + scaled.square().sum()), value.detach().nan_to_num(0, 0, 0)
+
+        def path() -> Tensor:
+            whole = states if is_light else problem.roll_out(scaled, track_model=tracked)[2]
+            return dynamics.unpack(whole[:, : dynamics.size])
+
         return Rollout(path, value.reshape(problem.gauge.shape), cost)
 
     @torch.no_grad()

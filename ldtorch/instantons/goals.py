@@ -66,7 +66,8 @@ def first_sample(problem: Discretisation, x: Tensor) -> Sample:
         )
     raise Failure(
         "The observable has no finite value or gradient on the noiseless path. Look for a root, a norm or a "
-        "logarithm taken at zero, and observe a smooth function instead, such as the squared norm.",
+        "logarithm taken at zero, and observe a smooth function instead, such as the squared norm. If the drift is "
+        "stiff, use more steps.",
         None,
     )
 

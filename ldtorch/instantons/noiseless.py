@@ -25,7 +25,9 @@ def uniform_problem(setting: Setting, scheme: Scheme, steps: int, horizon: float
     """The problem on the stepper's own grid over a finite horizon."""
     stepper = stepper_for(setting, scheme)
     scheme.require_room(stepper, steps, is_vectorised(setting))
-    times = stepper.grid(horizon or setting.horizon, steps) if steps else setting.dynamics.start.new_zeros(1)
+    # The grids of a search may be graded as the stepper likes; the user's own, and the one that checks it, may not.
+    grid = stepper.given_grid if setting.steps and steps >= setting.steps // 2 else stepper.grid
+    times = grid(horizon or setting.horizon, steps) if steps else setting.dynamics.start.new_zeros(1)
     return Discretisation(setting, scheme, times)
 
 

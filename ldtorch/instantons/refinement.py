@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
@@ -21,7 +21,10 @@ _RESTARTS = 5
 _MOST_STEPS = {"parallel": 2**20}
 _MOST_SEQUENTIAL_STEPS = 2**16
 _FREE_DOUBLINGS = 4
-_MOST_ROUNDING = 1e-2
+# On the user's own grid `rtol` is not promised, so a stalled descent may miss it by this factor.
+_FIXED_GRID_SLACK = 100
+_MOST_ROUNDING, _WORST_ERROR = 1e-2, 0.3
+_SHORT_GRID, _UNSTABLE_STEP = 64, 2.8
 
 
 @dataclass(frozen=True)
@@ -53,27 +56,57 @@ def _is_unresolved(timing: Timing, solution: Solution | None, restarts: int) -> 
     """Whether the control at which a solve failed gives another value on a finer grid."""
     if solution is None:
         return restarts < 2
+    miss = _miss_on_finer_grid(timing, solution, 2)
+    # A path that blows up is more likely at the edge of a real blow-up than a fault of the grid.
+    return miss > 0.01 if math.isfinite(miss) else restarts < 1
+
+
+@torch.no_grad()
+def _miss_on_finer_grid(timing: Timing, solution: Solution, factor: int) -> float:
+    """How far the observable moves when the same control runs on more steps, relative to its distance from rest."""
     solution.rewind()
-    finer = timing.regrid(solution.problem, 2 * solution.problem.steps)
-    with torch.no_grad():
-        value = finer.evaluate(finer.adopt(solution.problem, solution.point.x))[1]
-    reached = solution.point.sample.value
-    if not torch.isfinite(value).all():  # more likely the edge of a real blow-up than a fault of the grid
-        return restarts < 1
-    return bool((value - reached).norm() > 0.01 * (reached - timing.goal.noiseless).norm())
+    finer, reached = timing.regrid(solution.problem, factor * solution.problem.steps), solution.point.sample.value
+    miss = float((finer.evaluate(finer.adopt(solution.problem, solution.point.x))[1] - reached).norm())
+    return miss / (float((reached - timing.goal.noiseless).norm()) or math.inf)
 
 
 def refine(timing: Timing, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
     """The answer on `steps` steps, or with None on as many as `rtol` needs."""
     answer = _on_fine_grids(timing, origin, coarse, steps)
-    solution = answer.solution
-    if _rounding(solution) > _MOST_ROUNDING * abs(solution.point.action) > 0 and not _is_near_rest(timing, solution):
-        edge = (
+    doubt = answer.failure or (None if _is_near_rest(timing, answer.solution) else _doubt(timing, answer, steps))
+    return Answer(answer.solution, answer.error + _rounding(answer.solution), doubt)
+
+
+def _doubt(timing: Timing, answer: Answer, steps: int | None) -> str | None:
+    """What speaks against an answer that the refinement itself did not rule out."""
+    solution, search = answer.solution, timing.search
+    action = abs(solution.point.action)
+    if _rounding(solution) > _MOST_ROUNDING * action > 0:
+        return (
             f"Rounding in the observable decides the action, as the multiplier is {brief(solution.point.multiplier)}: "
             "the target lies at the edge of what the noise can reach. Move it inwards, or use float64."
         )
-        return Answer(solution, math.inf, edge)
-    return replace(answer, error=answer.error + _rounding(solution))
+    if steps is None and solution.problem.steps:
+        return None
+    if solution.stalled and search.error(solution) > search.rtol * action * (_FIXED_GRID_SLACK if steps else 1):
+        return solution.stall()
+    if steps and search.estimates_error and (answer.error > _WORST_ERROR * action or _is_unstable(timing, solution)):
+        return (
+            f"{steps} steps are too few for this flow: a finer grid gives another answer. Raise steps, or leave it out."
+        )
+    return None
+
+
+@torch.no_grad()
+def _is_unstable(timing: Timing, solution: Solution) -> bool:
+    """Whether a short grid's own instability, and not the control, brought the observable to its value."""
+    problem = solution.problem
+    if problem.steps > _SHORT_GRID:
+        return False
+    solution.rewind()
+    path = problem.roll_out(solution.point.x)[2][:, : problem.dynamics.size]
+    is_stiff = problem.stepper.fastest_rate(problem.times, path) * problem.times.diff().max() > _UNSTABLE_STEP
+    return bool(is_stiff) and not _miss_on_finer_grid(timing, solution, 4) < 0.5
 
 
 def _on_fine_grids(timing: Timing, origin: Origin, coarse: Solution, steps: int | None) -> Answer:

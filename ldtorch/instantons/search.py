@@ -14,6 +14,8 @@ from ldtorch.runtime.progress import Progress
 
 # A descent has stalled when this many iterations neither halve the gradient nor lower the loss noticeably.
 _PATIENCE = 25
+# A kink in the drift stalls the descent at a gradient that shrinks with the step, so a small one goes on to finer grids.
+_WORST_STALL = 0.02
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,14 @@ class Solution:
     @property
     def problem(self) -> Discretisation:
         return self.loss.problem
+
+    def stall(self) -> str:
+        """Why a descent that ended here is not to be trusted."""
+        return (
+            f"The descent stalled with a relative gradient of {self.point.residual:.1e}. The model or the observable "
+            "may have a kink or a jump at the minimum (abs, max, sign, a clamp, or an extreme over time that is held "
+            "back at several moments): smooth it, or raise rtol. Or the target is at the edge of its range."
+        )
 
     def rewind(self) -> None:
         """Make the engine's next path start from this one."""
@@ -119,13 +129,8 @@ class Search:
             if not stalled or end is not None or not self._has_advanced(before, point):
                 break
         solution = Solution(loss, point, stalled)
-        if stalled and limit is None and point.residual**2 > self.rtol / 20:
-            raise Failure(
-                f"The descent stalled with a relative gradient of {point.residual:.1e}. The model or the observable "
-                "may have a kink or a jump at the minimum (abs, max, sign, a clamp, or an extreme over time that is "
-                "held back at several moments): smooth it, or raise rtol. Or the target is at the edge of its range.",
-                solution,
-            )
+        if stalled and limit is None and point.residual > _WORST_STALL:
+            raise Failure(solution.stall(), solution)
         self.journal.record(point.x, "stalled" if stalled else "finished")
         return solution
 

@@ -17,6 +17,7 @@ from ldtorch.instantons.search import Failure, Search, Solution
 _NONLINEAR = 0.6
 # A descent shortens a smooth control a good deal, so one that is this much longer than the solution is worth a try.
 _PROMISING = 1.3
+_MIRROR_HALVINGS = 5
 _RANDOM_RAYS, _RAY_ITERATIONS = 3, 60
 # A ray is searched out to 6¹⁰ times its first length, and a crossing is narrowed by this many halvings.
 _RAY_GROWTH, _RAY_POINTS, _RAY_HALVINGS = 6.0, 11, 40
@@ -105,7 +106,16 @@ class Target(Goal):
         if self.direction * float(solution.point.multiplier) < 0:
             return [x / 2]
         solution.problem.engine.trace = None
-        return [-x] if self._share(solution.problem, -x) > 1.001 else []
+        low, high = 0.0, 2.0
+        for _ in range(_MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up
+            scale = (low + high) / 2
+            share = self._share(solution.problem, -scale * x)
+            if share > 1.001 and math.isfinite(share):
+                return [-scale * x]
+            if math.isfinite(share) and (scale == 1 or share < 0):
+                break
+            low, high = (scale, high) if math.isfinite(share) else (low, scale)
+        return []
 
     def may_have_rivals(self, solution: Solution) -> bool:
         """Whether the minimiser is far from the linear response."""

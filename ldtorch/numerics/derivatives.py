@@ -78,10 +78,11 @@ class _Limited(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None, None]:
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
         if ctx.order == 0:
             raise RuntimeError(ctx.message)
         if torch.is_grad_enabled():
             # The anchor puts the fence into the next derivative's graph even when the cotangent is a constant.
             cotangent = _Limited.apply(cotangent, ctx.anchor, ctx.order - 1, ctx.message)
+            return cotangent, 0 * cotangent, None, None
         return cotangent, None, None, None

@@ -18,6 +18,8 @@ from ldtorch.rollout.sequential import march
 from ldtorch.rollout.steppers import Stepper
 
 _NEWTON_ITERATIONS = 10
+# Rounding, however amplified, is no excuse for a correction of more than this share of the path's range.
+_NEARLY = 1e-2
 # On a window this short, stepping through it costs no more than Newton's attempts.
 _SEQUENTIAL_WINDOW = 16
 
@@ -130,21 +132,25 @@ class ParallelEngine(Engine):
         for iteration in range(self.iterations or _NEWTON_ITERATIONS):
             solved = self._iterate(window, path, pieces, offsets)
             new_offsets = solved.steps.stage_offsets(solved.correction[:-1], torch.zeros_like(pieces[window]))
-            stage_change = 0 if offsets is None or new_offsets is None else (new_offsets - offsets).abs().amax((0, 1))
+            stage_change = 0 if offsets is None or new_offsets is None else (new_offsets - offsets).abs().amax(0)
             low, high = solved.path.aminmax(dim=0)
             floor = 8 * self.rounding * torch.maximum(-low, high) + torch.finfo(path.dtype).tiny
             allowed = self.tolerance * (high - low) + floor
-            moved = float(((solved.correction.abs().amax(0) + stage_change) / allowed).max())
+            moved = float(((solved.correction[1:].abs() + stage_change) / allowed).max())
             if moved <= 1:
                 return solved, True
-            # On a sensitive path the corrections never vanish, but the defects do reach rounding.
-            floor = floor + solved.steps.from_states[-1].abs() @ floor
-            if math.isfinite(moved) and bool(((solved.steps.stepped - path[1:]).abs() + stage_change <= floor).all()):
+            if moved * self.tolerance < _NEARLY and self._is_at_rounding(path, solved.steps, stage_change):
                 return solved, True
             if not math.isfinite(moved) or (moved > previous and iteration > 1):
                 break
             path, offsets, previous = solved.path, new_offsets, 0.7 * moved
         return solved, False
+
+    def _is_at_rounding(self, path: Tensor, steps: AffineSteps, stage_change: Tensor | int) -> bool:
+        """On a sensitive path the corrections never vanish, but the defects of its steps do reach rounding."""
+        size = path.abs().cummax(0).values[1:]
+        size = size + (steps.from_states.abs() * size[:, None]).sum(-1)
+        return bool(((steps.stepped - path[1:]).abs() + stage_change <= 8 * self.rounding * size).all())
 
     def _in_halves(self, first: int, end: int, start: Tensor, pieces: Tensor, guess: Tensor) -> Tensor:
         """The path from grid point `first` to `end`, after Newton's method has failed on the whole of it."""
