@@ -18,6 +18,7 @@ from ldtorch.transitions.frame import Frame
 # From a momentum that is too large, Newton's method on an exponential gains one e-fold an iteration.
 _ASCENT_ITERATIONS = 40
 _SHRINKS, _SHRINK = 14, 0.25
+_STRAY = 0.01
 # Conserved quantities agree if they do to this share of the states.
 _CONSERVED_TOLERANCE = 1e-5
 
@@ -148,10 +149,12 @@ class DenseLagrangian(Lagrangian):
 
     def _ascend(self, t: Tensor, y: Tensor, v: Tensor, guess: Tensor, slack: Slack | None) -> Transform:
         """Newton's method on the concave `θ·v − H`, for as long as each point needs."""
+        # Slack keeps the maximum in place just beyond an edge, where a path that runs along it is bound to stray.
+        inside = y if slack is None else torch.lerp(y, y.mean(0), _STRAY)
         slack = slack or Slack(y.new_zeros(len(y)), torch.zeros_like(y))
         found = Transform(y.new_full((len(y),), torch.inf), guess.clone(), self.identity.repeat(len(y), 1, 1))
         t = t.expand(len(y))
-        rows = self.frame.dynamics.admissible(self.frame.time(t), self.frame.state(y)).nonzero()[:, 0]
+        rows = self.frame.dynamics.admissible(self.frame.time(t), self.frame.state(inside)).nonzero()[:, 0]
         points, theta, negligible = _Points(t, y, v, slack)[rows], guess[rows], None
         for _ in range(_ASCENT_ITERATIONS):
             if not len(rows):

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.search import require_autonomous
-from ldtorch.equilibria.stability import spectrum
+from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, relative_tolerance, whole_number
@@ -21,9 +20,10 @@ from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.endpoints import bind_beside, resting_start
 from ldtorch.transitions.envelope import action_surrogate, motion_of, needs_gradient
 from ldtorch.transitions.minimum import Run, winners
-from ldtorch.transitions.outset import geometric_times, straight, tries
+from ldtorch.transitions.outset import first_times, straight, tries
 from ldtorch.transitions.passage import Passage, prepare
 from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE
+from ldtorch.transitions.rests import relaxation_time
 
 __all__ = ["quasipotential"]
 
@@ -71,7 +71,8 @@ def quasipotential(
     rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
     ranks, tracked = Ranks(group, ends.device), needs_gradient(dynamics, dynamics.start, ends)
     with torch.no_grad():
-        start = _stable_start(dynamics, ends)
+        point = _stable_point(dynamics, ends)
+        start = point.state.flatten()
         values, bundles, passage = _plan(dynamics, start, ends.detach(), starts, ranks.size)
     identity = {"points": ends, "settings": [rtol, starts, ranks.size, tracked]}
     with (
@@ -90,7 +91,7 @@ def quasipotential(
                     "", False, lambda f, done=done: bar.report(0, **{**f, "iteration": bar.iteration + 1}, done=done)
                 )
             )
-            solved += ranks.map(lambda rows: _solve(passage, run, start, ends[rows], rtol, starts, tracked), turn)  # noqa: B023
+            solved += ranks.map(lambda rows: _solve(passage, run, point, ends[rows], rtol, starts, tracked), turn)  # noqa: B023
             bar.report(sum(map(len, turn)), done=done + sum(map(len, turn)))
             saved.offer(lambda: solved)
         saved.write(solved)
@@ -117,14 +118,14 @@ def _read_points(dynamics: Dynamics, points: Any) -> tuple[Tensor, torch.Size]:
     )
 
 
-def _stable_start(dynamics: Dynamics, ends: Tensor) -> Tensor:
+def _stable_point(dynamics: Dynamics, ends: Tensor) -> FixedPoint:
     given = dynamics.start.detach()
-    start = resting_start(dynamics, given, (ends - given).abs().max(), "attractor")
-    if spectrum(dynamics, start).index:
+    point = classified(dynamics, resting_start(dynamics, given, (ends - given).abs().max(), "attractor"))
+    if point.index:
         raise InputError(
             "attractor is an unstable fixed point. Take one whose `stable` is true from ld.find_fixed_points."
         )
-    return start
+    return point
 
 
 def _plan(
@@ -142,15 +143,16 @@ def _plan(
 
 
 def _solve(
-    passage: Passage, run: Run, start: Tensor, ends: Tensor, rtol: float, starts: int, tracked: bool
+    passage: Passage, run: Run, attractor: FixedPoint, ends: Tensor, rtol: float, starts: int, tracked: bool
 ) -> tuple[Tensor, list[Any] | None]:
     """The actions to `ends`, NaN where there is no answer, and if they are `tracked` the fields of their bundle."""
-    frame = passage.frame
+    frame, start = passage.frame, attractor.state.flatten()
     curves = tries(passage.lagrangian, frame.reduce(straight(start, ends.detach())), starts, bold=passage.wide)
-    bundle = passage.first_bundle(curves, geometric_times(frame, curves))
+    bundle = passage.first_bundle(curves, first_times(frame, curves, attractor, starts))
     speeds = frame.drift(curves.new_zeros(()), curves).norm(dim=-1)
     # An end where the flow all but stops is waited at, whether or not it is exactly a fixed point.
-    rests = torch.stack([torch.ones_like(speeds[:, 0]).bool(), speeds[:, -1] <= rtol**0.5 * speeds.amax(1)], 1)
+    waits = torch.where(speeds[:, -1] <= rtol**0.5 * speeds.amax(1), math.inf, 0.0).to(speeds)
+    rests = torch.stack([torch.full_like(waits, relaxation_time(attractor)), waits], 1)
     rivals = torch.arange(len(ends), device=ends.device).repeat_interleave(starts)
     standing = run.minimise(passage.goal(rtol, math.inf, rests, rivals), bundle)
     best = winners(standing, starts)

@@ -15,7 +15,7 @@ from ldtorch.transitions.action import Action
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.minimum import Run
 from ldtorch.transitions.refinement import CONVERGED, Goal, Standing
-from ldtorch.transitions.rests import valley_bottoms
+from ldtorch.transitions.rests import relaxation_time, valley_bottoms
 
 # Distances in the frame. Within the first a path is at a fixed point already. Within the second it may be visiting
 # one, and within the third a saddle between basins, since a slow stable direction lets it turn off early at no cost.
@@ -75,9 +75,10 @@ def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[Fix
         if len(chosen) in (len(sure), tried):
             continue
         tried, legs = len(chosen), _cut(path, chosen)
-        rests = torch.ones(legs.count, 2, dtype=torch.bool, device=legs.owner.device)
-        rests[-1, 1] = ends[1] is not None
-        apart = replace(goal, ends_rest=rests, rivals=legs.owner.unique(), reference=abs(action), least_pieces=1)
+        times = legs.values.new_tensor([relaxation_time(point) for point in _joints(chosen, ends)])
+        apart = replace(
+            goal, end_times=times.unfold(0, 2, 1), rivals=legs.owner.unique(), reference=abs(action), least_pieces=1
+        )
         outset = Standing.at_outset(legs)
         solved = run.resume(apart, replace(outset, slack=standing.slack[number].expand(legs.count)))
         if (solved.status == CONVERGED).all() and (solved.action - solved.error).sum() <= allowed:
@@ -87,7 +88,11 @@ def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[Fix
 
 def _as_legs(bundle: Bundle, visits: list[Visit], ends: list[FixedPoint | None]) -> Legs:
     paths = [bundle.take(bundle.owner == leg) for leg in range(bundle.count)]
-    return Legs(paths, [ends[0], *(visit.point for visit in visits), ends[1]])
+    return Legs(paths, _joints(visits, ends))
+
+
+def _joints(visits: list[Visit], ends: list[FixedPoint | None]) -> list[FixedPoint | None]:
+    return [ends[0], *(visit.point for visit in visits), ends[1]]
 
 
 def _cut(path: Bundle, visits: list[Visit]) -> Bundle:

@@ -4,8 +4,9 @@ The Hessian is block tridiagonal once the inside of each piece is eliminated, so
 the number of pieces, and Cholesky's method tells a minimum from a saddle of the action on the way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,10 +18,15 @@ from ldtorch.transitions.action import Action, Descent, Priced
 from ldtorch.transitions.bundle import Bundle
 
 _ITERATIONS = 30
-_HALVINGS = 8
+# A step is halved this often at most, and so many of its trials get a second step to correct them.
+_HALVINGS, _CORRECTED = 8, 1
 _SUFFICIENT_DECREASE = 0.05
 # The damping moves by this factor, and beyond the greatest the step is no better than none.
 _DAMPING_FACTOR, _MOST_DAMPING = 6.0, 1e9
+# Up to this damping, what makes a Hessian indefinite may be the grid alone.
+_MILD = 0.1
+# While steps succeed, the damping may fall this far below what settling asks for.
+_FURTHER = 1e-3
 # A direction of negative curvature is sought with this many solves, and followed for this share of the path's size.
 _ESCAPE_SOLVES, _ESCAPE_LENGTH = 10, 0.2
 
@@ -104,18 +110,22 @@ def newton(action: Action, priced: Priced, tolerance: Tensor, floor: Tensor) -> 
         part = priced.take(pieces)
         scale = part.totals.abs() + floor
         expansion = _expand(action, part, scale)
-        step, damping = _damped_step(expansion, damping)
+        step, needed = _damped_step(expansion, damping)
+        indefinite, damping = needed > damping, needed
         gain, enough = -part.bundle.total((expansion.gradient * step).sum((1, 2))), tolerance * scale
         flat = gain.abs() <= enough
-        suspect = active & flat & (damping > 1.01 * least)
+        suspect = active & flat & indefinite & (damping > 1.01 * least)
         if suspect.any():
             step = _escape(expansion, step, damping, least, suspect)
         wanted = torch.where(suspect, enough, _SUFFICIENT_DECREASE * gain)
-        fraction = _search(action, part, step, wanted, once=flat & ~suspect)
+        fraction = _search(action, part, step, wanted, flat & ~suspect, partial(_corrected, action, scale, damping))
         priced.put(pieces, part)
-        settled |= active & flat & ~(suspect & (fraction > 0))
-        change = torch.where(fraction == 1, 1 / _DAMPING_FACTOR, torch.where(fraction > 0, 2.0, _DAMPING_FACTOR**2))
-        damping = torch.maximum(damping * change, least)
+        # A small gain proves nothing under heavy damping, nor before negative curvature has been tried in vain.
+        settled |= active & flat & torch.where(suspect, (fraction == 0) & (damping < _MILD), damping < 1.01 * least)
+        change = torch.where(
+            (fraction == 1) | (flat & ~suspect), 1 / _DAMPING_FACTOR, torch.where(fraction > 0, 2.0, _DAMPING_FACTOR**2)
+        )
+        damping = torch.maximum(damping * change, least * (_FURTHER if action.slack is None else 1))
         active &= ~settled & (damping < _MOST_DAMPING)
         yield Descent(float(priced.totals[priced.bundle.owner].min()), settled)
 
@@ -168,7 +178,15 @@ def _escape(expansion: _Expansion, step: Tensor, damping: Tensor, least: Tensor,
     return step.index_put((pieces,), direction * length[bundle.owner, None, None])
 
 
-def _search(action: Action, priced: Priced, step: Tensor, wanted: Tensor, once: Tensor) -> Tensor:
+def _corrected(action: Action, scale: Tensor, damping: Tensor, trial: Priced) -> Priced:
+    """A well-damped step from a `trial` that has left a curved valley, which brings it back to the floor."""
+    step = _damped_step(_expand(action, trial, scale), (_DAMPING_FACTOR * damping).clamp(min=_MILD))[0]
+    return action.price(replace(trial.bundle, values=trial.bundle.values + step), trial.anchors)
+
+
+def _search(
+    action: Action, priced: Priced, step: Tensor, wanted: Tensor, once: Tensor, correct: Callable[[Priced], Priced]
+) -> Tensor:
     """Move each path by the largest halving of `step` that gains its share of `wanted`: that fraction, or zero."""
     before, owner = priced.totals, priced.bundle.owner
     taken, pieces = torch.zeros_like(before), torch.arange(len(owner), device=owner.device)
@@ -177,6 +195,9 @@ def _search(action: Action, priced: Priced, step: Tensor, wanted: Tensor, once: 
         fraction = 0.5**halvings
         trial = action.price(replace(base.bundle, values=base.bundle.values + fraction * step[pieces]), base.anchors)
         good = trial.totals <= before - fraction * wanted
+        if halvings < _CORRECTED and (astray := (~good & ~once & trial.totals.isfinite())[base.bundle.owner]).any():
+            trial.put(astray, correct(trial.take(astray)))
+            good = trial.totals <= before - fraction * wanted
         taken[base.bundle.owner] = (good * fraction).to(taken)[base.bundle.owner]
         accepted = good[base.bundle.owner]
         priced.put(pieces[accepted], trial.take(accepted))

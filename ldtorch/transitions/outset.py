@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.search import FixedPoint
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import gauss_rule
@@ -20,6 +21,8 @@ _DETOUR = 0.35
 _SLOWEST = 0.15
 # A first grid has this many pieces, and one more for each radian that the curve turns, up to a limit.
 _PIECES, _MOST_PIECES = 6, 96
+# A mode that turns this many radians in its relaxation time is weakly damped, and the tries last this many such times.
+_WEAKLY_DAMPED, _LEAST_DAMPING, _SPANS = 4.0, 1e-3, (4.5, 3.0, 6.0, 2.0, 8.0)
 
 
 def straight(start: Tensor, ends: Tensor) -> Tensor:
@@ -73,6 +76,20 @@ def geometric_times(frame: Frame, curves: Tensor) -> Tensor:
     spans = lengths / torch.maximum(speed, _SLOWEST * torch.where(mean > 0, mean, 1.0))
     spans = spans + 1e-6 * spans.mean(1, keepdim=True)  # a guess may repeat a point
     return torch.nn.functional.pad(spans.cumsum(1), (1, 0))
+
+
+def first_times(frame: Frame, curves: Tensor, start: FixedPoint | None, count: int) -> Tensor:
+    """Times for `count` tries at each curve: those of the flow, but slower from a `start` that is weakly damped.
+
+    There the best path gains its energy over many turns, and one that begins in a hurry sticks in a local minimum.
+    """
+    times = geometric_times(frame, curves)
+    if start is None or not (start.eigenvalues.imag.abs() > _WEAKLY_DAMPED * start.eigenvalues.real.abs()).any():
+        return times
+    turning = start.eigenvalues[start.eigenvalues.imag.abs() > _WEAKLY_DAMPED * start.eigenvalues.real.abs()]
+    relaxation = 1 / float(turning.real.abs().clamp(min=_LEAST_DAMPING * turning.imag.abs()).min())
+    spans = relaxation * times.new_tensor([_SPANS[n % count % len(_SPANS)] for n in range(len(times))])
+    return times * (spans[:, None] / times[:, -1:]).clamp(min=1)
 
 
 def first_bundle(curves: Tensor, times: Tensor, points: int, momenta: Tensor | None = None) -> Bundle:

@@ -1,6 +1,6 @@
 """A model prepared for paths from one start: its frame, its Lagrangian and the minimiser that suits it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -67,10 +67,10 @@ class Passage:
                 return bundle
         return first_bundle(curves, times, quadrature_points(True), momenta)
 
-    def goal(self, rtol: float, horizon: float, ends_rest: Tensor, rivals: Tensor) -> Goal:
+    def goal(self, rtol: float, horizon: float, end_times: Tensor, rivals: Tensor) -> Goal:
         room = memory_limit(self.frame.scale.device) // self.piece_bytes
         return Goal(
-            self.lagrangian, self.minimiser, rtol, horizon, ends_rest, rivals, self.noise, min(_MOST_PIECES, room // 4)
+            self.lagrangian, self.minimiser, rtol, horizon, end_times, rivals, self.noise, min(_MOST_PIECES, room // 4)
         )
 
 
@@ -88,10 +88,19 @@ def prepare(dynamics: Dynamics, curves: Tensor, optimizer: str = "auto") -> Pass
         wide = _wide_passage(dynamics, start, extent, samples)
         if optimizer == "lbfgs" or not wide.soft or dynamics.size > _DEGENERATE_NEWTON_SIZE:
             return wide
-    return _dense_passage(dynamics, start, extent, samples)
+    return _dense_passage(dynamics, start, curves[:, -1], extent, samples)
 
 
-def _dense_passage(dynamics: Dynamics, start: Tensor, extent: Tensor, samples: Tensor) -> Passage:
+def fallback(passage: Passage, curve: Tensor) -> Passage | None:
+    """Another passage to try when a path along `curve` has failed in this one, if there is any."""
+    dynamics = passage.frame.dynamics
+    if passage.minimiser is quasi_newton:
+        return prepare(dynamics, curve[None], "newton") if dynamics.size <= _DEGENERATE_NEWTON_SIZE else None
+    # Noise that fades somewhere on the route can jam a path there, and slack frees it.
+    return None if passage.soft or dynamics.additive else replace(passage, soft=True)
+
+
+def _dense_passage(dynamics: Dynamics, start: Tensor, ends: Tensor, extent: Tensor, samples: Tensor) -> Passage:
     piece_bytes = 8 * _NEWTON_COPIES * ((DEGREE + 1) * dynamics.size) ** 2
     if _LEAST_ROOM * piece_bytes > memory_limit(start.device):
         raise InputError(
@@ -105,7 +114,9 @@ def _dense_passage(dynamics: Dynamics, start: Tensor, extent: Tensor, samples: T
     if not frame.size:
         return Passage(lagrangian, newton, True, 1.0, piece_bytes)
     covariance = lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(samples)).nan_to_num(0, 0, 0)
-    strengths = torch.linalg.eigvalsh(covariance).clamp(min=0)
+    if frame.size > 1:  # a path to an edge where the noise dies out may run along that edge
+        covariance = torch.cat([covariance, lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(ends))])
+    strengths = torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0)).clamp(min=0)
     soft = bool((strengths[:, 0] <= _DEGENERATE * strengths[:, -1]).any())
     return Passage(lagrangian, newton, soft, float(strengths.mean()) or 1.0, piece_bytes)
 

@@ -25,6 +25,7 @@ _MOST_GAIN, _MOST_PARTS = 1e4, 4
 _FIRST_SLACK, _SLACK_FACTOR, _LEAST_SLACK = 0.3, 0.1, 1e-10
 # An action under this share of the path's kinetic term is measured against that share, since it may be zero.
 _NEGLIGIBLE = 1e-4
+_MOST_CREEP = 6.0
 
 Minimiser = Callable[[Action, Priced, Tensor, Tensor], Iterator[Descent]]
 
@@ -38,7 +39,7 @@ class Goal:
         minimiser: what lowers the action on a given grid.
         rtol: the relative error wanted.
         horizon: the total time, which may be infinite.
-        ends_rest: whether each path's start and end is a fixed point, `(count, 2)`.
+        end_times: the relaxation time at each path's start and end, or 0 where it cannot rest, `(count, 2)`.
         rivals: `(count,)`. Paths with the same number are tries at one transition, and only the best matter.
         noise: a typical variance of the noise in the frame.
         most_pieces: the size of grid at which a path gives up.
@@ -50,7 +51,7 @@ class Goal:
     minimiser: Minimiser
     rtol: float
     horizon: float
-    ends_rest: Tensor
+    end_times: Tensor
     rivals: Tensor
     noise: float
     most_pieces: int
@@ -67,6 +68,7 @@ class Standing:
         status: `RUNNING`, or why the path has stopped.
         action: its action after the last round.
         error: the estimated error of that.
+        change: by how much that round changed it.
         halved: whether every piece has been halved since, and nothing else changed, so as to measure the error.
         caution: the factor by which such measurements have shown the pieces' own estimates to be too low.
         slack: the variance of the extra noise relative to the model's, or zero.
@@ -77,6 +79,7 @@ class Standing:
     status: Tensor
     action: Tensor
     error: Tensor
+    change: Tensor
     halved: Tensor
     caution: Tensor
     slack: Tensor
@@ -87,7 +90,7 @@ class Standing:
         unknown = bundle.values.new_full((bundle.count,), torch.inf)
         status, soft = torch.zeros_like(unknown, dtype=torch.long), bundle.momenta.shape[1] == DEGREE
         slack = torch.full_like(unknown, _FIRST_SLACK * soft)
-        return cls(bundle, status, unknown, unknown, status.bool(), torch.ones_like(unknown), slack)
+        return cls(bundle, status, unknown, unknown, unknown, status.bool(), torch.ones_like(unknown), slack)
 
     @property
     def running(self) -> Tensor:
@@ -136,7 +139,7 @@ def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None])
 
 def _rests(goal: Goal, action: Action, priced: Priced) -> Rests:
     """The starved rests. With a finite horizon they share the time that is left, and then there are none."""
-    rests, bundle = find_rests(action, priced, goal.ends_rest), priced.bundle
+    rests, bundle = find_rests(action, priced, goal.end_times), priced.bundle
     if goal.horizon == torch.inf:
         return rests
     left = goal.horizon - bundle.total(bundle.durations)
@@ -157,7 +160,9 @@ def _judge(
     scale = torch.where(action.abs() > _SHARE * goal.rtol * floor, action.abs(), floor).clamp(min=goal.reference)
     wanted, change, guessed = goal.rtol * scale, (action - standing.action).abs(), bundle.total(errors.pieces)
     # Halving gains a factor of a thousand on a smooth path, but only of two at a singular end.
-    grid = torch.where(standing.halved, 1.5 * change, standing.caution * guessed)
+    # A path that still creeps, as towards a limit cycle, has a geometric series of such changes before it.
+    creep = (change / (standing.change - change).clamp(min=0)).nan_to_num(0).clamp(1.5, _MOST_CREEP)
+    grid = torch.where(standing.halved, creep * change, standing.caution * guessed)
     error = grid + bundle.total(errors.rests.gain) + errors.slack + tolerance * scale
     pieces = bundle.total(torch.ones_like(bundle.owner))
     converged = standing.halved & settled & (error <= wanted) & (pieces >= goal.least_pieces)
@@ -172,7 +177,7 @@ def _judge(
     beaten = (status == RUNNING) & (action - error - change > best)
     caution = torch.where(standing.halved & (grid > _SHARE * wanted), 4 * standing.caution, standing.caution)
     return replace(
-        standing, status=torch.where(beaten, BEATEN, status), action=action, error=error, caution=caution
+        standing, status=torch.where(beaten, BEATEN, status), action=action, error=error, change=change, caution=caution
     ), wanted
 
 

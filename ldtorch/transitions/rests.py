@@ -5,18 +5,23 @@ attractor on its way. A finite horizon starves these rests, and the energy `H = 
 exponentially as they are lengthened, which takes the path to the geometric minimum, `H = 0`, with no corner to resolve.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.search import FixedPoint
 from ldtorch.transitions.action import Action, Priced
 from ldtorch.transitions.bundle import Bundle
 
 # A valley is where the drift is this many times slower than somewhere before and somewhere after.
 _DEPTH = 3.0
-# A rest is lengthened by this many times the time that the path dwells there, or at an end this share of the horizon.
-_DWELLS, _HORIZON_SHARE = 1.5, 1.0
+# A rest is lengthened by this many times the time that the path dwells there. At an end it gets this many relaxation
+# times, but no more than this share of the horizon so far, since a path must be led to a long horizon gradually.
+_DWELLS, _RELAXATIONS, _HORIZON_SHARE = 1.5, 4.0, 1.0
+# A path whose Lagrangian is below this share of its greatest is in free descent.
+_FREE = 1e-4
 # The new time replaces this share of a piece, and is divided into new pieces like so, growing away from the motion.
 _TIP = 0.1
 _AT_START, _ON_THE_WAY, _AT_END = (4 / 7, 2 / 7, 1 / 7), (1 / 3, 1 / 3, 1 / 3), (1 / 7, 2 / 7, 4 / 7)
@@ -31,19 +36,21 @@ class Rests:
     gain: Tensor
 
 
-def find_rests(action: Action, priced: Priced, ends_rest: Tensor) -> Rests:
-    """The starved rests. `ends_rest` `(count, 2)` tells which starts and ends are fixed points."""
+def find_rests(action: Action, priced: Priced, end_times: Tensor) -> Rests:
+    """The starved rests. `end_times` `(count, 2)` is the relaxation time at each start and end, or 0 if it moves."""
     bundle = priced.bundle
     y, v = bundle.motion()
     energy = (bundle.momenta * v).sum(-1) - priced.density
     drift = action.lagrangian.frame.drift(action.times(bundle), y.flatten(0, 1)).norm(dim=-1).view_as(energy)
-    dwell = _dwell_times(bundle, drift, v.norm(dim=-1), starved=4 * energy > priced.density.abs())
+    costly = priced.density > _FREE * bundle.greatest(priced.density.amax(1).clamp(min=0))[bundle.owner, None]
+    dwell = _dwell_times(bundle, drift, v.norm(dim=-1), 4 * energy > priced.density.abs(), costly)
     dwell, point = dwell.max(1)
     time, place = _DWELLS * dwell, bundle.rule.momentum.nodes[point].clamp(2 * _TIP, 1 - 2 * _TIP)
     horizon = bundle.total(bundle.durations)[bundle.owner]
     for side, pieces in enumerate([bundle.first, bundle.last]):
-        pieces = pieces & ends_rest[bundle.owner, side]
-        time, place = torch.where(pieces, _HORIZON_SHARE * horizon, time), torch.where(pieces, float(side), place)
+        wait = torch.minimum(_HORIZON_SHARE * horizon, _RELAXATIONS * end_times[bundle.owner, side])
+        pieces = pieces & (wait > 0)
+        time, place = torch.where(pieces, wait, time), torch.where(pieces, float(side), place)
     return Rests(time, place, (energy @ bundle.rule.weights).clamp(min=0) * time)
 
 
@@ -61,7 +68,7 @@ def valley_bottoms(bundle: Bundle, drift: Tensor) -> Tensor:
     return (_valleys(bundle, drift)[0] & (speed < speed.roll(1)) & (speed <= speed.roll(-1))).nonzero()[:, 0]
 
 
-def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor) -> Tensor:
+def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor, costly: Tensor) -> Tensor:
     """At the slowest starved Gauss point of each valley the time spent near it, and zero at all other points."""
     deep, valley = _valleys(bundle, drift)
     speed = torch.maximum(drift, speed).flatten()
@@ -70,10 +77,20 @@ def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor) 
     def least(values: Tensor) -> Tensor:
         return torch.full_like(values, torch.inf).scatter_reduce(0, valley, values, "amin")[valley]
 
-    bottom = (candidates == least(candidates)) & candidates.isfinite()
+    # In free descent every point is starved. A rest is where that begins or ends.
+    climbs = least(torch.where(deep & ~starved.flatten() & costly.flatten(), 0.0, 1.0)) == 0
+    bottom = (candidates == least(candidates)) & candidates.isfinite() & climbs
     near = deep & (speed <= _DEPTH * least(torch.where(bottom, speed, torch.inf)))
     spans = (bundle.durations[:, None] * bundle.rule.weights).flatten()
     return (torch.zeros_like(spans).index_add(0, valley, spans * near)[valley] * bottom).view_as(drift)
+
+
+def relaxation_time(point: FixedPoint | None) -> float:
+    """The slowest time of growth or decay at `point`, which may be infinite, or 0 if there is no point."""
+    if point is None:
+        return 0.0
+    rates = point.eigenvalues.real.abs()
+    return 1 / float(rates.min()) if len(rates) and rates.min() > 0 else math.inf
 
 
 def lengthen(bundle: Bundle, time: Tensor, place: Tensor) -> tuple[Bundle, Tensor]:

@@ -38,8 +38,8 @@ _SHARE = 0.4
 def steer(model: Model, request: Request, run: Run) -> Answer:
     """The transition whose costly legs are rollouts."""
     minima = least_action(replace(request, rtol=max(_SHARE * request.rtol, 1e-14)), MAM(), run)
-    frame, legs = minima.goal.lagrangian.frame, minima.legs(minima.best)
-    route = minima.answer(minima.best, legs)
+    frame, legs = minima.goal.lagrangian.frame, minima.best_legs
+    route = minima.answer(minima.best)
     if route.failure is not None or route.action <= route.error:
         return route
     action, error, failure, paths = 0 * route.action, route.error, None, list(legs.paths)
