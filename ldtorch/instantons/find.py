@@ -1,16 +1,21 @@
-"""The public call for one instanton."""
+"""The public call for one instanton, or a batch of them."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from ldtorch.errors import InputError
 from ldtorch.instantons.assembly import check_keep
+from ldtorch.instantons.batch.items import Items, read_items
+from ldtorch.instantons.batch.ledger import Ledger
+from ldtorch.instantons.batch.result import InstantonBatch
+from ldtorch.instantons.batch.solve import BatchSolver
 from ldtorch.instantons.methods import METHODS, Method
-from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.search import Journal
 from ldtorch.instantons.solve import Solver
-from ldtorch.numerics.arguments import choose_method, one_of, positive_number, relative_tolerance, whole_number
+from ldtorch.instantons.starts import Starts
+from ldtorch.numerics.arguments import choose_method, one_of, relative_tolerance, whole_number
 from ldtorch.numerics.derivatives import outside_inference_mode
 from ldtorch.problems.problem import Problem, Setting, require_problem
 from ldtorch.rollout.choice import Scheme
@@ -39,10 +44,12 @@ def find_instanton(
     memory: float | None = None,
     keep: int | Sequence[float] | None = None,
     strict: bool = True,
+    batch: bool | str = False,
+    group: Any = None,
     progress: bool | None = None,
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
-) -> Instanton:
+) -> Any:
     """The most likely path to an event, and its action.
 
     Args:
@@ -60,30 +67,41 @@ def find_instanton(
         memory: the bytes that a gradient may hold before it recomputes steps instead.
         keep: how many time slices the result holds, or their times. By default all that fit in memory.
         strict: with False, a solve that fails is returned with `converged` false instead of raising.
+        batch: with True, solve many problems at once. The target, threshold or multiplier may then have a leading
+            axis, and so may the problem's `start`, which is taken to have one when one row of it is a valid state.
+            "start", "level" or "both" says outright which have it. `guess` may be an earlier batch.
+        group: a `torch.distributed` process group, among whose ranks a batch is shared. Each gets the whole result.
         progress: whether to show a bar. By default only when the call lasts and someone watches.
         callback: called once an iteration with a dict of `iteration`, `action`, `value`, `multiplier`,
-            `gradient` (relative) and `steps`.
+            `gradient` (relative) and `steps`. A batch gives `iteration`, `finished` and `items`, and during a
+            descent `gradient` and `steps`.
         checkpoint: a file to which the solve is saved as it goes, and from which it resumes.
+
+    Returns:
+        An `Instanton`, or with `batch` an `InstantonBatch`.
 
     Raises:
         InputError: before any long work, for an argument or a function that cannot be used.
-        ConvergenceError: when no checked minimum was found. Its `result` is the partial `Instanton`.
+        ConvergenceError: when no checked minimum was found. Its `result` is the partial `Instanton`. A batch
+            first finishes all its other items, and its `result` is the whole batch.
     """
     kind, value = one_of(target=target, above=above, below=below, multiplier=multiplier)
     if starts is not None:
         is_count = not isinstance(starts, (list, tuple)) and getattr(starts, "ndim", 0) == 0
         starts = whole_number(starts, "starts") if is_count else list(starts)  # type: ignore[arg-type]
+    question = {"starts": len(starts) if isinstance(starts, list) else starts, "guess": guess is not None}
+    options = method, engine, rtol, max_iterations, order, memory, keep
     with outside_inference_mode():
+        if batch is not False:
+            items = read_items(require_problem(problem), kind, value, batch, guess)
+            solver = _solver(items.setting, *options)
+            return _solve_batch(solver, items, starts, question, strict, group, progress, callback, checkpoint)
+        if group is not None or isinstance(guess, InstantonBatch):
+            given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
+            raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
         setting = require_problem(problem).bind()
         level = setting.level(value, kind)
-        question = {
-            kind: level,
-            "starts": len(starts) if isinstance(starts, list) else starts,
-            "guess": guess is not None,
-        }
-        with open_solver(
-            setting, question, method, engine, rtol, max_iterations, order, memory, keep, progress, callback, checkpoint
-        ) as solver:
+        with open_solver(setting, {kind: level, **question}, *options, progress, callback, checkpoint) as solver:
             return solver.solve(kind, level, guess, starts, strict)
 
 
@@ -104,20 +122,62 @@ def open_solver(
     ranks: Ranks | None = None,
 ) -> Iterator[Solver]:
     """Check the options of a public call, and hold its bar and checkpoint open. `question` is what it asks."""
-    like = setting.dynamics.start
-    chosen = choose_method(method, METHODS)
-    if max_iterations is not None:
-        chosen = replace(chosen, max_iterations=whole_number(max_iterations, "max_iterations"))
-    tolerance = relative_tolerance(rtol, like.dtype)
-    scheme = Scheme(engine=engine, order=order, memory=None if memory is None else positive_number(memory, "memory"))
-    slices = check_keep(keep, like)
-
-    def identify() -> dict[str, Any]:
-        return {**setting.identity(), "question": question, "rtol": tolerance, "order": order}
-
-    with Checkpoint(checkpoint, identify) as saved, Progress("instanton", progress, callback) as bar:
-        journal = Journal(saved, like.device)
+    solver = _solver(setting, method, engine, rtol, max_iterations, order, memory, keep)
+    ranks = ranks or Ranks(None, setting.dynamics.start.device)
+    if ranks.size > 1:  # the journal replays the first rank's share of the work, which depends on their number
+        question = {**question, "ranks": ranks.size}
+    with _checkpoint(checkpoint, solver, question, ranks) as saved, Progress("instanton", progress, callback) as bar:
+        ranks.first(lambda: saved.restore(ranks.device) is None)  # so that all ranks refuse a wrong file together
+        journal = Journal(saved, ranks.device)
         try:
-            yield Solver(setting, tolerance, scheme, chosen, slices, bar, journal)
+            yield replace(solver, progress=bar, journal=journal)
         finally:
             journal.close()
+
+
+def _solver(
+    setting: Setting,
+    method: str | Method,
+    engine: str,
+    rtol: float | None,
+    max_iterations: int | None,
+    order: int,
+    memory: float | None,
+    keep: Any,
+) -> Solver:
+    like, chosen = setting.dynamics.start, choose_method(method, METHODS)
+    if max_iterations is not None:
+        chosen = replace(chosen, max_iterations=whole_number(max_iterations, "max_iterations"))
+    scheme = Scheme(engine=engine, order=order, memory=memory)
+    return Solver(setting, relative_tolerance(rtol, like.dtype), scheme, chosen, check_keep(keep, like))
+
+
+def _checkpoint(path: PathLike | None, solver: Solver, question: dict[str, Any], ranks: Ranks) -> Checkpoint:
+    def identify() -> dict[str, Any]:
+        return {**solver.setting.identity(), "question": question, "rtol": solver.rtol, "order": solver.scheme.order}
+
+    return Checkpoint(path if ranks.rank == 0 else None, identify)
+
+
+def _solve_batch(
+    solver: Solver,
+    items: Items,
+    starts: Starts,
+    question: dict[str, Any],
+    strict: bool,
+    group: Any,
+    progress: bool | None,
+    callback: Callback | None,
+    checkpoint: PathLike | None,
+) -> InstantonBatch:
+    ranks = Ranks(group, items.levels.device)
+    question = {**question, items.kind: items.levels, "batch": items.flat_starts(), "keep": solver.keep}
+    with (
+        _checkpoint(checkpoint, solver, question, ranks) as saved,
+        Progress("instantons", progress, callback, len(items)) as bar,
+    ):
+        ledger = Ledger(len(items), ranks, saved, bar)
+        try:
+            return BatchSolver(solver, items, ledger, starts).solve(strict)
+        finally:
+            ledger.close()

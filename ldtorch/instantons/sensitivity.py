@@ -1,14 +1,38 @@
-"""The action's gradient in everything but the control, from the solution alone and not from the iterations."""
+"""The action's gradient in everything but the control, from the solution alone and not from the iterations.
+
+At a target the action is a minimum, so the envelope theorem gives its gradient: that of `S − λ(F − z)` at a fixed
+control. At a multiplier only `L = S − λF` is, and `S = L − λ ∂L/∂λ` needs the control's response to λ as well.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.objectives import Constrained
-from ldtorch.instantons.search import Solution
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.event_time import EventTiming
+from ldtorch.instantons.methods import LBFGS
+from ldtorch.instantons.multiplier import Multiplier
+from ldtorch.instantons.objectives import Constrained, Tilted, sample
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.search import Failure, Journal, Search, Solution
 from ldtorch.numerics.derivatives import limit_derivatives, with_gradient_of
 from ldtorch.numerics.krylov import conjugate_gradient
+from ldtorch.runtime.checkpoint import Checkpoint
+from ldtorch.runtime.progress import Progress
 
-_PRODUCTS = 100
+RESPONSE_PRODUCTS = 100
+
+
+def response_accuracy(like: Tensor) -> float:
+    """The relative error of a Hessian product by differences, and so of the control's response."""
+    return torch.finfo(like.dtype).eps ** 0.4
+
+
+def response_step(x: Tensor, response: Tensor) -> Tensor:
+    """The multiple of each `response` that suits a central difference around `x`."""
+    ratio = x.norm(dim=-1) / response.norm(dim=-1)
+    return torch.finfo(x.dtype).eps ** 0.3 * torch.where(ratio > 0, ratio, 1)
 
 
 def differentiable_action(solution: Solution, action: Tensor, level: Tensor, event_moves: bool) -> Tensor:
@@ -16,19 +40,62 @@ def differentiable_action(solution: Solution, action: Tensor, level: Tensor, eve
     problem, point = solution.problem, solution.point
     if not (torch.is_grad_enabled() and (level.requires_grad or problem.tracks_tensors())):
         return action
-    solution.rewind()
-    cost, value = problem.evaluate(point.x, track_model=True)
-    if isinstance(solution.loss, Constrained) or not point.x.any():  # the envelope theorem
-        return with_gradient_of(action, cost - point.multiplier @ (value - level))
-    if event_moves:
-        message = "The action of an extreme over time has no gradient at a fixed multiplier. Solve for a target."
-        return limit_derivatives(action + 0 * (cost + level @ value), 0, message)
-    # At a fixed multiplier only S − λF is stationary. The control moves by −H⁻¹ ∂∇(S − λF), so S changes by minus
-    # the change of that loss's slope along H⁻¹∇S, and a central difference gives the slope with an ordinary graph.
-    epsilon = torch.finfo(level.dtype).eps
+    if isinstance(solution.loss, Constrained):
+        return with_gradient_of(action, _loss(solution, point.x, point.multiplier) + point.multiplier @ level)
+    if not point.x.any():  # the action is zero, and can only grow
+        return with_gradient_of(action, 0 * _loss(solution, point.x, level))
+    is_fixed = problem.dynamics.gaussian and not problem.dynamics.inputs
+    cost = 0 if is_fixed else _loss(solution, point.x, 0 * point.multiplier)
+    try:
+        slope = (_slope_by_solving if event_moves else _slope_by_response)(solution, level)
+    except Failure as failure:
+        message = f"The action has no gradient here, as the solve fails at a multiplier close by. {failure}"
+        return limit_derivatives(action + 0 * _loss(solution, point.x, level), 0, message)
+    return with_gradient_of(action, cost - slope)
+
+
+def restored_action(template: Discretisation, instanton: Instanton, kind: str, level: Tensor) -> Tensor:
+    """`differentiable_action` for a result from a file or another rank. `template` is any grid of its problem."""
+    multiplier, extreme = instanton.multiplier.reshape(-1), template.gauge.extreme
+    ends_at_event = bool(extreme and template.dynamics.controls and multiplier.sign() == extreme)
+    problem = template.ending_at(instanton.grid) if ends_at_event else template.on(instanton.grid)
+    if len(instanton.times) > problem.steps > 0 and instanton.path[0].numel() == problem.stepper.width:
+        problem.engine.expect(instanton.times, instanton.path.reshape(len(instanton.times), -1))
     with torch.no_grad():
-        response = conjugate_gradient(solution.loss.hessian(point), point.sample.cost_gradient, epsilon**0.4, _PRODUCTS)
-        step = epsilon**0.3 * float(point.x.norm() / response.norm())
+        here = sample(problem, problem.join(instanton.inputs, instanton.pieces))
+    assert here is not None  # it was evaluated when it converged
+    is_tilted = kind == "multiplier" or not multiplier.any()
+    loss = Tilted(problem, multiplier, 0.0) if is_tilted else Constrained(problem, level.detach(), 0.0, math.inf)
+    event_moves = ends_at_event and bool(instanton.event_time < template.setting.horizon)
+    return differentiable_action(Solution(loss, loss.at(here)), instanton.action, level, event_moves)
+
+
+def _loss(solution: Solution, x: Tensor, multiplier: Tensor) -> Tensor:
+    """`S − λF` at a control near the solution, with a graph to the model's tensors."""
     solution.rewind()
-    ahead, behind = (problem.evaluate(point.x + sign * step * response, track_model=True) for sign in (1, -1))
-    return with_gradient_of(action, cost - (ahead[0] - behind[0] - level @ (ahead[1] - behind[1])) / (2 * step))
+    cost, value = solution.problem.evaluate(x, track_model=True)
+    return cost - multiplier @ value
+
+
+def _slope_by_response(solution: Solution, level: Tensor) -> Tensor:
+    """The slope of `S − λF` along `H⁻¹∇S`. The control moves by `−H⁻¹ ∂∇(S − λF)`, so S changes by minus its change."""
+    point = solution.point
+    with torch.no_grad():
+        hessian = solution.loss.hessian(point)
+        response = conjugate_gradient(hessian, point.sample.cost_gradient, response_accuracy(level), RESPONSE_PRODUCTS)
+        step = response_step(point.x, response)
+    ahead, behind = (_loss(solution, point.x + sign * step * response, level) for sign in (1, -1))
+    return (ahead - behind) / (2 * step)
+
+
+def _slope_by_solving(solution: Solution, level: Tensor) -> Tensor:
+    """The same when the time of an extreme responds too, from the minima at two multipliers close by."""
+    problem, precision = solution.problem, torch.finfo(level.dtype).eps
+    share, tolerance, losses = precision**0.22, precision**0.65, []
+    for sign in (1, -1):
+        search = Search(LBFGS(), tolerance, Progress("", False), Journal(Checkpoint(None, dict), level.device))
+        goal = Multiplier((1 + sign * share) * level.detach(), solution.point.sample.value)
+        with torch.no_grad():
+            side = EventTiming(search, goal, problem).refine(solution, problem.steps, tolerance)
+        losses.append(_loss(side, side.point.x, level))
+    return (losses[0] - losses[1]) / (2 * share)

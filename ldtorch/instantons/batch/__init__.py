@@ -1,0 +1,1 @@
+"""Many instantons of one model in one call."""

@@ -1,0 +1,121 @@
+"""Which arguments of a batched call have a batch axis, and the question that each item asks."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.instantons.batch.result import InstantonBatch
+from ldtorch.numerics.arguments import finite_tensor, placement, to_tensor
+from ldtorch.problems.problem import Problem, Setting
+
+_AXES = (True, "start", "level", "both")
+
+
+@dataclass(frozen=True)
+class Items:
+    """`levels` is `(count, k)`, and `starts` `(count, *state)`, or None if all share the one in `setting`."""
+
+    problem: Problem
+    setting: Setting
+    kind: str
+    levels: Tensor
+    starts: Tensor | None
+    guesses: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def bind(self, index: int) -> Setting:
+        """The problem of one item."""
+        return self.setting if self.starts is None else replace(self.problem, start=self.starts[index]).bind()
+
+    def flat_starts(self) -> Tensor:
+        """`(count, size)`."""
+        return self.setting.dynamics.start.expand(len(self), -1) if self.starts is None else self.starts.flatten(1)
+
+
+def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any) -> Items:
+    """Check the arguments of `find_instanton(batch=...)`. `value` is its argument `kind`."""
+    if not isinstance(batch, (bool, str)) or batch not in _AXES:
+        raise InputError(f'batch must be True, False, "start", "level" or "both", not {batch!r:.60}.')
+    setting, starts = _read_starts(problem, kind, value, batch)
+    levels = _read_levels(setting, kind, value)
+    has_axis = levels.ndim == 2
+    if batch == "start" and has_axis and len(levels) > 1:
+        raise InputError(f'With batch="start", {kind} must be one value for all items. Use batch="both" for one each.')
+    if not has_axis and (starts is None or batch == "both"):
+        raise InputError(
+            f"batch needs a leading axis on {kind}{' or on start' * (batch is True)}, with one entry for each item."
+        )
+    levels = levels.reshape(-1, setting.gauge.size)
+    count = max(len(levels), 1 if starts is None else len(starts))
+    if starts is not None:
+        if not {len(levels), len(starts)} <= {1, count}:
+            raise InputError(
+                f"start has {len(starts)} rows and {kind} has {len(levels)}. Give as many of each, or one for all. If "
+                'start is a single state with several axes, say batch="level".'
+            )
+        starts = starts.expand(count, *starts.shape[1:]).reshape(count, *starts.shape[1:] or (1,))
+    return Items(problem, setting, kind, levels.expand(count, -1), starts, _read_guesses(guess, count))
+
+
+def _read_starts(problem: Problem, kind: str, value: Any, batch: bool | str) -> tuple[Setting, Tensor | None]:
+    """The problem bound at one start, and all the starts if there are several."""
+    shape = _shape_of(problem.start)
+    if batch in ("start", "both") and not shape:
+        raise InputError(f'batch="{batch}" needs a start with a leading axis, one state for each item.')
+    # One axis is the state's own, unless nothing else could be the batch.
+    has_rows = len(shape) > 1 or (len(shape) == 1 and (batch is not True or not _shape_of(value)))
+    if batch == "level" or not has_rows or not shape[0]:
+        return problem.bind(), None
+    refusals = []
+    for row in range(shape[0]):  # the first may be an item that fails
+        try:
+            setting = replace(problem, start=_row(problem.start, row, shape)).bind()
+        except InputError as refusal:
+            refusals.append(refusal)
+        else:
+            return setting, finite_tensor(problem.start, "start", setting.dynamics.start)
+        if row == 0 and batch is True:
+            try:
+                return problem.bind(), None
+            except InputError:
+                pass
+    raise refusals[0]
+
+
+def _row(start: Any, row: int, shape: tuple[int, ...]) -> Any:
+    return start[row] if len(shape) > 1 else start[row : row + 1]
+
+
+def _shape_of(value: Any) -> tuple[int, ...]:
+    """The shape of an array in any form, and no axes for anything else, such as a function or a distribution."""
+    try:
+        return tuple(to_tensor(value, placement(value)).shape)
+    except (TypeError, ValueError, RuntimeError):
+        return ()
+
+
+def _read_levels(setting: Setting, kind: str, value: Any) -> Tensor:
+    """`(count, k)` if the argument has a batch axis, else `(k,)`."""
+    levels, gauge = finite_tensor(value, kind, setting.dynamics.start), setting.gauge
+    if levels.ndim == 0 or (levels.shape == gauge.shape and gauge.size > 1):
+        return setting.level(levels, kind)
+    if levels[0].numel() != gauge.size:
+        raise InputError(
+            f"{kind} has shape {tuple(levels.shape)}, but the observable has shape {tuple(gauge.shape)}. "
+            "Give one such value for each item, along the first axis."
+        )
+    setting.level(levels[0], kind)
+    return levels.reshape(len(levels), -1)
+
+
+def _read_guesses(guess: Any, count: int) -> list[Any]:
+    """One for each item, or None. An item that failed before begins afresh."""
+    if not isinstance(guess, InstantonBatch):
+        return [guess] * count
+    if len(guess) != count:
+        raise InputError(f"guess holds {len(guess)} instantons for a batch of {count}. Give as many, or one Instanton.")
+    return [instanton if instanton.converged else None for instanton in guess]

@@ -1,0 +1,180 @@
+"""The fast route for a batch of small, mild problems. It answers only for the items that pass every check."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.batch.assembly import assemble
+from ldtorch.instantons.batch.items import Items
+from ldtorch.instantons.batch.losses import Aims, Constrained, Iterates, Losses, Tilted
+from ldtorch.instantons.batch.refinement import MOST_STEPS, Finished, refine
+from ldtorch.instantons.batch.stages import towards_multipliers, towards_targets
+from ldtorch.instantons.batch.sweeps import Samples, Sweeps
+from ldtorch.instantons.discretisation import is_vectorised, stepper_for
+from ldtorch.instantons.guesses import read_guess
+from ldtorch.instantons.methods import LBFGS
+from ldtorch.instantons.noiseless import spread, steps_for_rate, uniform_problem
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solve import Solver
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.lockstep import least_eigenvalues
+from ldtorch.numerics.rows import combine, dot
+from ldtorch.rollout.pieces import resample
+
+# A step's Jacobian costs a pass for each coordinate, so wider states fill the processor one item at a time.
+_WIDEST = 16
+_FIRST_STEPS, _RATE_SAMPLES = 50, 16
+_ROUGH_TOLERANCE = 1e-4
+# A descent that needs more rounds than this is in a flat valley, for which the single solver has better means.
+_ROUNDS = 60
+_PRODUCTS = range(4, 40)
+# Curvatures, where the cost alone has 1: below the first is a saddle, and below the second a symmetry.
+_NEGATIVE, _SOFTEST = -1e-3, 0.02
+# A control whose cosine with the linear response is below this may have a lower rival.
+_NONLINEAR = 0.6
+
+
+def suits_lockstep(solver: Solver) -> bool:
+    """Whether the problem is of a kind that the lock step solves, with options that leave the choice open."""
+    setting, dynamics = solver.setting, solver.setting.dynamics
+    is_plain = 0 < setting.horizon < math.inf and not setting.gauge.extreme and dynamics.stiff is None
+    return (
+        is_plain
+        and dynamics.controls > 0
+        and not dynamics.inputs
+        and is_vectorised(setting)
+        and stepper_for(setting, solver.scheme).width <= _WIDEST
+        and (setting.steps is None or 1 < setting.steps <= MOST_STEPS)
+        and isinstance(solver.method, LBFGS)
+        and solver.scheme.engine != "torchdiffeq"
+        and solver.scheme.memory is None
+    )
+
+
+@dataclass
+class Lockstep:
+    """Solves some of `items` together. `report` is told of every round."""
+
+    solver: Solver
+    items: Items
+    report: Callable[[Iterates], None]
+    far_from_linear: list[int] = field(default_factory=list, init=False)
+    """The items, solved from rest, whose minimum may not be the least."""
+    rounds: dict[int, int] = field(default_factory=dict, init=False)
+
+    @torch.no_grad()
+    def solve(self, indices: list[int]) -> dict[int, Instanton]:
+        """The instantons, with no graph, of those `indices` that it can vouch for."""
+        item = torch.tensor(indices, device=self.items.levels.device)
+        if (first := self._first_grid(self.items.flat_starts().detach()[item])) is None:
+            return {}
+        sweeps, rest = first
+        tolerance = torch.full_like(rest.cost, max(_ROUGH_TOLERANCE, self.solver.rtol / 5))
+        aim, found = Aims(item, self.items.levels.detach()[item], rest.value, tolerance), {}
+        is_free = self._is_met(aim.noiseless, aim.level)
+        aim = replace(aim, level=aim.level.masked_fill(is_free[:, None], 0))
+        is_tilted = is_free | (self.items.kind == "multiplier")
+        for kind, rows in ((Tilted, is_tilted), (Constrained, ~is_tilted)):
+            losses = kind(sweeps, self._count, min(_ROUNDS, self.solver.method.max_iterations))
+            rows = rows & rest.jacobian.isfinite().all((1, 2))
+            for points in self._coarse_minima(losses, rest[rows], aim[rows]):
+                for finished in refine(losses, self._checked(losses, points), self.solver.rtol):
+                    found |= assemble(finished, self._is_decided(finished), self.solver.keep, self.rounds)
+        return found
+
+    def _count(self, points: Iterates) -> None:
+        for index in points.aim.item.tolist():
+            self.rounds[index] = self.rounds.get(index, 0) + 1
+        self.report(points)
+
+    def _first_grid(self, starts: Tensor) -> tuple[Sweeps, Samples] | None:
+        """A grid on which the noiseless paths are stable, with those paths. None if the problem's steps are too few."""
+        setting, scheme = self.solver.setting, self.solver.scheme
+        distinct = starts if self.items.starts is not None else starts[:1]
+        most, steps = (setting.steps or MOST_STEPS) // 2, 0
+        rate = stepper_for(setting, scheme).fastest_rate(starts.new_zeros(len(distinct)), distinct)
+        while (needed := min(most, int(max(_FIRST_STEPS, steps_for_rate(setting.horizon, rate, _FIRST_STEPS))))) > (
+            1.3 * steps
+        ):
+            steps, sweeps = needed, Sweeps(uniform_problem(setting, scheme, needed))
+            path = sweeps.march(distinct, distinct.new_zeros(len(distinct), sweeps.problem.size))
+            keep = spread(steps, _RATE_SAMPLES)
+            if len(finite := path[path.isfinite().all((1, 2))][:, keep, : starts.shape[1]]):
+                rate = sweeps.stepper.fastest_rate(sweeps.times[keep].repeat(len(finite)), finite.flatten(0, 1))
+        if steps_for_rate(setting.horizon, rate, 0) > 1.3 * steps:
+            return None
+        rest = sweeps.sample(path.new_zeros(len(path), sweeps.problem.size), path)
+        return sweeps, rest[torch.arange(len(starts), device=starts.device) % len(rest)]
+
+    def _is_met(self, value: Tensor, level: Tensor) -> Tensor:
+        """Whether each value satisfies its threshold. Other kinds of level are never met for free."""
+        if self.items.kind not in ("above", "below"):
+            return torch.zeros_like(value[:, 0], dtype=torch.bool)
+        return (value >= level if self.items.kind == "above" else value <= level)[:, 0]
+
+    def _is_decided(self, finished: Finished) -> Tensor:
+        """Whether the fine grid confirms the side of its threshold on which the coarse one put each noiseless path."""
+        points, sign = finished.points, {"above": 1, "below": -1}.get(self.items.kind)
+        if sign is None:
+            return points.converged
+        if isinstance(finished.losses, Constrained):
+            return sign * points.multiplier[:, 0] > 0
+        worst = points.sample.value - sign * finished.value_error[:, None]
+        return self._is_met(worst, self.items.levels[points.aim.item])
+
+    def _coarse_minima(self, losses: Losses, rest: Samples, aim: Aims) -> Iterator[Iterates]:
+        """The rows that begin at rest, then those that begin at a guess, each descended on the first grid."""
+        guesses = [self.items.guesses[index] for index in aim.item.tolist()]
+        is_warm = torch.tensor([guess is not None for guess in guesses], dtype=torch.bool, device=aim.item.device)
+        if isinstance(losses, Tilted):
+            is_warm &= aim.level.any(1)
+        if not is_warm.all():
+            cold, cold_aim = rest[~is_warm], aim[~is_warm]
+            if isinstance(losses, Constrained):
+                points = losses.minimise(towards_targets(losses, cold, cold_aim))
+                response = combine(cold_aim.level - cold.value, cold.normals())
+                is_near = dot(response, points.x) > _NONLINEAR * response.norm(dim=1) * points.x.norm(dim=1)
+                self.far_from_linear += cold_aim.item[~is_near].tolist()
+            else:
+                assert isinstance(losses, Tilted)
+                points = losses.minimise(towards_multipliers(losses, cold, cold_aim))
+            yield points
+        if is_warm.any():
+            x = self._guessed(losses.sweeps, [guesses[row] for row in is_warm.nonzero()[:, 0].tolist()])
+            path = losses.sweeps.march(rest.path[is_warm, 0, : losses.sweeps.dynamics.size], x)
+            yield losses.minimise(losses.settle(losses.at(losses.sweeps.sample(x, path), aim[is_warm])))
+
+    @staticmethod
+    def _guessed(sweeps: Sweeps, guesses: list[object]) -> Tensor:
+        problem, controls = sweeps.problem, {}
+        for guess in guesses:
+            if id(guess) not in controls:
+                read = read_guess(guess, "guess", problem)
+                grid = read.grid + (problem.times[-1] - read.grid[-1])
+                controls[id(guess)] = problem.join(read.inputs, resample(read.pieces, grid, problem.times))
+        return torch.stack([controls[id(guess)] for guess in guesses])
+
+    def _checked(self, losses: Losses, points: Iterates) -> Iterates:
+        """The rows that are minima, each with the tolerance that its curvature calls for."""
+        points = points[points.converged]
+        if len(points) and isinstance(losses, Constrained) and points.multiplier.shape[1] == 1:
+            points = points[~_has_shortcut(losses.sweeps, points)]
+        if not len(points):
+            return points
+        # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
+        white = fixed_normals(points.x.shape[1:], points.x)
+        start = losses.sweeps.problem.random(seed=1)[0] + white / white.norm()
+        least = least_eigenvalues(losses.hessian(points), start.expand_as(points.x), -_NEGATIVE, _PRODUCTS)
+        softness = least.clamp(_SOFTEST, 1) if isinstance(losses, Tilted) else torch.ones_like(least)
+        return replace(points, aim=replace(points.aim, tolerance=self.solver.rtol / 5 * softness))[least >= _NEGATIVE]
+
+
+def _has_shortcut(sweeps: Sweeps, points: Iterates) -> Tensor:
+    """Whether a shorter multiple of each control, or of its mirror image, is seen to reach the scalar target."""
+    gap = (points.aim.level - points.aim.noiseless)[:, 0]
+    mirrored = sweeps.march(points.sample.path[:, 0, : sweeps.dynamics.size], -points.x)[:, -1]
+    share = (sweeps.read(mirrored)[:, 0] - points.aim.noiseless[:, 0]) / gap
+    return (gap * points.multiplier[:, 0] < 0) | (share > 1.001)

@@ -1,0 +1,114 @@
+"""A batch from beginning to end: in lock step where that is safe, and one item at a time where it is not."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.instantons.batch.items import Items
+from ldtorch.instantons.batch.ledger import ItemCheckpoint, Ledger, Outcome
+from ldtorch.instantons.batch.lockstep import Lockstep, suits_lockstep
+from ldtorch.instantons.batch.losses import Iterates
+from ldtorch.instantons.batch.result import InstantonBatch, collect, unsolved
+from ldtorch.instantons.batch.sensitivity import differentiable_actions
+from ldtorch.instantons.noiseless import spread
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.search import Journal
+from ldtorch.instantons.solve import Solver
+from ldtorch.instantons.starts import Starts
+from ldtorch.runtime.progress import Progress
+
+# Fewer items than this are as quick one by one. A group is also what a checkpoint may lose.
+_FEWEST_TOGETHER, _MOST_TOGETHER = 4, 512
+# Of the items that are far from linear, one in this many, and no fewer than the second number, is searched for rivals.
+_SCOUTED_SHARE, _FEWEST_SCOUTED = 48, 3
+_SHOWN_FAILURES = 8
+
+
+@dataclass
+class BatchSolver:
+    """`solver` holds the call's options, and is bound to the first start."""
+
+    solver: Solver
+    items: Items
+    ledger: Ledger
+    starts: Starts
+    refusals: list[InputError] = field(default_factory=list, init=False)
+
+    def solve(self, strict: bool) -> InstantonBatch:
+        """Every item is tried, whatever becomes of the others."""
+        ledger, indices = self.ledger, range(len(self.items))
+        if self.starts in (None, 1) and suits_lockstep(self.solver):
+            ledger.share(self._together, self._groups([index for index in indices if index not in ledger.outcomes]))
+        ledger.share(
+            lambda group: {index: self._alone(index) for index in group},
+            [[index] for index in indices if ledger.outcomes.get(index) is None],
+        )
+        instantons, failures = zip(*(ledger.outcomes[index] for index in indices), strict=True)
+        if self.refusals and all(instanton.engine == "none" for instanton in instantons):
+            raise self.refusals[0]  # the fault is the call's, not an item's
+        actions = differentiable_actions(self.items, dict(enumerate(instantons)), self._solver_of, self.solver)
+        batch = collect(instantons, failures, actions)
+        if strict and not batch.converged.all():
+            raise ConvergenceError(_summary(batch), batch)
+        return batch
+
+    def _groups(self, indices: list[int]) -> list[list[int]]:
+        """As many for each rank. Neighbours, which tend to be equally hard, go to different groups."""
+        ranks = self.ledger.ranks.size
+        count = min(ranks * math.ceil(len(indices) / (ranks * _MOST_TOGETHER)), len(indices) // _FEWEST_TOGETHER)
+        return [indices[first::count] for first in range(count)]
+
+    def _together(self, indices: list[int]) -> dict[int, Outcome]:
+        lockstep = Lockstep(self.solver, self.items, self._report_round)
+        found = lockstep.solve(indices)
+        outcomes: dict[int, Outcome] = {index: (found[index], None) if index in found else None for index in indices}
+        if self.starts is None and self.items.setting.gauge.size == 1:
+            outcomes |= self._scouted({index: found[index] for index in lockstep.far_from_linear if index in found})
+        return outcomes
+
+    def _scouted(self, doubtful: dict[int, Instanton]) -> dict[int, Outcome]:
+        """Solve a spread of the items alone, which looks for lower minima. One that has one puts all in doubt."""
+        ranked = sorted(doubtful, key=lambda index: float(doubtful[index].action))
+        count = max(_FEWEST_SCOUTED, len(ranked) // _SCOUTED_SHARE)
+        for place in reversed(spread(len(ranked) - 1, count) if ranked else []):
+            outcome, own = self._alone(ranked[place]), doubtful[ranked[place]]
+            margin = 3 * (own.action_error + outcome[0].action_error)
+            if outcome[1] is not None or outcome[0].action < own.action - margin:
+                return {**dict.fromkeys(ranked), ranked[place]: outcome}
+        return {}
+
+    def _alone(self, index: int) -> tuple[Instanton, str | None]:
+        items = self.items
+        try:
+            solver = self._solver_of(index)
+            solver.progress = Progress("", False, lambda figures: self._report_item(index, figures))
+            solver.journal = Journal(ItemCheckpoint(self.ledger, index), items.levels.device)
+            return solver.solve(items.kind, items.levels[index], items.guesses[index], self.starts), None
+        except ConvergenceError as error:
+            return error.result or unsolved(items.setting), str(error)
+        except InputError as refusal:
+            self.refusals.append(refusal)
+            return unsolved(items.setting), str(refusal)
+
+    def _solver_of(self, index: int) -> Solver:
+        """Items with one start share a solver, and so its first grid."""
+        return self.solver if self.items.starts is None else replace(self.solver, setting=self.items.bind(index))
+
+    def _report_item(self, index: int, figures: dict[str, Any]) -> None:
+        self.ledger.report(item=index, gradient=figures["gradient"], steps=figures["steps"])
+
+    def _report_round(self, points: Iterates) -> None:
+        worst = torch.where(points.loss.isfinite(), points.residual, 0).nan_to_num(0, 0).max()
+        self.ledger.report(gradient=float(worst), steps=points.sample.from_states.shape[1])
+
+
+def _summary(batch: InstantonBatch) -> str:
+    failed = [index for index, failure in enumerate(batch.failures) if failure is not None]
+    listed = ", ".join(map(str, failed[:_SHOWN_FAILURES])) + ", …" * (len(failed) > _SHOWN_FAILURES)
+    return (
+        f"{len(failed)} of {len(batch)} items failed (at {listed}). The others are in this error's result, which "
+        f"strict=False returns, with NaN for each failure.\n  Item {failed[0]}: {batch.failures[failed[0]]}"
+    )
