@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ldtorch.models.grid import Grid
 from ldtorch.models.spde import SPDE
+from ldtorch.models.spectral_term import SpectralTerm
 from ldtorch.problems.problem import Problem
 
 __all__ = ["burgers", "burgers_problem", "kdv", "kdv_problem", "navier_stokes_2d", "navier_stokes_2d_problem"]
@@ -65,21 +66,26 @@ def navier_stokes_2d(*, points: int = 64, viscosity: Number = 0.05, drag: Number
 
     The velocity is `v = (−ψ_y, ψ_x)` with `∇²ψ = ω`. The spectrum is `k⁴ exp(−k²/2)` up to `|k| = cutoff`.
     """
-    grid = Grid((points, points), origin=-math.pi)
-    kx, ky = grid.k
-    squares = kx**2 + ky**2
-    biot_savart = 1j * torch.stack([ky, -kx]) * torch.where(squares > 0, 1 / squares, 0)
 
     def spectrum(kx: Tensor, ky: Tensor) -> Tensor:
         squares = kx**2 + ky**2
         return squares**2 * torch.exp(-squares / 2) * (squares.round() <= cutoff**2)
 
-    return SPDE(
-        grid,
-        linear=lambda kx, ky: -viscosity * (kx**2 + ky**2) - drag,
-        flux=lambda vorticity: vorticity * grid.filter(biot_savart, vorticity),
-        spectrum=spectrum,
+    def stresses(velocity: Tensor) -> tuple[Tensor, Tensor]:
+        u, v = velocity
+        return u * v, (v - u) * (v + u)
+
+    # Basdevant's (1983) form, v·∇ω = (∂ₓ² − ∂ᵧ²)(uv) + ∂ₓ∂ᵧ(v² − u²), takes four transforms.
+    advection = SpectralTerm(
+        stresses,
+        inputs=[
+            lambda kx, ky: 1j * ky / (kx**2 + ky**2).clamp(min=1),
+            lambda kx, ky: -1j * kx / (kx**2 + ky**2).clamp(min=1),
+        ],
+        outputs=[lambda kx, ky: kx**2 - ky**2, lambda kx, ky: kx * ky],
     )
+    grid = Grid((points, points), origin=-math.pi)
+    return SPDE(grid, lambda kx, ky: -viscosity * (kx**2 + ky**2) - drag, advection, spectrum=spectrum)
 
 
 def navier_stokes_2d_problem(*, horizon: float = 2.0, steps: int | None = None, **parameters: Any) -> Problem:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.models.field_terms import field_terms
+from ldtorch.models.field_terms import FieldTerms
 from ldtorch.models.forcing import ForcedModes
 from ldtorch.models.model import Dynamics
 from ldtorch.models.modes import Modes
@@ -36,16 +36,13 @@ class Field(Dynamics):
         start: Tensor,
         modes: Modes,
         operators: Callable[[bool], tuple[Operator, Operator]],
-        dealias: bool,
-        nonlinear: Batched | None = None,
-        flux: Batched | None = None,
-        noise: Batched | None = None,
+        terms: FieldTerms,
+        noise: Batched | None,
     ) -> None:
         super().__init__(start)
-        self.modes, self._operators, self.dealias, self._factor = modes, operators, dealias, noise
+        self.modes, self._operators, self.terms, self._factor = modes, operators, terms, noise
         self.volume: float = math.prod(modes.lengths) / math.prod(modes.points)
-        self.terms, self.confined_terms = field_terms(modes, nonlinear, flux, dealias)
-        functions = [function for function in (nonlinear, flux, noise) if function is not None]
+        functions = [term.function for term in terms.full] + ([] if noise is None else [noise])
         self.time_dependent = any(function.time_dependent for function in functions)
         self.vectorised = all(function.vectorised for function in functions)
         self.additive = noise is None
@@ -105,11 +102,11 @@ class Field(Dynamics):
     def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
         tail = self._spectral_tail(path.detach())
         # Modes of a linear field with additive noise do not interact, so each is exact.
-        if (self.terms or not self.additive) and tail > _TAIL_LIMIT:
+        if (self.terms.full or not self.additive) and tail > _TAIL_LIMIT:
             warnings.warn(
-                f"The grid of {' × '.join(map(str, self.modes.points))} points does not resolve the instanton: the tail "
-                f"of its spectrum holds {float(tail):.2g} of its amplitude, and action_error covers only the time "
-                "step. Double the points, with this result as guess, and compare.",
+                f"The grid of {' × '.join(map(str, self.modes.points))} points does not resolve the instanton: the "
+                f"tail of its spectrum holds {float(tail):.2g} of its amplitude, and action_error covers only the "
+                "time step. Double the points, with this result as guess, and compare.",
                 AccuracyWarning,
                 stacklevel=2,
             )
@@ -119,7 +116,10 @@ class Field(Dynamics):
         """The amplitude of the shortest waves relative to that of all waves, for the worst component."""
         modes, stride = self.modes, math.ceil(len(path) / _TAIL_SLICES)
         power = modes.from_flat(path[(len(path) - 1) % stride :: stride]).abs().square()
-        fineness, axes = modes.fineness() / (2 / 3 if self.dealias and self.terms else 1), tuple(modes.axes)
+        fineness, axes = (
+            modes.fineness() / (2 / 3 if self.terms.dealiased and self.terms.full else 1),
+            tuple(modes.axes),
+        )
         tail, waves = ((power * band).sum(axes).amax(0) for band in (fineness >= _TAIL_START, fineness > 0))
         rounding = torch.finfo(power.dtype).eps * power.max() + torch.finfo(power.dtype).tiny
         return (tail / (waves + rounding)).max().sqrt()
@@ -129,7 +129,7 @@ class _Spectral(Stiff):
     """A field's linear part and noise on its modes."""
 
     def __init__(self, field: Field, linear: Operator, root: Operator) -> None:
-        self.field, self.forced, self.terms = field, field.forced, field.terms
+        self.field, self.forced, self.terms = field, field.forced, field.terms.full
         self.linear = self.stepping = linear
         self.sigma = root * field.volume**-0.5
 
@@ -186,7 +186,7 @@ class _Spectral(Stiff):
             return self.terms
         amplitudes = modes.from_flat(start).abs()
         empty = (amplitudes * ~modes.unaliased).max() <= 4 * torch.finfo(start.dtype).eps * amplitudes.max()
-        return self.field.confined_terms if empty else self.terms
+        return self.field.terms.confined if empty else self.terms
 
 
 def _by_mode(operator: Operator, components: int) -> Tensor:

@@ -1,5 +1,7 @@
 """The explicit terms of a field's drift, and how they are dealiased."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,14 @@ from ldtorch.errors import InputError
 from ldtorch.models.modes import Modes
 from ldtorch.models.stiff import Term
 from ldtorch.numerics.batching import Batched
+
+
+class FieldTerms(NamedTuple):
+    """The `full` terms, and cheaper ones that equal them while the field is `confined` to the two-thirds rule."""
+
+    full: tuple[Term, ...]
+    confined: tuple[Term, ...]
+    dealiased: bool
 
 
 class Divergence(Term):
@@ -45,10 +55,8 @@ def _flux_term(modes: Modes, flux: Batched, inner: Tensor | None, outer: Tensor 
     return Term(modes, flux, inner, symbol if outer is None else symbol * outer)
 
 
-def field_terms(
-    modes: Modes, nonlinear: Batched | None, flux: Batched | None, dealias: bool
-) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    """The terms, and cheaper ones that equal them while the modes beyond the two-thirds rule are empty.
+def field_terms(modes: Modes, nonlinear: Batched | None, flux: Batched | None, dealias: bool) -> FieldTerms:
+    """The terms for the user's functions of the field.
 
     With `P` the rule's filter and `Q = 1 − P`, the flux acts as `P f(Pu)` and the nonlinear term as
     `P N(Pu) + Q [N(u) − N(Pu)]`. The second part leaves the short waves the damping and coupling that `N` gives
@@ -78,4 +86,4 @@ def field_terms(
             )
         terms.append(_flux_term(modes, flux, kept, kept))
         confined.append(_flux_term(modes, flux, None, kept))
-    return tuple(terms), tuple(confined)
+    return FieldTerms(tuple(terms), tuple(confined), dealias)

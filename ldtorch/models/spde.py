@@ -7,12 +7,14 @@ from torch import Tensor, nn
 
 from ldtorch.errors import InputError
 from ldtorch.models.field import Field
+from ldtorch.models.field_terms import FieldTerms, field_terms
 from ldtorch.models.grid import Grid
 from ldtorch.models.model import Dynamics, Model
 from ldtorch.models.modes import Modes
 from ldtorch.models.operators import Operator
+from ldtorch.models.spectral_term import SpectralTerm
 from ldtorch.models.symbols import read_covariance, read_symbol, require_spectrum, square_root
-from ldtorch.numerics.batching import Batched, modules_of, takes_time
+from ldtorch.numerics.batching import modules_of, takes_time
 from ldtorch.numerics.probes import probe
 
 __all__ = ["SPDE"]
@@ -25,7 +27,7 @@ class SPDE(Model):
         grid: the domain and its boundary conditions.
         linear: the symbol of `L`, as `linear(k)`, `linear(kx, ky)` or `linear(kx, ky, kz)`; `∂/∂x` is `1j * k`.
             It returns one symbol for all components, a list with one each, or a `C × C` list of lists.
-        nonlinear: `N(u)` or `N(t, u)` for one field, as a function or an `nn.Module`.
+        nonlinear: `N(u)` or `N(t, u)` for one field, as a function or an `nn.Module`; or a `SpectralTerm`.
         flux: likewise; it returns one field for each axis.
         spectrum: the eigenvalue of the covariance of η on `exp(ik·x)`, given like `linear`. The default is 1,
             which is white noise. The control lives on the modes where it is not zero.
@@ -41,7 +43,7 @@ class SPDE(Model):
         self,
         grid: Grid,
         linear: Any,
-        nonlinear: Callable[..., Any] | None = None,
+        nonlinear: Callable[..., Any] | SpectralTerm | None = None,
         flux: Callable[..., Any] | None = None,
         spectrum: Any = None,
         covariance: Callable[..., Any] | None = None,
@@ -60,12 +62,14 @@ class SPDE(Model):
             raise InputError("noise must be a function of the field. For a constant strength σ give spectrum=σ**2.")
         self.grid, self.linear, self.nonlinear, self.flux = grid, linear, nonlinear, flux
         self.spectrum, self.covariance, self.noise, self.dealias = spectrum, covariance, noise, dealias
-        functions = {"nonlinear": nonlinear, "flux": flux, "noise": noise}
-        self._takes_time = {name: takes_time(f, name, time_dependent) for name, f in functions.items() if f is not None}
+        inner = nonlinear.function if isinstance(nonlinear, SpectralTerm) else nonlinear
+        given = {"nonlinear": inner, "flux": flux, "noise": noise}
+        self._functions = {name: function for name, function in given.items() if function is not None}
+        self._takes_time = {name: takes_time(f, name, time_dependent) for name, f in self._functions.items()}
         self._noise_count: int | None = None
 
     def modules(self) -> list[nn.Module]:
-        return modules_of(self.nonlinear, self.flux, self.noise, self.linear, self.spectrum, self.covariance)
+        return modules_of(*self._functions.values(), self.linear, self.spectrum, self.covariance)
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
         grid = self.grid
@@ -75,11 +79,16 @@ class SPDE(Model):
                 f"optional leading axis of components. For a field at rest give torch.zeros({grid.shape})."
             )
         modes = Modes(grid.shape, grid.lengths, grid.boundaries, start.detach(), tuple(start.shape[: -grid.ndim]))
-        functions: dict[str, Batched] = {
-            name: probe(getattr(self, name), name, start, time_dependent=timed, differentiable=differentiable)
-            for name, timed in self._takes_time.items()
+        functions = {
+            name: probe(function, name, start, time_dependent=self._takes_time[name], differentiable=differentiable)
+            for name, function in self._functions.items()
+            if not isinstance(getattr(self, name), SpectralTerm)
         }
-        dynamics = Field(start, modes, lambda check: self._operators(modes, check), self.dealias, **functions)
+        terms = field_terms(modes, functions.get("nonlinear"), functions.get("flux"), self.dealias)
+        if isinstance(self.nonlinear, SpectralTerm):
+            term = self.nonlinear.bind(modes, start, self.dealias, self._takes_time["nonlinear"], differentiable)
+            terms = FieldTerms((term, *terms.full), (term, *terms.confined), self.dealias)
+        dynamics = Field(start, modes, lambda check: self._operators(modes, check), terms, functions.get("noise"))
         self._noise_count = dynamics.controls
         return dynamics
 

@@ -32,7 +32,7 @@ class Term:
 
     def evaluate(self, t: Tensor, state: Tensor) -> Tensor:
         """The function, for states `(..., *state_shape)`."""
-        function, rank = self.function, len(self.basis.state_shape)
+        function, rank = self.function, len(self.function.argument_shapes[0])
         if state.ndim > rank:
             return function(t, state.flatten(-rank))
         return function.single(t, state) if function.time_dependent else function.single(state)

@@ -19,8 +19,6 @@ from ldtorch.runtime.memory import memory_limit, require_memory
 
 # The scan costs the cube of the width a step; on one core it stops paying about here.
 _PARALLEL_WIDTH = 32
-# An exponential step's transforms and weights make a wide batch dearer, so there it stops paying sooner.
-_PARALLEL_STIFF_WIDTH = 8
 # What a step holds for backprop: this many copies of the state, and the graph's own nodes.
 _STATE_COPIES, _GRAPH_BYTES = 60, 60_000
 # What a solver holds, in copies of the control. Most of it is the history of L-BFGS.
@@ -102,10 +100,10 @@ class Scheme:
         if steps == 0 or self.engine != "auto":
             return steps > 0 and self.engine == "parallel"
         limit = memory_limit(stepper.dynamics.start.device)
-        widest = _PARALLEL_STIFF_WIDTH if isinstance(stepper, Exponential) else _PARALLEL_WIDTH
         return (
             vectorised
-            and stepper.width <= widest
+            and stepper.width <= _PARALLEL_WIDTH
+            and stepper.dynamics.stiff is None
             and _parallel_bytes(stepper, steps) <= min(self.memory or limit, limit)
         )
 

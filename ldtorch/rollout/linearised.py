@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from ldtorch.models.stiff import Term
 from ldtorch.numerics.derivatives import autograd_on, pull_back
@@ -20,22 +21,23 @@ _MOST_OUTPUTS = 6
 
 
 class Recording(NamedTuple):
-    """A function's `values` with their graph to the `state`."""
+    """The graph from a `state` to a function's values, without the values themselves."""
 
     state: Tensor
-    values: Tensor
+    edge: GradientEdge | None
 
     def __call__(self, cotangent: Tensor) -> Tensor:
-        if not self.values.requires_grad:
+        if self.edge is None:
             return torch.zeros_like(self.state)
-        return torch.autograd.grad(self.values, self.state, cotangent, materialize_grads=True)[0]
+        return torch.autograd.grad([self.edge], self.state, [cotangent], materialize_grads=True)[0]
 
 
-def record(term: Term, t: Tensor, state: Tensor) -> Recording:
-    """Evaluate `term` at one state. The result pulls one cotangent back."""
+def record(term: Term, t: Tensor, state: Tensor) -> tuple[Tensor, Recording]:
+    """The values of `term` at one state, and what pulls one cotangent of them back."""
     with autograd_on():
         state = state.detach().requires_grad_()
-        return Recording(state, term.evaluate(t, state))
+        values = term.evaluate(t, state)
+        return values, Recording(state, get_gradient_edge(values) if values.requires_grad else None)
 
 
 def pointwise_pulls(term: Term, times: Tensor, states: Sequence[Tensor]) -> list[Pull] | None:
@@ -76,13 +78,13 @@ def _largest(values: Tensor) -> float:
 def recorded_bytes(term: Term, state: Tensor) -> int:
     """What one `record` holds, leaving out the constants that all share."""
     with autograd_on():
-        first, second = (record(term, state.new_zeros(()), state.clone()) for _ in range(2))
+        first, second = (record(term, state.new_zeros(()), state.clone())[1] for _ in range(2))
     shared = _saved_storages(first)
     return sum(size for address, size in _saved_storages(second).items() if address not in shared)
 
 
 def _saved_storages(recording: Recording) -> dict[int, int]:
-    tensors, nodes, seen = list(recording), [recording.values.grad_fn], set()
+    tensors, nodes, seen = [recording.state], [recording.edge and recording.edge.node], set()
     while nodes:
         if (node := nodes.pop()) is not None and node not in seen:
             seen.add(node)

@@ -53,11 +53,11 @@ class SpectralSweeper:
 
     @torch.no_grad()
     def step_bytes(self) -> float:
-        """What the tape holds for one step."""
+        """What the tape holds for one step, at most."""
         start, stiff = self.stepper.dynamics.start.detach(), self.stepper.stiff
-        state = start.reshape(stiff.stepping.basis.state_shape)
-        sizes = [recorded_bytes(term, state) + _RECORD_BYTES for term in stiff.terms_from(start)]
-        return len(self.tableau.nodes) * sum(sizes) + 1
+        coefficients = stiff.stepping.basis.from_flat(start)
+        sizes = [recorded_bytes(term, term.sample(coefficients)) + _RECORD_BYTES for term in stiff.terms_from(start)]
+        return len(self.tableau.nodes) * sum(sizes)
 
     @torch.no_grad()
     def keep_weights_within(self, budget: float, spare: float) -> float:
@@ -131,8 +131,9 @@ class _SpectralSweep(Sweep):
             t, total = times[done * stages + j], forcings[done * fractions + which[j]]
             for term in terms:
                 seen = term.sample(stage)
-                tape.append(record(term, t, seen) if with_graphs else seen)
-                total = term.deposit(tape[-1].values if with_graphs else term.evaluate(t, seen), total)
+                values, entry = record(term, t, seen) if with_graphs else (term.evaluate(t, seen), seen)
+                tape.append(entry)
+                total = term.deposit(values, total)
             return total
 
         for weights in plan.weights(self.stiff, chunk, False):
@@ -191,7 +192,7 @@ class _SpectralSweep(Sweep):
             if not isinstance(entries[0], Recording):
                 found = pointwise_pulls(term, moments, entries) if self.plan.pointwise else None
                 self.plan.pointwise = found is not None
-                entries = found or [record(term, t, seen.clone()) for t, seen in zip(moments, entries, strict=True)]
+                entries = found or [record(term, t, seen.clone())[1] for t, seen in zip(moments, entries, strict=True)]
             pulls.append(entries)
         return pulls
 

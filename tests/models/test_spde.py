@@ -149,6 +149,12 @@ def test_a_product_beyond_the_grid_does_not_alias(term):
     assert drift_of(ld.SPDE(grid, 0, dealias=False, **{term: torch.square}), u).std() > 0.3
 
 
+def test_a_spectral_term_is_its_function_between_its_symbols():
+    grid = ld.Grid(32)
+    term = ld.SpectralTerm(lambda t, f: f[0] * f[1] + t, [1, lambda k: 1j * k], [lambda k: -(k**2)])
+    assert_close(drift_of(ld.SPDE(grid, 0, term), grid.x.sin()), -2 * (2 * grid.x).sin())
+
+
 def test_fluxes_between_walls():
     grid = ld.Grid((16, 12), math.pi, boundary=("dirichlet", "neumann"))
     x, y = grid.x
@@ -260,6 +266,8 @@ def heat(k):
         ({"grid": 16}, "ld.Grid"),
         ({"nonlinear": lambda u: u.sum()}, "nonlinear returned shape"),
         ({"nonlinear": lambda u: u.detach() ** 2}, "cuts the gradient"),
+        ({"nonlinear": ld.SpectralTerm(torch.sin, outputs=[1, 1])}, "2 outputs"),
+        ({"nonlinear": ld.SpectralTerm(torch.sin, [lambda k: k])}, "real field complex"),
         ({"flux": lambda u: (u, u)}, "flux returned shape"),
         ({"noise": lambda u: u[:3]}, "noise returned shape"),
         ({"noise": 2.0}, "spectrum"),

@@ -32,6 +32,10 @@ MODELS = {
         ),
         fixed_normals((2, 6, 7), LIKE) / 10,
     ),
+    "between symbols": (
+        ld.SPDE(RING, -1, ld.SpectralTerm(lambda f: (f[0] * f[1], f[1].sin()), [1, lambda k: 1j * k], [1, torch.cos])),
+        torch.stack([RING.x.sin(), RING.x.cos()]) / 3,
+    ),
     "multiplicative": (ld.SPDE(WALLS, lambda k: -(k**2), flux=torch.square, noise=torch.cos), WALLS.x.sin()),
     "mesh": (ld.SDE(torch.sin, linear=3 * fixed_normals((10, 10), LIKE) - 9 * torch.eye(10)), LIKE[:10]),
     "plain": (ld.SDE(lambda x: x.roll(1) - x**3), LIKE[:3]),
