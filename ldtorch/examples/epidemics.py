@@ -14,7 +14,7 @@ def sir(*, mu: float = 0.1, beta: float = 0.8, gamma: float = 0.2, q: float = 0.
     `mu` is the rate of birth and death, `beta` of infection and `gamma` of recovery. A share `q` of the newborn is
     vaccinated.
     """
-    births = mu * (1 - q)
+    births, person = mu * (1 - q), 1 / population
 
     def drift(x: Tensor) -> tuple[Tensor, Tensor]:
         s, i = x
@@ -24,9 +24,7 @@ def sir(*, mu: float = 0.1, beta: float = 0.8, gamma: float = 0.2, q: float = 0.
     def noise(x: Tensor) -> tuple[Tensor, Tensor]:
         s, i = x
         infections = beta * s * i
-        return ((births + mu * s + infections) / population).sqrt(), (
-            (infections + (mu + gamma) * i) / population
-        ).sqrt()
+        return (person * (births + mu * s + infections)).sqrt(), (person * (infections + (mu + gamma) * i)).sqrt()
 
     return SDE(drift, noise)
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 import ldtorch as ld
-from scripts.benchmarks.measure import Row, _clock, peak_memory, timed
+from benchmarks.measure import Row, _clock, peak_memory, timed
 
 STEPS, DT = 1000, 0.1
 # P(i(100) ≥ 0.2) for the Euler chain with that step, by ε, each to 0.2%.
@@ -57,7 +57,7 @@ def particle_steps(device: torch.device) -> Iterator[Row]:
     """Plain SIR paths on a long run against numba and JAX, and cloning against plain paths."""
     import jax
 
-    from scripts.benchmarks.baselines import sir_jax, sir_numba
+    from benchmarks.baselines import sir_jax, sir_numba
 
     generator, samples = np.random.default_rng(0), CHUNK // 2
     loops = {
