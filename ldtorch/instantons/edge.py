@@ -43,6 +43,20 @@ class Edge:
         """The level that leaves this share of the way from the noiseless value."""
         return torch.lerp(self.level.detach(), self.noiseless, gap)
 
+    def inside(self, margin: float) -> Tensor:
+        """A level about `margin` short of this one that an even grid can reach, for a guide that need not be exact."""
+        if self.flux < 0:
+            raise ConvergenceError(self.refusal)
+        return self.short_by(min(max(margin / float((self.level - self.noiseless).abs()), _NEAR), 0.5))
+
+    @property
+    def refusal(self) -> str:
+        """Why a level beyond the edge has no instanton."""
+        return (
+            f"The value {float(self.level.detach()):g} is out of reach: every reaction that leads there has died out "
+            "before it, as at extinction. Ask for a value that the observable can take."
+        )
+
     def gaps(self) -> Iterator[float]:
         """The rungs of the ladder."""
         gaps = (_FIRST_GAP / _RUNG_RATIO**rung for rung in range(_RUNGS))
@@ -87,11 +101,7 @@ def find_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge
 def reach_edge(solve: Callable[[Tensor, Instanton | None], Instanton], edge: Edge, rtol: float) -> Instanton:
     """The instanton at a level near the edge or on it. `solve(level, guess)` raises `ConvergenceError` if it fails."""
     if edge.flux < 0:
-        raise ConvergenceError(
-            f"The target {float(edge.level.detach()):g} is out of reach: every reaction that leads there has died out "
-            "before it, as at extinction. Ask for a value that the observable can take.",
-            replace(solve(edge.noiseless, None), converged=False),
-        )
+        raise ConvergenceError(edge.refusal, replace(solve(edge.noiseless, None), converged=False))
     rungs: list[Instanton] = []
     best = None
     for gap in edge.gaps():
