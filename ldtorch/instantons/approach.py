@@ -11,7 +11,7 @@ from ldtorch.instantons.search import Search
 
 _STAGES = 200
 # A stage is trusted while it needs no more than this multiple of the move that the gradient foretold, and the
-# gradient turns by no more than this angle. The move alone can come out right by chance, on another sheet of the surface.
+# gradient turns by no more than this angle. The move alone can come out right by chance, on another sheet.
 _TRUSTED_MOVE, _TRUSTED_TURN = 2.5, 0.3
 _STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.1, 6
 # The observable has stopped responding when this many stages add less than this share to its advance.

@@ -1,7 +1,7 @@
 """The rate function `I(z)`, by continuation from one target to the next."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -11,6 +11,7 @@ from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.methods import Method
 from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.sensitivity import restored_action
 from ldtorch.instantons.solve import Solver
 from ldtorch.numerics.arguments import finite_tensor, whole_number
 from ldtorch.numerics.derivatives import outside_inference_mode
@@ -102,7 +103,7 @@ def rate_function(
         ) as solver:
             shares = ranks.gather(lambda: _follow(solver, levels, ranks, count, strict))
         found = {index: instanton for share in shares for index, instanton in share.items()}
-        instantons = tuple(found[index] for index in range(len(levels)))
+        instantons = tuple(_with_graph(solver, found[index], level) for index, level in enumerate(levels))
         return _collect(torch.atleast_1d(given).detach(), instantons)
 
 
@@ -134,6 +135,15 @@ def _solve(solver: Solver, level: Tensor, guess: Instanton | None, starts: int |
         if guess is None:
             raise
     return solver.solve("target", level, None, starts)
+
+
+def _with_graph(solver: Solver, instanton: Instanton, level: Tensor) -> Instanton:
+    """Another rank's instanton arrives with no graph, which would leave a gradient of the curve silently partial."""
+    template = solver.coarsest[0]
+    is_whole = instanton.action.requires_grad or not (instanton.converged and torch.is_grad_enabled())
+    if is_whole or not (level.requires_grad or template.tracks_tensors()):
+        return instanton
+    return replace(instanton, action=restored_action(template, instanton, "target", level))
 
 
 def _collect(values: Tensor, instantons: tuple[Instanton, ...]) -> RateFunction:

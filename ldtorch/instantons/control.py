@@ -72,6 +72,7 @@ class Control(nn.Module):
     def forward(self) -> Rollout:
         problem = self._current()
         tracked = torch.is_grad_enabled() and problem.tracks_tensors()
+        problem.engine.forget()  # the user may have changed the model since the last call
         dynamics, scaled = problem.dynamics, self.scaled.clone()  # an optimiser may step before the path is read
         path_bytes = (problem.steps + 1) * dynamics.size * scaled.element_size()
         is_light = _PATH_COPIES * path_bytes <= problem.scheme.budget(dynamics, problem.steps)
@@ -91,6 +92,7 @@ class Control(nn.Module):
         problem = self._current()
         if problem.steps == 0:
             raise InputError("This model has no control in time. Its control is `scaled` itself.")
+        problem.engine.forget()
         pieces = problem.split(self.scaled)[1]
         before, after = control_at(pieces, 1.0), control_at(pieces, 0.0)
         u = torch.cat([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])

@@ -8,6 +8,7 @@ from ldtorch.errors import InputError
 from ldtorch.instantons.objectives import Iterate, Loss
 from ldtorch.numerics import descent
 from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.numerics.krylov import Operator
 
 __all__ = ["CG", "LBFGS", "ForwardBackward", "Newton"]
 
@@ -22,8 +23,8 @@ class Method(ABC):
         whole_number(self.max_iterations, "max_iterations")
 
     @abstractmethod
-    def descend(self, loss: Loss, point: Iterate) -> Iterator[Iterate]:
-        """Ever lower points, from `point` on."""
+    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
+        """Ever lower points, from `point` on. A method may use `scaling`, an estimate of the Hessian's inverse root."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +37,10 @@ class LBFGS(Method):
         super().__post_init__()
         whole_number(self.history, "history")
 
-    def descend(self, loss: Loss, point: Iterate) -> Iterator[Iterate]:
-        return descent.lbfgs(loss, point, self.history, reach=float(point.x.norm()) / 2 or float("inf"))
+    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
+        return descent.lbfgs(
+            loss, point, self.history, reach=float(point.x.norm()) / 2 or float("inf"), scaling=scaling
+        )
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class ForwardBackward(Method):
         if positive_number(self.damping, "damping") > 1:
             raise InputError(f"damping must lie in (0, 1], not {self.damping}.")
 
-    def descend(self, loss: Loss, point: Iterate) -> Iterator[Iterate]:
+    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
         return descent.relaxation(loss, point, self.damping)
 
 
@@ -62,7 +65,7 @@ class ForwardBackward(Method):
 class CG(Method):
     """Nonlinear conjugate gradients, which hold only a few vectors."""
 
-    def descend(self, loss: Loss, point: Iterate) -> Iterator[Iterate]:
+    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
         return descent.nonlinear_cg(loss, point)
 
 
@@ -70,7 +73,7 @@ class CG(Method):
 class Newton(Method):
     """Truncated Newton steps from products with the Hessian, which is never formed."""
 
-    def descend(self, loss: Loss, point: Iterate) -> Iterator[Iterate]:
+    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
         return descent.newton(loss, point)
 
 

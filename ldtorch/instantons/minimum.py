@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ldtorch.instantons.goals import Goal
 from ldtorch.instantons.objectives import Tilted
-from ldtorch.instantons.search import Failure, Search, Solution
+from ldtorch.instantons.search import Failure, Modes, Search, Solution
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.krylov import lanczos
 
@@ -15,6 +15,7 @@ _FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 40
 _NEGATIVE = -1e-3
 # A softer mode than this is taken for a symmetry, along which the action does not change.
 _SOFTEST = 0.02
+_DISTINCT = 0.15
 _KICK = 0.2
 _ESCAPES = 8
 
@@ -24,7 +25,10 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     for _ in range(_ESCAPES):
         problem, point, tolerance = solution.problem, solution.point, solution.loss.tolerance
         attempts = [(goal.from_direction, ray) for ray in goal.shortcuts(solution)]
-        curvature, downhill = _softest_mode(solution)
+        curvatures, vectors = _modes(solution)
+        curvature, downhill = float(curvatures[0]), vectors[0]
+        distinct = (curvatures - 1).abs() > _DISTINCT
+        search.modes = Modes(solution, curvatures[distinct].clamp(min=_SOFTEST), vectors[distinct])
         if curvature > 0 and isinstance(solution.loss, Tilted):
             search.softness = min(search.softness, max(curvature, _SOFTEST))
         if curvature < _NEGATIVE:
@@ -45,11 +49,11 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     raise Failure("Every stationary point found was a saddle of the action. Pass a guess, or several starts.", solution)
 
 
-def _softest_mode(solution: Solution) -> tuple[float, Tensor]:
-    """The least curvature of the loss that Lanczos finds, and its unit direction."""
+def _modes(solution: Solution) -> tuple[Tensor, Tensor]:
+    """The curvatures of the loss that Lanczos finds, rising, and their unit directions as rows."""
     point = solution.point
     if not point.multiplier.any():
-        return 1.0, point.x
+        return point.x.new_ones(1), point.x[None]
     # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
     white = fixed_normals(point.x.shape, point.x)
     start = solution.problem.random(seed=1)[0] + white / white.norm()
@@ -57,4 +61,4 @@ def _softest_mode(solution: Solution) -> tuple[float, Tensor]:
         lowest, residual = float(ritz.values[0]), float(ritz.residuals[0])
         if count >= _FEWEST_PRODUCTS and residual < max(0.05 * abs(lowest), -_NEGATIVE):
             break
-    return lowest, ritz.vector(0)
+    return ritz.values, ritz.coefficients.T @ ritz.basis

@@ -150,7 +150,9 @@ class Tilted(Loss):
 class Penalised(Tilted):
     """The augmented Lagrangian `S − λ·(F − z) + ½ Σ w (F − z)²`, with `level` the target z."""
 
-    def __init__(self, problem: Discretisation, level: Tensor, tolerance: float, multiplier: Tensor, weights: Tensor):
+    def __init__(
+        self, problem: Discretisation, level: Tensor, tolerance: float, multiplier: Tensor, weights: Tensor
+    ) -> None:
         super().__init__(problem, level, tolerance)
         self.multiplier, self.weights = multiplier, weights
 

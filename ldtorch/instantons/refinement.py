@@ -186,9 +186,9 @@ def _until_accurate(timing: Timing, origin: Origin, coarse: Solution) -> Answer:
             return Answer(
                 fine,
                 error,
-                f"On {steps} steps the action is known only to {error / action:.1e}, short of rtol = {rtol:g}, and finer "
-                "grids gain too little. The model may have a jump or a kink, or be too sensitive over this horizon. "
-                "Raise rtol, or fix steps in the Problem.",
+                f"On {steps} steps the action is known only to {error / action:.1e}, short of rtol = {rtol:g}, and "
+                "finer grids gain too little. The model may have a jump or a kink, or be too sensitive over this "
+                "horizon. Raise rtol, or fix steps in the Problem.",
             )
         coarse = fine
 

@@ -9,12 +9,14 @@ from torch import Tensor
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.methods import Method
 from ldtorch.instantons.objectives import Iterate, Loss, sample
+from ldtorch.numerics.krylov import Operator
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Progress
 
 # A descent has stalled when this many iterations neither halve the gradient nor lower the loss noticeably.
 _PATIENCE = 25
-# A kink in the drift stalls the descent at a gradient that shrinks with the step, so a small one goes on to finer grids.
+_SAME_BASIN = 0.1
+# A kink in the drift stalls the descent at a gradient that shrinks with the step, so a small one is passed on.
 _WORST_STALL = 0.02
 
 
@@ -41,6 +43,24 @@ class Solution:
     def rewind(self) -> None:
         """Make the engine's next path start from this one."""
         self.problem.engine.trace = self.point.sample.trace
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The Hessian's modes `(n, size)` at a solution whose `curvatures` are far from 1. Finer grids share them."""
+
+    solution: Solution
+    curvatures: Tensor
+    vectors: Tensor
+
+    def scaling(self, loss: Loss, point: Iterate) -> Operator:
+        """The inverse root of that Hessian on the grid of `loss`, or the identity if `point` is another minimum."""
+        problem, source, x = loss.problem, self.solution.problem, self.solution.point.x
+        if not (len(self.vectors) and (problem.transfer(source, x) - point.x).norm() <= _SAME_BASIN * x.norm()):
+            return lambda vector: vector
+        basis = torch.linalg.qr(torch.stack([problem.transfer(source, vector) for vector in self.vectors], 1)).Q
+        gains = self.curvatures.rsqrt() - 1
+        return lambda vector: vector + basis @ (gains * (vector @ basis))
 
 
 class Failure(Exception):
@@ -92,6 +112,7 @@ class Search:
     iterations: int = field(default=0, init=False)
     softness: float = field(default=1.0, init=False)
     """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
+    modes: Modes | None = field(default=None, init=False)
     caveat: str | None = field(default=None, init=False)
     """What the user must be warned of if the solve succeeds."""
     spent: int = field(default=0, init=False)
@@ -117,11 +138,11 @@ class Search:
 
     def minimise(self, loss: Loss, point: Iterate, limit: int | None = None) -> Solution:
         """Descend until the residual meets the loss's tolerance, or, with a `limit`, for at most that many steps."""
-        if earlier := self.journal.begin(point.x):
-            if (resumed := sample(loss.problem, earlier[0], point.sample)) is not None:
-                point = loss.at(resumed)
-                if earlier[1] != "running":
-                    return Solution(loss, point, earlier[1] == "stalled")
+        earlier = self.journal.begin(point.x)
+        if earlier and (resumed := sample(loss.problem, earlier[0], point.sample)) is not None:
+            point = loss.at(resumed)
+            if earlier[1] != "running":
+                return Solution(loss, point, earlier[1] == "stalled")
         end = None if limit is None else self.iterations + limit
         while True:  # a method that gives up starts afresh, with no history, for as long as that helps
             before, point = point, self._descend(loss, point, end)
@@ -136,12 +157,13 @@ class Search:
 
     def _descend(self, loss: Loss, point: Iterate, end: int | None) -> Iterate:
         recent = deque([point], maxlen=_PATIENCE)
-        descent = self.method.descend(loss, point)
+        descent = self.method.descend(loss, point, self.modes.scaling(loss, point) if self.modes else lambda v: v)
         while point.residual > loss.tolerance and self.iterations != end:
             if self.iterations - self.spent >= self.method.max_iterations:
                 raise Failure(
                     f"The descent had not converged after max_iterations = {self.method.max_iterations}: its "
-                    f"relative gradient is {point.residual:.1e}. Raise max_iterations, try another method, or pass a better guess.",
+                    f"relative gradient is {point.residual:.1e}. Raise max_iterations, try another method, or "
+                    "pass a better guess.",
                     Solution(loss, point),
                     final=True,
                 )

@@ -2,7 +2,8 @@
 
 The grid of times is recomputed from the last path, evenly in a length along it, and reaches back until the control
 has died out, so that `H = 0`. The length is `ds = (speed²/distance)^0.4 dt` rather than `speed · dt`: that spreads a
-fourth-order scheme's error evenly over the exponential departure from the start, where plain arclength loses two orders.
+fourth-order scheme's error evenly over the exponential departure from the start, where plain arclength loses
+two orders.
 """
 
 import copy
@@ -97,7 +98,7 @@ def _at_stable_point(setting: Setting) -> tuple[Setting, bool]:
     modes = spectrum(dynamics, roots[0])
     if modes.index:
         raise InputError(
-            f"With an infinite horizon, start must be stable, but it grows at the rate {modes.eigenvalues[0].real:.3g}. "
+            f"With an infinite horizon, start must be stable, but it has growth rate {modes.eigenvalues[0].real:.3g}. "
             "Start from a stable fixed point, or give a finite horizon."
         )
     with autograd_on():  # the start still matters through conserved quantities

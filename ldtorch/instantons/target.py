@@ -72,7 +72,8 @@ class Target(Goal):
         raise Failure(
             f"The observable reached {brief(stuck.value)} of the target {brief(self.level)} and no longer responds to "
             "the noise, or the path blows up beyond there. The target may be out of reach: check which coordinates "
-            "the noise drives, the support of any random parameters and the range of the observable, or lengthen the horizon.",
+            "the noise drives, the support of any random parameters and the range of the observable, or lengthen "
+            "the horizon.",
             at_rest(problem, stuck),
         )
 

@@ -168,6 +168,10 @@ class Model(ABC):
         """The `nn.Module`s among the model's functions."""
         return []
 
+    def at_noise(self, eps: Any) -> "Model":
+        """The model for a call at the noise level `eps`, with any term of order ε in its drift. Most have none."""
+        return self
+
     def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Dynamics:
         """Convert `start` and probe the model there. Other `modules` of the call have a say in dtype and device."""
         from ldtorch.models.uncertain_start import RandomStart, bind_uncertain  # it builds on this module

@@ -55,16 +55,24 @@ def rise(base: Point, trial: Point) -> float:
     return estimate if abs(estimate) <= 2 * base.noise else change
 
 
-def lbfgs(objective: Objective[P], point: P, history: int = 30, reach: float = math.inf) -> Iterator[P]:
-    """`torch.optim.LBFGS` with its strong Wolfe search, one iteration at a time. The first step is within `reach`."""
-    length = float(point.gradient.norm())
+def lbfgs(
+    objective: Objective[P], point: P, history: int = 30, reach: float = math.inf, scaling: Operator = lambda v: v
+) -> Iterator[P]:
+    """`torch.optim.LBFGS` with its strong Wolfe search, one iteration at a time. The first step is within `reach`.
+
+    `scaling` is a symmetric change of variables: the nearer to the Hessian's inverse square root, the better.
+    """
+    first = scaling(point.gradient)
+    length = float(first.norm())
     if not length > 0:
         return
     unit = length / _SHOWN_GRADIENT
     step = torch.nn.Parameter(torch.zeros_like(point.x))
     optimiser = torch.optim.LBFGS(
         [step],
-        lr=float(point.gradient.abs().sum()) / unit * min(1.0, reach / length),  # undoes torch's own first step
+        lr=float(first.abs().sum())
+        / unit
+        * min(1.0, reach / float(scaling(first).norm())),  # undoes torch's own first step
         max_iter=1,
         max_eval=_LINE_SEARCH_TRIALS + 1,
         tolerance_grad=0,
@@ -75,13 +83,13 @@ def lbfgs(objective: Objective[P], point: P, history: int = 30, reach: float = m
     trials: list[tuple[Tensor, P]] = []
 
     def closure() -> float:
-        trial = objective.trial(point, unit * step.detach()) if step.any() else point
+        trial = objective.trial(point, unit * scaling(step.detach())) if step.any() else point
         if trial is None:  # an infinite loss with a NaN gradient makes the search bisect
             step.grad = torch.full_like(step, math.nan)
             return math.inf
         if trial is not point:
             trials.append((step.detach().clone(), trial))
-        step.grad = trial.gradient / unit
+        step.grad = scaling(trial.gradient) / unit
         return rise(point, trial) / unit**2
 
     while True:

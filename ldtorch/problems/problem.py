@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
@@ -98,6 +98,11 @@ class Problem:
         if isinstance(self.observable, Observable):
             return self.observable
         return Observable(self.observable, time_dependent=self.time_dependent)
+
+    def at_noise(self, eps: Any) -> "Problem":
+        """The problem for a call at the noise level `eps`."""
+        model = self.model.at_noise(eps)
+        return self if model is self.model else replace(self, model=model)
 
     def bind(self, *, differentiable: bool = True) -> Setting:
         """Probe the user's functions. Every call does this afresh, so it sees the model as it is now."""

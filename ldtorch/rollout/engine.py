@@ -53,6 +53,9 @@ class Engine(ABC):
     def expect(self, times: Tensor, states: Tensor) -> None:  # noqa: B027
         """The next path will be near these `states`, given at other `times`."""
 
+    def forget(self) -> None:  # noqa: B027
+        """The model may have changed, so the last path is only a guess even for the same control."""
+
     @contextmanager
     def relaxed(self, tolerance: float, iterations: int | None = None) -> Iterator[None]:
         """Within the context, allow gradients this relative error, and give up on a path after `iterations`."""

@@ -18,7 +18,7 @@ from ldtorch.rollout.sequential import march
 from ldtorch.rollout.steppers import Stepper
 
 _NEWTON_ITERATIONS = 10
-# Rounding, however amplified, is no excuse for a correction of more than this share of the path's range.
+# A correction beyond this share of the path's range, for defects at rounding, is amplified noise and is dropped.
 _NEARLY = 1e-2
 # On a window this short, stepping through it costs no more than Newton's attempts.
 _SEQUENTIAL_WINDOW = 16
@@ -33,11 +33,19 @@ class _Linearisation:
     steps: AffineSteps
     recurrence: Recurrence
     correction: Tensor
+    accuracy: float = math.inf
+    """The relative size of the last correction, once the path has settled."""
 
     def response(self, start: Tensor, defects: Tensor) -> Tensor:
         """The change of the path, to first order, for a change of the start and a defect in each step."""
         forcing = torch.cat([defects[:1] + self.steps.from_states[0] @ start, defects[1:]])
         return torch.cat([start[None], self.recurrence.solve(forcing)])
+
+    def uncorrected(self, path: Tensor) -> "_Linearisation":
+        return replace(self, path=path, correction=torch.zeros_like(path))
+
+    def is_for(self, start: Tensor, pieces: Tensor) -> bool:
+        return torch.equal(pieces, self.pieces) and torch.equal(start, self.path[0])
 
     def predict(self, start: Tensor, pieces: Tensor) -> tuple[Tensor, Tensor | None]:
         """The path and inner stages for another start and control, to first order."""
@@ -78,6 +86,10 @@ class ParallelEngine(Engine):
     def expect(self, times: Tensor, states: Tensor) -> None:
         self.expected = interpolate(states, times, self.times)
 
+    def forget(self) -> None:
+        if isinstance(self.trace, _Linearisation):
+            self.trace = replace(self.trace, accuracy=math.inf)
+
     def states(
         self, start: Tensor, pieces: Tensor, keep: Sequence[int] | None = None, *, track_model: bool = False
     ) -> Tensor:
@@ -104,6 +116,9 @@ class ParallelEngine(Engine):
         if self.expected is not None:
             guess = fallback = self.expected
         elif isinstance(self.trace, _Linearisation):
+            if self.trace.accuracy <= self.tolerance and self.trace.is_for(start, pieces):
+                self.settled = True
+                return self.trace
             (guess, offsets), fallback = self.trace.predict(start, pieces), self.trace.path
         else:
             guess = fallback = start.expand(self.steps + 1, -1)
@@ -112,7 +127,7 @@ class ParallelEngine(Engine):
         if not self.settled and self.iterations is None:
             path = self._in_halves(0, self.steps, start, pieces, fallback)
             # Rounding must not move a path that is already exact, however sensitive it is.
-            solved = replace(self._iterate(whole, path, pieces, None), path=path, correction=torch.zeros_like(path))
+            solved = self._iterate(whole, path, pieces, None).uncorrected(path)
             self.settled = True
         if math.isfinite(solved.path[-1].sum()):
             self.trace = solved
@@ -135,12 +150,12 @@ class ParallelEngine(Engine):
             stage_change = 0 if offsets is None or new_offsets is None else (new_offsets - offsets).abs().amax(0)
             low, high = solved.path.aminmax(dim=0)
             floor = 8 * self.rounding * torch.maximum(-low, high) + torch.finfo(path.dtype).tiny
-            allowed = self.tolerance * (high - low) + floor
+            allowed = self.tolerance * (high - low) + floor + solved.steps.from_states[-1].abs() @ floor
             moved = float(((solved.correction[1:].abs() + stage_change) / allowed).max())
             if moved <= 1:
-                return solved, True
-            if moved * self.tolerance < _NEARLY and self._is_at_rounding(path, solved.steps, stage_change):
-                return solved, True
+                return replace(solved, accuracy=moved * self.tolerance), True
+            if math.isfinite(moved) and self._is_at_rounding(path, solved.steps, stage_change):
+                return solved if moved * self.tolerance < _NEARLY else solved.uncorrected(path), True
             if not math.isfinite(moved) or (moved > previous and iteration > 1):
                 break
             path, offsets, previous = solved.path, new_offsets, 0.7 * moved

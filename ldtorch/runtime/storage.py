@@ -49,7 +49,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         stored = torch.load(source, map_location="cpu", weights_only=True)
     except Exception as error:
         raise InputError(
-            f"{source} is truncated, damaged or not written by ldtorch.save. Restore it from a copy, or compute it again."
+            f"{source} is truncated, damaged or not written by ldtorch.save. Restore a copy, or compute it again."
         ) from error
     if not (isinstance(stored, dict) and stored.get("format") == "ldtorch" and "content" in stored):
         raise InputError(f"{source} was not written by ldtorch.save. Read it with torch.load instead.")

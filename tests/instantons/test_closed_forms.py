@@ -76,7 +76,7 @@ def test_vector_target_and_multiplier_match_the_gramian():
         (BROWNIAN, lambda x: x[0] ** 3 - 3 * x[0], 0.5, 18.0, 2.5**2 / 4),
         (BROWNIAN, lambda x: torch.relu(x[0] - 1), 0.0, 1.0, 1.0),
     ],
-    ids="geometric small integral weighted growing forced noise timed-noise wiggly flat".split(),
+    ids=["geometric", "small", "integral", "weighted", "growing", "forced", "noise", "timed-noise", "wiggly", "flat"],
 )
 def test_closed_forms_at_horizon_two(model, observable, start, target, exact):
     assert_action(ld.find_instanton(ld.Problem(model, observable, [start], 2.0), target=target), exact)

@@ -26,7 +26,18 @@ def problem(drift, noise=1.0, observable=lambda x: x[0], start=(0.0,), horizon=1
         (ld.examples.lotka_volterra_problem(), {"multiplier": 0.5}, "branch of minima"),
         (ld.examples.lotka_volterra_problem(), {"target": 0.35, "max_iterations": 2}, "max_iterations"),
     ],
-    ids="saturating negative undriven tied wrong-sign blow-up fold unbounded prey iterations".split(),
+    ids=[
+        "saturating",
+        "negative",
+        "undriven",
+        "tied",
+        "wrong-sign",
+        "blow-up",
+        "fold",
+        "unbounded",
+        "prey",
+        "iterations",
+    ],
 )
 def test_a_failed_solve_names_its_cause(asked, question, cause):
     with pytest.raises(ld.ConvergenceError, match=cause) as failure:
