@@ -150,7 +150,9 @@ class ParallelEngine(Engine):
             stage_change = 0 if offsets is None or new_offsets is None else (new_offsets - offsets).abs().amax(0)
             low, high = solved.path.aminmax(dim=0)
             floor = 8 * self.rounding * torch.maximum(-low, high) + torch.finfo(path.dtype).tiny
-            allowed = self.tolerance * (high - low) + floor + solved.steps.from_states[-1].abs() @ floor
+            # A coordinate inherits its neighbours' rounding. The cap keeps a diverging iterate from excusing itself.
+            inherited = solved.steps.from_states[-1].abs().clamp(max=1) @ floor
+            allowed = self.tolerance * (high - low) + floor + inherited
             moved = float(((solved.correction[1:].abs() + stage_change) / allowed).max())
             if moved <= 1:
                 return replace(solved, accuracy=moved * self.tolerance), True
