@@ -1,0 +1,127 @@
+"""Where a domain's boundary lies, the saddles that it holds, and where the flow from a saddle leaves it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.linear import DENSE_SIZE, moving_directions
+from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.stability import spectrum, stationary_covariance
+from ldtorch.fluctuations.saddles import Saddle
+from ldtorch.numerics.derivatives import linearise
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.problems.problem import Setting
+from ldtorch.rollout.choice import Scheme
+from ldtorch.rollout.sequential import march
+
+_RAYS = 16
+# A ray is searched over these many powers of two either way, and its crossing is narrowed by this many halvings.
+_OCTAVES, _HALVINGS = 30, 40
+# Newton's method looks for saddles from these shares of the way to the boundary.
+_DEPTHS = (1.0, 0.75, 0.5, 0.25)
+# A saddle outside by less than this share of the domain's depth at the start lies on the boundary, to three digits.
+_ON_BOUNDARY = 3e-3
+# The flow crosses the boundary where the cosine of its angle with the normal exceeds this.
+_CROSSING = 1e-3
+# The descent from a saddle begins this share of the climb away, and is followed in so many stretches of so many steps.
+_NUDGE, _STRETCHES, _STEPS = 1e-3, 100, 50
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The states where the observable of a stationary `setting` is negative. Its start is a stable point inside."""
+
+    setting: Setting
+
+    @property
+    def rest(self) -> Tensor:
+        return self.setting.dynamics.start.detach()
+
+    def height(self, x: Tensor) -> Tensor:
+        return self.setting.gauge.at(x.new_zeros(()), x)[..., 0]
+
+    def normals(self, x: Tensor) -> Tensor:
+        """The gradient of the height at states `(n, size)`."""
+        return linearise(lambda state: self.height(state)[..., None], x, outputs=1)[1][0][:, 0]
+
+    @cached_property
+    def rim(self) -> Tensor:
+        """Points `(n, size)` of the boundary, on rays from the start: the softest ways out, and random ones."""
+        dynamics, rest = self.setting.dynamics, self.rest
+        if dynamics.size > DENSE_SIZE:
+            return rest[None][:0]
+        variances, axes = torch.linalg.eigh(stationary_covariance(dynamics, rest))
+        spread = (axes * variances.clamp(min=0).sqrt()).T
+        response = self.normals(rest[None]).nan_to_num(0, 0, 0) @ spread.T @ spread
+        rays = torch.cat([response, spread[-_RAYS // 2 :], fixed_normals((_RAYS // 2, len(rest)), rest) @ spread])
+        rays = torch.cat([rays, -rays]) @ moving_directions(dynamics) @ moving_directions(dynamics).T
+        lengths = 2.0 ** torch.arange(-_OCTAVES, _OCTAVES, device=rest.device).to(rest)
+        is_outside = self.height(rest + lengths[:, None, None] * rays) >= 0
+        rays, high = rays[is_outside.any(0)], lengths[is_outside.int().argmax(0)][is_outside.any(0), None]
+        return self.crossing(rest + high / 2 * rays, rest + high * rays) if len(rays) else rays
+
+    def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
+        """The point of the boundary on each segment, `(n, size)`."""
+        for _ in range(_HALVINGS):
+            middle = (inside + outside) / 2
+            is_out = self.height(middle)[:, None] >= 0
+            inside, outside = torch.where(is_out, inside, middle), torch.where(is_out, middle, outside)
+        return outside
+
+    def is_entered(self) -> bool:
+        """Whether the flow points into the domain somewhere on its boundary."""
+        drift, normals = self.setting.dynamics.drift(self.rest.new_zeros(()), self.rim), self.normals(self.rim)
+        speeds = drift.norm(dim=1).clamp(
+            min=_CROSSING * self._fastest * float((self.rim - self.rest).norm(dim=1).min())
+        )
+        return bool(((drift * normals).sum(1) < -_CROSSING * speeds * normals.norm(dim=1)).any())
+
+    @cached_property
+    def _fastest(self) -> float:
+        return float(spectrum(self.setting.dynamics, self.rest).eigenvalues.abs().max())
+
+    def saddles(self) -> list[Tensor]:
+        """The fixed points with one unstable direction that lie inside or on the boundary."""
+        dynamics, rest, found = self.setting.dynamics, self.rest, []
+        if not len(self.rim):
+            return found
+        guesses = torch.cat([torch.lerp(rest, self.rim, depth) for depth in _DEPTHS])
+        roots, converged = polish(dynamics, guesses, (self.rim - rest).abs().amax(1).min())
+        held = converged & self.holds(roots) & dynamics.admissible(rest.new_zeros(()), roots)
+        seen = [rest]
+        for root in roots[held]:
+            if all((root - other).norm() > _ON_BOUNDARY * (self.rim - rest).norm(dim=1).min() for other in seen):
+                seen.append(root)
+                found += [root] * (spectrum(dynamics, root).index == 1)
+        return found
+
+    def holds(self, x: Tensor) -> Tensor:
+        """Whether states lie inside, or on the boundary."""
+        return self.height(x) <= -_ON_BOUNDARY * self.height(self.rest)
+
+    def exit_beyond(self, saddle: Saddle) -> Tensor | None:
+        """Where the flow from `saddle`, away from the start, meets the boundary. None if it stays inside."""
+        dynamics, stepper = self.setting.dynamics, Scheme().stepper(self.setting.dynamics)
+        nudge = _NUDGE * (saddle.state - self.rest).norm() * saddle.unstable / saddle.unstable.norm()
+        if self.height(saddle.state + nudge) >= 0:
+            behind = saddle.state - 10 * nudge
+            return (
+                self.crossing(behind[None], (saddle.state + nudge)[None])[0]
+                if self.height(behind) < 0
+                else saddle.state
+            )
+        x, pieces = saddle.state + nudge, nudge.new_zeros(_STEPS, 2 * dynamics.controls)
+        for _ in range(_STRETCHES):
+            rate = max(stepper.fastest_rate(x.new_zeros(1), x[None]), saddle.rate)
+            times = torch.linspace(0, _STEPS / (4 * rate), _STEPS + 1, dtype=x.dtype, device=x.device)
+            path = torch.stack(march(stepper, times, x, pieces, None))
+            if (is_out := self.height(path) >= 0).any():
+                first = int(is_out.int().argmax())
+                return self.crossing(path[first - 1 : first], path[first : first + 1])[0]
+            if not (path[-1] - x).norm() > math.sqrt(torch.finfo(x.dtype).eps) * nudge.norm():
+                break
+            x = path[-1]
+        return None

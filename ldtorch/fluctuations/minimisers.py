@@ -1,0 +1,134 @@
+"""All the instantons of an event that add to its probability."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import AccuracyWarning, ConvergenceError
+from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.rivals import SAME, Sphere, thinned
+from ldtorch.fluctuations.routes import Expander
+from ldtorch.fluctuations.translations import Translations, translations_of
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solve import Solver
+from ldtorch.problems.problem import Setting
+from ldtorch.rollout.pieces import resample
+
+# An instanton whose action is this many ε above the least adds less than 1e-5 of the probability.
+NEGLIGIBLE = 12.0
+# The search for others goes on until there were this many starts for each instanton.
+_STARTS_EACH, _MOST_STARTS = 5, 64
+# On the parallel engine a hundred steps cost no more than ten.
+_CHEAP_STEPS = 64
+# The action of a rival is guessed as if the observable were quadratic in the control, and may be this much lower.
+_OPTIMISM = 0.9
+
+
+@dataclass
+class Finder:
+    """Looks for the instantons of the `kind` "above" or "below" that count at noise levels up to `eps`."""
+
+    solver: Solver
+    expander: Expander
+    kind: str
+    eps: float
+    starts: int | None = None
+
+    @property
+    def setting(self) -> Setting:
+        """The solver's setting, with the start of a stationary problem polished."""
+        return self.solver.coarsest[0].setting
+
+    def find(self, level: Tensor, guesses: Sequence[Instanton] = ()) -> list[Instanton]:
+        """Those at `level` by rising action, with one for each family of shifts. The `guesses` are from nearby."""
+        found = [self._solve(level, guesses[0] if guesses else None)]
+        if not found[0].action > 0:
+            return found
+        self.add(found, [*found[0].alternatives, *guesses[1:]], level)
+        if self.starts != 1:
+            for rival in self._rivals(found, level):
+                self.add(found, [rival], level)
+        return [replace(instanton, alternatives=()) for instanton in found if self._counts(instanton, found[0])]
+
+    def _solve(self, level: Tensor, guess: Instanton | None) -> Instanton:
+        try:
+            return self.solver.solve(self.kind, level.reshape(1), guess)
+        except ConvergenceError as error:
+            if guess is not None:
+                return self._solve(level, None)
+            raise ConvergenceError(
+                f"{error} Without an instanton there is no prefactor. {SAMPLE_INSTEAD}", error.result
+            ) from None
+
+    def _rivals(self, found: list[Instanton], level: Tensor) -> Iterator[Instanton]:
+        """Guesses of other instantons that may count. The search lengthens as `found` grows."""
+        best = found[0]
+        sphere = self._sphere(best, level.detach())
+        problem, action = sphere.problem, float(best.action.detach())
+        for number, start in enumerate(sphere.starts(), 1):
+            if number >= (self.starts or min(_STARTS_EACH * len(found), _MOST_STARTS)):
+                return
+            summit = sphere.climb(start)
+            if summit is not None and _OPTIMISM * action <= summit[1] * (action + NEGLIGIBLE * min(self.eps, action)):
+                inputs, pieces = problem.split(summit[0])
+                yield replace(best, grid=problem.times, inputs=inputs, pieces=pieces, converged=False)
+
+    @torch.no_grad()
+    def _sphere(self, best: Instanton, level: Tensor) -> Sphere:
+        template, noiseless = self.solver.coarsest
+        problem = template.ending_at(best.grid) if template.dynamics.controls else template.on(best.grid)
+        known = problem.join(best.inputs, best.pieces)
+        grid = thinned(problem, known, float(level - noiseless), _CHEAP_STEPS)
+        return Sphere(grid, grid.transfer(problem, known), noiseless, level)
+
+    def _counts(self, instanton: Instanton, best: Instanton) -> bool:
+        """Whether it is likely enough, and enters the event rather than leaves it on the far side."""
+        enters = (instanton.multiplier.sum() > 0) == (self.kind == "above")
+        return instanton is best or bool(enters and instanton.action <= best.action + NEGLIGIBLE * self.eps)
+
+    def add(self, found: list[Instanton], candidates: Sequence[Instanton], level: Tensor) -> None:
+        """Solve from each of the `candidates`, and sort what is new into `found`."""
+        for candidate in candidates:
+            if not any(self._is_same(candidate, known) for known in found):
+                try:
+                    solved = self.solver.solve(self.kind, level.reshape(1), candidate)
+                except ConvergenceError as error:
+                    if found:
+                        self._warn_if_close(error.result, found[0], level)
+                    continue
+                if not any(self._is_same(solved, known) for known in found):
+                    found.append(solved)
+                    found.sort(key=lambda instanton: float(instanton.action.detach()))
+
+    def _warn_if_close(self, partial: Instanton | None, best: Instanton, level: Tensor) -> None:
+        if partial is None or not self._counts(partial, best) or self._is_same(partial, best):
+            return
+        if (partial.value - level).abs() <= SAME * (level - self.solver.coarsest[1]).abs():
+            warnings.warn(
+                f"Another route to the event, with an action of about {float(partial.action):.3g}, did not converge "
+                f"and is left out, so the probability may be too low. {SAMPLE_INSTEAD}",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    @torch.no_grad()
+    def _is_same(self, one: Instanton, known: Instanton) -> bool:
+        distance, size = (one.inputs - known.inputs).square().sum(), known.inputs.square().sum()
+        if known.pieces.numel():
+            dt = known.grid.diff()
+            distance = distance + dt @ (resample(one.pieces, one.grid, known.grid) - known.pieces).square().sum(1)
+            size = size + dt @ known.pieces.square().sum(1)
+        if distance <= SAME**2 * size:
+            return True
+        translations = self._translations(known)
+        totals = (torch.trapezoid(each.momentum.flatten(1), each.times, dim=0) for each in (one, known))
+        return translations is not None and translations.are_shifts(*totals)
+
+    def _translations(self, instanton: Instanton) -> Translations | None:
+        setting = replace(self.setting, gauge=replace(self.setting.gauge, extreme=0))
+        if setting.dynamics.stiff is None:
+            return None
+        return translations_of(setting, self.expander.trajectory(setting, instanton))

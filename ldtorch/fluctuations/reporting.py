@@ -1,0 +1,51 @@
+"""What the public calls for prefactors share: their noise levels, their warnings, and fences around gradients."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD
+from ldtorch.numerics.arguments import finite_tensor
+from ldtorch.numerics.derivatives import limit_derivatives
+
+# An action of half of ε is an event one standard deviation out. This is just under that, for rounding's sake.
+_RARE_ACTION = 0.499
+# A greater numerical error of a logarithm is worth a warning.
+_LARGE_ERROR = 0.05
+
+
+def noise_levels(eps: Any, like: Tensor) -> Tensor:
+    """The argument `eps`, a positive number or an array of them."""
+    levels = finite_tensor(eps, "eps", like)
+    if not (levels > 0).all():
+        raise InputError(f"eps must be positive, not {float(levels.detach().min()):g}.")
+    return levels
+
+
+def without_gradient(value: Tensor, anchors: Iterable[Tensor], what: str, cure: str = "") -> Tensor:
+    """`value`, whose gradient in whatever the scalar `anchors` depend on raises rather than leave the prefactor out."""
+    message = f"{what} has no gradient of its prefactor. Differentiate the action of its path instead.{cure}"
+    return limit_derivatives(value.detach() + 0 * sum(anchors), 0, message)
+
+
+def rarity_doubts(action: Tensor, eps: Tensor, least: float = _RARE_ACTION) -> list[str]:
+    """The doubt, if any, that the action is under `least` times ε."""
+    ratio = float((action / eps).detach().min())
+    message = (
+        f"The event is not rare: its action is only {ratio:.2g} times eps, and the expansion needs that to be large."
+    )
+    return [message] * (ratio < least)
+
+
+def warn_of(doubts: list[str], error: Tensor) -> None:
+    """Warn once of each kind of doubt, and of a large numerical `error` of a logarithm."""
+    if error.max() > _LARGE_ERROR:
+        doubts = [
+            *doubts,
+            f"The logarithm is known only to {float(error.max()):.2g}. Lower rtol, or allow more products.",
+        ]
+    for doubt in {doubt.split(":")[0].split(".")[0]: doubt for doubt in doubts}.values():
+        warnings.warn(f"{doubt} {SAMPLE_INSTEAD}", AccuracyWarning, stacklevel=4)

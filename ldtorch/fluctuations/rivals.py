@@ -1,0 +1,86 @@
+"""A cheap look for other instantons: the observable is climbed over the controls that cost as much as a known one."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from ldtorch.fluctuations.hamilton import every_second
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+
+# Two instantons are the same when their controls differ by less than this share.
+SAME = 0.1
+_EVALUATIONS = 16
+# A climb is over when its gradient points along the control to within this angle.
+_ALIGNED = 0.03
+_ROUGH = 1e-3
+# On a thinned grid the observable is off by at most this share of its move.
+_COARSE_ERROR = 0.01
+
+
+@torch.no_grad()
+def thinned(problem: Discretisation, scaled: Tensor, move: float, fewest: int) -> Discretisation:
+    """The coarsest part of the grid that still carries the control `scaled`, which moves the observable by `move`."""
+    grid = problem
+    value = problem.evaluate(scaled)[1] if problem.steps >= 2 * fewest else None
+    while value is not None and grid.steps >= 2 * fewest:
+        thinner = problem.on(grid.times[every_second(grid.steps)])
+        if not (thinner.evaluate(thinner.adopt(problem, scaled))[1] - value).abs() <= _COARSE_ERROR * abs(move):
+            break
+        grid = thinner
+    return grid
+
+
+class Sphere:
+    """The controls as long as `known`, which moves the observable from its `noiseless` value to `level`."""
+
+    def __init__(self, problem: Discretisation, known: Tensor, noiseless: Tensor, level: Tensor) -> None:
+        self.problem, self.known, self.noiseless, self.move = problem, known, noiseless, level - noiseless
+        self.radius, self.summits = known.norm(), [known]
+
+    def starts(self) -> Iterator[Tensor]:
+        """The mirror image, the reflection that undoes a broken symmetry, and random controls in opposite pairs."""
+        yield -self.known
+        response = self._progress(self.problem.zeros())[1]
+        if response.isfinite().all() and response.any():
+            yield 2 * (self.known @ response) / (response @ response) * response - self.known
+        for seed in count(200):
+            direction = self.radius * self.problem.random(seed)[0]
+            yield from (direction, -direction)
+
+    def climb(self, x: Tensor) -> tuple[Tensor, float] | None:
+        """A summit that has not been seen, and the share of the way to the level that it goes. None if there is none."""
+        if self._is_known(x):
+            return None
+        self.problem.engine.trace = None
+        (share, slope), stride = self._progress(x), 1.0
+        for _ in range(_EVALUATIONS):
+            aim = self.radius * slope / slope.norm()
+            if not aim.isfinite().all():
+                return None
+            if (aim - x).norm() <= _ALIGNED * self.radius:
+                break
+            trial = torch.lerp(x, aim, stride)
+            trial = self.radius * trial / trial.norm()
+            if self._is_known(trial):
+                return None
+            reached, there = self._progress(trial)
+            if reached > share:
+                # Where the aim swings back, the last stride was too long.
+                swings = (aim - x) @ (self.radius * there / there.norm() - trial) < 0
+                x, share, slope, stride = trial, reached, there, stride * 0.6 if swings else min(1.0, 1.5 * stride)
+            else:
+                stride /= 3
+        self.summits.append(x)
+        return x, share
+
+    def _is_known(self, x: Tensor) -> bool:
+        return any((x - summit).norm() <= SAME * self.radius for summit in self.summits)
+
+    def _progress(self, x: Tensor) -> tuple[float, Tensor]:
+        with autograd_on(), self.problem.engine.relaxed(_ROUGH):
+            leaf = x.detach().requires_grad_()
+            share = ((self.problem.evaluate(leaf)[1] - self.noiseless) / self.move).sum()
+            return float(share.detach()), pull_back(share, [leaf])[0]
