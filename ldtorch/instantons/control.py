@@ -103,8 +103,11 @@ class Control(nn.Module):
         """The discretisation, rebuilt if `.to()` has moved the Parameter."""
         old = self.discretisation
         if (old.times.dtype, old.times.device) != (self.scaled.dtype, self.scaled.device):
-            moved = replace(self.problem, start=to_tensor(old.dynamics.unpack(old.dynamics.start), self.scaled))
-            self.discretisation = Discretisation(moved.bind(), old.scheme, old.times.to(self.scaled))
+            start = self.problem.start
+            if not old.dynamics.inputs or isinstance(start, Tensor):  # a random start follows this module instead
+                start = to_tensor(old.dynamics.unpack(old.dynamics.start), self.scaled)
+            setting = replace(self.problem, start=start).bind(modules=[self])
+            self.discretisation = Discretisation(setting, old.scheme, old.times.to(self.scaled))
         return self.discretisation
 
     def extra_repr(self) -> str:

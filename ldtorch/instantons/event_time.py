@@ -14,11 +14,17 @@ from ldtorch.instantons.noiseless import spread
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.rollout.peaks import state_at
 
 _SCAN_TIMES, _CANDIDATES = 64, 3
 _TIME_STEPS = 40
 _EARLIEST = 1e-9
 _HIGHER_PEAKS = 5
+_HELD_ITERATIONS = 60
+_SLIDING = (
+    "To hold this extreme back the path must slide along the bound, which the solver cannot do. Penalise the excess "
+    "with a TimeIntegral instead, or sample the event with ld.estimate."
+)
 
 
 class EventTiming(Timing):
@@ -109,6 +115,27 @@ class EventTiming(Timing):
                 problem.engine.expect(problem.times, trace.path)
             solution = self.goal.from_guess(self.search, problem, solution.point.x, tolerance)
         return solution
+
+
+class HeldTiming(Timing):
+    """An extreme that is held back. That is a smooth problem only while the path touches its bound at one moment."""
+
+    def from_rest(self, steps: int, tolerance: float) -> Solution:
+        problem, size = self.coarsest, self.coarsest.dynamics.size
+        states, pieces = problem.roll_out(problem.zeros())[2], problem.split(problem.zeros())[1]
+        moment = problem.peak(states, pieces)[0]
+        with autograd_on():
+            x = state_at(problem.stepper, problem.times, states, pieces, moment[None])[0, :size].requires_grad_()
+            (normal,) = pull_back(problem.gauge.at(moment, x).sum(), [x])
+        # Noise that acts on the function directly would dent a peak at the one moment, and leave its flanks above.
+        if 0 < moment < problem.times[-1] and problem.dynamics.optimal_control(moment, x, normal).any():
+            raise Failure(_SLIDING, None, final=True)
+        self.search.allow(_HELD_ITERATIONS)
+        try:
+            return super().from_rest(steps, tolerance)
+        except Failure as failure:
+            is_spent = failure.final and self.search.method.max_iterations > _HELD_ITERATIONS
+            raise Failure(_SLIDING if is_spent else str(failure), failure.solution, final=True) from None
 
 
 def _slope(solution: Solution) -> float:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ldtorch.errors import AccuracyWarning, ConvergenceError
 from ldtorch.instantons.assembly import Keep, assemble
 from ldtorch.instantons.discretisation import Discretisation
-from ldtorch.instantons.event_time import EventTiming
+from ldtorch.instantons.event_time import EventTiming, HeldTiming
 from ldtorch.instantons.goals import Goal, at_rest
 from ldtorch.instantons.methods import LBFGS, Method
 from ldtorch.instantons.multiplier import Multiplier
@@ -100,8 +100,8 @@ class Solver:
         if setting.horizon == math.inf:
             return StationaryTiming(search, goal, problem)
         # Pushing an extreme outwards needs one moment only. With no noise in time, its peak is smooth as it stands.
-        if setting.gauge.extreme and setting.dynamics.controls and goal.direction == setting.gauge.extreme:
-            return EventTiming(search, goal, problem)
+        if setting.gauge.extreme and setting.dynamics.controls and goal.direction:
+            return (EventTiming if goal.direction == setting.gauge.extreme else HeldTiming)(search, goal, problem)
         return Timing(search, goal, problem)
 
     def _answers(self, timing: Timing, guess: Any, starts: Starts) -> list[Answer]:

@@ -1,12 +1,12 @@
 """A model, what is observed, where it starts and for how long."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics, Model, require_model
@@ -104,10 +104,11 @@ class Problem:
         model = self.model.at_noise(eps)
         return self if model is self.model else replace(self, model=model)
 
-    def bind(self, *, differentiable: bool = True) -> Setting:
+    def bind(self, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Setting:
         """Probe the user's functions. Every call does this afresh, so it sees the model as it is now."""
         observable = self._observable()
-        dynamics = self.model.bind(self.start, differentiable=differentiable, modules=modules_of(observable.function))
+        modules = [*modules, *modules_of(observable.function)]
+        dynamics = self.model.bind(self.start, differentiable=differentiable, modules=modules)
         gauge = observable.bind(dynamics, differentiable)
         if self.horizon == math.inf and (dynamics.time_dependent or gauge.time_dependent):
             raise InputError("A time-dependent model or observable has no stationary state. Give a finite horizon.")

@@ -50,6 +50,21 @@ def test_a_maximum_at_the_end_can_be_held_back():
     assert found.action == pytest.approx(0.125, rel=1e-6)
 
 
+def test_a_smooth_peak_is_held_back_at_one_moment():
+    def action(t):
+        return (math.sin(t) - 0.9) ** 2 / (t - math.sin(2 * t) / 2)
+
+    problem = ld.Problem(ld.SDE(lambda x: (x[1], -x[0]), [[0], [1]]), ld.TimeMaximum(first), [0, 1], 3)
+    hardest = minimize_scalar(lambda t: -action(t), bounds=(1.2, 1.9), options={"xatol": 1e-9})
+    assert ld.find_instanton(problem, below=0.9).action == pytest.approx(-hardest.fun, rel=1e-6)
+
+
+def test_a_path_that_must_slide_along_its_bound_is_refused():
+    problem = ld.Problem(ld.SDE(lambda t, x: 0 * x + torch.cos(t)), ld.TimeMaximum(first), [0], 3)
+    with pytest.raises(ld.ConvergenceError, match="slide along"):
+        ld.find_instanton(problem, below=0.5)
+
+
 def test_a_maximum_between_grid_points_keeps_fourth_order():
     def error(steps):
         problem = ld.Problem(ld.SDE(lambda x: (x[1], -x[0])), ld.TimeMaximum(first), [0.6, 0.8], 2, steps)
