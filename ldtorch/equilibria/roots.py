@@ -1,6 +1,7 @@
 """Newton's method for the zeros of the drift, from many states at once."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ _HALVINGS = 10
 _RUNAWAY = 1e8
 # A direction this much weaker than the strongest, in roundings, is a symmetry along which Newton must not move.
 _NULL_ROUNDINGS = 10
+# So is one below this share, such as a translation that a grid breaks ever so slightly.
+_SYMMETRY = 1e-8
 # From this size on a field's steps are cheaper by GMRES, which needs no more than this accuracy.
 _KRYLOV_SIZE, _KRYLOV_RTOL = 100, 1e-4
 # A drift that would move a field by fewer roundings than this is zero.
@@ -25,12 +28,14 @@ _FIELD_ROUNDINGS = 100
 Inverse = Callable[[Tensor], Tensor]
 
 
-def polish(dynamics: Dynamics, states: Tensor, scale: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def polish(
+    dynamics: Dynamics, states: Tensor, scale: Tensor | None = None, iterations: int = _ITERATIONS
+) -> tuple[Tensor, Tensor]:
     """The fixed points `(n, size)` that Newton's method reaches from `states`, and whether it did, `(n,)`.
 
     Conserved quantities keep their values. `scale` is a typical size of a state, or of each coordinate.
     """
-    *_, (roots, found, _) = newton_iterates(dynamics, states, scale)
+    *_, (roots, found, _) = islice(newton_iterates(dynamics, states, scale), iterations)
     return roots, found
 
 
@@ -120,7 +125,7 @@ def _dense_inverse(dynamics: Dynamics, x: Tensor, basis: Tensor, size: Tensor) -
     # Rows are balanced so that a slow equation beside a fast one is not mistaken for a missing one.
     rows = reduced.norm(dim=-1, keepdim=True)
     rows = torch.where(rows > 0, rows, 1.0)
-    matrix = basis @ torch.linalg.pinv(reduced / rows, rtol=_NULL_ROUNDINGS * eps) / rows.mT
+    matrix = basis @ torch.linalg.pinv(reduced / rows, rtol=max(_NULL_ROUNDINGS * eps, _SYMMETRY)) / rows.mT
 
     def inverse(residual: Tensor) -> Tensor:
         return (matrix @ residual[..., None])[..., 0]

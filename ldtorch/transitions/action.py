@@ -8,7 +8,8 @@ from torch import Tensor
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE, gauss_rule
-from ldtorch.transitions.lagrangian import DenseLagrangian, Lagrangian, Slack
+from ldtorch.transitions.lagrangian import DenseLagrangian, Lagrangian
+from ldtorch.transitions.legendre import Slack
 
 # The shares of the way to the middle of its path by which a stray piece is moved, one after another.
 _PULLS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)

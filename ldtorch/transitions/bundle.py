@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ldtorch.transitions.elements import Rule, gauss_rule
+from ldtorch.transitions.elements import Basis, Rule, gauss_rule
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,23 @@ class Bundle:
         place = torch.arange(len(parents), device=parts.device) - (parts.cumsum(0) - parts)[parents]
         number = parts[parents].to(self.values.dtype)
         return self.cut(parents, place / number, (place + 1) / number, self.durations[parents] / number)
+
+    def merged(self, leading: Tensor) -> Self:
+        """Nearly the same paths, with each `leading` piece and the next one replaced by a single piece."""
+        firsts = leading.nonzero()[:, 0]
+        durations = self.durations + self.durations.roll(-1) * leading
+        share = (self.durations / durations)[firsts, None]
+
+        def joint(basis: Basis, held: Tensor) -> Tensor:
+            later = basis.nodes > share
+            fractions = torch.where(later, (basis.nodes - share) / (1 - share), basis.nodes / share)
+            return (basis.values(fractions)[..., None, :] @ held[firsts[:, None] + later])[..., 0, :]
+
+        inside = joint(self.rule.path, self.values)[:, 1:-1]
+        values = torch.cat([self.values[firsts, :1], inside, self.values[firsts + 1, -1:]], 1)
+        values = self.values.index_put((firsts,), values)
+        momenta = self.momenta.index_put((firsts,), joint(self.rule.momentum, self.momenta))
+        return replace(self, values=values, momenta=momenta, durations=durations).take(~leading.roll(1))
 
     def at(self, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The states, velocities and momenta `(len(times), size)` of a bundle of one path."""

@@ -18,7 +18,7 @@ from ldtorch.transitions.envelope import action_surrogate
 from ldtorch.transitions.legs import Legs, divide, find_visits
 from ldtorch.transitions.methods import GMAM, MAM
 from ldtorch.transitions.minimum import Run, Unreachable, failure, winners
-from ldtorch.transitions.outset import CURVE_POINTS, first_times, respaced, tries
+from ldtorch.transitions.outset import CURVE_POINTS, by_a_saddle, first_times, respaced, tries
 from ldtorch.transitions.passage import Passage, fallback, prepare
 from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE, Goal, Standing
 from ldtorch.transitions.request import Guess, Request
@@ -146,7 +146,8 @@ def _minimised(request: Request, passage: Passage, method: MAM, run: Run, saved:
     rests = _slow_ends(passage, bundle) if request.finite else rests.expand(bundle.count, 2)
     goal = passage.goal(request.rtol, request.horizon, rests, bundle.owner.new_zeros(bundle.count))
     goal = replace(goal, least_pieces=min(math.ceil((request.points or 1) / DEGREE), goal.most_pieces // 2))
-    return Minima(request, run, goal, run.minimise(goal, bundle, saved=saved))
+    outset = Standing.at_outset(bundle, warm=request.guess.times is not None and bundle.count == 1)
+    return Minima(request, run, goal, run.minimise(goal, outset, saved=saved))
 
 
 def _around_summits(minima: Minima) -> Iterator[Guess]:
@@ -182,6 +183,10 @@ def _first_paths(request: Request, passage: Passage, method: MAM, run: Run) -> B
         times = guess.times.double() * (request.horizon / guess.times[-1].double() if request.finite else 1)
         return passage.first_bundle(curve, times[None], frame.reduce_momentum(guess.momenta)[None])
     curves = tries(passage.lagrangian, curve, count, bold=passage.wide and not guess.given)
+    # The straight line is a poor guess where the noise varies along it, since it may cross where that is weak.
+    if not (alone or request.finite or frame.dynamics.additive) and request.rests[1] is not None:
+        polygon = by_a_saddle(frame, curve[0])
+        curves[0] = curves[0] if polygon is None else tries(passage.lagrangian, polygon[None], 1)[0]
     if isinstance(method, GMAM) and method.simplified:
         curves = torch.stack([simplified_descent(passage, curve, run) for curve in curves])
     times = first_times(frame, curves, None if guess.given else request.rests[0], count)

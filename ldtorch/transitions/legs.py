@@ -80,7 +80,7 @@ def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[Fix
             goal, end_times=times.unfold(0, 2, 1), rivals=legs.owner.unique(), reference=abs(action), least_pieces=1
         )
         outset = Standing.at_outset(legs)
-        solved = run.resume(apart, replace(outset, slack=standing.slack[number].expand(legs.count)))
+        solved = run.minimise(apart, replace(outset, slack=standing.slack[number].expand(legs.count)))
         if (solved.status == CONVERGED).all() and (solved.action - solved.error).sum() <= allowed:
             return _as_legs(solved.bundle, chosen, ends)
     return _as_legs(_cut(path, sure), sure, ends)

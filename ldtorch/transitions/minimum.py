@@ -30,12 +30,8 @@ class Run:
         self.iterations += 1
         self.progress.report(**figures)
 
-    def minimise(self, goal: Goal, bundle: Bundle, *, saved: bool = False) -> Standing:
+    def minimise(self, goal: Goal, standing: Standing, *, saved: bool = False) -> Standing:
         """Run rounds until every path has stopped. With `saved`, resume from the checkpoint and write to it."""
-        return self.resume(goal, Standing.at_outset(bundle), saved=saved)
-
-    def resume(self, goal: Goal, standing: Standing, *, saved: bool = False) -> Standing:
-        """Like `minimise`, from paths that are under way."""
         checkpoint = self.checkpoint if saved else Checkpoint(None, dict)
         if stored := checkpoint.restore(standing.status.device):
             standing, self.iterations = Standing(Bundle(*stored["bundle"]), *stored["others"]), stored["iterations"]

@@ -17,7 +17,8 @@ from ldtorch.numerics.tridiagonal import BlockTridiagonal, times_vector
 from ldtorch.transitions.action import Action, Descent, Priced
 from ldtorch.transitions.bundle import Bundle
 
-_ITERATIONS = 30
+# A round has this many iterations at most, and this many in a row that gain nothing.
+_ITERATIONS, _PATIENCE = 30, 5
 # A step is halved this often at most, and so many of its trials get a second step to correct them.
 _HALVINGS, _CORRECTED = 8, 1
 _SUFFICIENT_DECREASE = 0.05
@@ -102,13 +103,15 @@ def newton(action: Action, priced: Priced, tolerance: Tensor, floor: Tensor) -> 
     # Curvature under the root of the tolerance, of either sign, cannot hide more than the tolerance.
     least = tolerance.sqrt().clamp(max=0.01)
     damping, settled = least.clone(), torch.zeros_like(least, dtype=torch.bool)
+    idle = torch.zeros_like(least)
     active = (priced.bundle.total(priced.bundle.durations) > 0) & priced.totals.isfinite()
     for _ in range(_ITERATIONS):
         pieces = active[priced.bundle.owner].nonzero()[:, 0]
         if not len(pieces):
             return
         part = priced.take(pieces)
-        scale = part.totals.abs() + floor
+        before = part.totals
+        scale = before.abs() + floor
         expansion = _expand(action, part, scale)
         step, needed = _damped_step(expansion, damping)
         indefinite, damping = needed > damping, needed
@@ -126,7 +129,8 @@ def newton(action: Action, priced: Priced, tolerance: Tensor, floor: Tensor) -> 
             (fraction == 1) | (flat & ~suspect), 1 / _DAMPING_FACTOR, torch.where(fraction > 0, 2.0, _DAMPING_FACTOR**2)
         )
         damping = torch.maximum(damping * change, least * (_FURTHER if action.slack is None else 1))
-        active &= ~settled & (damping < _MOST_DAMPING)
+        idle = torch.where(before - part.totals > _SUFFICIENT_DECREASE * enough, 0, idle + 1)
+        active &= ~settled & (idle < _PATIENCE) & (damping < _MOST_DAMPING)
         yield Descent(float(priced.totals[priced.bundle.owner].min()), settled)
 
 
@@ -201,7 +205,7 @@ def _search(
         taken[base.bundle.owner] = (good * fraction).to(taken)[base.bundle.owner]
         accepted = good[base.bundle.owner]
         priced.put(pieces[accepted], trial.take(accepted))
-        pieces = pieces[~(good | once)[base.bundle.owner]]
+        pieces = pieces[~(good | (once & trial.totals.isfinite()))[base.bundle.owner]]
         if not len(pieces):
             break
         base = priced.take(pieces)

@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.search import FixedPoint
+from ldtorch.equilibria.stability import spectrum
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import gauss_rule
@@ -14,13 +16,18 @@ from ldtorch.transitions.lagrangian import Lagrangian
 
 CURVE_POINTS = 33
 # Every guess is bent by this share of its length, so that no symmetry holds it on a saddle of the action.
-_NUDGE = 0.02
+_NUDGE = 2e-3
 # Further tries are bent by this much, to reach other routes.
 _DETOUR = 0.35
+# A saddle beside the straight line is sought for this many iterations, and may make the way this many times longer.
+_SCOUTING, _LONGEST_DETOUR = 8, 2.0
+_SCOUTS, _SCOUT_SPREAD, _APART = 24, 2.5, 0.02
 # At first a path moves at no less than this share of the mean speed of the flow along it.
 _SLOWEST = 0.15
 # A first grid has this many pieces, and one more for each radian that the curve turns, up to a limit.
 _PIECES, _MOST_PIECES = 6, 96
+# An earlier result is taken over with a piece for this many of its rows, which is about half its own last grid.
+_ROWS_A_PIECE, _MOST_WARM_PIECES = 10, 400
 # A mode that turns this many radians in its relaxation time is weakly damped, and the tries last this many such times.
 _WEAKLY_DAMPED, _LEAST_DAMPING, _SPANS = 4.0, 1e-3, (4.5, 3.0, 6.0, 2.0, 8.0)
 
@@ -68,6 +75,27 @@ def tries(lagrangian: Lagrangian, curves: Tensor, count: int, bold: bool = False
     return torch.stack(variants, 1).flatten(0, 1)
 
 
+def by_a_saddle(frame: Frame, line: Tensor) -> Tensor | None:
+    """A curve like the straight `line` `(n, size)`, but through a saddle that lies to one side of it, if one is found."""
+    states = frame.state(line)
+    # Each coordinate is drawn on its own, and mostly near one end's value, where saddles off the line tend to lie.
+    shares = torch.sigmoid(_SCOUT_SPREAD * fixed_normals((_SCOUTS, states.shape[1]), states))
+    scouts = frame.state(frame.reduce(torch.lerp(states[0], states[-1], shares)))
+    roots, found = polish(frame.dynamics, scouts, states.abs().max(), _SCOUTING)
+    roots = roots[found & frame.dynamics.admissible(states.new_zeros(()), roots)]
+    corners = frame.reduce(roots)
+    legs = torch.cdist(corners, line[[0, -1]]) / (line[-1] - line[0]).norm()
+    for row in legs.sum(1).argsort().tolist():
+        if (
+            legs[row].min() > _APART
+            and legs[row].sum() < _LONGEST_DETOUR
+            and spectrum(frame.dynamics, roots[row]).index == 1
+        ):
+            polygon = torch.stack([line[0], corners[row], line[-1]])
+            return respaced(polygon, len(line)) if legs[row].sum() > 1 + _APART else None
+    return None
+
+
 def geometric_times(frame: Frame, curves: Tensor) -> Tensor:
     """The times `(count, points)` at which paths that keep pace with the flow pass their points."""
     lengths = curves.diff(dim=1).norm(dim=-1)
@@ -98,6 +126,8 @@ def first_bundle(curves: Tensor, times: Tensor, points: int, momenta: Tensor | N
     tangents = torch.nn.functional.normalize(curves.diff(dim=1), dim=-1)
     turning = torch.nn.functional.pad(tangents.diff(dim=1).norm(dim=-1), (1, 0))
     pieces = min(_PIECES + math.floor(turning.sum(1).max()), _MOST_PIECES)
+    if momenta is not None:
+        pieces = max(pieces, min(curves.shape[1] // _ROWS_A_PIECE, _MOST_WARM_PIECES))
     # Pieces are spread evenly over a blend of time, length and turning.
     measures = [times.diff(), curves.diff(dim=1).norm(dim=-1), turning + 1 / curves.shape[1]]
     measures = [measure + 1e-9 * measures[-1] for measure in measures]

@@ -17,7 +17,7 @@ from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.action import Action, Descent, Priced
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
-from ldtorch.transitions.lagrangian import Slack
+from ldtorch.transitions.legendre import Slack
 from ldtorch.transitions.wide import WideLagrangian
 
 _ITERATIONS, _HISTORY = 300, 12

@@ -21,11 +21,16 @@ _FIRST_TOLERANCE, _ROUGH_SHARE = 2e-2, 3e-3
 _SHARE, _MINIMISER_SHARE = 0.15, 0.01
 # One round divides the error of the grid by no more than this, and a piece into no more parts than this.
 _MOST_GAIN, _MOST_PARTS = 1e4, 4
-# The slack's variance, relative to the noise: at first, its factor a round, and the least.
-_FIRST_SLACK, _SLACK_FACTOR, _LEAST_SLACK = 0.3, 0.1, 1e-10
+# Two pieces are merged if that leaves them within this share of the error that each piece is allowed.
+_MERGING = 0.1
+# The slack's variance, relative to the noise: at first, from a close guess, its factor a round, and the least.
+_FIRST_SLACK, _WARM_SLACK, _SLACK_FACTOR, _LEAST_SLACK = 0.3, 1e-3, 0.1, 1e-10
 # An action under this share of the path's kinetic term is measured against that share, since it may be zero.
 _NEGLIGIBLE = 1e-4
+# What is left to gain is taken to be at most this many times the last change.
 _MOST_CREEP = 6.0
+# A minimiser cannot see all that an almost flat direction may still gain, so this share of rtol is always added.
+_UNSEEN = 0.2
 
 Minimiser = Callable[[Action, Priced, Tensor, Tensor], Iterator[Descent]]
 
@@ -86,11 +91,13 @@ class Standing:
     rounds: int = 0
 
     @classmethod
-    def at_outset(cls, bundle: Bundle) -> "Standing":
+    def at_outset(cls, bundle: Bundle, warm: bool = False) -> "Standing":
+        """Before the first round. `warm` paths are close to their minima, momenta and all."""
         unknown = bundle.values.new_full((bundle.count,), torch.inf)
         status, soft = torch.zeros_like(unknown, dtype=torch.long), bundle.momenta.shape[1] == DEGREE
-        slack = torch.full_like(unknown, _FIRST_SLACK * soft)
-        return cls(bundle, status, unknown, unknown, unknown, status.bool(), torch.ones_like(unknown), slack)
+        slack = torch.full_like(unknown, (_WARM_SLACK if warm else _FIRST_SLACK) * soft)
+        error = torch.zeros_like(unknown) if warm else unknown
+        return cls(bundle, status, unknown, error, unknown, status.bool(), torch.ones_like(unknown), slack)
 
     @property
     def running(self) -> Tensor:
@@ -126,7 +133,7 @@ def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None])
         action.slack_cost(priced),
     )
     judged, wanted = _judge(goal, standing, priced, errors, settled, floor, tolerance)
-    refined, halved = _refine(goal, judged, priced.bundle, errors, wanted)
+    refined, halved = _refine(goal, judged, priced.bundle, errors, wanted, settled)
     slack = torch.where(errors.slack > _SHARE**2 * wanted, _SLACK_FACTOR * standing.slack, standing.slack)
     return replace(
         judged,
@@ -163,7 +170,7 @@ def _judge(
     # A path that still creeps, as towards a limit cycle, has a geometric series of such changes before it.
     creep = (change / (standing.change - change).clamp(min=0)).nan_to_num(0).clamp(1.5, _MOST_CREEP)
     grid = torch.where(standing.halved, creep * change, standing.caution * guessed)
-    error = grid + bundle.total(errors.rests.gain) + errors.slack + tolerance * scale
+    error = grid + bundle.total(errors.rests.gain) + errors.slack + (tolerance + _UNSEEN * goal.rtol) * scale
     pieces = bundle.total(torch.ones_like(bundle.owner))
     converged = standing.halved & settled & (error <= wanted) & (pieces >= goal.least_pieces)
     stuck = (standing.slack > 0) & (standing.slack < 2 * max(_LEAST_SLACK, 10 * goal.lagrangian.frame.rounding))
@@ -181,19 +188,33 @@ def _judge(
     ), wanted
 
 
-def _refine(goal: Goal, standing: Standing, bundle: Bundle, errors: _Errors, wanted: Tensor) -> tuple[Bundle, Tensor]:
+def _refine(
+    goal: Goal, standing: Standing, bundle: Bundle, errors: _Errors, wanted: Tensor, settled: Tensor
+) -> tuple[Bundle, Tensor]:
     """Finer and longer paths, and which of them have merely been halved because nothing else seems amiss."""
-    owner, running, rests = bundle.owner, standing.running, errors.rests
+    owner, rests, pieces = bundle.owner, errors.rests, bundle.total(torch.ones_like(bundle.durations))
     grid, waiting = standing.caution * bundle.total(errors.pieces), bundle.total(rests.gain)
-    halved = running & (torch.stack([grid / 2, waiting, errors.slack]).amax(0) <= _SHARE * wanted)
+    halved = standing.running & settled & (torch.stack([grid / 2, waiting, errors.slack]).amax(0) <= _SHARE * wanted)
+    adapting = (standing.running & ~halved)[owner]
     # There is no use in resolving a path far better than its horizon allows.
-    rest_of_error = (waiting.nan_to_num(posinf=0) + errors.slack).clamp(max=standing.action.abs())
-    aim = torch.stack([_SHARE * wanted, grid / _MOST_GAIN, rest_of_error / _MOST_GAIN]).amax(0)
-    allowed = aim / standing.caution / bundle.total(torch.ones_like(bundle.durations))
-    parts = (errors.pieces / allowed[owner]).pow(1 / (2 * DEGREE)).nan_to_num(1).ceil().clamp(1, _MOST_PARTS)
-    pieces = bundle.total(torch.ones_like(bundle.durations))
-    parts = torch.where(halved[owner], (goal.least_pieces / pieces).ceil().clamp(min=2)[owner], parts)
-    parts = torch.where(running[owner], parts, 1)
-    starved = (running & ~halved)[owner] & (rests.gain > _SHARE**2 * wanted[owner])
-    longer, parents = lengthen(bundle, rests.time * starved, rests.place)
-    return longer.split(torch.where(starved, parts.clamp(max=2), parts)[parents].long()), halved
+    others = (waiting.nan_to_num(posinf=0) + errors.slack).clamp(max=standing.action.abs())
+    aim = torch.stack([_SHARE * wanted, grid / _MOST_GAIN, others / _MOST_GAIN]).amax(0)
+    excess = errors.pieces / (aim / standing.caution / pieces)[owner]
+    parts = excess.pow(1 / (2 * DEGREE)).nan_to_num(1).ceil().clamp(1, _MOST_PARTS)
+    parts = torch.where(
+        adapting, parts, torch.where(halved, (goal.least_pieces / pieces).ceil().clamp(min=2), 1)[owner]
+    )
+    starved = adapting & (rests.gain > _SHARE**2 * wanted[owner])
+    leading = _mergeable(bundle, torch.where(adapting & ~starved, excess, torch.inf), standing.rounds)
+    kept = ~leading.roll(1)
+    longer, parents = lengthen(bundle.merged(leading), (rests.time * starved)[kept], rests.place[kept])
+    return longer.split(torch.where(starved, parts.clamp(max=2), parts)[kept][parents].long()), halved
+
+
+def _mergeable(bundle: Bundle, excess: Tensor, rounds: int) -> Tensor:
+    """The pieces that could share one polynomial with the next, given each one's error over what it is allowed."""
+    together = bundle.durations + bundle.durations.roll(-1)
+    growth = (together / torch.maximum(bundle.durations, bundle.durations.roll(-1))) ** (2 * DEGREE + 1)
+    # The error of a sliver says little about a piece many times as long, so the longer one speaks for the pair.
+    cheap = (excess + excess.roll(-1)) * growth < _MERGING
+    return cheap & ~bundle.last & ((bundle.slots[1] + rounds) % 2 == 0)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.transitions.lagrangian import DenseLagrangian, Transform
+from ldtorch.transitions.lagrangian import DenseLagrangian
+from ldtorch.transitions.legendre import Transform
 from ldtorch.transitions.minimum import Run
 from ldtorch.transitions.outset import respaced
 from ldtorch.transitions.passage import Passage

@@ -17,7 +17,8 @@ from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.runtime.memory import require_memory
 from ldtorch.transitions.frame import Frame
-from ldtorch.transitions.lagrangian import Lagrangian, Slack, Transform
+from ldtorch.transitions.lagrangian import Lagrangian
+from ldtorch.transitions.legendre import Slack, Transform
 
 # Modes with less than this share of the strongest noise count as undriven.
 _UNDRIVEN = 1e-9

@@ -1,0 +1,123 @@
+"""Pictures of transitions, of the quasipotential and of the graph of attractors."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Model
+from ldtorch.plot.canvas import array, axes
+from ldtorch.plot.flow import phase_plane
+from ldtorch.transitions.graph import TransitionGraph
+from ldtorch.transitions.result import Transition
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["action_density", "quasipotential", "transition", "transition_graph"]
+
+_LEVELS = 20
+# Arrows bend by this share of their length, so that the two directions of a pair stay apart.
+_BEND = 0.15
+
+
+def transition(
+    result: Transition,
+    model: Model | None = None,
+    *,
+    coordinates: tuple[int, int] = (0, 1),
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Axes":
+    """A path in two `coordinates` with a cross at each saddle, over the flow of `model` if that is given.
+
+    The `options` are then those of `phase_plane`, and otherwise matplotlib's for a line. A state of one coordinate
+    is drawn against its momentum.
+    """
+    _require(result, Transition, "transition")
+    path = array(result.path).reshape(len(result.path), -1)
+    names = [f"$x_{{{index}}}$" for index in coordinates]
+    if path.shape[1] == 1:
+        path, names, model = np.hstack([path, array(result.momentum).reshape(-1, 1)]), ["x", "θ"], None
+    if path.shape[1] <= max(coordinates):
+        raise InputError(f"The state has no coordinates {coordinates}. Count them from 0.")
+    path = path[:, list(coordinates)]
+    if model is not None:
+        ax = phase_plane(model, result, coordinates=coordinates, ax=ax, **options)
+    else:
+        ax = axes(ax)
+        (line,) = ax.plot(*path.T, **{"linewidth": 2, **options})
+        ax.plot(*path[0], "o", color=line.get_color())
+        ax.plot(*path[-1], "*", color=line.get_color(), markersize=12)
+        ax.set(xlabel=names[0], ylabel=names[1])
+    ax.plot(*path[_saddle_rows(result)].T, "kx", markersize=8)
+    return ax
+
+
+def action_density(result: Transition, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """Where along its length a transition pays its action, with a dotted line at each saddle."""
+    _require(result, Transition, "action_density")
+    ax, arclength = axes(ax), array(result.arclength)
+    (line,) = ax.plot(arclength, array(result.action_density), **style)
+    for row in _saddle_rows(result):
+        ax.axvline(arclength[row], color=line.get_color(), linestyle=":", linewidth=1)
+    ax.set(xlabel="share of the path's length", ylabel="action density")
+    return ax
+
+
+def quasipotential(points: Any, values: Any, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The `values` of `ld.quasipotential` at `points`: a curve in one dimension, and filled contours in two.
+
+    Points in the plane may be a grid `(n, m, 2)` or scattered `(n, 2)`. `style` is passed on to matplotlib.
+    """
+    points, values = array(points), array(values)
+    if points.size not in (values.size, 2 * values.size) or not values.ndim:
+        raise InputError(
+            f"points has shape {points.shape} and values {values.shape}. Give the points and the result of one call of "
+            "ld.quasipotential, in one or two coordinates; of more, pass the two that vary."
+        )
+    ax = axes(ax)
+    if points.size == values.size:
+        order = points.ravel().argsort()
+        ax.plot(points.ravel()[order], values.ravel()[order], **style)
+        ax.set(xlabel="x", ylabel="V")
+        return ax
+    x, y = np.moveaxis(points.reshape(*values.shape, 2), -1, 0)
+    style, known = {"levels": _LEVELS, **style}, np.isfinite(values)
+    if values.ndim == 2:
+        filled = ax.contourf(x, y, np.ma.masked_invalid(values), **style)
+    else:
+        filled = ax.tricontourf(x[known], y[known], values[known], **style)
+    ax.figure.colorbar(filled, ax=ax, label="V")
+    ax.set(xlabel="$x_0$", ylabel="$x_1$")
+    return ax
+
+
+def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The attractors on a circle with their weights, and an arrow with its barrier for each direct transition."""
+    _require(graph, TransitionGraph, "transition_graph")
+    ax, weights, barriers = axes(ax), array(graph.weights), array(graph.barriers)
+    angles = np.pi - 2 * np.pi * np.arange(len(weights)) / len(weights)
+    places = np.stack([np.cos(angles), np.sin(angles)], 1)
+    for number, (place, weight) in enumerate(zip(places, weights, strict=True)):
+        face = {"boxstyle": "circle", "facecolor": "gold" if weight == 0 else "0.9", "edgecolor": "0.3"}
+        ax.text(*place, f"{names[number] if names else number}\n{weight:.3g}", ha="center", va="center", bbox=face)
+    arrow = {"arrowstyle": "-|>", "color": "C0", "shrinkA": 26, "shrinkB": 26, "connectionstyle": f"arc3,rad={_BEND}"}
+    for (i, j), route in graph.transitions.items():
+        if not any(point.stable for point in route.fixed_points[1:-1]):
+            ax.annotate("", tuple(places[j]), tuple(places[i]), arrowprops=arrow)
+            across = (places[j] - places[i])[::-1] * [1, -1]
+            middle = (places[i] + places[j]) / 2 + _BEND / 2 * across
+            ax.text(*middle, f"{barriers[i, j]:.3g}", ha="center", va="center", backgroundcolor="white", color="C0")
+    ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _saddle_rows(result: Transition) -> list[int]:
+    return [row for row, point in zip(result.fixed_rows, result.fixed_points, strict=True) if point.index]
+
+
+def _require(result: Any, kind: type, name: str) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"plot.{name} takes a {kind.__name__} first, not a {type(result).__name__}.")
