@@ -59,6 +59,25 @@ class SDE(Model):
         model.drift_takes_time = takes_time(potential, "potential", time_dependent)
         return model
 
+    @staticmethod
+    def from_torchsde(
+        sde: Any, *, names: dict[str, str] | None = None, batch_size: int = 1, time_dependent: bool | None = None
+    ) -> "SDE":
+        """`dX = f dt + √ε g dW` for an object with torchsde's `f(t, y)`, `g(t, y)`, `noise_type` and `sde_type`.
+
+        A state is one vector `(d,)`, and `eps=1` gives the process that torchsde integrates. A Stratonovich SDE has
+        the action of the Itô one with the same `f` and `g`, as their drifts differ by a term of order ε. Calls that
+        take an `eps` include that term.
+
+        Args:
+            names: other names of the methods, as in `torchsde.sdeint`: "drift", "diffusion", "drift_and_diffusion".
+            batch_size: the batch size, for methods that accept only one.
+            time_dependent: by default, whether the methods use `t` in any way.
+        """
+        from ldtorch.models.torchsde_adapter import TorchSDE  # it builds on this module
+
+        return TorchSDE(sde, names, batch_size, time_dependent)
+
     def modules(self) -> list[nn.Module]:
         return modules_of(self.drift, self.noise)
 

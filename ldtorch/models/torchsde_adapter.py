@@ -1,0 +1,119 @@
+"""An SDE that was written for torchsde, as a model. It needs only the object, not that library."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ldtorch.errors import InputError
+from ldtorch.models.model import Dynamics, Model
+from ldtorch.models.sde import SDE
+from ldtorch.numerics.arguments import positive_number, whole_number
+
+_NOISE_AXES = {"diagonal": 1, "scalar": 2, "additive": 2, "general": 2}
+_METHODS = {"drift": "f", "diffusion": "g", "drift_and_diffusion": "f_and_g"}
+
+
+class TorchSDE(SDE):
+    """What `SDE.from_torchsde` returns."""
+
+    def __init__(self, sde: Any, names: Mapping[str, str] | None, batch_size: int, time_dependent: bool | None) -> None:
+        for name, known in (("noise_type", tuple(_NOISE_AXES)), ("sde_type", ("ito", "stratonovich"))):
+            if getattr(sde, name, None) not in known:
+                raise InputError(
+                    f"sde.{name} must be one of {', '.join(map(repr, known))}, not {getattr(sde, name, None)!r}. "
+                    "For plain functions of one state, use ld.SDE(drift, noise)."
+                )
+        self.terms = _Terms(sde, _method_names(sde, names), whole_number(batch_size, "batch_size"), time_dependent)
+        super().__init__(self.terms.drift, self.terms.noise, time_dependent=bool(time_dependent))
+
+    def at_noise(self, eps: Any) -> Model:
+        if self.terms.sde.sde_type == "ito" or self.terms.sde.noise_type == "additive":
+            return self
+        if torch.as_tensor(eps, device="cpu").numel() != 1:
+            raise InputError("The drift of a Stratonovich SDE depends on eps, so give one value of eps at a time.")
+        model, terms = copy.copy(self), copy.copy(self.terms)
+        terms.eps = positive_number(eps, "eps")
+        model.terms, model.drift, model.noise = terms, terms.drift, terms.noise
+        return model
+
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+        if start.ndim != 1:
+            raise InputError(
+                f"start has shape {tuple(start.shape)}, but a torchsde state is a vector. Give one state, with no "
+                "batch axis, such as y0[0]."
+            )
+        self.drift_takes_time = self.noise_takes_time = self.terms.reads_time(start.detach())
+        return super().dynamics_at(start, differentiable)
+
+    def __repr__(self) -> str:
+        sde = self.terms.sde
+        return f"SDE.from_torchsde({type(sde).__name__}, {sde.sde_type}, {sde.noise_type} noise)"
+
+
+def _method_names(sde: Any, names: Mapping[str, str] | None) -> dict[str, str]:
+    if unknown := set(names or {}) - set(_METHODS):
+        raise InputError(f"names may rename {', '.join(map(repr, _METHODS))}, but not {unknown.pop()!r}.")
+    found = {role: name for role, name in {**_METHODS, **(names or {})}.items() if hasattr(sde, name)}
+    if missing := [name for role, name in (names or {}).items() if role not in found]:
+        raise InputError(f"names gives the method {missing[0]!r}, which sde does not have.")
+    if not ("drift_and_diffusion" in found or {"drift", "diffusion"} <= found.keys()):
+        raise InputError("sde needs the methods f(t, y) and g(t, y), or f_and_g(t, y). A g_prod alone is not enough.")
+    return found
+
+
+class _Terms(nn.Module):
+    """The drift and the noise for one state. It is a module so that the user's parameters and layers stay in sight."""
+
+    def __init__(self, sde: Any, methods: dict[str, str], batch_size: int, time_dependent: bool | None) -> None:
+        super().__init__()
+        self.sde: Any = sde
+        self.methods, self.batch_size, self.time_dependent = methods, batch_size, time_dependent
+        self.eps = 0.0
+
+    def reads_time(self, start: Tensor) -> bool:
+        """torchsde passes the time to every SDE. One that can do without it is autonomous."""
+        if self.time_dependent is not None:
+            return self.time_dependent
+        try:
+            with torch.no_grad():
+                self.drift(start), self.noise(start)
+        except Exception:  # any other fault comes up again when the functions are probed
+            return True
+        return False
+
+    def drift(self, *arguments: Tensor) -> Tensor:
+        """Itô's drift: `f`, plus `½ε Σₖ (gₖ·∇)gₖ` once a Stratonovich SDE has been given its noise level."""
+        *time, x = arguments
+        drift = self._call("drift", 1, *arguments)
+        if not self.eps:
+            return drift
+        slopes, noise = torch.func.jacrev(lambda state: (self.noise(*time, state),) * 2, has_aux=True)(x)
+        induced = slopes.diagonal() * noise if noise.ndim == 1 else (slopes * noise.T).sum((1, 2))
+        return drift + self.eps / 2 * induced
+
+    def noise(self, *arguments: Tensor) -> Tensor:
+        return self._call("diffusion", _NOISE_AXES[self.sde.noise_type], *arguments)
+
+    def _call(self, role: str, axes: int, *arguments: Tensor) -> Tensor:
+        *time, x = arguments
+        # Where autonomy is only inferred, None makes any later use of the time an error rather than a wrong answer.
+        t = time[0] if time else None if self.time_dependent is None else x.new_zeros(())
+        y = x[None] if self.batch_size == 1 else x.repeat(self.batch_size, 1)
+        try:
+            if role in self.methods:
+                value = getattr(self.sde, self.methods[role])(t, y)
+            else:
+                value = getattr(self.sde, self.methods["drift_and_diffusion"])(t, y)[role == "diffusion"]
+        except RuntimeError as error:
+            if "shape" in str(error) or "size" in str(error):
+                raise RuntimeError(f"{error}. If the SDE fixes its batch size, give that as batch_size") from error
+            raise
+        if value.ndim != axes + 1 or (role == "diffusion" and self.sde.noise_type == "scalar" and value.shape[2] != 1):
+            wanted = (
+                "(batch, d)" if axes == 1 else "(batch, d, 1)" if self.sde.noise_type == "scalar" else "(batch, d, m)"
+            )
+            raise InputError(f"the {role} has shape {tuple(value.shape)}, where torchsde has {wanted}")
+        return value[0]
