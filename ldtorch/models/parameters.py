@@ -85,8 +85,6 @@ class RandomParameters(Model):
         if self.drift is None:
             return Static(law, typical)
         first, launch = _read_start(start, typical, differentiable)
-        if not (callable(start) or self._takes_parameters):
-            raise InputError("Nothing depends on the random parameters. Write drift(x, theta), or start(theta).")
         if isinstance(self.drift, Model):
             return NoiselessModel(law, first, launch, self.drift.dynamics_at(first, differentiable))
         return self._flow(law, typical, first, launch, differentiable)

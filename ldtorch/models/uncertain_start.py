@@ -24,7 +24,7 @@ def bind_uncertain(model: Model, start: RandomStart, differentiable: bool, modul
     law = start.law(like) if isinstance(start, GaussianField) else read_normal_law(start, like)
     if law is None:
         raise InputError(
-            f"A random start must be a Normal, a MultivariateNormal or an ld.GaussianField, not a {type(start).__name__}. "
+            f"A random start must be a Normal, a MultivariateNormal or an ld.GaussianField, not {start!r:.40}. "
             "For another law, and no noise in time, use ld.RandomParameters."
         )
     inner = model.dynamics_at(law.parameters(like.new_zeros(law.inputs)).reshape(law.shape), differentiable)

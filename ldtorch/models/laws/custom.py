@@ -16,6 +16,8 @@ from ldtorch.models.laws.tabulated import TabulatedQuantile
 _BISECTION_REACH = 700.0
 # Closer to an end of the support than this share of the end's own size, a value has too few digits for a density.
 _EDGE = 1e-9
+# A density that is the derivative of a cdf has no logarithm to keep it from underflow.
+_LEAST_DENSITY = 1e-280
 # How well the integrated density must match the distribution function.
 _MISMATCH = 1e-5
 
@@ -76,7 +78,8 @@ class CustomQuantile:
         try:
             height = self._flat(self.distribution.log_prob, theta)
         except NotImplementedError:
-            height = torch.func.grad(lambda theta: self._flat(self.distribution.cdf, theta).sum())(theta).log()
+            density = torch.func.grad(lambda theta: self._flat(self.distribution.cdf, theta).sum())(theta)
+            height = density.log().masked_fill(density < _LEAST_DENSITY, -math.inf)
         for end in (self.low, self.high):
             if end is not None:
                 height = height.masked_fill((theta - end).abs() <= _EDGE * end.abs(), -math.inf)

@@ -10,6 +10,7 @@ from torch.special import log_ndtr
 
 from ldtorch.models.laws.law import Law, require_unit_noise
 from ldtorch.models.laws.tabulated import TabulatedQuantile
+from ldtorch.numerics.exponentials import phi_functions
 
 Quantile = Callable[[Tensor], Tensor]
 
@@ -62,6 +63,12 @@ def uniform(v: Tensor, low: Tensor, high: Tensor) -> Tensor:
 def kumaraswamy(v: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """The law with `1 − F = (1 − θᵃ)ᵇ`."""
     return (-(log_ndtr(-v) / b).expm1()) ** (1 / a)
+
+
+def generalised_pareto(v: Tensor, shape: Tensor) -> Tensor:
+    """The law with `1 − F = (1 + ξθ)^(−1/ξ)`, for a `shape` ξ of either sign or zero."""
+    depth = exponential(v)
+    return depth * phi_functions(shape * depth, 1)[1]
 
 
 def _side(v: Tensor) -> Tensor:

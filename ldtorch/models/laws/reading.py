@@ -28,7 +28,13 @@ def tensors_of(value: Any) -> Iterator[Tensor]:
         for item in value:
             yield from tensors_of(item)
     elif isinstance(value, _NESTED):
-        yield from tensors_of(list(vars(value).values()))
+        yield from tensors_of(list(_attributes(value).values()))
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """What an object holds, less a transform's cached inverse, which points back at it."""
+    is_forward = isinstance(value, D.Transform) and not isinstance(value, D.transforms._InverseTransform)
+    return vars(value) | {"_inv": None} if is_forward else vars(value)
 
 
 def law_placement(distributions: Sequence[Any], modules: Iterable[nn.Module]) -> Tensor:
@@ -53,9 +59,7 @@ def _placed(value: Any, like: Tensor) -> Any:
     if not isinstance(value, _NESTED) or isinstance(value, nn.Module):
         return value
     copy = object.__new__(type(value))
-    vars(copy).update({name: _placed(item, like) for name, item in vars(value).items()}, _validate_args=False)
-    if isinstance(copy, D.Transform) and not isinstance(copy._inv, D.Transform):
-        copy._inv = None  # a weak reference to the original's inverse
+    vars(copy).update({name: _placed(item, like) for name, item in _attributes(value).items()}, _validate_args=False)
     return copy
 
 
@@ -137,7 +141,9 @@ def _random(value: Tensor, logarithm: Tensor, law: D.Distribution) -> Tensor:
 
 def _no_cramer_rate(law: D.Distribution) -> str:
     name = type(law).__name__
-    if isinstance(law, _HEAVY) or (isinstance(law, D.Weibull) and bool((law.concentration < 1).any())):
+    is_stretched = isinstance(law, D.Weibull) and bool((law.concentration < 1).any())
+    is_power = isinstance(law, D.GeneralizedPareto) and bool((law.concentration > 0).any())
+    if isinstance(law, _HEAVY) or is_stretched or is_power:
         return (
             f"This {name} has a heavy tail: E exp(ηθ) is infinite for every η > 0, so it has no Cramér rate. "
             'Use rate="normal", which maps it to standard normals.'
@@ -199,6 +205,8 @@ def _known_quantile(law: D.Distribution) -> Quantile | None:
             return located(quantiles.cauchy)
         case D.Gumbel():
             return located(lambda v: -(-log_ndtr(v)).log())
+        case D.GeneralizedPareto():
+            return located(lambda v: quantiles.generalised_pareto(v, flat("concentration")))
         case D.Uniform():
             return lambda v: quantiles.uniform(v, flat("low"), flat("high"))
         case D.HalfCauchy():

@@ -7,6 +7,7 @@ weight, a descent from there finds the minimiser that is missing.
 
 import math
 import warnings
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from ldtorch.instantons.target import Target
 from ldtorch.problems.problem import Setting
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Progress
+from ldtorch.sampling.courses import twin_problem
+from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.draws.subsets import Pilot
 from ldtorch.sampling.guide import mixture_shares
 from ldtorch.sampling.rounds import Rounds
@@ -27,17 +30,21 @@ from ldtorch.sampling.swarm import Tilt
 
 # The pilot's levels reach probabilities of about 1e-700.
 _PILOT_LEVELS = 1000
+# The most pilots, and the number of minimisers from which one pilot is not enough.
+_PILOTS, _MANY = 4, 3
 # With weights of this many times the probability, a part of the event is poorly covered. On a flat boundary, β
 # standard deviations out, they stay below 2.5 β.
 _UNCOVERED = 60.0
 # Weights of this many times the probability are too rare for a run to see, unless it has more samples than that.
 _UNSEEN = 3000.0
 # The most descents: where each takes milliseconds, and where each rolls paths out. And how many may find nothing new.
-_STATIC_DESCENTS, _DYNAMIC_DESCENTS, _FRUITLESS = 256, 8, 3
+_STATIC_DESCENTS, _DYNAMIC_DESCENTS, _FRUITLESS = 128, 8, 3
 # A tilt need not be precise, and at a kink the descent would only stall.
 _TOLERANCE, _ITERATIONS = 1e-2, 30
-# Two minimisers are the same when their inputs differ by less than this share.
-_SAME = 0.05
+# A minimiser is kept if it cuts the weight of the hit that led to it to this share.
+_GAIN = 0.25
+# This share of the draws is not tilted. That bounds every weight, so their variance is finite and is seen to be.
+_UNTILTED = 0.02
 # Subset simulation has about this relative variance a draw for each level, so a mixture with more is the worse.
 _LEVEL_VARIANCE = 12.0
 
@@ -48,14 +55,16 @@ class Mixture(Tilt):
     cost = 0.05
 
     def __init__(self, task: Task, rounds: Rounds) -> None:
-        self.task, self.pilot = task, Pilot.run(task, None, rounds.side_stream(0), _PILOT_LEVELS)
-        self.chain, draws = self.pilot.walker.chain, self.pilot.draws
-        is_hit = draws.log_payoffs[0] == 0
-        self.hits = self.pilot.walker.statistic(draws.normals[0][is_hit])
-        self.log_probability = self.pilot.log_weight + float(is_hit.double().mean().log())
+        assert isinstance(task.chain, DrawnChain)
+        self.task, self.chain = task, task.chain
+        self.descents_left = _DYNAMIC_DESCENTS if task.steps else _STATIC_DESCENTS
         self._adopt([course.inputs for course in task.guide.courses])
-        if len(self.hits) and not isinstance(task.guide.trouble, InputError):
-            self._complete()
+        # A pilot loses some of many modes on its way up, so larger ones follow until one shows nothing new.
+        for number in range(_PILOTS):
+            known = len(self.minimisers)
+            self._explore(Pilot.run(task, None, rounds.side_stream(number), _PILOT_LEVELS, scale=2**number))
+            if len(self.minimisers) < _MANY or (number and len(self.minimisers) == known) or not self.is_efficient:
+                break
 
     @staticmethod
     def serves(task: Task) -> bool:
@@ -66,11 +75,14 @@ class Mixture(Tilt):
         return particles.new_zeros(len(self.log_shares), 1, 0)
 
     def _adopt(self, minimisers: list[Tensor]) -> None:
-        """Tilt to `minimisers`, or with none of them not at all."""
-        self.minimisers = minimisers
-        centres = torch.stack(minimisers or [self.task.times.new_zeros(self.chain.law.inputs)])
-        self.inputs = self.chain.input_tilt_of(centres)
-        self.log_shares = mixture_shares(self.chain.law.cost(centres).double(), self.chain.eps)
+        """Tilt to `minimisers`. The first of the tilts is none at all."""
+        self.minimisers, law = minimisers, self.chain.law
+        centres = torch.stack([self.task.times.new_zeros(law.inputs), *minimisers])
+        self.inputs, losses = self.chain.input_tilt_of(centres), law.cost(centres).double()
+        self.log_shares = losses.new_full((1,), math.log(_UNTILTED) if minimisers else 0.0)
+        if minimisers:
+            tilted = mixture_shares(losses[1:], self.chain.eps) + math.log1p(-_UNTILTED)
+            self.log_shares = torch.cat([self.log_shares, tilted])
 
     def _weights(self) -> Tensor:
         """The weight that the mixture gives each of the pilot's hits, over the probability."""
@@ -78,38 +90,47 @@ class Mixture(Tilt):
         log_ratios = self.chain.log_ratio(self.hits, self.inputs[:, None])
         return (-(self.log_shares[:, None] - log_ratios).logsumexp(0) - self.log_probability).exp()
 
-    def _complete(self) -> None:
-        task, fruitless = self.task, 0
-        setting = Setting(self.chain.dynamics, self.chain.gauge, float(task.times[-1]), task.steps)  # type: ignore[arg-type]
-        problem = Discretisation(setting, self.chain.twin(), task.times)
-        is_untried = torch.ones_like(self.hits[:, 0], dtype=torch.bool)
-        for _ in range(_DYNAMIC_DESCENTS if task.steps else _STATIC_DESCENTS):
-            weight, worst = (self._weights() * is_untried).nan_to_num(0).max(0)
-            if weight < _UNCOVERED or fruitless == _FRUITLESS:
+    def _explore(self, pilot: Pilot) -> None:
+        """Add the minimisers that the poorly covered hits of `pilot` lead to."""
+        is_hit = pilot.draws.log_payoffs[0] == 0
+        self.pilot, self.hits = pilot, pilot.walker.statistic(pilot.draws.normals[0][is_hit])
+        self.log_probability = pilot.log_weight + float(is_hit.double().mean().log())
+        if not len(self.hits) or isinstance(self.task.guide.trouble, InputError):
+            return
+        is_untried, fruitless = torch.ones_like(self.hits[:, 0], dtype=torch.bool), 0
+        while self.descents_left and fruitless < _FRUITLESS:
+            weights = self._weights()
+            weight, worst = weights.masked_fill(~is_untried, 0).max(0)
+            if weight < _UNCOVERED:
                 break
             is_untried &= (self.hits != self.hits[worst]).any(1)
-            found = self._descend(problem, self.chain.law.inputs_at(self.hits[worst].to(task.times)))
-            is_new = found is not None and all(
-                (found - known).norm() > _SAME * found.norm() for known in self.minimisers
-            )
-            fruitless = 0 if is_new else fruitless + 1
-            if is_new and found is not None:
-                self._adopt([*self.minimisers, found])
+            before = self.minimisers
+            self._adopt([*before, self._descend(self.chain.law.inputs_at(self.hits[worst].to(self.task.times)))])
+            if not self._weights()[worst] < _GAIN * weight:
+                self._adopt(before)
+                fruitless += 1
 
-    def _descend(self, problem: Discretisation, inputs: Tensor) -> Tensor | None:
+    @cached_property
+    def _problem(self) -> tuple[Discretisation, Target]:
+        task, chain = self.task, self.chain
+        assert chain.gauge is not None
+        setting = Setting(chain.dynamics, chain.gauge, chain.horizon, task.steps)
+        problem = twin_problem(setting, task.question, task.times)
+        return problem, Target(task.question.level, problem.evaluate(problem.zeros())[1])
+
+    def _descend(self, inputs: Tensor) -> Tensor:
         """Where a descent from `inputs` ends. Any point is a valid tilt, so one that stalled at a kink serves too."""
+        self.descents_left -= 1
         method, journal = LBFGS(max_iterations=_ITERATIONS), Journal(Checkpoint(None, dict), inputs.device)
-        search = Search(method, _TOLERANCE, Progress("", progress=False), journal)
-        goal = Target(self.task.question.level, problem.evaluate(problem.zeros())[1])
+        search, (problem, goal) = Search(method, _TOLERANCE, Progress("", progress=False), journal), self._problem
         try:
-            solution = goal.from_guess(search, problem, inputs, _TOLERANCE)
+            return goal.from_guess(search, problem, inputs, _TOLERANCE).point.x
         except Failure as failure:
-            return None if failure.solution is None else failure.solution.point.x
-        return solution.point.x
+            return inputs if failure.solution is None else failure.solution.point.x
 
     @property
     def is_efficient(self) -> bool:
-        """Whether the mixture beats subset simulation. The mean weight of the hits is one plus its relative variance."""
+        """Whether it beats subset simulation. The mean weight of the hits is one plus its relative variance."""
         if not len(self.hits):  # the pilot did no better
             return bool(self.minimisers)
         return bool(self._weights().mean() <= _LEVEL_VARIANCE * (len(self.pilot.levels) + 1))
@@ -119,10 +140,11 @@ class Mixture(Tilt):
         if not self.minimisers:
             self.task.guide.require("Importance sampling")
         missed = float((self._weights() > max(self.task.samples or 0, _UNSEEN)).double().mean())
-        if missed > 0 and not math.isnan(missed):
+        if missed > 0:
             warnings.warn(
-                f"The {len(self.minimisers)} minimisers that were found do not cover the event: about {missed:.1%} of its "
-                'probability lies where importance sampling hardly goes, so the value is likely too low. Use method="splitting".',
+                f"The {len(self.minimisers)} minimisers that were found do not cover the event: about {missed:.1%} of "
+                "its probability lies where importance sampling hardly goes, so the value is likely too low. Use "
+                'method="splitting".',
                 AccuracyWarning,
                 stacklevel=4,
             )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ldtorch.errors import ConvergenceError
 from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.sampler import Sampler, Task
 from ldtorch.sampling.scores import Score
@@ -25,6 +26,8 @@ _PILOT_WORK, _FEWEST_CHAINS, _MOST_CHAINS = 2e6, 50, 600
 _ACCEPTANCE, _FIRST_STRIDE = 0.4, 0.6
 # The pilot gives up when this many rounds close less than this share of the gap to the threshold.
 _STALL_ROUNDS, _STALL_GAIN = 10, 1e-3
+# A mean whose loss S − λF has no minimum is taken to be infinite after this many levels.
+_UNGUIDED_LEVELS = 60
 # A group needs about this many members for each level, or its estimates are too skewed for their error bar.
 _MEMBERS_A_LEVEL = 60
 # Groups for each square root of a particle. A group's variance grows with the levels over its size, so they are few.
@@ -121,28 +124,40 @@ class Pilot:
     log_weight: float = 0.0
 
     @classmethod
-    def run(cls, task: Task, score: Score | None, stream: Stream, max_levels: int) -> "Pilot":
+    def run(cls, task: Task, score: Score | None, stream: Stream, max_levels: int, scale: int = 1) -> "Pilot":
         """Climb until the event is common, or for a multiplier until the bulk of the mean is behind."""
         work = _CHAIN * task.chain.footprint * max(task.steps, 1)
         walker = Walker(task, score, stream)
-        pilot = cls(walker, walker.first(1, _CHAIN * int(min(max(_PILOT_WORK / work, _FEWEST_CHAINS), _MOST_CHAINS))))
-        stride, tried, log_behind = _FIRST_STRIDE, [-math.inf], -math.inf
-        while len(pilot.levels) < max_levels and not pilot._has_stalled(tried):
-            scores, log_payoffs = pilot.draws.scores[0], pilot.draws.log_payoffs[0] + pilot.log_weight
-            level = _next_level(scores)
-            if level == math.inf or (not task.question.is_threshold and log_behind > log_payoffs.logsumexp(0)):
-                break
-            share = float((scores >= level).double().mean())
-            log_behind = float(
-                torch.cat([log_payoffs[scores < level], log_payoffs.new_tensor([log_behind])]).logsumexp(0)
+        chains = scale * int(min(max(_PILOT_WORK / work, _FEWEST_CHAINS), _MOST_CHAINS))
+        pilot = cls(walker, walker.first(1, _CHAIN * chains))
+        if task.question.is_threshold:
+            pilot._climb(max_levels)
+        elif not pilot._climb(min(max_levels, _UNGUIDED_LEVELS) if task.guide.is_out_of_reach else max_levels):
+            raise ConvergenceError(
+                f"The mean of exp(λF/ε) is still growing at draws of probability exp({pilot.log_weight:.0f}), so it is "
+                "likely infinite. Use a smaller multiplier."
             )
-            pilot.draws, accepted = walker.regrow(pilot.draws, level, stride)
+        return pilot
+
+    def _climb(self, max_levels: int) -> bool:
+        """Add levels, and tell whether fewer than `max_levels` were enough."""
+        stride, tried = _FIRST_STRIDE, [-math.inf]
+        log_behind = self.draws.log_payoffs.new_full((), -math.inf)
+        while len(self.levels) < max_levels:
+            scores, log_payoffs = self.draws.scores[0], self.draws.log_payoffs[0] + self.log_weight
+            level = _next_level(scores)
+            is_past_bulk = not self.walker.task.question.is_threshold and log_behind > log_payoffs.logsumexp(0)
+            if level == math.inf or is_past_bulk or self._has_stalled(tried):
+                return True
+            share = float((scores >= level).double().mean())
+            log_behind = torch.logaddexp(log_behind, log_payoffs[scores < level].logsumexp(0))
+            self.draws, accepted = self.walker.regrow(self.draws, level, stride)
             if share < 1:
-                pilot.levels.append((level, stride))
-            pilot.log_weight += math.log(share)
+                self.levels.append((level, stride))
+            self.log_weight += math.log(share)
             stride = min(1.0, stride * math.exp(2 * (float(accepted) - _ACCEPTANCE)))
             tried.append(level)
-        return pilot
+        return False
 
     def _has_stalled(self, tried: list[float]) -> bool:
         if len(tried) <= _STALL_ROUNDS:
@@ -173,7 +188,9 @@ class Subsets(Sampler):
             members = max(members, _MEMBERS_A_LEVEL * len(self.levels))
         self.members = _CHAIN * max(members // _CHAIN, 1)
         self.capacity = max(1, _CHAIN * task.capacity() // self.members)
-        self.cost = 1 + len(self.levels) * (1 - 1 / _CHAIN)
+        # Where the pilot found no way to the event no effort would, so `rtol` gets the smallest budget.
+        is_hopeless = not (pilot.draws.log_payoffs > -math.inf).any()
+        self.cost = math.inf if is_hopeless else 1 + len(self.levels) * (1 - 1 / _CHAIN)
 
     def draw(self, replicates: int, stream: Stream) -> Tally:
         walker = Walker(self.task, self.score, stream)

@@ -1,0 +1,45 @@
+"""A random sea of long waves."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.grid import Grid
+from ldtorch.models.laws.field import GaussianField
+from ldtorch.models.parameters import RandomParameters
+from ldtorch.models.spde import SPDE
+from ldtorch.problems.problem import Problem
+
+__all__ = ["random_sea", "random_sea_problem"]
+
+
+def random_sea(
+    *,
+    points: int = 256,
+    length: float = 160.0,
+    rms: float | Tensor = 0.02,
+    peak: float = 0.7,
+    cutoff: float = 2.0,
+    nonlinearity: float | Tensor = 6.0,
+) -> RandomParameters:
+    """`u_t + nonlinearity·uu_x + u_xxx = 0` on a period centred on 0, from a normal field of this `rms` height.
+
+    The spectrum is `k² exp(−k²/peak²)` up to `|k| = cutoff`, which with the defaults is 100 modes. The parameters are
+    the first field, so a problem takes `start=lambda u: u`.
+    """
+    grid = Grid(points, length, -length / 2)
+
+    def profile(k: Tensor) -> Tensor:
+        return k**2 * torch.exp(-((k / peak) ** 2)) * (k.abs() <= cutoff)
+
+    wavenumbers = 2 * torch.pi / length * torch.arange(1, points // 2, dtype=torch.float64, device="cpu")
+    variance = 2 * float(profile(wavenumbers).sum()) / length
+    sea = GaussianField(grid, lambda k: rms**2 / variance * profile(k))
+    return RandomParameters(sea, SPDE(grid, linear=lambda k: 1j * k**3, flux=lambda u: nonlinearity / 2 * u**2))
+
+
+def random_sea_problem(*, horizon: float = 10.0, steps: int | None = None, **parameters: Any) -> Problem:
+    """The height `u(0, T)` in `random_sea(**parameters)`."""
+    model = random_sea(**parameters)
+    return Problem(model, lambda u: u[len(u) // 2], lambda u: u, horizon, steps)
