@@ -74,7 +74,7 @@ class Chain(ABC):
     def read(self, t: Tensor, y: Tensor) -> Tensor:
         """The observable `(..., gauge.size)` of the twin's states `y`, if the event is at the time `t`."""
         assert self.gauge is not None
-        return self.gauge.at(t, y) if self.gauge.rate is None else y[..., self.size : self.width]
+        return self.gauge.at(t, y[..., : self.size]) if self.gauge.rate is None else y[..., self.size : self.width]
 
     def twin(self) -> Scheme:
         """The deterministic scheme whose instanton is this chain's most likely path to an event."""

@@ -97,7 +97,7 @@ def estimate(
     )
     starts = None if starts is None else whole_number(starts, "starts")
     with outside_inference_mode(), torch.no_grad():
-        setting, trouble = _bind(require_problem(problem))
+        setting, trouble = _bind(require_problem(problem).at_noise(eps))
         chain = choose_chain(setting.dynamics, eps, setting.gauge, scheme, setting.steps)
         question, like = Question(chain, kind, setting.level(value, kind).detach()), setting.dynamics.start.detach()
         moments = paths if isinstance(paths, bool) else checked_times(paths, setting.horizon, like)

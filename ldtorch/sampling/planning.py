@@ -1,5 +1,6 @@
 """Before any particle moves: the horizon, the grid, the guide on it, and what the time step costs."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from torch import Tensor
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.control import Control
+from ldtorch.instantons.edge import find_edge
 from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
@@ -23,12 +25,15 @@ from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid
 from ldtorch.sampling.courses import course_from, loss_of, noiseless_path, twin_problem
 from ldtorch.sampling.guide import NEGLIGIBLE, Guide
 from ldtorch.sampling.question import Question
+from ldtorch.sampling.rivals import rival_guesses
 from ldtorch.sampling.shifts import with_shifts
 
 # A guide need not be precise. The actions are solved more finely only if the bias that they give calls for it.
 _ROUGH, _FINE = 1e-4, 1e-7
-# First guesses: where a solve takes milliseconds, where it does not, and when most of them gave a minimum of their own.
-_QUICK_STARTS, _SLOW_STARTS, _MANY_STARTS = 4, 2, 24
+# The pairs of random first guesses that look for other routes: at first, and once this many routes are known.
+_RIVAL_PAIRS, _MANY_ROUTES = (1, 10), 3
+# The iterations that each of those gets, and the number of first guesses for a model with random inputs alone.
+_RIVAL_PATIENCE, _INPUT_STARTS = 60, 4
 # The iterations after which to give up on an instanton that is wanted only for `step_bias`.
 _PATIENCE = 200
 # A stationary state is sampled after this many of its slowest relaxation times.
@@ -83,11 +88,14 @@ class Planner:
         if not persists:
             self.solver.method = LBFGS(max_iterations=_PATIENCE)
         try:
-            is_quick = self.solver.coarsest[0].engine.name == "parallel" or not self.setting.horizon
-            count = starts or (_QUICK_STARTS if is_quick and self.guess is None else _SLOW_STARTS)
-            found = self._solve(self.guess, count)
-            if starts is None and len(found) >= _QUICK_STARTS - 1:
-                found = self._solve(found[0], _MANY_STARTS)
+            # No instanton ends on the edge of the states, as at extinction, so the guide aims half a jump inside.
+            edge = find_edge(*self.solver.coarsest, self.question.level) if self.question.is_threshold else None
+            if edge is not None and not self.question.meets(self.solver.coarsest[1]):
+                self.question = replace(self.question, level=edge.inside(self.chain.eps / 2))
+            has_noise_in_time = bool(self.setting.horizon and self.chain.dynamics.controls)
+            found = self._solve(self.guess, starts or (None if has_noise_in_time else _INPUT_STARTS))
+            if starts is None and has_noise_in_time:
+                found = self._with_rivals(found)
             if found[0].action_error > self.tolerance * self.chain.eps / 2 and found[0].path.dtype == torch.float64:
                 self.solver.rtol = self.rtol = max(self.tolerance * self.chain.eps / 2 / float(found[0].action), _FINE)
                 found[0] = self._solve(found[0], 1)[0]
@@ -98,7 +106,19 @@ class Planner:
             return []
         return found
 
-    def _solve(self, guess: Any, starts: int) -> list[Instanton]:
+    def _with_rivals(self, found: list[Instanton]) -> list[Instanton]:
+        """`found` and other routes. The search widens if the first few guesses each lead to a route of their own."""
+        method, self.solver.method = self.solver.method, LBFGS(max_iterations=_RIVAL_PATIENCE)
+        for seed, pairs in enumerate(_RIVAL_PAIRS):
+            guesses = rival_guesses(*self.solver.coarsest, found[0], pairs, seed)
+            with contextlib.suppress(ConvergenceError):
+                found = self._solve(found + guesses, None) if guesses else found
+            if len(found) < _MANY_ROUTES:
+                break
+        self.solver.method = method
+        return found
+
+    def _solve(self, guess: Any, starts: int | None) -> list[Instanton]:
         question = self.question
         guess, tried = (None, guess) if isinstance(guess, (list, tuple)) else (guess, starts)
         with warnings.catch_warnings():

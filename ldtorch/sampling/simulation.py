@@ -68,9 +68,10 @@ def simulate(
         raise InputError("This model has no dynamics, so it has no paths. Use ld.estimate, or give it a drift.")
     horizon, samples = positive_number(horizon, "horizon"), whole_number(samples, "samples")
     steps = None if steps is None else whole_number(steps, "steps")
-    dynamics = model.bind(start, differentiable=False)
+    eps = positive_number(eps, "eps")
+    dynamics = model.at_noise(eps).bind(start, differentiable=False)
     like = dynamics.start.detach()
-    chain = choose_chain(dynamics, positive_number(eps, "eps"), None, scheme, steps)
+    chain = choose_chain(dynamics, eps, None, scheme, steps)
     chain.horizon = horizon
     intervals = steps or _KEPT_INTERVALS
     kept = (

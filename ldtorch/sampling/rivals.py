@@ -1,0 +1,41 @@
+"""First guesses for other routes to an event than the one that is known."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.result import Instanton
+from ldtorch.rollout.pieces import resample
+
+# A push at right angles to the known route suggests another if, both ways, it goes this share of the way on average.
+_SUGGESTIVE = 0.005
+
+
+def rival_guesses(
+    coarse: Discretisation, noiseless: Tensor, known: Instanton, pairs: int, seed: int
+) -> list[Instanton]:
+    """The mirror image of `known` and `pairs` of opposite random controls of its length, if they show any promise.
+
+    A descent from a hopeless guess can take far longer than the first solve. Where the observable is linear in the
+    noise, there is no other route, and this returns none.
+    """
+    x = coarse.join(
+        known.inputs, resample(known.pieces, known.grid + (coarse.times[-1] - known.grid[-1]), coarse.times)
+    )
+    multiplier = known.multiplier.reshape(-1)
+    way = multiplier @ (known.value.reshape(-1) - noiseless)
+    if not (x.any() and way > 0):
+        return []
+
+    def share(control: Tensor) -> float:
+        return float(multiplier @ (coarse.evaluate(control)[1] - noiseless) / way)
+
+    found = [-x] if share(-x) > _SUGGESTIVE else []
+    for direction in coarse.random(seed, pairs):
+        across = direction - (direction @ x) / (x @ x) * x
+        across = across * (x.norm() / across.norm())
+        if share(across) + share(-across) > 2 * _SUGGESTIVE:
+            found += [across, -across]
+    blank = replace(known, grid=coarse.times, times=known.times[:1], path=known.path[:1], converged=False)
+    return [replace(blank, inputs=inputs, pieces=pieces) for inputs, pieces in map(coarse.split, found)]
