@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.sbml.document import Document, import_libsbml, read_document
-from ldtorch.models.sbml.program import Formula, Formulas, Slot, Value
+from ldtorch.models.sbml.program import Formula, Formulas, Program, Slot, Value
 from ldtorch.models.sbml.symbols import Symbols
 from ldtorch.models.sbml.units import molecules_in_units
 
@@ -52,8 +52,7 @@ def _contents(document: Document, molecules_per_unit: float | None) -> Contents:
     every = list(model.getListOfSpecies())
     symbols = Symbols(model, molecules, [one.getId() for one in every])
     ruled = {one.getId(): symbols.count(one) for one in every if one.getId() in symbols.rules}
-    # A species that a rule ties to the others is a coordinate only if it moves by fixed jumps, as they do.
-    derived = [name for name, count in ruled.items() if isinstance(count, Slot) and count.slopes is None]
+    derived = [name for name, count in ruled.items() if not _moves_by_jumps(count, symbols.program)]
     species = [one for one in every if one.getId() not in derived]
     names = [one.getId() for one in species]
     symbols = Symbols(model, molecules, names)
@@ -71,6 +70,15 @@ def _contents(document: Document, molecules_per_unit: float | None) -> Contents:
     formulas = {name: Formula(program, [symbols.count(model.getSpecies(name))]) for name in derived}
     labels = [reaction.getId() for reaction in reactions]
     return Contents(names, labels, jumps, Formulas(program, rates), _as_tensor(start), formulas)
+
+
+def _moves_by_jumps(count: Value, program: Program) -> bool:
+    """Whether a species that a rule ties to the others can be a coordinate, on a lattice through zero like theirs."""
+    if not isinstance(count, Slot):
+        return True
+    return count.slopes is not None and _is_whole(
+        float(Formula(program, [count])(_as_tensor([0] * len(program.counts))))
+    )
 
 
 def _as_tensor(values: list[Any]) -> Tensor:

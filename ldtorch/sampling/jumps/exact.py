@@ -32,7 +32,6 @@ class ExactChain(LatticeChain):
     """Every jump is drawn (Gillespie, 1977), so integrals and extremes along a path are exact too."""
 
     exact = True
-    horizon = 0.0
 
     def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
         super().__init__(dynamics, eps, gauge)

@@ -60,7 +60,7 @@ class LeapingChain(LatticeChain):
                 "explodes: shorten the horizon. If it should not, use more steps."
             )
         if any_strayed:
-            index = strayed.nonzero()[:, 0]
+            index, self._exact.horizon = strayed.nonzero()[:, 0], self.horizon
             own_tilt = tilt if tilt is None or len(tilt) == 1 else tilt[index]
             after[index], redone = self._exact.tallied(t, dt, particles[index], stream, own_tilt)
             if tilt is not None:  # the leap that was thrown away was a draw too
