@@ -73,7 +73,7 @@ def navier_stokes_2d(*, points: int = 64, viscosity: Number = 0.05, drag: Number
 
     def stresses(velocity: Tensor) -> tuple[Tensor, Tensor]:
         u, v = velocity
-        return u * v, (v - u) * (v + u)
+        return u * v, v * v - u * u
 
     # Basdevant's (1983) form, v·∇ω = (∂ₓ² − ∂ᵧ²)(uv) + ∂ₓ∂ᵧ(v² − u²), takes four transforms.
     advection = SpectralTerm(

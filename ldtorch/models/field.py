@@ -15,6 +15,7 @@ from ldtorch.models.model import Dynamics
 from ldtorch.models.modes import Modes
 from ldtorch.models.operators import Operator
 from ldtorch.models.stiff import Forcing, Stiff, Term, mean_amplitude
+from ldtorch.models.symbols import rows_by_component
 from ldtorch.numerics.batching import Batched
 from ldtorch.numerics.derivatives import autograd_on
 
@@ -167,9 +168,9 @@ class _Spectral(Stiff):
     def forced_rate(self) -> float:
         if not self.constant_noise:
             return super().forced_rate()
-        count = math.prod(self.field.modes.components)
-        rates = -_by_mode(self.linear, count).real.amin(0).clamp(max=0)
-        variances = _by_mode(self.sigma @ self.sigma.T, count).real.amax(0)
+        linear, covariance = self.linear, self.sigma @ self.sigma.T
+        rates = -rows_by_component(linear, linear.eigenvalues().detach().real).amin(0).clamp(max=0)
+        variances = rows_by_component(covariance, covariance.eigenvalues().detach().real).amax(0)
         driven = rates[(variances > 0) & (rates > 0)]
         if len(driven) == 0:
             return 0.0
@@ -187,12 +188,6 @@ class _Spectral(Stiff):
         amplitudes = modes.from_flat(start).abs()
         empty = (amplitudes * ~modes.unaliased).max() <= 4 * torch.finfo(start.dtype).eps * amplitudes.max()
         return self.field.terms.confined if empty else self.terms
-
-
-def _by_mode(operator: Operator, components: int) -> Tensor:
-    """The eigenvalues as `(components, modes)`."""
-    values = operator.eigenvalues().detach()
-    return values.reshape(-1, components).T if operator.mixes else values.reshape(components, -1)
 
 
 def _factor_shape(given: torch.Size, modes: Modes) -> tuple[int, ...]:

@@ -67,20 +67,21 @@ class Grid:
         Between walls `u` must meet the grid's boundary condition, or else the one given as `boundary`. An odd
         derivative meets the opposite one along its axis.
         """
-        u, order = self._field(u), whole_number(order, "order", least=0)
+        u, boundaries = self._field(u), boundary if boundary is None else self._read_boundaries(boundary)
+        key = ("derivative", order, axis, boundaries)
+        modes, symbol, roll, target = self._cached(u, key, lambda: self._derivative_plan(u, order, axis, boundaries))
+        coefficients = modes.analyse(u) * symbol
+        return target.synthesise(coefficients.roll(roll, axis % self.ndim - self.ndim) if roll else coefficients)
+
+    def _derivative_plan(self, like: Tensor, order: int, axis: int, boundary: Any) -> tuple[Modes, Tensor, int, Modes]:
+        """The basis of the field, the symbol, the roll that lines the modes up, and the basis of the derivative."""
+        order, modes = whole_number(order, "order", least=0), self.modes(like, boundary)
         if not (isinstance(axis, int) and -self.ndim <= axis < self.ndim):
             raise InputError(f"axis must be one of the grid's {self.ndim} axes, counted from 0, not {axis!r}.")
         axis = axis % self.ndim - self.ndim
-        modes = self.modes(u, boundary)
-
-        def plan() -> tuple[Tensor, int, Modes]:
-            even = (-modes.k[axis].square()) ** (order // 2)
-            slope, roll = modes.slope(axis)
-            return (even * slope, roll, modes.opposite(axis)) if order % 2 else (even, 0, modes)
-
-        symbol, roll, target = self._cached(u, ("derivative", order, axis, modes.boundaries), plan)
-        coefficients = modes.analyse(u) * symbol
-        return target.synthesise(coefficients.roll(roll, axis) if roll else coefficients)
+        even = (-modes.k[axis].square()).pow(order // 2).to(modes.dtype)
+        slope, roll = modes.slope(axis)
+        return (modes, even * slope, roll, modes.opposite(axis)) if order % 2 else (modes, even, 0, modes)
 
     def integral(self, u: Any) -> Tensor:
         """`∫u dx` over the box, of shape `(...)`."""
@@ -112,7 +113,7 @@ class Grid:
 
         def symbol() -> Tensor:
             squares = torch.stack(self.modes(u).wavenumbers()).square().sum(0)
-            return torch.where(squares > 0, -1 / squares, 0)
+            return torch.where(squares > 0, -1 / squares, 0).to(self.modes(u).dtype)
 
         return self.filter(self._cached(u, "poisson", symbol), u)
 

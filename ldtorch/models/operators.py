@@ -97,12 +97,6 @@ class Operator:
         null = self.symbol == 0
         return replace(self, symbol=(1 / self.symbol.masked_fill(null, 1)).masked_fill(null, 0))
 
-    def is_invertible(self) -> bool:
-        """Whether no mode is mapped to zero."""
-        if self.mixes:
-            return bool((torch.linalg.matrix_rank(self.symbol.detach()) == self.symbol.shape[-1]).all())
-        return bool((self.symbol != 0).all())
-
     def phi(self, last: int) -> list["Operator"]:
         """`φ₀ = exp`, `φ₁(z) = (eᶻ − 1)/z` and so on up to `φ_last`, of this operator."""
         functions = matrix_phi_functions if self.mixes else phi_functions

@@ -13,7 +13,7 @@ from ldtorch.models.model import Dynamics, Model
 from ldtorch.models.modes import Modes
 from ldtorch.models.operators import Operator
 from ldtorch.models.spectral_term import SpectralTerm
-from ldtorch.models.symbols import read_covariance, read_symbol, require_spectrum, square_root
+from ldtorch.models.symbols import read_covariance, read_symbol, require_spectrum, require_well_posed, square_root
 from ldtorch.numerics.batching import modules_of, takes_time
 from ldtorch.numerics.probes import probe
 
@@ -95,6 +95,8 @@ class SPDE(Model):
     def _operators(self, modes: Modes, check: bool) -> tuple[Operator, Operator]:
         """`L` and the root of the spectrum, from the present values of the tensors in the user's functions."""
         linear = read_symbol(0.0 if self.linear is None else self.linear, "linear", modes, check=check)
+        if check:
+            require_well_posed(linear, modes)
         if self.covariance is None:
             spectrum = read_symbol(1.0 if self.spectrum is None else self.spectrum, "spectrum", modes, check=check)
         else:

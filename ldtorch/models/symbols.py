@@ -18,6 +18,8 @@ from ldtorch.models.operators import Operator
 _ROUNDING = 64
 # The periods on each side over which a covariance that is wider than the box is summed.
 _IMAGES = 3
+# Growth that rises by more than this factor over the upper half of the wavenumbers does not level off.
+_ILL_POSED = 1.5
 
 
 def read_symbol(given: Any, name: str, modes: Modes, *, check: bool) -> Operator:
@@ -82,13 +84,31 @@ def require_spectrum(spectrum: Operator, name: str) -> None:
         )
 
 
+def require_well_posed(linear: Operator, modes: Modes) -> None:
+    """Refuse an `L` whose growth rises all the way to the shortest waves, so that no grid could resolve it."""
+    values = linear.eigenvalues().detach()
+    growth = rows_by_component(linear, values.real).amax(0)
+    long_waves = growth[modes.fineness().flatten() <= max(0.5, float(modes.fineness().min()))]
+    finest = growth[modes.fineness().flatten().argmax()]
+    if finest == growth.max() > _ILL_POSED * long_waves.max().clamp(min=0) + _eps(values) ** 0.5 * values.abs().max():
+        raise InputError(
+            f"linear makes the shortest waves grow fastest, at the rate {float(finest):.3g}, so the equation is ill "
+            "posed on this grid. Check the sign (diffusion is -k**2), or use enough points to reach the damped waves."
+        )
+
+
+def rows_by_component(operator: Operator, values: Tensor) -> Tensor:
+    """Values laid out like the `eigenvalues` of an operator on a grid, as `(components, modes)`."""
+    count = operator.basis.state_shape.numel() // operator.basis.point_shape.numel()
+    return values.reshape(-1, count).T if operator.mixes else values.reshape(count, -1)
+
+
 def square_root(spectrum: Operator) -> Operator:
     """A σ with `σσᴴ = spectrum`: its root, or its Cholesky factor with a zero column for each missing noise."""
-    symbol, modes = spectrum.symbol, tuple(range(-len(spectrum.basis.shape), 0))
+    symbol = spectrum.symbol
     if not spectrum.mixes:
-        assert isinstance(spectrum.basis, Modes)
-        modes = tuple(spectrum.basis.axes)
-        floor = _eps(symbol) ** 2 * symbol.detach().real.amax(modes, keepdim=True)
+        axes = tuple(range(-len(spectrum.basis.point_shape), 0))
+        floor = _eps(symbol) ** 2 * symbol.detach().real.amax(axes, keepdim=True)
         return Operator(spectrum.basis, _root_above(symbol.real, floor))
     columns, rest = [], symbol
     for n in range(symbol.shape[-1]):

@@ -52,7 +52,7 @@ def field(
 def space_time(
     result: Any, grid: Grid, *, quantity: str = "path", component: int = 0, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
-    """The history of a 1D field as a colour map, for an instanton or a transition. The keywords are those of `field`."""
+    """The history of a 1D field as a colour map, for an instanton or a transition. Keywords are as for `field`."""
     if grid.ndim != 1:
         raise InputError("space_time needs a 1D grid. Draw slices with ld.plot.field(result, grid, time=...).")
     values, (moments, name) = _component(_slices(result, quantity), grid, component), _moments(result)

@@ -83,7 +83,7 @@ class Scheme:
             budget -= sweeper.keep_weights_within(budget / 2, spare=0 if self.memory else graph_budget)
             schedule = Schedule.within(budget, steps, sweeper.step_bytes(), state_bytes)
             return CheckpointedEngine("spectral", stepper, times, sweeper, schedule, graph)
-        is_large = _STATE_COPIES * state_bytes > 10 * _GRAPH_BYTES
+        is_large = _STATE_COPIES * state_bytes > _GRAPH_BYTES  # else overhead rules, and recomputing doubles it
         schedule = Schedule.within(budget, steps, _graph_bytes(stepper), state_bytes) if is_large else graph
         if schedule.leaf >= steps:
             return SequentialEngine(stepper, times)

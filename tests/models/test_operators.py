@@ -33,4 +33,3 @@ def test_the_stiff_part_agrees_with_dense_algebra_on_the_dynamics(name):
         (stiff.linear.phi(0)[0], torch.tensor(scipy.linalg.expm(linear))),
     ]:
         assert_close(operator(units).T, expected)
-    assert stiff.covariance.is_invertible() == (name == "mesh")

@@ -258,6 +258,7 @@ def heat(k):
         ({"spectrum": 1.0, "covariance": torch.cos}, "not both"),
         ({"covariance": lambda r: r.abs() < 1}, "negative"),
         ({"linear": lambda k: -k}, "real field complex"),
+        ({"linear": lambda k: k**2}, "ill posed"),
         ({"linear": lambda k: 1j * k**2}, "real field complex"),
         ({"linear": lambda kx, ky: -(kx**2)}, "1 tensor"),
         ({"linear": lambda k: [-k * k, -1]}, "2 symbols"),

@@ -37,7 +37,7 @@ def kdv_setup(points: int, steps: int) -> Setup:
 
 
 def navier_stokes_setup(points: int, steps: int) -> Setup:
-    """Forced on the waves (1, 0) and (1, 1) alone, so that the dense product with the patterns costs next to nothing."""
+    """Forced on the waves (1, 0) and (1, 1) alone, so that the dense product with the patterns costs little."""
     line = 2 * np.pi * (np.arange(points) / points - 0.5)
     x, y = np.meshgrid(line, line, indexing="ij")
     kx, ky = np.meshgrid(np.fft.fftfreq(points, 1 / points), np.arange(points // 2 + 1.0), indexing="ij")
