@@ -130,11 +130,11 @@ def _follow(solver: Solver, levels: Tensor, ranks: Ranks, starts: int | None, st
 
 def _solve(solver: Solver, level: Tensor, guess: Instanton | None, starts: int | None) -> Instanton:
     try:
-        return solver.solve("target", level, guess, starts)
+        return solver.reach("target", level, guess, starts)
     except ConvergenceError:
         if guess is None:
             raise
-    return solver.solve("target", level, None, starts)
+    return solver.reach("target", level, None, starts)
 
 
 def _with_graph(solver: Solver, instanton: Instanton, level: Tensor) -> Instanton:

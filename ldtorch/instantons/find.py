@@ -102,7 +102,7 @@ def find_instanton(
         setting = require_problem(problem).bind()
         level = setting.level(value, kind)
         with open_solver(setting, {kind: level, **question}, *options, progress, callback, checkpoint) as solver:
-            return solver.solve(kind, level, guess, starts, strict)
+            return solver.reach(kind, level, guess, starts, strict)
 
 
 @contextmanager

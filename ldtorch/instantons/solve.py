@@ -12,6 +12,7 @@ from torch import Tensor
 from ldtorch.errors import AccuracyWarning, ConvergenceError
 from ldtorch.instantons.assembly import Keep, assemble
 from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.edge import Edge, find_edge, graded, reach_edge
 from ldtorch.instantons.event_time import EventTiming, HeldTiming
 from ldtorch.instantons.goals import Goal, at_rest
 from ldtorch.instantons.methods import LBFGS, Method
@@ -79,6 +80,28 @@ class Solver:
             for answer, result in zip(answers, (best, *others), strict=True)
         )
         return replace(best, alternatives=tuple(others))
+
+    def reach(
+        self, kind: str, level: Tensor, guess: Any = None, starts: Starts = None, strict: bool = True
+    ) -> Instanton:
+        """Like `solve`, and also for a level near the edge of a jump process's range, or on it."""
+        edge = self.edge(kind, level)
+        if edge is None:
+            return self.solve(kind, level, guess, starts, strict)
+        solver = replace(self, scheme=graded(self.scheme), rtol=self.rtol / 2)
+        try:
+            return reach_edge(lambda z, last: solver.solve("target", z, last, 1 if last else starts), edge, self.rtol)
+        except ConvergenceError as error:
+            if strict:
+                raise
+            return error.result
+
+    @torch.no_grad()
+    def edge(self, kind: str, level: Tensor) -> Edge | None:
+        """The edge of the model's range, if a question leads close to it."""
+        if self.setting.dynamics.jumps is None or not isinstance(self._goal(kind, level.detach()), Target):
+            return None
+        return find_edge(*self.coarsest, level)
 
     def _with_gradient(self, timing: Timing, solution: Solution, result: Instanton, level: Tensor) -> Tensor:
         event_moves = isinstance(timing, EventTiming) and bool(result.event_time < self.setting.horizon)

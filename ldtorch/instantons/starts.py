@@ -6,6 +6,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.goals import Goal
 from ldtorch.instantons.guesses import read_guess
 from ldtorch.instantons.refinement import Origin, first_solution
@@ -24,6 +28,8 @@ _CLOSE = 0.05
 _SCOUTING_ROUNDS, _SCOUT_ITERATIONS = 3, 120
 # A scout's minimum replaces the first one when it is lower by this share, which is more than their errors.
 _BETTER = 2e-3
+# A start for a jump process is halved, at most so often, until it costs within this factor of its mirror image.
+_TAMINGS, _UNEVEN = 30, 1.5
 
 
 @dataclass
@@ -108,4 +114,19 @@ def _from_direction(timing: Timing, model: Solution | None, number: int, steps: 
     else:
         length = 0.0 if model is None else float(model.point.x.norm())
         x = (-1) ** number * (length or 1.0) * problem.random(seed=100 + number // 2)[0]
+    if not problem.dynamics.gaussian and problem.steps:
+        return timing.settle(timing.goal.from_guess(timing.search, problem, _tamed(problem, x), tolerance))
     return timing.settle(timing.goal.from_direction(timing.search, problem, x, tolerance))
+
+
+def _tamed(problem: Discretisation, x: Tensor) -> Tensor:
+    """`x`, shortened until its cost is nearly even. A strong tilt against a rate ends on a plateau, where it is off."""
+    dynamics, t = problem.dynamics, problem.times[:-1]
+    start = dynamics.start.expand(problem.steps, -1)
+    for _ in range(_TAMINGS):
+        u = problem.split(x)[1][:, : dynamics.controls]
+        forth, back = dynamics.cost(t, start, u), dynamics.cost(t, start, -u)
+        if (torch.maximum(forth, back) <= _UNEVEN * torch.minimum(forth, back)).all():
+            break
+        x = x / 2
+    return x

@@ -86,7 +86,7 @@ class BatchSolver:
             solver = self._solver_of(index)
             solver.progress = Progress("", False, lambda figures: self._report_item(index, figures))
             solver.journal = Journal(ItemCheckpoint(self.ledger, index), items.levels.device)
-            return solver.solve(items.kind, items.levels[index], items.guesses[index], self.starts), None
+            return solver.reach(items.kind, items.levels[index], items.guesses[index], self.starts), None
         except ConvergenceError as error:
             return error.result or unsolved(items.setting), str(error)
         except InputError as refusal:
