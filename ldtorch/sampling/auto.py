@@ -63,8 +63,9 @@ def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict
     trial, pilots = replace(task, samples=count), {}
     for index, method in enumerate(methods):
         efficiency = max((_efficiency(pilot) for pilot in pilots.values()), default=0.0)
-        if efficiency >= (_AMPLE if isinstance(method, (Importance, MonteCarlo)) else _POOR):
-            break
+        is_check = isinstance(method, Splitting) and task.guide.is_crowded  # it alone can see a route that was missed
+        if efficiency >= (_AMPLE if isinstance(method, (Importance, MonteCarlo)) else _POOR) and not is_check:
+            continue
         if index == len(methods) - 1 and efficiency == 0:
             return index
         sampler = ready[index] = method.prepare(trial, rounds)

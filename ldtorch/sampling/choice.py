@@ -22,6 +22,8 @@ _STEP_TOLERANCE = 3e-4
 _PLATEN_NOISES = 12
 # The trial particles that judge a grid, and the number of times at which they do.
 _SCOUTS, _INSPECTIONS = 32, 25
+# Their step is a little short of the grid's. At round values, such as a rate times a step of 2, errors can cancel.
+_OFF_ROUND = 0.98763
 
 
 def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: str, steps: int | None) -> Chain:
@@ -68,9 +70,9 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
 
 def _relative_step_error(chain: Chain, horizon: float, steps: int) -> float:
     """The step's error over its length, for the median particle and the worst coordinate. NaN if most fail."""
-    stream, dt = Stream(0, 0, chain.dynamics.start), horizon / steps
+    stream, dt = Stream(0, 0, chain.dynamics.start), _OFF_ROUND * horizon / steps
     particles, errors, lengths = chain.begin(_SCOUTS, stream).particles, [], []
-    for index, t in enumerate(time_grid(horizon, steps, particles)[:-1]):
+    for index, t in enumerate(time_grid(dt * steps, steps, particles)[:-1]):
         after = chain.advance(t, dt, particles, stream).particles
         if index % (steps // _INSPECTIONS) == 0:
             errors.append(chain.step_error(t, dt, particles))

@@ -13,6 +13,7 @@ from ldtorch.errors import ConvergenceError
 NEGLIGIBLE = 12.0
 # The part of the particles that is spread evenly over the courses, in case the prefactors upset the actions' order.
 _EVEN_SHARE = 0.2
+_CROWD = 8
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ class Guide:
     def is_timeless(self) -> bool:
         """Whether the event can begin at many different times for nearly the same action."""
         return any(course.shifted for course in self.courses)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the search found so many routes that there are likely more, as with a continuous symmetry."""
+        return sum(not course.shifted for course in self.courses) >= _CROWD
 
     @property
     def has_momenta(self) -> bool:

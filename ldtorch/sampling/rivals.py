@@ -32,7 +32,8 @@ def rival_guesses(
         return float(multiplier @ (coarse.evaluate(control)[1] - noiseless) / way)
 
     found = [-x] if share(-x) > _SUGGESTIVE else []
-    for direction in coarse.random(seed, pairs):
+    # Where the velocity itself is convex in the control, as for jumps, every direction would look promising.
+    for direction in coarse.random(seed, pairs) if coarse.dynamics.gaussian else ():
         across = direction - (direction @ x) / (x @ x) * x
         across = across * (x.norm() / across.norm())
         if share(across) + share(-across) > 2 * _SUGGESTIVE:

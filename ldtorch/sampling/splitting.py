@@ -68,7 +68,7 @@ class Splitting(SamplingMethod):
         stations = sorted({*spread(task.steps, count + 1), *task.kept} - {0})
         if self.score is not None:
             score = user_score(task.chain, task.times, self.score)
-        elif guide.has_momenta and not guide.is_timeless and guide.courses[0].controls.any():
+        elif guide.has_momenta and not (guide.is_timeless or guide.is_crowded) and guide.courses[0].controls.any():
             score = course_score(task)
         else:
             score = observed_score(task, stations, rounds.side_stream(0))

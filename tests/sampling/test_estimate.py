@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import expm
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import ldtorch as ld
 
@@ -87,7 +87,7 @@ def test_degenerate_noise(method):
 )
 def test_every_observable_of_brownian_motion(observable, question, exact, method):
     problem = ld.Problem(BROWNIAN, observable, [0.0], 1.0, steps=20)
-    result = ld.estimate(problem, **question, eps=0.05, method=method, samples=3000, starts=2, seed=0)
+    result = ld.estimate(problem, **question, eps=0.05, method=method, samples=3000, seed=0)
     assert_agrees(result, exact, 0.2 if method == "splitting" else 0.06)
 
 
@@ -136,6 +136,12 @@ def test_a_passage_between_wells_that_can_come_at_any_time():
     problem = ld.Problem(ld.SDE(lambda x: x - x**3), first, [-1.0], 10.0, steps=200)
     result = ld.estimate(problem, above=0.5, eps=0.06, scheme="second_order", samples=3000, starts=1, seed=0)
     assert_agrees(result, math.log(exact), 0.06)
+
+
+def test_auto_notices_a_sphere_of_instantons_that_no_mixture_covers():
+    problem = ld.Problem(BROWNIAN, lambda x: x.square().sum(), np.zeros(10), 1.0, steps=25)
+    result = ld.estimate(problem, above=1, eps=0.02, samples=3000, seed=0)
+    assert_agrees(result, chi2.logsf(50, 10), 0.4)
 
 
 def test_probabilities_below_the_smallest_float():

@@ -19,10 +19,9 @@ def test_euler_chain_has_its_own_mean_and_variance():
     assert final.var() == pytest.approx(0.5 * 0.25 * sum(0.75 ** (2 * n) for n in range(4)), rel=0.015)
 
 
-def test_default_steps_resolve_a_fast_rate():
-    paths = ld.simulate(ld.SDE(lambda x: -100 * x), [0.0], 0.5, samples=4000, times=[0.5], seed=0)
-    assert paths.steps > 500
-    assert paths.states.var() == pytest.approx(1 / 200, rel=0.07)
+def test_default_steps_are_not_fooled_where_heuns_errors_cancel():
+    """On the first grid the rate times the step is exactly 2, at which that scheme does not move at all."""
+    assert ld.simulate(OU, [0.0], 100.0, samples=2000, times=[100], seed=0).states.var() == pytest.approx(0.5, rel=0.1)
 
 
 def _second_moment_error(rule, dt):
