@@ -113,7 +113,7 @@ class Action:
     def piece_errors(self, priced: Priced, noise: float) -> Tensor:
         """Roughly what a higher degree would gain on each piece. `noise` is a typical variance."""
         bundle = priced.bundle
-        if self.slack is None:
+        if bundle.momenta.shape[1] > DEGREE:
             # The momentum's highest Legendre mode is the part of the force that no path of this degree can relieve.
             mode = bundle.rule.momentum.monomials[-1] / bundle.rule.weights
             mode = mode / (mode.square() @ bundle.rule.weights).sqrt()

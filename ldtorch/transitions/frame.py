@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ldtorch.models.model import Dynamics
-from ldtorch.models.operators import Operator
 
 # A coordinate that moves less than this share of the one that moves most says nothing about the path's scale.
 _STILL = 1e-3
@@ -93,7 +92,9 @@ class Frame:
         least = torch.where(decay > 0, decay, torch.inf).amin(-1, keepdim=True)
         # A component that has no scale of its own is left out, unless none has one.
         weights = (-decay / least).exp() * (least.isfinite() | least.isinf().all())
-        return self.reduce(Operator(linear.basis, weights.view_as(growth))(self.velocity(direction)))
+        # Only the phases are left to chance, so that the longest wave is sure to lead.
+        phases = linear.basis.from_flat(self.velocity(direction)).sgn()
+        return self.reduce(linear.basis.to_flat(weights.view_as(growth) * phases))
 
     def response(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
         """What the momentum adds to the drift: `aθ` for Gaussian noise."""

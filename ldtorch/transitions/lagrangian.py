@@ -34,6 +34,10 @@ class Lagrangian(ABC):
         """`θ·aθ` at points whose transform gave that `precision`."""
 
     @abstractmethod
+    def kinetic(self, precision: Tensor, v: Tensor) -> Tensor:
+        """`v·a⁻¹v` at such points."""
+
+    @abstractmethod
     def connects(self, start: Tensor, ends: Tensor) -> Tensor:
         """Whether each of the model's flat states `ends` has the conserved quantities of `start`."""
 
@@ -82,6 +86,9 @@ class DenseLagrangian(Lagrangian):
 
     def spread(self, precision: Tensor, theta: Tensor) -> Tensor:
         return (theta * torch.linalg.solve_ex(precision, theta).result).sum(-1)
+
+    def kinetic(self, precision: Tensor, v: Tensor) -> Tensor:
+        return (v * times_vector(precision, v)).sum(-1)
 
     def connects(self, start: Tensor, ends: Tensor) -> Tensor:
         mismatch = (ends - self.frame.state(self.frame.reduce(ends))) / self.frame.scale

@@ -22,7 +22,7 @@ from ldtorch.transitions.envelope import action_surrogate, motion_of, needs_grad
 from ldtorch.transitions.minimum import Run, winners
 from ldtorch.transitions.outset import first_times, straight, tries
 from ldtorch.transitions.passage import Passage, prepare
-from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE, Standing
+from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE
 from ldtorch.transitions.rests import relaxation_time
 
 __all__ = ["quasipotential"]
@@ -154,7 +154,7 @@ def _solve(
     waits = torch.where(speeds[:, -1] <= rtol**0.5 * speeds.amax(1), math.inf, 0.0).to(speeds)
     rests = torch.stack([torch.full_like(waits, relaxation_time(attractor)), waits], 1)
     rivals = torch.arange(len(ends), device=ends.device).repeat_interleave(starts)
-    standing = run.minimise(passage.goal(rtol, math.inf, rests, rivals), Standing.at_outset(bundle))
+    standing = run.minimise(passage.goal(rtol, math.inf, rests, rivals), passage.outset(bundle))
     best = winners(standing, starts)
     status = standing.status[best]
     actions = torch.where(status == CONVERGED, standing.action[best].clamp(min=0), torch.nan)

@@ -15,18 +15,15 @@ from ldtorch.transitions.assembly import Rows, default_rows, rows_in_arclength, 
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
 from ldtorch.transitions.envelope import action_surrogate
+from ldtorch.transitions.first_paths import end_times, first_paths
 from ldtorch.transitions.legs import Legs, divide, find_visits
-from ldtorch.transitions.methods import GMAM, MAM
+from ldtorch.transitions.methods import MAM
 from ldtorch.transitions.minimum import Run, Unreachable, failure, winners
-from ldtorch.transitions.outset import CURVE_POINTS, by_a_saddle, first_times, respaced, tries
+from ldtorch.transitions.outset import CURVE_POINTS, respaced
 from ldtorch.transitions.passage import Passage, fallback, prepare
 from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE, Goal, Standing
 from ldtorch.transitions.request import Guess, Request
-from ldtorch.transitions.rests import relaxation_time
-from ldtorch.transitions.simplified import simplified_descent
 
-# Without a guess, a small system is tried from the straight line and from detours on either side.
-_DEFAULT_STARTS = 3
 # On a finite horizon a fixed point is listed if the path comes this close, in the frame.
 _PASSING = 0.05
 # A route round a summit passes it at this share of its distance from the nearer end.
@@ -141,12 +138,11 @@ def least_action(request: Request, method: MAM, run: Run) -> Minima:
 
 
 def _minimised(request: Request, passage: Passage, method: MAM, run: Run, saved: bool = False) -> Minima:
-    bundle = _first_paths(request, passage, method, run)
-    rests = bundle.values.new_tensor([relaxation_time(rest) for rest in request.rests])
-    rests = _slow_ends(passage, bundle) if request.finite else rests.expand(bundle.count, 2)
+    bundle = first_paths(request, passage, method, run)
+    rests = end_times(request).expand(bundle.count, 2)
     goal = passage.goal(request.rtol, request.horizon, rests, bundle.owner.new_zeros(bundle.count))
     goal = replace(goal, least_pieces=min(math.ceil((request.points or 1) / DEGREE), goal.most_pieces // 2))
-    outset = Standing.at_outset(bundle, warm=request.guess.times is not None and bundle.count == 1)
+    outset = passage.outset(bundle, warm=request.guess.times is not None and bundle.count == 1)
     return Minima(request, run, goal, run.minimise(goal, outset, saved=saved))
 
 
@@ -172,48 +168,3 @@ def _around_summits(minima: Minima) -> Iterator[Guess]:
         for sign in (1, -1):
             yield Guess(frame.state(curve + sign * _SIDESTEP * reach * bump))
         return
-
-
-def _first_paths(request: Request, passage: Passage, method: MAM, run: Run) -> Bundle:
-    frame, guess = passage.frame, request.guess
-    alone = guess.given or passage.wide or (frame.size == 1 and not frame.dynamics.time_dependent)
-    count = request.starts or (1 if alone else _DEFAULT_STARTS)
-    curve = frame.reduce(guess.curve)[None]
-    if guess.times is not None and guess.momenta is not None and count == 1:
-        times = guess.times.double() * (request.horizon / guess.times[-1].double() if request.finite else 1)
-        return passage.first_bundle(curve, times[None], frame.reduce_momentum(guess.momenta)[None])
-    curves = tries(passage.lagrangian, curve, count, bold=passage.wide and not guess.given)
-    # The straight line is a poor guess where the noise varies along it, since it may cross where that is weak.
-    if not (alone or request.finite or frame.dynamics.additive) and request.rests[1] is not None:
-        polygon = by_a_saddle(frame, curve[0])
-        curves[0] = curves[0] if polygon is None else tries(passage.lagrangian, polygon[None], 1)[0]
-    if isinstance(method, GMAM) and method.simplified:
-        curves = torch.stack([simplified_descent(passage, curve, run) for curve in curves])
-    times = first_times(frame, curves, None if guess.given else request.rests[0], count)
-    if request.finite:
-        curves, times = _within(request, curves, times)
-    return passage.first_bundle(curves, times)
-
-
-def _within(request: Request, curves: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Timed curves that fit the horizon. One that has time to spare grows into it later, unless the clock matters."""
-    horizon, spans = request.horizon, times[:, -1:]
-    if torch.equal(request.start, request.end) or (request.dynamics.time_dependent and request.guess.given):
-        return curves, torch.linspace(0, horizon, times.shape[1], dtype=times.dtype, device=times.device).expand_as(
-            times
-        )
-    if not request.dynamics.time_dependent:
-        return curves, times * (horizon / spans).clamp(max=1)
-    # The moment of the crossing is a choice too, so each try makes it at another.
-    times = times * (0.8 * horizon / spans).clamp(max=1)
-    places = (torch.arange(len(times), device=times.device)[:, None] + 0.5) / len(times)
-    times = times + places * (horizon - times[:, -1:])
-    times = torch.cat([torch.zeros_like(spans), times, torch.full_like(spans, horizon)], 1)
-    return torch.cat([curves[:, :1], curves, curves[:, -1:]], 1), times
-
-
-def _slow_ends(passage: Passage, bundle: Bundle) -> Tensor:
-    """For a finite horizon: infinity at each end that is so slow that spare time is best spent there, else 0."""
-    speed = passage.frame.drift(bundle.values.new_zeros(()), bundle.values).norm(dim=-1)
-    ends = torch.stack([speed[bundle.first, 0], speed[bundle.last, -1]], 1)
-    return torch.where(ends <= 0.01 * bundle.greatest(speed.amax(1))[:, None], math.inf, 0.0).to(ends)

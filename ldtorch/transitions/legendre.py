@@ -1,5 +1,6 @@
 """The momentum that gives a velocity when `H` is not quadratic: Newton's method on the concave `θ·v − H`."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ _SHRINKS, _SHRINK = 14, 0.25
 _STRAY = 0.01
 # Finished points are dropped once they are at least this many: for fewer, picking out the rest costs more.
 _WORTH_DROPPING = 500
+# Most points of a path rest, so the scale of its rounding is set by one this far up in size.
+_TYPICAL = 0.95
 
 
 @dataclass(frozen=True)
@@ -122,8 +125,8 @@ def ascend(frame: Frame, t: Tensor, y: Tensor, v: Tensor, theta: Tensor, slack: 
         step = times_vector(precision, v - velocity)
         increase = torch.where(definite & allowed, (step * (v - velocity)).sum(-1), torch.nan)
         if negligible is None:
-            negligible = frame.rounding * (v * times_vector(precision, v)).sum(-1).abs().nanmedian()
-            negligible = negligible + frame.rounding * size.nanmedian()
+            typical = (size + (v * times_vector(precision, v)).sum(-1).abs()).nan_to_num(0, 0)
+            negligible = frame.rounding * typical.kthvalue(math.ceil(_TYPICAL * len(typical))).values
         # What a small step leaves is third order in it.
         settled = increase <= frame.rounding**0.45 * size + negligible
         going = ~settled & (gain + increase).isfinite()

@@ -35,7 +35,7 @@ class Visit:
 
 @dataclass(frozen=True)
 class Legs:
-    """Consecutive paths, and the fixed points at their ends: one more than there are paths, None where there is none."""
+    """Consecutive paths, and the fixed point or None at each of their ends: one more than there are paths."""
 
     paths: list[Bundle]
     joints: list[FixedPoint | None]
@@ -60,7 +60,18 @@ def find_visits(goal: Goal, path: Bundle) -> list[Visit]:
             known.append(state)
             visits.append(Visit(classified(frame.dynamics, root), state, times[row], float(miss)))
     visits = [visit for visit in visits if visit.miss < _NEAR or visit.point.index == 1]
+    # A saddle that can be translated is found at slightly different places from different points.
+    visits = [visit for visit in visits if not any(_outranks(other, visit) for other in visits)]
     return sorted(visits, key=lambda visit: float(visit.time))
+
+
+def _outranks(one: Visit, other: Visit) -> bool:
+    values = one.point.eigenvalues, other.point.eigenvalues
+    alike = (
+        len(values[0]) == len(values[1])
+        and (values[0].real - values[1].real)[:3].abs().max() < _AT * values[0][:3].abs().max()
+    )
+    return bool(alike and one.miss < other.miss and (one.state - other.state).norm() < _NEAR)
 
 
 def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[FixedPoint | None]) -> Legs:
@@ -68,8 +79,9 @@ def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[Fix
     path = standing.bundle.take(standing.bundle.owner == number)
     visits, action = find_visits(goal, path), float(standing.action[number])
     allowed = action + 2 * max(float(standing.error[number]), goal.rtol * abs(action))
-    sure = [visit for visit in visits if visit.miss < _AT]
-    likely = [visit for visit in visits if visit.miss < _AT or visit.point.index == 1]
+    at = min(max(_AT, 2 * goal.rtol**0.5), _NEAR)  # a path is no more accurate than the root of its action's error
+    sure = [visit for visit in visits if visit.miss < at]
+    likely = [visit for visit in visits if visit.miss < at or visit.point.index == 1]
     tried = len(sure)
     for chosen in (visits, likely, [visit for visit in likely if visit.miss < _NEAR]):
         if len(chosen) in (len(sure), tried):
@@ -79,7 +91,7 @@ def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[Fix
         apart = replace(
             goal, end_times=times.unfold(0, 2, 1), rivals=legs.owner.unique(), reference=abs(action), least_pieces=1
         )
-        outset = Standing.at_outset(legs)
+        outset = Standing.at_outset(legs, soft=False)
         solved = run.minimise(apart, replace(outset, slack=standing.slack[number].expand(legs.count)))
         if (solved.status == CONVERGED).all() and (solved.action - solved.error).sum() <= allowed:
             return _as_legs(solved.bundle, chosen, ends)

@@ -72,6 +72,11 @@ def failure(standing: Standing, number: int, rtol: float) -> str | None:
         return None
     if not action < torch.inf:
         return "The model is not finite along the first path. Give a guess that stays where it is defined."
+    if error <= rtol * action:
+        return (
+            f"The minimiser stalled at an action of {action:.7g} and could not confirm a minimum there. The model may "
+            "have a kink on the route, or noise that vanishes on it. Loosen rtol, or give a guess."
+        )
     return (
         f"The action reached {action:.7g} ± {error:.2g}, short of rtol={rtol:g}. The path may wind onto a limit cycle "
         "or a chaotic set, or the drift may not be smooth. Loosen rtol, give a guess, or use a finite horizon."

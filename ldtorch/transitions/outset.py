@@ -96,12 +96,12 @@ def by_a_saddle(frame: Frame, line: Tensor) -> Tensor | None:
     return None
 
 
-def geometric_times(frame: Frame, curves: Tensor) -> Tensor:
+def geometric_times(frame: Frame, curves: Tensor, slowest: float = _SLOWEST) -> Tensor:
     """The times `(count, points)` at which paths that keep pace with the flow pass their points."""
     lengths = curves.diff(dim=1).norm(dim=-1)
     speed = frame.drift(curves.new_zeros(()), (curves[:, 1:] + curves[:, :-1]) / 2).norm(dim=-1).nan_to_num(0, 0)
     mean = (speed * lengths).sum(1, keepdim=True) / lengths.sum(1, keepdim=True)
-    spans = lengths / torch.maximum(speed, _SLOWEST * torch.where(mean > 0, mean, 1.0))
+    spans = lengths / torch.maximum(speed, slowest * torch.where(mean > 0, mean, 1.0))
     spans = spans + 1e-6 * spans.mean(1, keepdim=True)  # a guess may repeat a point
     return torch.nn.functional.pad(spans.cumsum(1), (1, 0))
 

@@ -17,7 +17,7 @@ from ldtorch.transitions.lagrangian import DenseLagrangian, Lagrangian
 from ldtorch.transitions.newton import newton
 from ldtorch.transitions.outset import first_bundle
 from ldtorch.transitions.quasi_newton import quasi_newton
-from ldtorch.transitions.refinement import Goal, Minimiser
+from ldtorch.transitions.refinement import Goal, Minimiser, Standing
 from ldtorch.transitions.wide import WideLagrangian
 
 # Newton's method costs the cube of the size; from about here L-BFGS is faster, and for a field much sooner.
@@ -42,6 +42,7 @@ class Passage:
         soft: whether the noise is degenerate, so that paths need slack.
         noise: its typical variance in the frame.
         piece_bytes: the memory that one piece of a path takes.
+        edge: whether a path may run along an edge on which the noise dies out, where it needs slack as well.
     """
 
     lagrangian: Lagrangian
@@ -49,6 +50,7 @@ class Passage:
     soft: bool
     noise: float
     piece_bytes: int
+    edge: bool = False
 
     @property
     def frame(self) -> Frame:
@@ -63,9 +65,13 @@ class Passage:
         """Paths through `curves`. They get slack if need be, as when irreversible reactions forbid a straight line."""
         if not self.soft:
             bundle = first_bundle(curves, times, quadrature_points(False), momenta)
-            if Action(self.lagrangian).price(bundle, bundle.momenta).totals.isfinite().all():
+            if self.edge or Action(self.lagrangian).price(bundle, bundle.momenta).totals.isfinite().all():
                 return bundle
         return first_bundle(curves, times, quadrature_points(True), momenta)
+
+    def outset(self, bundle: Bundle, warm: bool = False) -> Standing:
+        """The standing of first paths."""
+        return Standing.at_outset(bundle, self.edge or bundle.momenta.shape[1] == quadrature_points(True), warm)
 
     def goal(self, rtol: float, horizon: float, end_times: Tensor, rivals: Tensor) -> Goal:
         room = memory_limit(self.frame.scale.device) // self.piece_bytes
@@ -97,7 +103,7 @@ def fallback(passage: Passage, curve: Tensor) -> Passage | None:
     if passage.minimiser is quasi_newton:
         return prepare(dynamics, curve[None], "newton") if dynamics.size <= _DEGENERATE_NEWTON_SIZE else None
     # Noise that fades somewhere on the route can jam a path there, and slack frees it.
-    return None if passage.soft or dynamics.additive else replace(passage, soft=True)
+    return None if passage.soft or dynamics.additive else replace(passage, soft=passage.edge, edge=True)
 
 
 def _dense_passage(dynamics: Dynamics, start: Tensor, ends: Tensor, extent: Tensor, samples: Tensor) -> Passage:
@@ -114,11 +120,12 @@ def _dense_passage(dynamics: Dynamics, start: Tensor, ends: Tensor, extent: Tens
     if not frame.size:
         return Passage(lagrangian, newton, True, 1.0, piece_bytes)
     covariance = lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(samples)).nan_to_num(0, 0, 0)
-    if frame.size > 1:  # a path to an edge where the noise dies out may run along that edge
-        covariance = torch.cat([covariance, lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(ends))])
-    strengths = torch.linalg.eigvalsh(covariance.nan_to_num(0, 0, 0)).clamp(min=0)
-    soft = bool((strengths[:, 0] <= _DEGENERATE * strengths[:, -1]).any())
-    return Passage(lagrangian, newton, soft, float(strengths.mean()) or 1.0, piece_bytes)
+    strengths = torch.linalg.eigvalsh(covariance).clamp(min=0)
+    at_ends = torch.linalg.eigvalsh(
+        lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(ends)).nan_to_num(0, 0, 0)
+    )
+    soft, edge = (bool((values[:, 0] <= _DEGENERATE * values[:, -1]).any()) for values in (strengths, at_ends))
+    return Passage(lagrangian, newton, soft, float(strengths.mean()) or 1.0, piece_bytes, edge and frame.size > 1)
 
 
 def _wide_passage(dynamics: Dynamics, start: Tensor, extent: Tensor, samples: Tensor) -> Passage:

@@ -10,7 +10,7 @@ from ldtorch.transitions.action import Action, Descent, Priced
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
 from ldtorch.transitions.lagrangian import Lagrangian
-from ldtorch.transitions.rests import Rests, find_rests, lengthen
+from ldtorch.transitions.rests import Rests, find_rests, geometric_stretch, lengthen
 
 # Why a path has stopped.
 RUNNING, CONVERGED, BEATEN, UNREACHABLE, EXHAUSTED = range(5)
@@ -31,6 +31,8 @@ _NEGLIGIBLE = 1e-4
 _MOST_CREEP = 6.0
 # A minimiser cannot see all that an almost flat direction may still gain, so this share of rtol is always added.
 _UNSEEN = 0.2
+# A minimiser that has stalled is given finer grids, until it distrusts them by this factor.
+_MOST_CAUTION = 4.0**5
 
 Minimiser = Callable[[Action, Priced, Tensor, Tensor], Iterator[Descent]]
 
@@ -91,10 +93,10 @@ class Standing:
     rounds: int = 0
 
     @classmethod
-    def at_outset(cls, bundle: Bundle, warm: bool = False) -> "Standing":
-        """Before the first round. `warm` paths are close to their minima, momenta and all."""
+    def at_outset(cls, bundle: Bundle, soft: bool, warm: bool = False) -> "Standing":
+        """Before the first round. `soft` paths get slack, and `warm` ones are close to their minima already."""
         unknown = bundle.values.new_full((bundle.count,), torch.inf)
-        status, soft = torch.zeros_like(unknown, dtype=torch.long), bundle.momenta.shape[1] == DEGREE
+        status = torch.zeros_like(unknown, dtype=torch.long)
         slack = torch.full_like(unknown, (_WARM_SLACK if warm else _FIRST_SLACK) * soft)
         error = torch.zeros_like(unknown) if warm else unknown
         return cls(bundle, status, unknown, error, unknown, status.bool(), torch.ones_like(unknown), slack)
@@ -133,8 +135,10 @@ def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None])
         action.slack_cost(priced),
     )
     judged, wanted = _judge(goal, standing, priced, errors, settled, floor, tolerance)
-    refined, halved = _refine(goal, judged, priced.bundle, errors, wanted, settled)
-    slack = torch.where(errors.slack > _SHARE**2 * wanted, _SLACK_FACTOR * standing.slack, standing.slack)
+    refined, halved = _refine(
+        goal, judged, _retimed(goal, action, priced, judged.running, wanted), errors, wanted, settled
+    )
+    slack = torch.where(errors.slack > _SHARE * wanted / 2, _SLACK_FACTOR * standing.slack, standing.slack)
     return replace(
         judged,
         bundle=refined.joined(standing.bundle.only(~standing.running)),
@@ -144,6 +148,16 @@ def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None])
     )
 
 
+def _retimed(goal: Goal, action: Action, priced: Priced, running: Tensor, wanted: Tensor) -> Bundle:
+    """The running paths with `H = 0` on each piece. Degenerate noise ties the pace to the curve, and forbids it."""
+    bundle = priced.bundle
+    if goal.horizon < torch.inf or action.slack is not None:
+        return bundle
+    factor, gain = geometric_stretch(action, priced)
+    worth = running[bundle.owner] & (gain > _SHARE**4 * wanted[bundle.owner])
+    return replace(bundle, durations=bundle.durations * torch.where(worth, factor, 1.0))
+
+
 def _rests(goal: Goal, action: Action, priced: Priced) -> Rests:
     """The starved rests. With a finite horizon they share the time that is left, and then there are none."""
     rests, bundle = find_rests(action, priced, goal.end_times), priced.bundle
@@ -151,11 +165,14 @@ def _rests(goal: Goal, action: Action, priced: Priced) -> Rests:
         return rests
     left = goal.horizon - bundle.total(bundle.durations)
     left = torch.where(left > 1e-12 * goal.horizon, left, 0.0)[bundle.owner]
-    # A path with no rest waits where it is slowest.
+    starved = rests.time * (rests.gain > _SHARE**2 * goal.rtol * priced.totals[bundle.owner])
+    hungry, resting = ((bundle.total(time) > 0)[bundle.owner] for time in (starved, rests.time))
+    # Once no rest is starved they take all that is left. A path with none waits, for a start, where it is slowest.
     slowness = 1 / bundle.motion()[1].norm(dim=-1).mean(1).clamp(min=1e-100)
-    homeless = (bundle.total(rests.time) == 0)[bundle.owner] & (slowness == bundle.greatest(slowness)[bundle.owner])
-    time = torch.where(homeless, bundle.total(bundle.durations)[bundle.owner], rests.time)
-    time = time * (left / bundle.total(time)[bundle.owner]).clamp(max=1)
+    waiting = bundle.total(bundle.durations)[bundle.owner] * (slowness == bundle.greatest(slowness)[bundle.owner])
+    time = torch.where(hungry, starved, torch.where(resting, rests.time, waiting))
+    share = left / bundle.total(time)[bundle.owner]
+    time = time * torch.where(resting & ~hungry, share.clamp(max=_MOST_GAIN), share.clamp(max=1))
     return Rests(time, rests.place, torch.where(time > 0, torch.inf, 0.0).to(time))
 
 
@@ -174,15 +191,25 @@ def _judge(
     pieces = bundle.total(torch.ones_like(bundle.owner))
     converged = standing.halved & settled & (error <= wanted) & (pieces >= goal.least_pieces)
     stuck = (standing.slack > 0) & (standing.slack < 2 * max(_LEAST_SLACK, 10 * goal.lagrangian.frame.rounding))
-    exhausted = (pieces > goal.most_pieces) | ~action.isfinite() | (standing.rounds + 1 >= _ROUNDS)
+    stalled = ~settled & (change < _SHARE**2 * wanted)
+    exhausted = (
+        (stalled & (standing.caution > _MOST_CAUTION))
+        | (pieces > goal.most_pieces)
+        | ~action.isfinite()
+        | (standing.rounds + 1 >= _ROUNDS)
+    )
     status = torch.where(exhausted, EXHAUSTED, RUNNING)
     status = torch.where(stuck & (errors.slack > _SHARE * action), UNREACHABLE, status)
     status = torch.where(running, torch.where(converged, CONVERGED, status), standing.status)
     action = torch.where(running, action, standing.action)
     error = torch.where(running, torch.where(settled, error, torch.maximum(error, change)), standing.error)
     best = torch.full_like(action, torch.inf).scatter_reduce(0, goal.rivals, action + error, "amin")[goal.rivals]
-    beaten = (status == RUNNING) & (action - error - change > best)
-    caution = torch.where(standing.halved & (grid > _SHARE * wanted), 4 * standing.caution, standing.caution)
+    answers = torch.where(status == CONVERGED, action - error, torch.inf)
+    answer = torch.full_like(action, torch.inf).scatter_reduce(0, goal.rivals, answers, "amin")[goal.rivals]
+    beaten = (status == RUNNING) & ((action - error - change > best) | (stalled & (action > answer)))
+    caution = torch.where(
+        stalled | (standing.halved & (grid > _SHARE * wanted)), 4 * standing.caution, standing.caution
+    )
     return replace(
         standing, status=torch.where(beaten, BEATEN, status), action=action, error=error, change=change, caution=caution
     ), wanted

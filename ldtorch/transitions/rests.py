@@ -22,6 +22,8 @@ _DEPTH = 3.0
 _DWELLS, _RELAXATIONS, _HORIZON_SHARE = 1.5, 4.0, 1.0
 # A path whose Lagrangian is below this share of its greatest is in free descent.
 _FREE = 1e-4
+# One round makes a piece at most this many times slower, since its curve has yet to follow.
+_MOST_STRETCH = 3.0
 # The new time replaces this share of a piece, and is divided into new pieces like so, growing away from the motion.
 _TIP = 0.1
 _AT_START, _ON_THE_WAY, _AT_END = (4 / 7, 2 / 7, 1 / 7), (1 / 3, 1 / 3, 1 / 3), (1 / 7, 2 / 7, 4 / 7)
@@ -83,6 +85,17 @@ def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor, 
     near = deep & (speed <= _DEPTH * least(torch.where(bottom, speed, torch.inf)))
     spans = (bundle.durations[:, None] * bundle.rule.weights).flatten()
     return (torch.zeros_like(spans).index_add(0, valley, spans * near)[valley] * bottom).view_as(drift)
+
+
+def geometric_stretch(action: Action, priced: Priced) -> tuple[Tensor, Tensor]:
+    """The factor on each piece's duration that brings its energy to zero, and what that gains. The curve stays put."""
+    bundle, v = priced.bundle, priced.bundle.motion()[1]
+    kinetic = bundle.integrals(
+        action.lagrangian.kinetic(priced.precision.flatten(0, 1), v.flatten(0, 1)).view_as(priced.density)
+    )
+    energy = bundle.integrals((bundle.momenta * v).sum(-1) - priced.density)
+    pace = (1 - 2 * energy / kinetic).nan_to_num(1, 1, 1).clamp(_MOST_STRETCH**-2, _MOST_STRETCH).sqrt()
+    return 1 / pace, kinetic * (1 - pace) ** 2 / 2
 
 
 def relaxation_time(point: FixedPoint | None) -> float:

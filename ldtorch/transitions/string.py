@@ -5,6 +5,7 @@ string only has to lead to the right saddles: Newton's method finds them, and `V
 """
 
 from dataclasses import replace
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -14,7 +15,6 @@ from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.errors import InputError
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.rollout.choice import Scheme
 from ldtorch.transitions.assembly import DEFAULT_ROWS, Rows
 from ldtorch.transitions.elements import gauss_rule
 from ldtorch.transitions.least_action import Answer, connected_passage, least_action
@@ -22,10 +22,11 @@ from ldtorch.transitions.methods import GMAM
 from ldtorch.transitions.minimum import Run
 from ldtorch.transitions.outset import respaced, tries
 from ldtorch.transitions.passage import Passage
+from ldtorch.transitions.relaxation import sweeps
 from ldtorch.transitions.request import Guess, Request
 
-# The string is relaxed with few points first, and looked at after each sweep of this many steps.
-_COARSE_POINTS, _STEPS, _SWEEPS = 41, 25, 400
+# The string is relaxed with few points first, and for this many sweeps at most.
+_COARSE_POINTS, _SWEEPS = 41, 400
 # It has settled when a sweep moves it less than this in the frame, and a fixed point is on it within this.
 _SETTLED, _ON_STRING = 1e-4, 0.1
 _GAUSS_POINTS, _LOOPS, _LOOP_SIZE = 8, 3, 0.05
@@ -98,18 +99,7 @@ def _require_gradient(passage: Passage, curve: Tensor, rtol: float) -> None:
 
 
 def _relaxed(passage: Passage, curve: Tensor, run: Run) -> Tensor:
-    frame, t = passage.frame, curve.new_zeros(())
-    stiff, stepper = frame.dynamics.stiff, Scheme().stepper(frame.dynamics)
-    for _ in range(_SWEEPS):
-        before, rate = curve, stepper.fastest_rate(frame.time(t), frame.state(curve[:: len(curve) // 16]))
-        speed = float(frame.drift(t, curve).norm(dim=-1).mean())
-        dt = 0.5 / max(rate, speed, torch.finfo(curve.dtype).tiny)
-        damped = None if stiff is None else (stiff.linear * dt).phi(1)[1]
-        for _ in range(_STEPS):
-            drift = frame.dynamics.drift(frame.time(t), frame.state(curve[1:-1]))
-            move = dt * frame.reduce(drift if damped is None else damped(drift))
-            curve = respaced(curve + pad(move, (0, 0, 1, 1)), len(curve))
-        moved = float((curve - before).norm(dim=-1).max())
+    for curve, moved in islice(sweeps(passage.frame, curve), _SWEEPS):  # noqa: B020
         run.report(action=float(_rises(passage, curve).clamp(min=0).sum()), moved=moved)
         if not moved > _SETTLED:
             break

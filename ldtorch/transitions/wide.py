@@ -161,3 +161,6 @@ class WideLagrangian(Lagrangian):
 
     def spread(self, precision: Tensor, theta: Tensor) -> Tensor:
         return (theta * self.modes.apply(self.modes.variances, theta)).sum(-1)
+
+    def kinetic(self, precision: Tensor, v: Tensor) -> Tensor:
+        return 2 * self.from_excess(v, None).value

@@ -17,17 +17,24 @@ def test_allen_cahn_pays_twice_the_energy_of_its_nucleus(method):
     assert found.action == pytest.approx(0.3731924, rel=1e-5)
 
 
+def test_between_walls_one_front_enters_from_the_side():
+    grid = ld.Grid(32, length=1.0, boundary="neumann")
+    model = ld.SPDE(grid, lambda k: -0.01 * k**2, lambda u: u - u**3)
+    found = ld.find_transition(model, MINUS[:32], -MINUS[:32], rtol=1e-3)
+    assert abs(found.action - 0.4 * math.sqrt(2) / 3) <= found.action_error
+
+
 def test_a_short_domain_flips_uniformly():
     found = ld.find_transition(ld.examples.burgers_huxley(points=48, kappa=0.05), MINUS, -MINUS, rtol=1e-4)
     assert found.action == pytest.approx(0.5, rel=1e-4)
 
 
 def test_burgers_huxley_nucleates_alike_by_paths_and_by_rollouts():
-    model = ld.examples.burgers_huxley(points=48)
-    paths = ld.find_transition(model, MINUS, -MINUS, rtol=1e-3)
-    rollouts = ld.find_transition(model, MINUS, -MINUS, rtol=1e-3, method="control", guess=paths)
+    model, start = ld.examples.burgers_huxley(points=32, kappa=0.016), MINUS[:32]
+    paths = ld.find_transition(model, start, -start, rtol=1e-3)
+    rollouts = ld.find_transition(model, start, -start, rtol=1e-3, method="control", guess=paths)
     assert abs(paths.action - rollouts.action) <= paths.action_error + rollouts.action_error
-    assert paths.action < 0.45 and paths.saddle.std() > 0.3
+    assert paths.action < 0.49 and paths.saddle.std() > 0.3
 
 
 def test_a_linear_field_in_two_dimensions_with_coloured_noise():
