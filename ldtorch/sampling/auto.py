@@ -20,6 +20,7 @@ _AMPLE = 0.15
 # With a smaller share than this, the weights may have a tail that the pilot has not seen.
 _POOR = 0.02
 _FEWEST_EFFECTIVE = 4
+_SPARSE = 0.04  # the same, when the routes are so many that some are likely missing
 # A failing method errs low. So one is passed over if another's answer is higher by this many standard errors.
 _DISAGREEMENT = 3.0
 
@@ -66,7 +67,7 @@ def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict
         is_check = isinstance(method, Splitting) and task.guide.is_crowded  # it alone can see a route that was missed
         if efficiency >= (_AMPLE if isinstance(method, (Importance, MonteCarlo)) else _POOR) and not is_check:
             continue
-        if index == len(methods) - 1 and efficiency == 0:
+        if index == len(methods) - 1 and efficiency <= (_SPARSE if is_check else 0):
             return index
         sampler = ready[index] = method.prepare(trial, rounds)
         stream, wanted, pilots[index] = rounds.side_stream(2 + index), count // sampler.members, Tally()
@@ -81,7 +82,8 @@ def _efficiency(pilot: Tally) -> float:
     """One over one plus the relative variance for each particle. It is zero if the pilot saw too little to tell."""
     if min(pilot.replicates.effective, pilot.weights.effective) < _FEWEST_EFFECTIVE:
         return 0.0
-    return 1 / (1 + pilot.replicates.relative_error**2 * pilot.weights.count)
+    count = pilot.weights.count
+    return min(1 / (1 + pilot.replicates.relative_error**2 * count), pilot.weights.effective / count)
 
 
 def _log_bound(pilot: Tally, errors: float) -> float:
