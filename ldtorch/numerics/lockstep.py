@@ -94,18 +94,23 @@ def _rise(base: Points, trial: Points) -> Tensor:
     return torch.where((change.abs() <= base.noise) & (estimate.abs() <= 2 * base.noise), estimate, change)
 
 
-def least_eigenvalues(operator: Operator, starts: Tensor, accuracy: float, products: range) -> Tensor:
-    """The least eigenvalue of each row's symmetric operator, to 5% or `accuracy`, or NaN if `products` are too few."""
-    found = torch.full_like(starts[:, 0], torch.nan)
+def least_modes(operator: Operator, starts: Tensor, accuracy: float, products: range) -> tuple[Tensor, Tensor]:
+    """The least eigenvalue of each row's symmetric operator, to 5% or `accuracy`, and its unit eigenvector.
+
+    The eigenvalue is NaN where the most `products` are too few.
+    """
+    found, modes = torch.full_like(starts[:, 0], torch.nan), torch.zeros_like(starts)
     for basis, values, vectors, remainder in _lanczos(operator, starts):
         count, least = basis.shape[1], values[:, 0]
         is_known = remainder * vectors[:, -1, 0].abs() < (0.05 * least.abs()).clamp(min=accuracy)
         if count < products.start:  # so soon, only an exhausted Krylov space is to be believed
             is_known = remainder < accuracy**2
-        found = torch.where(found.isnan() & is_known, least, found)
+        is_new = found.isnan() & is_known
+        found = torch.where(is_new, least, found)
+        modes = torch.where(is_new[:, None], combine(vectors[..., 0], basis), modes)
         if count == products.stop or not (found.isnan() & remainder.isfinite()).any():
             break
-    return found
+    return found, modes
 
 
 def solve_symmetric(operator: Operator, right_sides: Tensor, rtol: float, products: int) -> Tensor:

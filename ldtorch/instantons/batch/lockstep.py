@@ -10,6 +10,7 @@ from torch import Tensor
 from ldtorch.instantons.batch.assembly import assemble
 from ldtorch.instantons.batch.items import Items
 from ldtorch.instantons.batch.losses import Aims, Constrained, Iterates, Losses, Tilted
+from ldtorch.instantons.batch.minimum import confirm_minima
 from ldtorch.instantons.batch.refinement import MOST_STEPS, Finished, refine
 from ldtorch.instantons.batch.stages import towards_multipliers, towards_targets
 from ldtorch.instantons.batch.sweeps import Samples, Sweeps
@@ -19,8 +20,6 @@ from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.noiseless import spread, steps_for_rate, uniform_problem
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
-from ldtorch.numerics.draws import fixed_normals
-from ldtorch.numerics.lockstep import least_eigenvalues
 from ldtorch.numerics.rows import combine, dot
 from ldtorch.rollout.pieces import resample
 
@@ -30,9 +29,6 @@ _FIRST_STEPS, _RATE_SAMPLES = 50, 16
 _ROUGH_TOLERANCE = 1e-4
 # A descent that needs more rounds than this is in a flat valley, for which the single solver has better means.
 _ROUNDS = 60
-_PRODUCTS = range(4, 40)
-# Curvatures, where the cost alone has 1: below the first is a saddle, and below the second a symmetry.
-_NEGATIVE, _SOFTEST = -1e-3, 0.02
 # A control whose cosine with the linear response is below this may have a lower rival.
 _NONLINEAR = 0.6
 
@@ -81,7 +77,7 @@ class Lockstep:
             losses = kind(sweeps, self._count, min(_ROUNDS, self.solver.method.max_iterations))
             rows = rows & rest.jacobian.isfinite().all((1, 2))
             for points in self._coarse_minima(losses, rest[rows], aim[rows]):
-                for finished in refine(losses, self._checked(losses, points), self.solver.rtol):
+                for finished in refine(losses, points, self.solver.rtol):
                     found |= assemble(finished, self._is_decided(finished), self.solver.keep, self.rounds)
         return found
 
@@ -96,9 +92,7 @@ class Lockstep:
         distinct = starts if self.items.starts is not None else starts[:1]
         most, steps = (setting.steps or MOST_STEPS) // 2, 0
         rate = stepper_for(setting, scheme).fastest_rate(starts.new_zeros(len(distinct)), distinct)
-        while (needed := min(most, int(max(_FIRST_STEPS, steps_for_rate(setting.horizon, rate, _FIRST_STEPS))))) > (
-            1.3 * steps
-        ):
+        while (needed := min(most, _first_steps(setting.horizon, rate))) > 1.3 * steps:
             steps, sweeps = needed, Sweeps(uniform_problem(setting, scheme, needed))
             path = sweeps.march(distinct, distinct.new_zeros(len(distinct), sweeps.problem.size))
             keep = spread(steps, _RATE_SAMPLES)
@@ -126,55 +120,36 @@ class Lockstep:
         return self._is_met(worst, self.items.levels[points.aim.item])
 
     def _coarse_minima(self, losses: Losses, rest: Samples, aim: Aims) -> Iterator[Iterates]:
-        """The rows that begin at rest, then those that begin at a guess, each descended on the first grid."""
-        guesses = [self.items.guesses[index] for index in aim.item.tolist()]
-        is_warm = torch.tensor([guess is not None for guess in guesses], dtype=torch.bool, device=aim.item.device)
+        """The checked minima on the first grid: of the rows that begin at rest, then of those with a guess."""
+        has_guess = [self.items.guesses[index] is not None for index in aim.item.tolist()]
+        is_warm = torch.tensor(has_guess, dtype=torch.bool, device=aim.item.device)
         if isinstance(losses, Tilted):
             is_warm &= aim.level.any(1)
         if not is_warm.all():
-            cold, cold_aim = rest[~is_warm], aim[~is_warm]
-            if isinstance(losses, Constrained):
-                points = losses.minimise(towards_targets(losses, cold, cold_aim))
-                response = combine(cold_aim.level - cold.value, cold.normals())
-                is_near = dot(response, points.x) > _NONLINEAR * response.norm(dim=1) * points.x.norm(dim=1)
-                self.far_from_linear += cold_aim.item[~is_near].tolist()
-            else:
-                assert isinstance(losses, Tilted)
-                points = losses.minimise(towards_multipliers(losses, cold, cold_aim))
-            yield points
+            yield self._from_rest(losses, rest[~is_warm], aim[~is_warm])
         if is_warm.any():
-            x = self._guessed(losses.sweeps, [guesses[row] for row in is_warm.nonzero()[:, 0].tolist()])
-            path = losses.sweeps.march(rest.path[is_warm, 0, : losses.sweeps.dynamics.size], x)
-            yield losses.minimise(losses.settle(losses.at(losses.sweeps.sample(x, path), aim[is_warm])))
+            yield self._from_guesses(losses, rest[is_warm], aim[is_warm])
 
-    @staticmethod
-    def _guessed(sweeps: Sweeps, guesses: list[object]) -> Tensor:
-        problem, controls = sweeps.problem, {}
-        for guess in guesses:
-            if id(guess) not in controls:
-                read = read_guess(guess, "guess", problem)
-                grid = read.grid + (problem.times[-1] - read.grid[-1])
-                controls[id(guess)] = problem.join(read.inputs, resample(read.pieces, grid, problem.times))
-        return torch.stack([controls[id(guess)] for guess in guesses])
+    def _from_rest(self, losses: Losses, rest: Samples, aim: Aims) -> Iterates:
+        if isinstance(losses, Tilted):
+            return confirm_minima(losses, towards_multipliers(losses, rest, aim), self.solver.rtol)
+        points = confirm_minima(losses, towards_targets(losses, rest, aim), self.solver.rtol)
+        response = combine(aim.level - rest.value, rest.normals())[torch.searchsorted(aim.item, points.aim.item)]
+        is_near = dot(response, points.x) > _NONLINEAR * response.norm(dim=1) * points.x.norm(dim=1)
+        self.far_from_linear += points.aim.item[~is_near].tolist()
+        return points
 
-    def _checked(self, losses: Losses, points: Iterates) -> Iterates:
-        """The rows that are minima, each with the tolerance that its curvature calls for."""
-        points = points[points.converged]
-        if len(points) and isinstance(losses, Constrained) and points.multiplier.shape[1] == 1:
-            points = points[~_has_shortcut(losses.sweeps, points)]
-        if not len(points):
-            return points
-        # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
-        white = fixed_normals(points.x.shape[1:], points.x)
-        start = losses.sweeps.problem.random(seed=1)[0] + white / white.norm()
-        least = least_eigenvalues(losses.hessian(points), start.expand_as(points.x), -_NEGATIVE, _PRODUCTS)
-        softness = least.clamp(_SOFTEST, 1) if isinstance(losses, Tilted) else torch.ones_like(least)
-        return replace(points, aim=replace(points.aim, tolerance=self.solver.rtol / 5 * softness))[least >= _NEGATIVE]
+    def _from_guesses(self, losses: Losses, rest: Samples, aim: Aims) -> Iterates:
+        sweeps, problem = losses.sweeps, losses.sweeps.problem
+        guesses, controls = [self.items.guesses[index] for index in aim.item.tolist()], {}
+        for key, guess in {id(guess): guess for guess in guesses}.items():
+            read = read_guess(guess, "guess", problem)
+            grid = read.grid + (problem.times[-1] - read.grid[-1])
+            controls[key] = problem.join(read.inputs, resample(read.pieces, grid, problem.times))
+        x = torch.stack([controls[id(guess)] for guess in guesses])
+        here = sweeps.sample(x, sweeps.march(rest.path[:, 0, : sweeps.dynamics.size], x))
+        return confirm_minima(losses, losses.settle(losses.at(here, aim)), self.solver.rtol)
 
 
-def _has_shortcut(sweeps: Sweeps, points: Iterates) -> Tensor:
-    """Whether a shorter multiple of each control, or of its mirror image, is seen to reach the scalar target."""
-    gap = (points.aim.level - points.aim.noiseless)[:, 0]
-    mirrored = sweeps.march(points.sample.path[:, 0, : sweeps.dynamics.size], -points.x)[:, -1]
-    share = (sweeps.read(mirrored)[:, 0] - points.aim.noiseless[:, 0]) / gap
-    return (gap * points.multiplier[:, 0] < 0) | (share > 1.001)
+def _first_steps(horizon: float, rate: float) -> int:
+    return int(max(_FIRST_STEPS, steps_for_rate(horizon, rate, _FIRST_STEPS)))

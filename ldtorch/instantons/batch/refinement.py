@@ -74,4 +74,5 @@ def _carried(losses: Losses, points: Iterates, steps: int) -> Iterator[tuple[Los
         coarse = points[first : first + size]
         fine = finer.minimise(finer.settle(finer.at(finer.sweeps.adopt(losses.sweeps, coarse.sample), coarse.aim)))
         is_same = fine.converged & ((fine.action - coarse.action).abs() <= _UNRESOLVED * fine.action.abs())
+        is_same &= fine.noise <= _UNRESOLVED * fine.action.abs()  # at the edge of the range, rounding decides
         yield finer, coarse[is_same], fine[is_same]

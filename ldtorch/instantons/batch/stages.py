@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.batch.losses import Aims, Constrained, Iterates, Tilted
+from ldtorch.instantons.batch.losses import Aims, Iterates, Losses, Tilted
 from ldtorch.instantons.batch.sweeps import Samples
 from ldtorch.numerics.rows import combine, dot
 
@@ -20,7 +20,7 @@ _TARGET_TOLERANCE, _TARGET_ROUNDS = 0.1, 6
 _MULTIPLIER_TOLERANCE = 1e-3
 
 
-def towards_targets(losses: Constrained, here: Samples, aim: Aims) -> Iterates:
+def towards_targets(losses: Losses, here: Samples, aim: Aims) -> Iterates:
     """Points on the surfaces, reached along the normals. A row that did not get there has an infinite loss."""
     radius, is_open = torch.full_like(here.cost, math.inf), torch.ones_like(here.cost, dtype=torch.bool)
     arrived = ~is_open

@@ -92,7 +92,7 @@ def test_a_saddle_of_the_action_is_never_returned():
     z = line(0.05, 0.65, 4)
     batch = ld.find_instanton(linear([0.0, 0.0], lambda x: x[0] + x[1] ** 2), target=z, batch=True)
     assert_close(batch.action, torch.where(z > 0.5, z - 0.25, z**2) / (2 * VARIANCE))
-    assert batch[0].engine == "lockstep"
+    assert engines(batch) == {"lockstep"}
 
 
 def test_a_cheaper_way_on_the_other_side_is_found():
@@ -101,6 +101,14 @@ def test_a_cheaper_way_on_the_other_side_is_found():
     z = line(0.2, 0.9, 4)
     roots = torch.tensor([min(abs(r) for r in np.roots([-0.5, 1, 0.3, -v]) if abs(r.imag) < 1e-9) for v in z.tolist()])
     assert_close(ld.find_instanton(problem, target=z, batch=True).action, roots**2 / (2 * VARIANCE))
+
+
+def test_a_lower_minimum_on_another_route_is_found():
+    """The way from rest bends towards y ≈ 1, and never meets the steep rise that reaches 0.8 at x = −0.61."""
+    problem = linear([0.0, 0.0], lambda x: 0.1 * x[0] + 0.05 * x[1] + x[1].tanh() ** 2 + 30 * (-x[0] - 0.3).relu() ** 3)
+    z = line(0.7, 0.8, 4)
+    batch = ld.find_instanton(problem, target=z, batch=True, rtol=1e-4)
+    assert (batch.path[-1, :, 0] < -0.5).all() and (batch.action < 0.62**2 / (2 * VARIANCE)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,64 @@
+"""The check that each row of a batch is a minimum, and the step off those that are saddles."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.batch.losses import Constrained, Iterates, Losses
+from ldtorch.instantons.batch.sweeps import Sweeps
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.lockstep import least_modes
+
+_PRODUCTS = range(4, 40)
+# Curvatures, where the cost alone has 1: below the first is a saddle, and below the second a symmetry.
+_NEGATIVE, _SOFTEST = -1e-3, 0.02
+_KICK = 0.2
+
+
+def confirm_minima(losses: Losses, points: Iterates, rtol: float) -> Iterates:
+    """Descend, and keep the rows that end at minima, each with the tolerance that its curvature calls for."""
+    points = losses.minimise(points)
+    if not len(points := points[points.converged]):
+        return points
+    least, modes = _softest_modes(losses, points)
+    if not isinstance(losses, Constrained):  # here the action's error is the gradient over the curvature
+        return _with_tolerance(points, rtol / 5 * least.clamp(_SOFTEST, 1))[least >= _NEGATIVE]
+    if (is_saddle := least < _NEGATIVE).any():
+        lower = _off_saddles(losses, points[is_saddle], modes[is_saddle])
+        points = points.put(is_saddle, lower)
+        least[is_saddle] = torch.where(lower.converged, _softest_modes(losses, lower)[0], math.nan)
+    is_minimum = least >= _NEGATIVE
+    if points.multiplier.shape[1] == 1:
+        is_minimum &= ~_has_shortcut(losses.sweeps, points)
+    return _with_tolerance(points, torch.full_like(least, rtol / 5))[is_minimum]
+
+
+def _with_tolerance(points: Iterates, tolerance: Tensor) -> Iterates:
+    return replace(points, aim=replace(points.aim, tolerance=tolerance))
+
+
+def _softest_modes(losses: Losses, points: Iterates) -> tuple[Tensor, Tensor]:
+    # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
+    white = fixed_normals(points.x.shape[1:], points.x)
+    start = losses.sweeps.problem.random(seed=1)[0] + white / white.norm()
+    return least_modes(losses.hessian(points), start.expand_as(points.x), -_NEGATIVE, _PRODUCTS)
+
+
+def _off_saddles(losses: Losses, saddles: Iterates, modes: Tensor) -> Iterates:
+    """The lower of the minima on the two sides of each saddle. It counts as converged only if both are."""
+    kick = _KICK * saddles.x.norm(dim=1, keepdim=True) * modes
+    sides = (losses.at(losses.sweeps.moved(saddles.sample, sign * kick), saddles.aim) for sign in (1, -1))
+    one, other = (losses.minimise(losses.settle(side)) for side in sides)
+    is_lower = other.loss < one.loss
+    best = one.put(is_lower, other[is_lower])
+    return replace(best, loss=best.loss.masked_fill(~(one.converged & other.converged), math.inf))
+
+
+def _has_shortcut(sweeps: Sweeps, points: Iterates) -> Tensor:
+    """Whether a shorter multiple of each control, or of its mirror image, is seen to reach the scalar target."""
+    gap = (points.aim.level - points.aim.noiseless)[:, 0]
+    mirrored = sweeps.march(points.sample.path[:, 0, : sweeps.dynamics.size], -points.x)[:, -1]
+    share = (sweeps.read(mirrored)[:, 0] - points.aim.noiseless[:, 0]) / gap
+    return (gap * points.multiplier[:, 0] < 0) | (share > 1.001)
