@@ -39,7 +39,6 @@ def main() -> None:
     figure.colorbar(shading, label="max x from this start")
     ld.plot.phase_plane(problem.model, spike, bounds=BOUNDS, names=("x", "y"), ax=plane)
     ld.plot.instanton(spike, names=("x", "y"), ax=history)
-    history.axvline(float(spike.event_time), color="0.6", linestyle=":")
     study.picture("fitzhugh_nagumo", figure)
 
 

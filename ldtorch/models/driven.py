@@ -19,6 +19,8 @@ class Driven(Dynamics):
     controls = 0
     additive = True
     law: Law
+    reread: Callable[[], Law] | None = None
+    """The law as its tensors now stand, if they are being trained: each call then needs its own graph to them."""
 
     def __init__(self, law: Law, first: Tensor, launch: Callable[[Tensor], Tensor]) -> None:
         super().__init__(first)
@@ -28,7 +30,8 @@ class Driven(Dynamics):
         return self._launch(theta)
 
     def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        return self.launch_parameters(self.law.parameters(inputs)), self.law.cost(inputs)
+        law = self.law if self.reread is None else self.reread()
+        return self.launch_parameters(law.parameters(inputs)), law.cost(inputs)
 
     def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.drift(t, x)

@@ -13,7 +13,7 @@ from ldtorch.models.driven import Driven, Flow, NoiselessModel, Static
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.generating import Generated, GeneratingFunction
 from ldtorch.models.laws.law import Joint, Law
-from ldtorch.models.laws.reading import law_placement, read_law, tensors_of
+from ldtorch.models.laws.reading import law_placement, merge_neighbours, read_law, tensors_of
 from ldtorch.models.model import Dynamics, Model
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.batching import modules_of, takes_time
@@ -80,7 +80,12 @@ class RandomParameters(Model):
                 "function of the parameters, such as lambda theta: theta."
             )
         like = self._placement(start, modules)
-        law = self._law(like)
+        dynamics = self._driven(self._law(like), like, start, differentiable)
+        if any(tensor.requires_grad for tensor in tensors_of(self._sources)):
+            dynamics.reread = lambda: self._law(like)
+        return dynamics
+
+    def _driven(self, law: Law, like: Tensor, start: Any, differentiable: bool) -> Driven:
         typical = law.parameters(like.new_zeros(law.inputs)).detach().reshape(law.shape)
         if self.drift is None:
             return Static(law, typical)
@@ -114,7 +119,7 @@ class RandomParameters(Model):
         laws = [self._read(source, like) for source in self._sources]
         if any(law.size == 0 for law in laws):
             raise InputError("distribution has no coordinates. Give at least one random parameter.")
-        return Joint(laws) if self._is_list else laws[0]
+        return Joint(merge_neighbours(laws)) if self._is_list else laws[0]
 
     def _read(self, source: Source, like: Tensor) -> Law:
         if isinstance(source, Distribution):

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 import ldtorch as ld
-
 from benchmarks.measure import Row, timed
 
 # The reliability index of a probability of 1e-7, and the relative error that both samplers are held to.

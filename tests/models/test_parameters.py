@@ -114,7 +114,7 @@ def test_a_saddle_on_the_axis_of_symmetry_is_left():
 def test_a_kink_is_solved_beside_the_minimum_and_refused_on_it():
     assert ld.find_instanton(static(normals(3), torch.max), target=3).action == pytest.approx(4.5)
     with pytest.raises(ld.ConvergenceError, match="kink"):
-        ld.find_instanton(static(normals(3), torch.min), target=3, starts=1)
+        ld.find_instanton(static(D.Normal(t(0, 0.3), t(1, 2)), torch.min), target=3, starts=1)
 
 
 @pytest.mark.parametrize("target", [1.0, 1.1])
@@ -138,6 +138,15 @@ def test_the_users_own_loop_finds_the_instanton():
         (rollout.cost - rollout.value).backward()
         optimiser.step()
     assert control().value.item() == pytest.approx(7 * math.e)
+
+
+def test_a_distribution_that_is_trained_is_read_afresh_in_each_step():
+    rate = t(2.0).requires_grad_()
+    control = ld.Control(static([D.Exponential(rate), D.Exponential(1.0)], torch.sum))
+    for expected in (2.0, 4.0):
+        with torch.no_grad():
+            rate.fill_(expected)
+        assert torch.autograd.grad(control().value, rate)[0] == pytest.approx(-1 / expected**2)
 
 
 def test_bad_starts_guesses_and_drifts_are_named():
@@ -166,7 +175,7 @@ def central_difference(action, tensor, step=1e-5):
     ("build", "rate"),
     [
         (lambda a: D.Normal(a, a**2), "cramer"),
-        (lambda a: D.MultivariateNormal(t(0, 1), torch.outer(t(1, 2), t(1, 2)) + a * torch.eye(2)), "cramer"),
+        (lambda a: D.MultivariateNormal(t(0, 1), torch.outer(t(1, 2), t(1, 2)) + a * t(1, 1).diag()), "cramer"),
         (lambda a: D.Gamma(a * t(1, 2), a**2), "cramer"),
         (lambda a: [D.Poisson(a), D.Bernoulli(a / 2), D.Uniform(0, a), D.Laplace(a, a)], "cramer"),
         (lambda a: ld.GeneratingFunction(lambda eta: -a * (-eta).log1p(), 2), "cramer"),
@@ -202,10 +211,10 @@ def test_modules_serve_as_drift_and_observable_and_get_their_gradients():
     def action():
         return ld.find_instanton(problem, target=3.0, starts=1, rtol=1e-9).action
 
-    found = action()
+    tensors = drift.rate, observable.weight, start
+    gradients = torch.autograd.grad(action(), tensors)
     assert drift.rate.grad is None and drift.training
-    for tensor in (drift.rate, observable.weight, start):
-        (gradient,) = torch.autograd.grad(found, tensor, retain_graph=True)
+    for tensor, gradient in zip(tensors, gradients, strict=True):
         assert gradient.sum() == pytest.approx(central_difference(action, tensor), rel=1e-5)
 
 
@@ -225,7 +234,9 @@ def test_every_tensor_follows_the_inputs_device_and_no_global_state_changes(rate
     problem = ld.Problem(model, ld.TimeMaximum(lambda x: x[0]), [0.0], 1.0, 4)
     with torch.device("meta"), torch.inference_mode():
         instanton = ld.find_instanton(problem, above=12, starts=1)
-        estimates = [ld.estimate(problem, above=12, method=m, samples=2000, seed=0) for m in ("auto", "splitting")]
+        estimates = [
+            ld.estimate(problem, above=12, method=m, samples=2000, starts=1, seed=0) for m in ("auto", "splitting")
+        ]
     assert instanton.value == pytest.approx(12)
     assert estimates[1].log_value == pytest.approx(float(estimates[0].log_value), abs=1)
     assert torch.equal(state, torch.get_rng_state())

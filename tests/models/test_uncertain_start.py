@@ -37,7 +37,7 @@ def test_the_starts_rate_adds_to_the_action():
 @pytest.mark.parametrize("method", ["importance", "cloning", "splitting"])
 def test_samplers_draw_the_start_with_covariance_eps_c(method):
     mean, *variances = moments()
-    estimate = ld.estimate(linear_problem(), above=1, eps=0.25, method=method, samples=4000, seed=0)
+    estimate = ld.estimate(linear_problem(), above=1, eps=0.25, method=method, samples=20_000, seed=0)
     exact = stats.norm.sf(1, mean, (0.25 * sum(variances)) ** 0.5)
     assert abs(estimate.value - exact) < 3.5 * estimate.std_error < 0.6 * exact
 

@@ -1,6 +1,7 @@
 """From the user's `torch.distributions` objects to laws."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -76,6 +77,18 @@ def read_normal_law(distribution: D.Distribution, like: Tensor) -> Law | None:
     """The same for a normal `distribution`, and None for any other."""
     with torch.device(like.device):
         return _normal_law(_placed(distribution, like))
+
+
+def merge_neighbours(laws: Sequence[Law]) -> list[Law]:
+    """The same laws with each run of one family as one, so that a long list costs no more than one batch."""
+    merged: list[Law] = []
+    for kind, group in groupby(laws, type):
+        run = list(group)
+        if len(run) > 1 and issubclass(kind, (Normals, cramer.Family)):
+            names = ("loc", "scale") if kind is Normals else ("loc", "scale", "form")
+            run = [kind(*(torch.cat([getattr(law, name).reshape(-1) for law in run]) for name in names))]
+        merged += run
+    return merged
 
 
 def _bare(distribution: D.Distribution) -> D.Distribution:

@@ -163,7 +163,9 @@ def test_the_normal_rate_is_half_the_squared_score(distribution, z, tail):
 def test_each_coordinate_has_its_own_table_and_two_derivatives():
     shapes, v = t(0.7, 9, 0.7), t(-3, 0.4, 6).requires_grad_()
     law = read_law(D.Gamma(shapes, 1), "normal", t(0))
-    assert law.parameters(v).detach() == pytest.approx(stats.gamma.isf(special.ndtr(-v.detach()), shapes), rel=1e-9)
+    assert law.parameters(v).detach() == pytest.approx(
+        stats.gamma.isf(special.ndtr(-v.detach().numpy()), shapes), rel=1e-9
+    )
     assert torch.autograd.gradgradcheck(law.parameters, v)
 
 

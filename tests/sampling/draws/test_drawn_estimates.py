@@ -105,7 +105,7 @@ def test_an_observable_with_no_gradient_is_estimated():
 
 
 def test_subset_simulation_is_unbiased_in_small_groups_and_knows_its_error():
-    options = {"method": ld.Splitting(groups=20), "samples": 2000, "repeats": 200, "guide": False, "seed": 0}
+    options = {"method": ld.Splitting(groups=20), "samples": 2000, "repeats": 400, "guide": False, "seed": 0}
     estimate = ld.estimate(static(normals(2), lambda x: x[0]), above=3.5, **options)
     assert_agrees(estimate, stats.norm.sf(3.5), 0.02)
     scores = (estimate.repeat_log_values - stats.norm.logsf(3.5)) / estimate.repeat_relative_errors
