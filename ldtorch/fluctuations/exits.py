@@ -22,7 +22,7 @@ from ldtorch.fluctuations.terms import Term, crossing_speed, crossing_term, tota
 from ldtorch.fluctuations.waiting import STARTS, mean_time
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton
-from ldtorch.models.model import Model
+from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import outside_inference_mode
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
@@ -107,6 +107,7 @@ def exit_time(
     Raises:
         InputError: for a start outside, a second attractor inside, or a way out without a Gaussian expansion.
     """
+    model = require_model(model).at_noise(eps)
     setting = Problem(model, domain, start, math.inf).bind()
     if setting.gauge.size != 1:
         raise InputError(f"domain returned shape {tuple(setting.gauge.shape)}. Return one number, negative inside.")

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, ConvergenceError
+from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD
 from ldtorch.fluctuations.rivals import SAME, Sphere, thinned
 from ldtorch.fluctuations.routes import Expander
 from ldtorch.fluctuations.translations import Translations, translations_of
+from ldtorch.instantons.edge import find_edge
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
 from ldtorch.problems.problem import Setting
@@ -44,6 +45,12 @@ class Finder:
 
     def find(self, level: Tensor, guesses: Sequence[Instanton] = ()) -> list[Instanton]:
         """Those at `level` by rising action, with one for each family of shifts. The `guesses` are from nearby."""
+        edge = find_edge(*self.solver.coarsest, level.detach().reshape(1))
+        if edge is not None and edge.flux <= 0:
+            raise InputError(
+                "The threshold lies on the edge of the network's range or beyond it, as at extinction, where the "
+                f"fluctuations are not Gaussian. ld.transition_time gives the mean time to extinction. {SAMPLE_INSTEAD}"
+            )
         found = [self._solve(level, guesses[0] if guesses else None)]
         if not found[0].action > 0:
             return found

@@ -102,7 +102,7 @@ def tail_probability(
         ConvergenceError: when an instanton or its fluctuations cannot be resolved.
     """
     kind, value = one_of(above=above, below=below)
-    route, setting = choose_method(method, ROUTES), require_problem(problem).bind()
+    route, setting = choose_method(method, ROUTES), require_problem(problem).at_noise(eps).bind()
     levels, noise = finite_tensor(value, kind, setting.dynamics.start), noise_levels(eps, setting.dynamics.start)
     setting.level(levels.flatten()[0], kind)
     shape = _common_shape(kind, levels, noise)

@@ -78,7 +78,8 @@ def transition_time(
     Raises:
         InputError: when the path does not cross exactly one saddle, or its fluctuations are not Gaussian.
     """
-    dynamics = bind_beside(require_model(model), start, end)
+    model = require_model(model).at_noise(eps)
+    dynamics = bind_beside(model, start, end)
     noise, tolerance = noise_levels(eps, dynamics.start), relative_tolerance(rtol, dynamics.start.dtype)
     options: dict[str, Any] = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
     best = find_transition(model, start, end, guess=guess, starts=starts, rtol=tolerance, **options)

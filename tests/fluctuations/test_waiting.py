@@ -1,0 +1,202 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, sparse
+from scipy.sparse.linalg import spsolve
+
+import ldtorch as ld
+
+WELL = ld.SDE(lambda x: x - x**3)
+OU = ld.SDE(lambda x: -x)
+
+
+def exact_time(drift, variance, start, low, high, eps, absorbs_below=False):
+    """The mean time to reach `high` in one dimension, with a wall or a second exit at `low`."""
+    x = np.linspace(low, high, 40001)
+    potential = -integrate.cumulative_trapezoid(2 * drift(x) / variance(x), x, initial=0) / eps
+    potential -= np.interp(start, x, potential)
+    mass = integrate.cumulative_trapezoid(2 * np.exp(-potential) / (eps * variance(x)), x, initial=0)
+    times, scale = (integrate.cumulative_trapezoid(np.exp(potential) * m, x, initial=0) for m in (mass, 1))
+    share = np.interp(start, x, scale) / scale[-1] if absorbs_below else 1
+    return share * times[-1] - np.interp(start, x, times)
+
+
+def well(x):
+    return x - x**3
+
+
+@pytest.mark.parametrize("variance", [lambda x: 1 + 0 * x, lambda x: 1 + 0.5 * x**2 + 0.3 * x])
+def test_one_dimensional_waits_approach_the_exact_integral(variance):
+    eps = np.array([0.02, 0.01])
+    wait = ld.transition_time(ld.SDE(well, lambda x: variance(x).sqrt()), [-1], [1], eps=eps)
+    errors = wait.log_value.numpy() - np.log([exact_time(well, variance, -1, -2, 1, each) for each in eps])
+    assert abs(errors[1]) < 0.01
+    assert errors[0] / errors[1] == pytest.approx(2, rel=0.1)
+
+
+def test_kramers_formula_with_and_without_inertia():
+    assert ld.transition_time(WELL, [-1], [1], eps=0.1).value == pytest.approx(2**0.5 * math.pi * math.exp(5), rel=1e-5)
+    model = ld.SDE(lambda x: (x[1], x[0] - x[0] ** 3 - x[1]), [0, 2**0.5])
+    wait = ld.transition_time(model, [-1, 0], [1, 0], eps=0.05)
+    assert abs(math.log(wait.prefactor * 2**0.5 * (5**0.5 - 1) / (4 * math.pi))) < wait.log_error < 1e-3
+
+
+@pytest.mark.parametrize(("beta", "mu"), [(2.0, 1.0), (0.5, 0.3)])
+def test_the_correction_for_a_non_gradient_drift_is_that_of_bouchet_and_reygner(beta, mu):
+    def along_the_axis(t, z):
+        x, stiffness, _ = z
+        decay = mu * (1 + x * x)
+        return -well(x), 2 * decay * stiffness - stiffness**2 - 4 * beta * x * well(x), stiffness / 2 - decay
+
+    divergence = integrate.solve_ivp(along_the_axis, (0, 80), [-1 + 1e-8, 4 * mu, 0], rtol=1e-11, atol=1e-14).y[2, -1]
+    model = ld.SDE(lambda x: (well(x[0]) - beta * x[0] * x[1] ** 2, -mu * (1 + x[0] ** 2) * x[1]))
+    wait = ld.transition_time(model, [-1, 0], [1, 0], eps=0.05)
+    assert wait.prefactor == pytest.approx(math.pi * math.exp(divergence), rel=1e-4)
+
+
+def maier_stein_exit_time(eps, cells=120):
+    """The mean time to reach `x = 0` for β = 10, from the backward equation on the half plane `y > 0`."""
+    h = 1.8 / cells
+    x, y = np.meshgrid(-h * np.arange(cells, 0, -1), h * (np.arange(cells // 2) + 0.5), indexing="ij")
+
+    def generator(count, absorbs):
+        first, second = (sparse.diags(d, [-1, 0, 1], (count, count)).tolil() for d in ([-0.5, 0, 0.5], [1.0, -2, 1]))
+        first[0, 0], second[0, 0] = -0.5, -1
+        if not absorbs:
+            first[-1, -1], second[-1, -1] = 0.5, -1
+        return first / h, eps / 2 * second / h**2
+
+    (dx, dxx), (dy, dyy) = generator(cells, True), generator(cells // 2, False)
+    across, along = sparse.eye(cells // 2), sparse.eye(cells)
+    operator = sparse.kron(dxx, across) + sparse.diags((well(x) - 10 * x * y * y).ravel()) @ sparse.kron(dx, across)
+    operator += sparse.kron(along, dyy) - sparse.diags(((1 + x * x) * y).ravel()) @ sparse.kron(along, dy)
+    return spsolve(operator.tocsc(), -np.ones(x.size)).reshape(x.shape)[np.abs(x[:, 0] + 1).argmin(), 0]
+
+
+def test_mirror_paths_add_and_the_separatrix_takes_half_the_time():
+    model, eps = ld.examples.maier_stein(), 0.025
+    wait = ld.transition_time(model, [-1, 0], [1, 0], eps=eps)
+    leaving = ld.exit_time(model, [-1, 0], lambda x: x[0], eps=eps)
+    coarse, fine = (math.log(maier_stein_exit_time(eps, cells)) for cells in (120, 240))
+    assert len(wait.transitions) == 2
+    assert leaving.log_value == pytest.approx(fine + (fine - coarse) / 3, abs=eps / 0.34)
+    assert wait.value == pytest.approx(2 * float(leaving.value), rel=1e-4)
+    assert leaving.exit_point.abs().max() < 1e-6
+
+
+def test_a_non_gradient_wait_matches_simulation():
+    model, eps = ld.examples.maier_stein(beta=0.0), 0.14
+    paths = ld.simulate(model, [-1, 0], 40.0, eps=eps, samples=3000, times=torch.linspace(0, 40, 41), seed=0)
+    waiting = (paths.states[..., 0].cummax(0).values < 0.6).sum(1)[6:].double()
+    simulated = torch.trapezoid(waiting) / (waiting[0] - waiting[-1])
+    skewed = ld.SDE(lambda x: (well(x[0]), -(1 + x[0] ** 2) * x[1]))
+    wait = ld.transition_time(skewed, [-1, 0], [1, 0], eps=eps)
+    assert wait.prefactor == pytest.approx(2**0.5 * math.pi, rel=1e-4)  # x does not feel y
+    assert wait.value == pytest.approx(float(simulated), rel=0.2)
+
+
+def birth_and_death_time(up, down, first, last, eps):
+    """The mean time to fall from the count `first` to `last`."""
+    x = eps * np.arange(last + 1, 4 * first)
+    steps = [0.0]
+    for births, deaths in zip(up(x)[::-1], down(x)[::-1], strict=True):
+        steps.append((eps + max(births, 0) * steps[-1]) / deaths)
+    return sum(steps[last - first :])
+
+
+def test_one_species_switches_and_dies_out_as_its_master_equation_says():
+    switch = birth_and_death_time(lambda x: 6 + 6 * x**2, lambda x: 11 * x + x**3, 30000, 10000, 1e-4)
+    assert ld.transition_time(ld.examples.schlogl(), [3], [1], eps=1e-4).value == pytest.approx(switch, rel=0.01)
+    extinction = birth_and_death_time(lambda x: 2 * x * (1 - x), lambda x: x, 500, 0, 1e-3)
+    assert ld.transition_time(ld.examples.sis(), [0.5], [0], eps=1e-3).value == pytest.approx(extinction, rel=0.01)
+
+
+def test_allen_cahn_has_the_determinant_of_the_continuum():
+    model, ones = ld.SPDE(ld.Grid(32, 1.0), lambda k: -0.05 * k**2, lambda u: u - u**3), torch.ones(32).double()
+    wait = ld.transition_time(model, -ones, ones, eps=0.05, starts=1)
+    expected = 2 * math.pi * math.sin(0.5 / 0.05**0.5) / math.sinh(0.5 * 40**0.5)
+    assert abs(math.log(wait.prefactor / expected)) < wait.log_error < 0.01
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "end", "cause"),
+    [
+        (WELL, [-1], [-0.5], "crosses no saddle"),
+        (WELL, [-1], [0], "saddle itself"),
+        (WELL, [-1], [-1], "no wait"),
+        (ld.SDE(lambda x: -torch.sin(x)), [0], [4 * math.pi], "several steps"),
+        (ld.examples.maier_stein(beta=4.0), [-1, 0], [1, 0], "zero mode"),
+    ],
+)
+def test_a_wait_outside_the_formula_is_refused(model, start, end, cause):
+    with pytest.raises(ld.InputError, match=cause):
+        ld.transition_time(model, start, end, eps=0.05, starts=1)
+
+
+def test_a_low_barrier_warns_and_a_time_refuses_its_gradient():
+    depth = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    with pytest.warns(ld.AccuracyWarning, match="not rare"):
+        wait = ld.transition_time(ld.SDE(lambda x: depth * well(x)), [-1], [1], eps=1.0)
+    assert torch.autograd.grad(wait.action, depth, retain_graph=True)[0] == pytest.approx(0.5, rel=1e-5)
+    with pytest.raises(RuntimeError, match="no gradient"):
+        wait.log_value.backward()
+
+
+@pytest.mark.parametrize(
+    ("domain", "low", "high", "point"),
+    [
+        (lambda x: x[0] + 0.4, -2, -0.4, -0.4),
+        (lambda x: x[0], -2, 0, 0),
+        (lambda x: x[0] - 0.05, -2, 0.05, 0.05),
+        (lambda x: x[0] - 0.8, -2, 0.8, 0.8),
+        (lambda x: x[0] * (x[0] + 1.4), -1.4, 0, -1.4),
+    ],
+    ids=["entered", "separatrix", "just beyond", "far beyond", "mixed"],
+)
+def test_exits_from_an_interval_approach_the_exact_integral(domain, low, high, point):
+    eps = np.array([0.004, 0.002])
+    leaving = ld.exit_time(WELL, [-1], domain, eps=eps)
+    exact = [exact_time(well, np.ones_like, -1, max(low, -1.45), high, each, low > -2) for each in eps]
+    errors = np.abs(leaving.log_value.numpy() - np.log(exact))
+    assert errors[1] < min(0.01, 0.75 * errors[0])
+    assert leaving.exit_point == pytest.approx(point, abs=1e-5)
+
+
+def test_a_disc_is_left_at_two_points_at_the_flux_of_the_stationary_law():
+    # The rotation is along the level sets of V = x² + 2y², so it changes the paths and not the rate.
+    model = ld.SDE(lambda x: (-x[0] - 2 * x[1], -2 * x[1] + x[0]))
+    leaving = ld.exit_time(model, [0, 0], lambda x: x @ x - 1, eps=0.05)
+    assert leaving.barrier == pytest.approx(1, rel=1e-6)
+    assert leaving.exit_points.abs().flatten().tolist() == pytest.approx([1, 0, 1, 0], abs=1e-5)
+    assert leaving.shares.tolist() == pytest.approx([0.5, 0.5], rel=1e-4)
+    assert leaving.prefactor == pytest.approx(math.sqrt(math.pi * 0.05 / 8), rel=0.02)
+
+
+def test_a_network_leaves_by_a_step_of_its_lattice():
+    model = ld.ReactionNetwork([[1], [-1]], lambda x: (1 + 0 * x, x))
+    exact = birth_and_death_time(np.ones_like, lambda x: x, 1000, 499, 1e-3)
+    assert ld.exit_time(model, [1], lambda x: 0.4995 - x[0], eps=1e-3).value == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "domain", "cause"),
+    [
+        (WELL, [-1], lambda x: -x[0], "not inside"),
+        (WELL, [-1], lambda x: x[0] - 1.5, "another attractor"),
+        (OU, [0, 0], lambda x: x - 1, "one number"),
+        (ld.examples.maier_stein(beta=1.0), [-1, 0], lambda x: x[0] + 0.5 * x[1], "at an angle"),
+    ],
+)
+def test_an_exit_outside_the_formula_is_refused(model, start, domain, cause):
+    with pytest.raises(ld.InputError, match=cause):
+        ld.exit_time(model, start, domain, eps=0.05)
+
+
+def test_waits_follow_their_device():
+    start, model = torch.tensor([-1.0], dtype=torch.float64), ld.SDE(well, lambda x: 1 + 0 * x)
+    with torch.device("meta"), torch.no_grad():
+        wait = ld.transition_time(model, start, -start, eps=0.1)
+        leaving = ld.exit_time(model, start, lambda x: (x[0] - 0.5) * (x[0] + 2), eps=0.01)
+    assert [wait.prefactor, leaving.prefactor] == pytest.approx([2**0.5 * math.pi] * 2, rel=1e-4)
