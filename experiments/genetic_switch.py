@@ -15,7 +15,7 @@ def main() -> None:
     if len(points) != 3:
         raise SystemExit("These productions do not make a switch: it needs two stable points and a saddle.")
     low, saddle, high = (point.state for point in points)
-    figure, (plane, density) = pyplot.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained")
+    figure, (plane, density) = pyplot.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")
     routes = {}
     for name, start, end in (("a_to_b", high, low), ("b_to_a", low, high)):
         route = ld.find_transition(

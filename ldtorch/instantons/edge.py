@@ -118,9 +118,9 @@ def reach_edge(solve: Callable[[Tensor, Instanton | None], Instanton], edge: Edg
     if best is None:
         return solve(edge.level, rungs[-1])
     raise ConvergenceError(
-        f"The target lies on the edge of the model's range, where the action is known only to "
-        f"{float(best.action_error / best.action.detach()):.1e}, short of rtol = {rtol:g}. Raise rtol, ask for a target "
-        "a little inside, or for a long horizon use ld.find_transition.",
+        "The target lies on the edge of the model's range, where the action is known only to "
+        f"{float(best.action_error / best.action.detach()):.1e}, short of rtol = {rtol:g}. Raise rtol, ask for a "
+        "target a little inside, or for a long horizon use ld.find_transition.",
         replace(best, converged=False),
     )
 

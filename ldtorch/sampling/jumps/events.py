@@ -9,8 +9,6 @@ from torch import Tensor
 from ldtorch.sampling.jumps.lattice import LatticeChain
 from ldtorch.sampling.streams import Stream
 
-# Up to this many entries in the table of jumps, a product with it is faster than looking each jump up.
-_SMALL_TABLE = 256
 _TINY = torch.finfo(torch.float64).tiny
 
 
@@ -47,7 +45,7 @@ class Rounds:
     def __init__(self, chain: LatticeChain, stream: Stream, end: Tensor) -> None:
         self.chain, self.stream, self.end = chain, stream, end
         padded = torch.cat([chain.jumps, torch.zeros_like(chain.jumps[:1])]).T
-        self._padded_jumps, self._jump_steps = padded.contiguous(), -padded.diff().contiguous()
+        self._padded_jumps, self._jump_steps = padded.T, -padded.diff().contiguous()
         self.total = end
         """The total rate of each walker in the last round."""
         self.lowest = end.new_zeros(len(chain.jumps))
@@ -67,6 +65,8 @@ class Rounds:
 
     def _cumulative(self, rates: Tensor, walkers: Walkers) -> Tensor:
         self.lowest = torch.fmin(self.lowest, rates.amin(1))
+        if not self.chain.has_few_reactions:
+            return (rates if walkers.factors is None else rates * walkers.factors).T.cumsum(1).T
         cumulative = rates.clone() if walkers.factors is None else rates * walkers.factors
         rows = cumulative.unbind()
         for before, row in zip(rows, rows[1:], strict=False):  # torch.cumsum does not vectorise over the other axis
@@ -103,13 +103,14 @@ class Rounds:
 
     def _fire(self, walkers: Walkers, cumulative: Tensor, mark: Tensor) -> None:
         """Fire the first reaction whose cumulative rate passes the `mark`, if one does."""
-        passed = torch.gt(cumulative, mark, out=cumulative)
-        if self._jump_steps.numel() <= _SMALL_TABLE:
+        if self.chain.has_few_reactions:
+            passed = torch.gt(cumulative, mark, out=cumulative)
             walkers.counts = torch.addmm(walkers.counts, self._jump_steps, passed)
         else:
-            walkers.counts = walkers.counts + self._padded_jumps.index_select(1, len(passed) - passed.sum(0).long())
+            chosen = torch.searchsorted(cumulative.T, mark.nan_to_num(math.inf)[:, None], right=True)[:, 0]
+            walkers.counts = walkers.counts + self._padded_jumps.index_select(0, chosen).T
         if walkers.fired_up_to is not None:
-            walkers.fired_up_to += passed
+            walkers.fired_up_to += passed if self.chain.has_few_reactions else cumulative > mark
 
 
 class ThinnedRounds(Rounds):

@@ -13,6 +13,8 @@ from ldtorch.sampling.streams import Stream, arranged, joined
 
 # A system size 1/eps this near to a whole number is that number, so that x = n/size reaches 1 exactly.
 _WHOLE_SIZE = 1e-12
+# Up to this many reactions, an operation for each over all particles beats a scan and a search for each particle.
+_FEW_REACTIONS = 24
 
 
 class Tally(NamedTuple):
@@ -37,7 +39,7 @@ class LatticeChain(Chain):
         assert dynamics.jumps is not None
         self.jumps = dynamics.jumps.detach().double()
         self.volume = round(1 / eps) if abs(round(1 / eps) * eps - 1) < _WHOLE_SIZE else 1 / eps
-        self.dtype = dynamics.start.dtype
+        self.dtype, self.has_few_reactions = dynamics.start.dtype, len(self.jumps) <= _FEW_REACTIONS
         self._counted = ((self.jumps == self.jumps.round()).all(0) & self.jumps.any(0))[:, None]
         most = float((dynamics.start.detach().abs() * self._counted[:, 0]).max()) * self.volume
         if most * torch.finfo(self.dtype).eps > 0.25:
@@ -57,7 +59,8 @@ class LatticeChain(Chain):
 
     def rates(self, t: Tensor, counts: Tensor) -> Tensor:
         """The rates `a`, which are yet to be multiplied by the `volume`."""
-        return self.dynamics.rates(t.to(self.dtype), self.states(counts)).T.double().contiguous()
+        rates = self.dynamics.rates(t.to(self.dtype), self.states(counts)).T.double()
+        return rates.contiguous() if self.has_few_reactions else rates
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
         particles = self.launch(self.dynamics.start.new_zeros(count, 0))

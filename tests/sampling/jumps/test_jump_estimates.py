@@ -66,6 +66,13 @@ def test_tilted_rates_that_depend_on_time():
     assert_covers(estimate, stats.poisson(5).sf(19), 0.1)
 
 
+def test_many_reactions_are_weighted_one_by_one():
+    shares = torch.linspace(0, 2, 30, dtype=torch.float64)
+    problem = ld.Problem(ld.ReactionNetwork([[1]] * 30, lambda x: shares), first, [0], 0.1)
+    options = {"method": "importance", "guide": lambda t, x: 1 + shares / 10, "samples": 2000, "seed": 0}
+    assert_covers(ld.estimate(problem, above=10, **options), stats.poisson(3).sf(9), 0.06)
+
+
 def test_a_guide_of_the_users_own_is_a_log_tilt():
     problem = ld.Problem(POISSON, first, [0], 1.0)
     options = {"method": "importance", "guide": lambda t, x: math.log(3) + 0 * x, "samples": 2000, "seed": 0}
