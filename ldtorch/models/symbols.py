@@ -162,8 +162,8 @@ def _table(given: Any, name: str, arguments: Sequence[Tensor], modes: Modes) -> 
         table = _stacked(value, points, modes.like)
     except Exception as error:
         raise InputError(
-            f"{name} failed with {type(error).__name__}: {error}. It is called with {len(arguments)} tensor(s) of shape "
-            f"{tuple(points)}, one for each axis, and returns one such tensor, a list of them or a list of lists."
+            f"{name} failed with {type(error).__name__}: {error}. It is called with {len(arguments)} tensor(s) "
+            f"of shape {tuple(points)}, one for each axis, and returns such a tensor or nested lists of them."
         ) from error
     leading = tuple(table.shape[: -len(points)])
     if leading not in ((), (1,), (1, 1), modes.components, 2 * modes.components):
@@ -186,6 +186,8 @@ def _stacked(value: Any, points: torch.Size, like: Tensor) -> Tensor:
     trailing = tensor.shape[-len(points) :]
     if len(trailing) == len(points) and all(n in (1, count) for n, count in zip(trailing, points, strict=True)):
         return tensor.expand(tensor.shape[: -len(points)] + points)
+    if tensor.shape[: len(points)] == points:  # the components were stacked last
+        return tensor.movedim(tuple(range(len(points))), tuple(range(-len(points), 0)))
     return tensor.reshape(tensor.shape + (1,) * len(points)).expand(tensor.shape + points)  # constants
 
 

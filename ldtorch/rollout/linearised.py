@@ -35,7 +35,7 @@ class Recording(NamedTuple):
 def record(term: Term, t: Tensor, state: Tensor) -> tuple[Tensor, Recording]:
     """The values of `term` at one state, and what pulls one cotangent of them back."""
     with autograd_on():
-        state = state.detach().requires_grad_()
+        state = (state.clone() if state.is_inference() else state.detach()).requires_grad_()
         values = term.evaluate(t, state)
         return values, Recording(state, get_gradient_edge(values) if values.requires_grad else None)
 

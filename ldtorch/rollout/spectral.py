@@ -192,7 +192,7 @@ class _SpectralSweep(Sweep):
             if not isinstance(entries[0], Recording):
                 found = pointwise_pulls(term, moments, entries) if self.plan.pointwise else None
                 self.plan.pointwise = found is not None
-                entries = found or [record(term, t, seen.clone())[1] for t, seen in zip(moments, entries, strict=True)]
+                entries = found or [record(term, t, seen)[1] for t, seen in zip(moments, entries, strict=True)]
             pulls.append(entries)
         return pulls
 

@@ -11,7 +11,7 @@ from ldtorch.rollout.checkpointing import CheckpointedEngine, Schedule
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.sweeps import AutogradSweep
 
-STEPS = 11
+STEPS = 7
 RING, WALLS = ld.Grid(24), ld.Grid(14, boundary="dirichlet")
 CHANNEL = ld.Grid((6, 7), boundary=("neumann", "periodic"))
 LIKE = RING.x
@@ -38,6 +38,7 @@ MODELS = {
     ),
     "multiplicative": (ld.SPDE(WALLS, lambda k: -(k**2), flux=torch.square, noise=torch.cos), WALLS.x.sin()),
     "mesh": (ld.SDE(torch.sin, linear=3 * fixed_normals((10, 10), LIKE) - 9 * torch.eye(10)), LIKE[:10]),
+    "defective mesh": (ld.SDE(lambda x: x.roll(1) ** 2, linear=torch.ones(4, 4).tril() - 9 * torch.eye(4)), LIKE[:4]),
     "plain": (ld.SDE(lambda x: x.roll(1) - x**3), LIKE[:3]),
 }
 
@@ -48,13 +49,13 @@ def derivatives(dynamics, scheme):
     direction = fixed_normals((STEPS, 2 * dynamics.controls), LIKE) / 10
     weights = fixed_normals((4, dynamics.size), LIKE, seed=1)
     start, pieces = dynamics.start.clone().requires_grad_(), direction.clone().requires_grad_()
-    states = engine.states(start, pieces, [0, 5, 6, STEPS])
+    states = engine.states(start, pieces, [0, 3, 4, STEPS])
     loss = (states.sin() * weights).sum()
     first = torch.autograd.grad(loss, [start, pieces], retain_graph=True)
     again = torch.autograd.grad(loss, pieces, retain_graph=True)
     (traced,) = torch.autograd.grad(loss, pieces, create_graph=True)
     second = torch.autograd.grad((traced * direction).sum(), [start, pieces])
-    early = torch.autograd.grad((engine.states(dynamics.start, pieces, [3, 9]) * weights[:2]).sum(), pieces)
+    early = torch.autograd.grad((engine.states(dynamics.start, pieces, [2, 5]) * weights[:2]).sum(), pieces)
     return [states, *first, *again, *second, *early, engine.momenta(dynamics.start, direction, weights[0])]
 
 
