@@ -24,7 +24,7 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     """`solution` if nothing near it is lower, else the minimum that is found by stepping off it."""
     for _ in range(_ESCAPES):
         problem, point, tolerance = solution.problem, solution.point, solution.loss.tolerance
-        attempts = [(goal.from_direction, ray) for ray in goal.shortcuts(solution)]
+        attempts = [(goal.from_direction, ray) for ray in ([] if search.is_warm else goal.shortcuts(solution))]
         curvatures, vectors = _modes(solution)
         curvature, downhill = float(curvatures[0]), vectors[0]
         distinct = (curvatures - 1).abs() > _DISTINCT

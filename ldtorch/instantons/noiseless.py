@@ -62,6 +62,8 @@ def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, 
     rate = stepper.fastest_rate(start.new_zeros(1), start[None])
     fewest = fewest_steps(setting, scheme)
     steps = int(min(most, max(fewest, steps_for_rate(setting.horizon, rate, fewest))))
+    if _stays_put(setting, start):
+        return uniform_problem(setting, scheme, steps), setting.gauge.at(start.new_tensor(setting.horizon), start)
     for retries_left in range(_BLOW_UP_RETRIES, -1, -1):
         problem = uniform_problem(setting, scheme, steps)
         keep = spread(steps, _RATE_SAMPLES)
@@ -83,6 +85,14 @@ def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, 
         f"of {steps} steps. Shorten the horizon, check the drift's domain, or, if the drift is stiff, set more steps.",
         None,
     )
+
+
+def _stays_put(setting: Setting, start: Tensor) -> bool:
+    """Whether the start is a fixed point, to rounding, so that a final observable needs no rollout."""
+    if setting.dynamics.time_dependent or not setting.gauge.is_final:
+        return False
+    travel = setting.dynamics.drift(start.new_zeros(()), start).abs() * setting.horizon
+    return bool((travel <= 100 * torch.finfo(start.dtype).eps * start.abs()).all())
 
 
 @torch.no_grad()

@@ -112,6 +112,8 @@ class Search:
     iterations: int = field(default=0, init=False)
     softness: float = field(default=1.0, init=False)
     """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
+    is_warm: bool = field(default=False, init=False)
+    """Whether the only start is an earlier answer to nearly the same question."""
     modes: Modes | None = field(default=None, init=False)
     caveat: str | None = field(default=None, init=False)
     """What the user must be warned of if the solve succeeds."""

@@ -80,6 +80,7 @@ def explore(timing: Timing, guess: Any, starts: Starts) -> tuple[list[tuple[Orig
     given = [] if guess is None else [("guess", guess)]
     given += [(f"starts[{n}]", start) for n, start in enumerate(starts)] if isinstance(starts, Sequence) else []
     guesses = [read_guess(value, name, coarsest) for name, value in given]
+    timing.search.is_warm = not isinstance(starts, Sequence) and (starts or 1) == 1 and _is_close(guess, timing.goal)
     if not guesses:
         exploration.attempt(timing.from_rest, coarsest.steps)
     for (_, value), read in zip(given, guesses, strict=True):

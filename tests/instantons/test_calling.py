@@ -81,6 +81,12 @@ def test_each_kind_of_guess_selects_its_minimiser():
     assert len(ld.find_instanton(problem, target=1, starts=[[1, 1], below]).minimisers) == 2
 
 
+def test_a_warm_loop_keeps_its_grid():
+    problem, found = ld.examples.lotka_volterra_problem(), None
+    grids = [(found := ld.find_instanton(problem, multiplier=0.2 + n / 1000, guess=found)).steps for n in range(3)]
+    assert grids[2] == grids[0]
+
+
 def test_keep_thins_the_result_and_not_the_solve():
     by_count = ld.find_instanton(ornstein_uhlenbeck(), target=1, keep=5)
     by_time = ld.find_instanton(ornstein_uhlenbeck(), target=1, keep=[0.25, 0.5])
