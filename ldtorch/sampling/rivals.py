@@ -10,6 +10,8 @@ from ldtorch.rollout.pieces import resample
 
 # A push at right angles to the known route suggests another if, both ways, it goes this share of the way on average.
 _SUGGESTIVE = 0.005
+# Apart from the solver's own seeds, whose directions have led to the known route already.
+_FIRST_SEED = 1000
 
 
 def rival_guesses(
@@ -33,7 +35,7 @@ def rival_guesses(
 
     found = [-x] if share(-x) > _SUGGESTIVE else []
     # Where the velocity itself is convex in the control, as for jumps, every direction would look promising.
-    for direction in coarse.random(seed, pairs) if coarse.dynamics.gaussian else ():
+    for direction in coarse.random(_FIRST_SEED + seed, pairs) if coarse.dynamics.gaussian else ():
         across = direction - (direction @ x) / (x @ x) * x
         across = across * (x.norm() / across.norm())
         if share(across) + share(-across) > 2 * _SUGGESTIVE:
