@@ -28,6 +28,8 @@ _FIRST_GAP, _RUNG_RATIO, _RUNGS = 0.09, 3.0, 12
 # The multiplier grows as ln δ once its last two increments agree to the first share, and pass the second of itself.
 _SAME_STEP, _LEAST_STEP = 0.25, 0.03
 _SPREAD_POINTS, _PROJECTIONS = 6, 8
+# An observable counts as linear if its gradient is the same at points this many times the problem's size away.
+_FAR = 100.0
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,8 @@ class Edge:
     def refusal(self) -> str:
         """Why a level beyond the edge has no instanton."""
         return (
-            f"The value {float(self.level.detach()):g} is out of reach: every reaction that leads there has died out "
-            "before it, as at extinction. Ask for a value that the observable can take."
+            f"The value {float(self.level.detach()):g} is out of reach: no reaction leads there, or all that do have "
+            "died out before it, as at extinction. Ask for a value that the observable can take."
         )
 
     def gaps(self) -> Iterator[float]:
@@ -74,7 +76,7 @@ def find_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge
     gains, rates = gains * (level.detach() - noiseless).sign(), dynamics.rates(t, rest)
     push, usual = (rates * gains) @ dynamics.jumps, rates @ gains.clamp(min=0)
     if not usual > 0:
-        return None
+        return _one_way_edge(problem, noiseless, level)
     # One point on the level, and a few more around it: a species that merely runs short at one of them is no edge.
     reach = 0.1 * push * (level.detach() - noiseless).abs() / (rates @ gains.square())
     offsets = fixed_normals((_SPREAD_POINTS, len(rates)), rest) @ dynamics.jumps * reach.norm() / len(rates) ** 0.5
@@ -96,6 +98,25 @@ def find_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge
     if edge.flux > rounding:
         return edge
     return replace(edge, flux=0.0 if edge.flux > -rounding and flux_at(edge.short_by(1e-3)) > 0 else -1.0)
+
+
+def _one_way_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge | None:
+    """The edge of a linear observable that no reaction moves towards `level`. It is the value at the start."""
+    dynamics, gauge, t = problem.dynamics, problem.gauge, problem.times[-1]
+    assert dynamics.jumps is not None
+    start, way, rounding = dynamics.start.detach(), level.detach() - noiseless, torch.finfo(level.dtype).eps ** 0.75
+    offsets = fixed_normals((_SPREAD_POINTS, dynamics.size), start) * _FAR * (1 + start.abs() + way.abs())
+    points = start + torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets])
+    values, (gradients,) = linearise(lambda x: gauge.at(t, x), points, outputs=1)
+    gains = way.sign() * dynamics.jumps @ gradients[0, 0]
+    if not (gauge.is_final and way.any() and (gradients == gradients[0]).all() and gradients.any()):
+        return None
+    room = float(way.sign() * (values[0] - level.detach())) / float(way.abs() + level.detach().abs())
+    if room > rounding or (gains > rounding * gradients.abs().max()).any():
+        return None
+    is_beyond = room < -rounding
+    # With no reaction that moves it either way, a level at the start's value is met already.
+    return Edge(level, noiseless, -float(is_beyond), True) if is_beyond or gains.any() else None
 
 
 def reach_edge(solve: Callable[[Tensor, Instanton | None], Instanton], edge: Edge, rtol: float) -> Instanton:

@@ -34,3 +34,16 @@ def test_a_target_beyond_the_edge_is_out_of_reach():
     with pytest.raises(ld.ConvergenceError, match="out of reach"):
         ld.find_instanton(problem(QUEUE, [1], 1.0), target=-0.5)
     assert not ld.find_instanton(problem(ld.examples.sis(), [0.5], 1.0), above=1.2, strict=False).converged
+
+
+def test_a_counter_stays_at_zero_at_the_cost_of_its_rate_and_never_falls():
+    counter = problem(ld.ReactionNetwork([[1]], lambda x: 2.0), [0], 1.5)
+    assert ld.find_instanton(counter, below=0).action == pytest.approx(3, rel=1e-6)
+    with pytest.raises(ld.ConvergenceError, match="no reaction leads there"):
+        ld.find_instanton(counter, below=-1)
+
+
+def test_a_conserved_total_cannot_be_moved():
+    isomers = ld.ReactionNetwork([[-1, 1], [1, -1]], lambda x: x)
+    with pytest.raises(ld.ConvergenceError, match="no reaction leads there"):
+        ld.find_instanton(ld.Problem(isomers, lambda x: x.sum(), [1, 0], 1.0), target=2)
