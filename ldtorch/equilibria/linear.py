@@ -9,6 +9,8 @@ from ldtorch.numerics.draws import fixed_normals
 
 # Up to this many coordinates a dense Jacobian and its eigenvalues take a fraction of a second.
 DENSE_SIZE = 512
+# Jacobians of up to this many numbers in all are found in one pass.
+_ONE_PASS = 2**21
 # A direction is conserved when it moves less than this many roundings of the motion of its coordinates.
 _CONSERVED_ROUNDINGS = 100
 
@@ -16,6 +18,11 @@ _CONSERVED_ROUNDINGS = 100
 def drift_jacobian(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Tensor]:
     """The drift `(n, size)` and its Jacobian `(n, size, size)` at states `(n, size)`."""
     t = x.new_zeros(())
+    if len(x) < dynamics.size and len(x) * dynamics.size**2 <= _ONE_PASS:
+        with autograd_on():  # for a few large states, one pass over copies beats a pass for each coordinate
+            copies = x.detach()[:, None].repeat(1, dynamics.size, 1).requires_grad_()
+            drifts = dynamics.drift(t, copies)
+            return drifts[:, 0].detach(), pull_back(drifts.diagonal(0, 1, 2).sum(), [copies])[0]
     drift, (jacobian,) = linearise(lambda state: dynamics.drift(t, state), x, outputs=dynamics.size)
     return drift, jacobian
 

@@ -86,14 +86,14 @@ def find_fixed_points(
         Checkpoint(checkpoint, lambda: {"model": dynamics.fingerprint(), name: states}) as saved,
     ):
         roots = _roots_from(dynamics, states, scale, bar, saved)
-    roots = _distinct(dynamics, roots, scale, box)
-    if not roots and box is None and strict:
+    distinct = _distinct(dynamics, roots, scale, box)
+    if not distinct and box is None and strict:
         raise ConvergenceError(
             "Newton's method reached no fixed point from any guess. Give closer guesses, such as the end of a "
             "noiseless run, or search a box with bounds=.",
             [],
         )
-    return [classified(dynamics, root) for root in roots]
+    return [classified(dynamics, root) for root in distinct]
 
 
 def classified(dynamics: Dynamics, root: Tensor) -> FixedPoint:

@@ -73,10 +73,11 @@ def charney_devore(
 
 def charney_devore_stream(state: Tensor, x: Tensor, y: Tensor, *, b: Number = 0.5) -> Tensor:
     """The stream function ψ of one `state` of `charney_devore` at the points `(x, y)` of `[0, 2π] × [0, πb]`."""
-    return b * sum(
+    waves = [
         math.sqrt(2) * zonal * torch.cos(m * y / b) + 2 * (cosine * x.cos() + sine * x.sin()) * torch.sin(m * y / b)
         for m, (zonal, cosine, sine) in enumerate(state.reshape(2, 3), 1)
-    )
+    ]
+    return b * (waves[0] + waves[1])
 
 
 def burgers_huxley(*, points: int = 256, alpha: Number = 0.25, kappa: Number = 0.01) -> SPDE:

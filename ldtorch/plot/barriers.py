@@ -85,10 +85,9 @@ def quasipotential(points: Any, values: Any, *, ax: "Axes | None" = None, **styl
     x, y = np.moveaxis(points.reshape(*values.shape, 2), -1, 0)
     style, known = {"levels": _LEVELS, **style}, np.isfinite(values)
     if values.ndim == 2:
-        filled = ax.contourf(x, y, np.ma.masked_invalid(values), **style)
+        ax.figure.colorbar(ax.contourf(x, y, np.ma.masked_invalid(values), **style), ax=ax, label="V")
     else:
-        filled = ax.tricontourf(x[known], y[known], values[known], **style)
-    ax.figure.colorbar(filled, ax=ax, label="V")
+        ax.figure.colorbar(ax.tricontourf(x[known], y[known], values[known], **style), ax=ax, label="V")
     ax.set(xlabel="$x_0$", ylabel="$x_1$")
     return ax
 
@@ -97,18 +96,19 @@ def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, 
     """The attractors on a circle with their weights, and an arrow with its barrier for each direct transition."""
     _require(graph, TransitionGraph, "transition_graph")
     ax, weights, barriers = axes(ax), array(graph.weights), array(graph.barriers)
+    weights = np.where(weights > array(graph.barrier_errors).sum(), weights, 0.0)
     angles = np.pi - 2 * np.pi * np.arange(len(weights)) / len(weights)
     places = np.stack([np.cos(angles), np.sin(angles)], 1)
-    for number, (place, weight) in enumerate(zip(places, weights, strict=True)):
+    for number, ((x, y), weight) in enumerate(zip(places, weights, strict=True)):
         face = {"boxstyle": "circle", "facecolor": "gold" if weight == 0 else "0.9", "edgecolor": "0.3"}
-        ax.text(*place, f"{names[number] if names else number}\n{weight:.3g}", ha="center", va="center", bbox=face)
+        ax.text(x, y, f"{names[number] if names else number}\n{weight:.3g}", ha="center", va="center", bbox=face)
     arrow = {"arrowstyle": "-|>", "color": "C0", "shrinkA": 26, "shrinkB": 26, "connectionstyle": f"arc3,rad={_BEND}"}
     for (i, j), route in graph.transitions.items():
         if not any(point.stable for point in route.fixed_points[1:-1]):
             ax.annotate("", tuple(places[j]), tuple(places[i]), arrowprops=arrow)
             across = (places[j] - places[i])[::-1] * [1, -1]
-            middle = (places[i] + places[j]) / 2 + _BEND / 2 * across
-            ax.text(*middle, f"{barriers[i, j]:.3g}", ha="center", va="center", backgroundcolor="white", color="C0")
+            x, y = (places[i] + places[j]) / 2 + _BEND / 2 * across
+            ax.text(x, y, f"{barriers[i, j]:.3g}", ha="center", va="center", backgroundcolor="white", color="C0")
     ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal")
     ax.set_axis_off()
     return ax

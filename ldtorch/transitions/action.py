@@ -74,8 +74,8 @@ class Action:
         slack = None
         if self.slack is not None:
             slack = Slack(self.slack[bundle.owner].repeat_interleave(y.shape[1]), anchors.flatten(0, 1))
-        rows = (tensor.flatten(0, 1) for tensor in (y, v, bundle.momenta))
-        found = self.lagrangian.transform(self.times(bundle), *rows, slack)
+        states, velocities, momenta = (tensor.flatten(0, 1) for tensor in (y, v, bundle.momenta))
+        found = self.lagrangian.transform(self.times(bundle), states, velocities, momenta, slack)
         density, precision = found.value.view(y.shape[:2]), found.precision.unflatten(0, y.shape[:2]).contiguous()
         return Priced(replace(bundle, momenta=found.momentum.reshape(y.shape)), density, precision, anchors)
 

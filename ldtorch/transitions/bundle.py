@@ -82,7 +82,7 @@ class Bundle:
 
     def take(self, pieces: Tensor) -> Self:
         """Those `pieces`, given by their indices or a mask. They must make up whole paths."""
-        return type(self)(*(getattr(self, field.name)[pieces] for field in fields(self)[:-1]), self.count)
+        return replace(self, **{field.name: getattr(self, field.name)[pieces] for field in fields(self)[:-1]})
 
     def only(self, chosen: Tensor) -> Self:
         """The paths for which `chosen` `(count,)` is true."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,7 +76,7 @@ def transition_graph(
     """
     states = _read_attractors(require_model(model), attractors)
     dynamics, pairs = model.bind(states[0]), list(itertools.permutations(range(len(states)), 2))
-    options = {"method": method, "points": points, "rtol": rtol, "starts": starts}
+    options: dict[str, Any] = {"method": method, "points": points, "rtol": rtol, "starts": starts}
     with (
         Progress("transitions", progress, callback, total=len(pairs)) as bar,
         Checkpoint(
@@ -131,7 +132,7 @@ def _read_attractors(model: Model, attractors: Any) -> Tensor:
     return dynamics.unpack(roots)
 
 
-def _take_detours(edges: Edges, count: int, solve: Any) -> None:
+def _take_detours(edges: Edges, count: int, solve: Callable[[int, int, Transition], Transition | None]) -> None:
     """Where going through another attractor is cheaper than the path that was found, start again from that route."""
     for via in range(count):
         for i, j in itertools.permutations(set(range(count)) - {via}, 2):

@@ -74,7 +74,7 @@ class DenseLagrangian(Lagrangian):
     def transform(self, t: Tensor, y: Tensor, v: Tensor, guess: Tensor, slack: Slack | None) -> Transform:
         if not self.frame.dynamics.gaussian:
             return ascend(self.frame, t, y, v, guess, slack)
-        covariance, excess, offset = self.covariance(t, y), v - self.frame.drift(t, y), 0.0
+        covariance, excess, offset = self.covariance(t, y), v - self.frame.drift(t, y), y.new_zeros(())
         if slack is not None:
             covariance = covariance + slack.variance[:, None, None] * self.identity
             excess = excess + slack.variance[:, None] * slack.anchor

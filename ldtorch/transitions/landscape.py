@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -82,19 +83,9 @@ def quasipotential(
         ) as saved,
         torch.no_grad(),
     ):
-        solved: list[Any] = ranks.first(lambda: saved.restore(ends.device)) or []
-        while len(solved) < len(bundles):
-            turn = bundles[len(solved) : len(solved) + ranks.size]
-            done = sum(map(len, bundles[: len(solved)]))
-            run = Run(
-                Progress(
-                    "", False, lambda f, done=done: bar.report(0, **{**f, "iteration": bar.iteration + 1}, done=done)
-                )
-            )
-            solved += ranks.map(lambda rows: _solve(passage, run, point, ends[rows], rtol, starts, tracked), turn)  # noqa: B023
-            bar.report(sum(map(len, turn)), done=done + sum(map(len, turn)))
-            saved.offer(lambda: solved)
-        saved.write(solved)
+        solved = _in_turns(
+            lambda rows, run: _solve(passage, run, point, ends[rows], rtol, starts, tracked), bundles, ranks, bar, saved
+        )
     start_motion = motion_of(dynamics, dynamics.start, start) if tracked else None
     values = values + 0 * ends.sum(-1) if tracked else values
     for rows, (actions, paths) in zip(bundles, solved, strict=True):
@@ -103,6 +94,24 @@ def quasipotential(
             actions = with_gradient_of(actions, surrogate)
         values = values.index_put((rows,), actions)
     return _checked(values.reshape(shape), strict)
+
+
+def _in_turns(
+    solve: Callable[[Tensor, Run], Any], bundles: list[Tensor], ranks: Ranks, bar: Progress, saved: Checkpoint
+) -> list[Any]:
+    """What `solve` gives for the rows of each bundle. In each turn every rank takes one, and all are then saved."""
+    solved: list[Any] = ranks.first(lambda: saved.restore(ranks.device)) or []
+
+    def report(figures: dict[str, Any]) -> None:
+        bar.report(0, round=figures["round"], pieces=figures["pieces"], done=sum(map(len, bundles[: len(solved)])))
+
+    run = Run(Progress("", progress=False, callback=report))
+    while turn := bundles[len(solved) : len(solved) + ranks.size]:
+        solved.extend(ranks.map(lambda rows: solve(rows, run), turn))
+        bar.report(sum(map(len, turn)), done=sum(map(len, bundles[: len(solved)])))
+        saved.offer(lambda: solved)
+    saved.write(solved)
+    return solved
 
 
 def _read_points(dynamics: Dynamics, points: Any) -> tuple[Tensor, torch.Size]:

@@ -76,7 +76,7 @@ def tries(lagrangian: Lagrangian, curves: Tensor, count: int, bold: bool = False
 
 
 def by_a_saddle(frame: Frame, line: Tensor) -> Tensor | None:
-    """A curve like the straight `line` `(n, size)`, but through a saddle that lies to one side of it, if one is found."""
+    """A curve like the straight `line` `(n, size)`, but through a saddle to one side of it, if one is found."""
     states = frame.state(line)
     # Each coordinate is drawn on its own, and mostly near one end's value, where saddles off the line tend to lie.
     shares = torch.sigmoid(_SCOUT_SPREAD * fixed_normals((_SCOUTS, states.shape[1]), states))
@@ -131,7 +131,7 @@ def first_bundle(curves: Tensor, times: Tensor, points: int, momenta: Tensor | N
     # Pieces are spread evenly over a blend of time, length and turning.
     measures = [times.diff(), curves.diff(dim=1).norm(dim=-1), turning + 1 / curves.shape[1]]
     measures = [measure + 1e-9 * measures[-1] for measure in measures]
-    blend = sum(measure / measure.sum(1, keepdim=True) for measure in measures) / len(measures)
+    blend = torch.stack([measure / measure.sum(1, keepdim=True) for measure in measures]).mean(0)
     marks = torch.linspace(0, 1, pieces + 1, dtype=curves.dtype, device=curves.device).expand(len(curves), -1)
     edges = along(times[..., None], torch.nn.functional.pad(blend.cumsum(1), (1, 0)), marks)[..., 0]
 

@@ -16,9 +16,10 @@ from ldtorch.transitions.rests import Rests, find_rests, geometric_stretch, leng
 RUNNING, CONVERGED, BEATEN, UNREACHABLE, EXHAUSTED = range(5)
 
 _ROUNDS = 40
+# Early on the minimiser stops at this tolerance, and later at this share of the error that remains.
 _FIRST_TOLERANCE, _ROUGH_SHARE = 2e-2, 3e-3
-# Each source of error gets this share of the tolerance, and the minimiser this share of the error that remains.
-_SHARE, _MINIMISER_SHARE = 0.15, 0.01
+# Each source of error gets this share of the tolerance, and the minimiser this one.
+_SHARE, _MINIMISER_SHARE = 0.15, 0.03
 # One round divides the error of the grid by no more than this, and a piece into no more parts than this.
 _MOST_GAIN, _MOST_PARTS = 1e4, 4
 # Two pieces are merged if that leaves them within this share of the error that each piece is allowed.

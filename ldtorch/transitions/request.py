@@ -70,7 +70,8 @@ def read_request(
     dynamics: Dynamics, end: Tensor, guess: Any, horizon: float, rtol: float, points: int | None, starts: int | None
 ) -> Request:
     """Polish the end points, and fit the guess to them."""
-    ends, rests = [dynamics.start.detach(), end.detach()], [None, None]
+    ends = [dynamics.start.detach(), end.detach()]
+    rests: list[FixedPoint | None] = [None, None]
     dynamics.require_admissible(end.new_zeros(()), ends[1])
     if horizon == math.inf or dynamics.inputs:
         require_autonomous(dynamics, "transitions over an infinite horizon" if not dynamics.inputs else "transitions")
@@ -79,7 +80,7 @@ def read_request(
     return Request(dynamics, (dynamics.start, end), rests, first, horizon, rtol, points, starts)
 
 
-def _at_rest(dynamics: Dynamics, given: Tensor, end: Tensor) -> tuple[list[Tensor], list[Any]]:
+def _at_rest(dynamics: Dynamics, given: Tensor, end: Tensor) -> tuple[list[Tensor], list[FixedPoint | None]]:
     if torch.equal(given, end):
         return [end, end], [None, None]
     start = resting_start(dynamics, given, (end - given).abs().max())

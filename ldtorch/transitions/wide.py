@@ -5,7 +5,7 @@ It holds no matrix for any point of the path. A field uses its own modes, and an
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -108,9 +108,7 @@ def _modes(frame: Frame, samples: Tensor) -> _Modes:
             return _FieldModes(frame, covariance, variances, ~conserved)
         strengths, rotation = torch.linalg.eigh(symbol)
         variances = unit * strengths.movedim(-1, 0).double().clamp(min=0)
-        return _FieldModes(
-            frame, replace(covariance, symbol=symbol), variances, ~conserved.all(0).expand_as(conserved), rotation
-        )
+        return _FieldModes(frame, covariance, variances, ~conserved.all(0).expand_as(conserved), rotation)
     require_memory(
         8 * 10 * _JACOBIANS * dynamics.size**2, samples.device, "A state of this size", "Write it as an ld.SPDE."
     )
@@ -151,7 +149,7 @@ class WideLagrangian(Lagrangian):
 
     def from_excess(self, excess: Tensor, slack: Slack | None) -> Transform:
         """The transform where the velocity exceeds the drift by `excess`."""
-        variance, offset = excess.new_zeros(1), 0.0
+        variance, offset = excess.new_zeros(1), excess.new_zeros(())
         if slack is not None:
             variance, excess = slack.variance, excess + slack.variance[:, None] * slack.anchor
             offset = slack.variance * slack.anchor.square().sum(-1)

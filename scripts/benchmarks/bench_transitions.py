@@ -43,7 +43,7 @@ def many_points(device: torch.device) -> Iterator[Row]:
 
 
 def burgers_huxley(device: torch.device) -> Iterator[Row]:
-    """Nucleation on 256 × 100 points to 1e-4, against the semi-implicit descent until it is within 1e-4 of its limit."""
+    """Nucleation on 256 × 100 points to 1e-4, against the semi-implicit descent until it is that near its limit."""
     from benchmarks.baselines.semi_implicit import descent
 
     model, start = ld.examples.burgers_huxley(), -torch.ones(256, dtype=torch.float64, device=device)

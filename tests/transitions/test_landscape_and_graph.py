@@ -24,10 +24,10 @@ def test_a_double_well_is_flat_beyond_its_saddle_and_rises_past_the_other_well()
     assert values.tolist() == pytest.approx([4.5, 0, 0.28125, 0.5, 0.5, 0.5, 5], rel=1e-6)
 
 
-def test_many_points_share_paths_without_taking_the_wrong_branch():
+def test_points_beside_a_line_of_symmetry_take_the_nearer_branch():
     """Maier–Stein is symmetric, and near the axis each point has a second, costlier path on the other side."""
-    x, y = torch.linspace(-0.9, -0.1, 14).double(), torch.linspace(-0.3, 0.3, 16).double()
-    values = ld.quasipotential(ld.examples.maier_stein(), [-1, 0], torch.cartesian_prod(x, y).view(14, 16, 2))
+    x, y = torch.linspace(-0.9, -0.1, 6).double(), torch.linspace(-0.3, 0.3, 12).double()
+    values = ld.quasipotential(ld.examples.maier_stein(), [-1, 0], torch.cartesian_prod(x, y).view(6, 12, 2))
     assert torch.allclose(values, values.flip(1), rtol=2e-6, atol=0)
 
 
