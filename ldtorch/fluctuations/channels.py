@@ -12,7 +12,7 @@ from ldtorch.fluctuations.expansion import softness_doubts
 from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD, Trajectory
 from ldtorch.fluctuations.heteroclinic import climb_prefactor
 from ldtorch.fluctuations.reversible import is_gradient, reversible_prefactor
-from ldtorch.fluctuations.saddles import Saddle, saddle_at
+from ldtorch.fluctuations.saddles import SAME_SADDLE, Saddle, saddle_at
 from ldtorch.fluctuations.smoothness import require_smooth_model
 from ldtorch.fluctuations.terms import Term
 from ldtorch.fluctuations.translations import Translations
@@ -22,8 +22,8 @@ from ldtorch.transitions.result import Transition
 
 # The fluctuations along a climb cost the cube of the size a step.
 _CLIMB_SIZE = 64
-# Two saddles this close, as a share of the climb, are one. So much of the action may lie beyond the saddle.
-_SAME, _DOWNHILL = 1e-3, 1e-3
+# This share of the action may lie beyond the saddle.
+_DOWNHILL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,9 @@ def _repeats(transition: Transition, channel: Channel) -> bool:
     rest, saddle = (point.state.flatten() for point in transition.fixed_points[:2])
     if channel.translations is not None:
         return channel.translations.are_shifts(saddle - rest, channel.saddle.state - rest)
-    return channel.is_reversible and bool((saddle - channel.saddle.state).norm() <= _SAME * (saddle - rest).norm())
+    return channel.is_reversible and bool(
+        (saddle - channel.saddle.state).norm() <= SAME_SADDLE * (saddle - rest).norm()
+    )
 
 
 def _channel(dynamics: Dynamics, transition: Transition, rtol: float) -> Channel:

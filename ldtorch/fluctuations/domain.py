@@ -7,21 +7,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import DENSE_SIZE, moving_directions
-from ldtorch.equilibria.roots import polish
-from ldtorch.equilibria.stability import spectrum, stationary_covariance
-from ldtorch.fluctuations.saddles import Saddle
+from ldtorch.equilibria.linear import DENSE_SIZE
+from ldtorch.equilibria.stability import spectrum
+from ldtorch.fluctuations.saddles import Saddle, rays_from, saddles_towards
 from ldtorch.numerics.derivatives import linearise
-from ldtorch.numerics.draws import fixed_normals
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.sequential import march
 
-_RAYS = 16
 # A ray is searched over these many powers of two either way, and its crossing is narrowed by this many halvings.
 _OCTAVES, _HALVINGS = 30, 40
-# Newton's method looks for saddles from these shares of the way to the boundary.
-_DEPTHS = (1.0, 0.75, 0.5, 0.25)
 # A saddle outside by less than this share of the domain's depth at the start lies on the boundary, to three digits.
 _ON_BOUNDARY = 3e-3
 # The flow crosses the boundary where the cosine of its angle with the normal exceeds this.
@@ -53,11 +48,7 @@ class Domain:
         dynamics, rest = self.setting.dynamics, self.rest
         if dynamics.size > DENSE_SIZE:
             return rest[None][:0]
-        variances, axes = torch.linalg.eigh(stationary_covariance(dynamics, rest))
-        spread = (axes * variances.clamp(min=0).sqrt()).T
-        response = self.normals(rest[None]).nan_to_num(0, 0, 0) @ spread.T @ spread
-        rays = torch.cat([response, spread[-_RAYS // 2 :], fixed_normals((_RAYS // 2, len(rest)), rest) @ spread])
-        rays = torch.cat([rays, -rays]) @ moving_directions(dynamics) @ moving_directions(dynamics).T
+        rays = rays_from(dynamics, rest, self.normals(rest[None]).nan_to_num(0, 0, 0))
         lengths = 2.0 ** torch.arange(-_OCTAVES, _OCTAVES, device=rest.device).to(rest)
         is_outside = self.height(rest + lengths[:, None, None] * rays) >= 0
         rays, high = rays[is_outside.any(0)], lengths[is_outside.int().argmax(0)][is_outside.any(0), None]
@@ -85,18 +76,10 @@ class Domain:
 
     def saddles(self) -> list[Tensor]:
         """The fixed points with one unstable direction that lie inside or on the boundary."""
-        dynamics, rest, found = self.setting.dynamics, self.rest, []
         if not len(self.rim):
-            return found
-        guesses = torch.cat([torch.lerp(rest, self.rim, depth) for depth in _DEPTHS])
-        roots, converged = polish(dynamics, guesses, (self.rim - rest).abs().amax(1).min())
-        held = converged & self.holds(roots) & dynamics.admissible(rest.new_zeros(()), roots)
-        seen = [rest]
-        for root in roots[held]:
-            if all((root - other).norm() > _ON_BOUNDARY * (self.rim - rest).norm(dim=1).min() for other in seen):
-                seen.append(root)
-                found += [root] * (spectrum(dynamics, root).index == 1)
-        return found
+            return []
+        roots = saddles_towards(self.setting.dynamics, self.rest, self.rim)
+        return [root for root in roots if self.holds(root)]
 
     def holds(self, x: Tensor) -> Tensor:
         """Whether states lie inside, or on the boundary."""

@@ -11,6 +11,7 @@ from ldtorch.fluctuations.expansion import require_minimum
 from ldtorch.fluctuations.saddles import Saddle
 from ldtorch.fluctuations.translations import Translations
 from ldtorch.models.model import Dynamics
+from ldtorch.models.modes import Modes
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 
@@ -34,7 +35,11 @@ def is_gradient(dynamics: Dynamics, states: Tensor, covariance: Tensor) -> bool:
     """Whether the noise is additive and `b = −½ a∇V` around these states `(n, size)`, so that `Ja` is symmetric."""
     if not dynamics.additive:
         return False
-    left, right, offsets = fixed_normals((3, *states.shape), states)
+    probes = fixed_normals((3, *states.shape), states)
+    if dynamics.stiff is not None and isinstance(modes := dynamics.stiff.linear.basis, Modes):
+        # Dealiasing lets long waves drive short ones and not the reverse, which changes no eigenvalue.
+        probes = modes.to_flat(modes.from_flat(probes) * modes.unaliased)
+    left, right, offsets = probes
     with autograd_on():
         # On an axis of symmetry any Jacobian is symmetric, so the states are moved off the path.
         leaf = (states + _BESIDE * (states - states[0]).abs().max() * offsets).requires_grad_()
@@ -51,8 +56,8 @@ def reversible_prefactor(dynamics: Dynamics, rest: Tensor, saddle: Saddle) -> Re
     basis = moving_directions(dynamics).double()
     root = torch.linalg.cholesky(basis.T @ saddle.covariance.double() @ basis)
     jacobians = basis.T @ drift_jacobian(dynamics, torch.stack([rest, saddle.state]))[1].double() @ basis
-    # In coordinates that make a/2 the identity, the Hessian of V is −J.
-    stable, unstable = torch.linalg.eigvalsh(-torch.linalg.solve_triangular(root, jacobians @ root, upper=False))
+    # In the coordinates that `root` makes, a/2 is the identity and the Hessian of V is −J.
+    stable, unstable = torch.linalg.eigvals(-jacobians).real.sort().values
     log_orbit, translations = 0.0, _translations(dynamics, rest, saddle)
     shifts = 0 if translations is None else len(translations.axes)
     if translations is not None:

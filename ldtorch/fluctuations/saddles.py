@@ -1,17 +1,24 @@
-"""A saddle as Kramers' problem sees it: one coordinate that grows, with its own noise."""
+"""The saddles around a stable point, as Kramers' problem sees them: one coordinate that grows, with its own noise."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian
-from ldtorch.equilibria.stability import spectrum
+from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian, moving_directions
+from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.stability import spectrum, stationary_covariance
 from ldtorch.models.model import Dynamics
+from ldtorch.numerics.draws import fixed_normals
 from ldtorch.runtime.memory import require_memory
 
 # A dense eigenproblem holds about this many matrices.
 _MATRICES = 40
+_RAYS = 8
+# Newton's method looks for saddles from these shares of the way along a ray.
+_DEPTHS = (1.0, 0.75, 0.5, 0.25)
+# Two saddles this close, as a share of the climb, are one.
+SAME_SADDLE = 3e-3
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,28 @@ def saddle_at(dynamics: Dynamics, state: Tensor, approach: Tensor) -> Saddle:
     slowest = float(decays.min()) if len(decays) else torch.inf
     covariance = diffusion_matrix(dynamics, state[None])[0]
     return Saddle(state, rate, normal, unstable / (normal @ unstable), covariance, slowest)
+
+
+def rays_from(dynamics: Dynamics, rest: Tensor, forces: Tensor) -> Tensor:
+    """Directions `(n, size)` both ways from a stable point: its answers to `forces`, its softest axes, random ones."""
+    variances, axes = torch.linalg.eigh(stationary_covariance(dynamics, rest))
+    spread, basis = (axes * variances.clamp(min=0).sqrt()).T, moving_directions(dynamics)
+    rays = torch.cat([forces @ spread.T @ spread, spread[-_RAYS:], fixed_normals((_RAYS, len(rest)), rest) @ spread])
+    return torch.cat([rays, -rays]) @ basis @ basis.T
+
+
+def saddles_towards(dynamics: Dynamics, rest: Tensor, far: Tensor) -> list[Tensor]:
+    """The fixed points of index 1 that Newton's method finds between `rest` and the states `far`, nearest first."""
+    reach = (far - rest).norm(dim=1).min()
+    roots, converged = polish(dynamics, torch.cat([torch.lerp(rest, far, depth) for depth in _DEPTHS]), reach)
+    # A root on an edge of the model's range must lie on it exactly.
+    roots = roots.masked_fill(roots.abs() < torch.finfo(rest.dtype).eps * rest.abs(), 0)
+    roots = roots[converged & dynamics.admissible(rest.new_zeros(()), roots)]
+    distinct = [rest]
+    for root in roots[(roots - rest).norm(dim=1).argsort()]:
+        if all((root - other).norm() > SAME_SADDLE * reach for other in distinct):
+            distinct.append(root)
+    return [root for root in distinct[1:] if spectrum(dynamics, root).index == 1]
 
 
 def _leading(matrix: Tensor) -> tuple[float, Tensor]:

@@ -1,16 +1,17 @@
 """The mean time of a transition between attractors, without sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import InputError
-from ldtorch.fluctuations.channels import channels_of
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.fluctuations.channels import Channel, channels_of
 from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of, without_gradient
+from ldtorch.fluctuations.saddles import SAME_SADDLE, rays_from, saddles_towards
 from ldtorch.fluctuations.terms import Term, total
-from ldtorch.models.model import Model, require_model
+from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import relative_tolerance
 from ldtorch.numerics.derivatives import outside_inference_mode
 from ldtorch.runtime.progress import Callback
@@ -26,6 +27,10 @@ __all__ = ["TransitionTime", "transition_time"]
 STARTS = 5
 # With a barrier under this many ε, the wait is hardly longer than the relaxation.
 _RARE_BARRIER = 1.0
+# Up to this size, so many other saddles are looked for, out to this many times the distance of the path's own.
+_SEARCHED_SIZE, _OTHER_SADDLES, _REACH = 16, 4, 2.0
+# A saddle this many ε higher is crossed a twentieth as often. Its barrier need be known only roughly.
+_COMPETES, _ROUGH_RTOL = 3.0, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,8 +97,33 @@ def transition_time(
             "separatrix, which is half as long."
         )
     rate = total([channel.rate(noise.detach()) for channel in channels])
+    rate = replace(rate, doubts=rate.doubts + _other_ways_out(model, dynamics, channels, float(noise.detach().max())))
     times = mean_time(rate, best.action, noise)
     return TransitionTime(**times, action=best.action, transitions=tuple(channel.transition for channel in channels))
+
+
+@torch.no_grad()
+def _other_ways_out(model: Model, dynamics: Dynamics, channels: list[Channel], eps: float) -> tuple[str, ...]:
+    """The doubt, if any, that the basin is left as easily over a saddle that no channel crosses."""
+    if dynamics.size > _SEARCHED_SIZE:
+        return ()
+    rest, own = channels[0].transition.path[0].flatten(), torch.stack([channel.saddle.state for channel in channels])
+    rays, distance = rays_from(dynamics, rest, own - rest), (own[0] - rest).norm()
+    rays = rays[rays.norm(dim=1) > 0]
+    saddles = saddles_towards(dynamics, rest, rest + _REACH * distance * rays / rays.norm(dim=1, keepdim=True))
+    others = [saddle for saddle in saddles if (saddle - own).norm(dim=1).min() > SAME_SADDLE * distance]
+    for saddle in others[:_OTHER_SADDLES]:
+        try:
+            climb = find_transition(model, dynamics.unpack(rest), dynamics.unpack(saddle), starts=1, rtol=_ROUGH_RTOL)
+        except (ConvergenceError, InputError):
+            continue
+        if len(climb.fixed_points) == 2 and climb.action < channels[0].action + _COMPETES * eps:
+            return (
+                f"The basin is also left over another saddle: its barrier is {float(climb.action):.3g}, against "
+                f"{channels[0].action:.3g}. That way is not counted, and may lead to end sooner or into a trap. "
+                "ld.exit_time counts every way out.",
+            )
+    return ()
 
 
 def mean_time(rate: Term, barrier: Tensor, eps: Tensor) -> dict[str, Tensor]:

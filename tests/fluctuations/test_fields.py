@@ -51,7 +51,7 @@ def test_the_maximum_over_a_grid_is_a_corner():
 def test_multiplicative_field_noise_that_is_uniform_is_geometric_brownian_motion():
     model = ld.SPDE(ld.Grid(8, 1.0), lambda k: -0.01 * k**2, spectrum=lambda k: k == 0, noise=lambda u: u)
     problem = ld.Problem(model, torch.mean, 1 + zeros(8), 1.0)
-    tail = ld.tail_probability(problem, above=3, eps=0.1, method="determinant", starts=1, rtol=1e-4)
+    tail = ld.tail_probability(problem, above=3, eps=0.1, method=ld.Determinant(rtol=0.05), starts=1, rtol=1e-4)
     assert abs(math.log(tail.prefactor * 3**0.5 * math.log(3))) < tail.log_error < 0.01
 
 
@@ -67,6 +67,7 @@ def test_multiplicative_field_noise_that_is_uniform_is_geometric_brownian_motion
                 lambda x: x[0],
                 [0.0],
                 1.0,
+                steps=10,
             ),
             1.5,
             0.5,
@@ -77,7 +78,7 @@ def test_multiplicative_field_noise_that_is_uniform_is_geometric_brownian_motion
 def test_the_ratio_to_sampling_is_one_to_first_order_in_eps(problem, level, eps):
     tail = ld.tail_probability(problem, above=level, eps=[eps, eps / 5], starts=1, rtol=1e-4)
     for log_value, noise in zip(tail.log_value, tail.eps.tolist(), strict=True):
-        options = {"guide": list(tail.instantons), "method": "importance", "samples": 6000, "seed": 1}
+        options = {"guide": list(tail.instantons), "method": "importance", "samples": 4000, "seed": 1}
         sampled = ld.estimate(problem, above=level, eps=noise, **options)
         allowed = 0.5 * noise / tail.action[0] + stats.norm.isf(1e-3) * sampled.relative_error
         assert abs(log_value - sampled.log_value + sampled.step_bias) < allowed

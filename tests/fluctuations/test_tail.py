@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -56,6 +57,7 @@ def test_the_determinant_route_holds_the_ito_term():
     assert abs(math.log(tail.prefactor * 5**0.5 * math.log(5))) < tail.log_error < 0.01
 
 
+@functools.cache
 def published_determinant():
     """By shooting, and the Riccati equation written out by hand."""
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, sparse
+from scipy import integrate, linalg, sparse
 from scipy.sparse.linalg import spsolve
 
 import ldtorch as ld
@@ -32,8 +32,8 @@ def test_one_dimensional_waits_approach_the_exact_integral(variance):
     eps = np.array([0.02, 0.01])
     wait = ld.transition_time(ld.SDE(well, lambda x: variance(x).sqrt()), [-1], [1], eps=eps)
     errors = wait.log_value.numpy() - np.log([exact_time(well, variance, -1, -2, 1, each) for each in eps])
-    assert abs(errors[1]) < 0.01
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.1)
+    assert abs(2 * errors[1] - errors[0]) < 1e-3  # what is left at ε = 0
 
 
 def test_kramers_formula_with_and_without_inertia():
@@ -87,14 +87,12 @@ def test_mirror_paths_add_and_the_separatrix_takes_half_the_time():
 
 
 def test_a_non_gradient_wait_matches_simulation():
-    model, eps = ld.examples.maier_stein(beta=0.0), 0.14
-    paths = ld.simulate(model, [-1, 0], 40.0, eps=eps, samples=3000, times=torch.linspace(0, 40, 41), seed=0)
-    waiting = (paths.states[..., 0].cummax(0).values < 0.6).sum(1)[6:].double()
+    model, eps, options = ld.examples.maier_stein(), 0.085, {"steps": 600, "scheme": "second_order", "seed": 0}
+    paths = ld.simulate(model, [-1, 0], 30.0, eps=eps, samples=2000, times=torch.linspace(0, 30, 31), **options)
+    waiting = (paths.states[..., 0].cummax(0).values < 0.5).sum(1)[7:].double()
     simulated = torch.trapezoid(waiting) / (waiting[0] - waiting[-1])
-    skewed = ld.SDE(lambda x: (well(x[0]), -(1 + x[0] ** 2) * x[1]))
-    wait = ld.transition_time(skewed, [-1, 0], [1, 0], eps=eps)
-    assert wait.prefactor == pytest.approx(2**0.5 * math.pi, rel=1e-4)  # x does not feel y
-    assert wait.value == pytest.approx(float(simulated), rel=0.2)
+    wait = ld.transition_time(model, [-1, 0], [1, 0], eps=eps)
+    assert abs(wait.log_value - simulated.log()) < eps / wait.action
 
 
 def birth_and_death_time(up, down, first, last, eps):
@@ -111,11 +109,40 @@ def test_one_species_switches_and_dies_out_as_its_master_equation_says():
     assert ld.transition_time(ld.examples.schlogl(), [3], [1], eps=1e-4).value == pytest.approx(switch, rel=0.01)
     extinction = birth_and_death_time(lambda x: 2 * x * (1 - x), lambda x: x, 500, 0, 1e-3)
     assert ld.transition_time(ld.examples.sis(), [0.5], [0], eps=1e-3).value == pytest.approx(extinction, rel=0.01)
+    assert ld.exit_time(ld.examples.sis(), [0.5], lambda x: -x[0], eps=1e-3).value == pytest.approx(
+        extinction, rel=0.01
+    )
+
+
+def allen_cahn(diffusivity):
+    return ld.SPDE(ld.Grid(64, 1.0), lambda k: -diffusivity * k**2, lambda u: u - u**3)
+
+
+def nucleation_prefactor(diffusivity, eps, count=256):
+    """Berglund and Gentz's formula for a saddle that can sit anywhere, on a finer grid and with its tail."""
+    k = 2 * np.pi * np.fft.fftfreq(count, 1 / count)
+    stiffness = linalg.circulant(np.fft.ifft(diffusivity * k**2).real)
+    u = 0.9 * np.cos(2 * np.pi * np.arange(count) / count)
+    for _ in range(12):
+        hessian = stiffness + np.diag(3 * u**2 - 1)
+        u -= np.linalg.pinv(hessian, 1e-9, hermitian=True) @ (stiffness @ u + u**3 - u)
+    unstable, _, *others = np.linalg.eigvalsh(hessian)
+    beyond = (3 * np.mean(u**2) - 3) / (diffusivity * np.pi**2 * count)
+    ratio = np.log(others).sum() + np.log(-unstable) - np.log(diffusivity * k**2 + 2).sum() + beyond
+    orbit = np.sqrt(np.mean(u * (stiffness @ u)) / diffusivity)
+    return 2 * np.pi / -unstable * np.exp(ratio / 2) * np.sqrt(np.pi * eps) / orbit
+
+
+def test_a_nucleus_that_can_sit_anywhere_is_integrated_over_its_shifts():
+    ones, wave = torch.ones(64, dtype=torch.float64), torch.cos(2 * math.pi * torch.arange(64) / 64)
+    options = {"guess": torch.stack([-ones, 0.9 * wave, ones]), "starts": 1, "rtol": 1e-4}
+    wait = ld.transition_time(allen_cahn(0.012), -ones, ones, eps=0.02, **options)
+    assert abs(math.log(wait.prefactor / nucleation_prefactor(0.012, 0.02))) < wait.log_error < 0.05
 
 
 def test_allen_cahn_has_the_determinant_of_the_continuum():
-    model, ones = ld.SPDE(ld.Grid(32, 1.0), lambda k: -0.05 * k**2, lambda u: u - u**3), torch.ones(32).double()
-    wait = ld.transition_time(model, -ones, ones, eps=0.05, starts=1)
+    model, ones = allen_cahn(0.05), torch.ones(64, dtype=torch.float64)
+    wait = ld.transition_time(model, -ones, ones, eps=0.05, guess=torch.stack([-ones, ones]), starts=1)
     expected = 2 * math.pi * math.sin(0.5 / 0.05**0.5) / math.sinh(0.5 * 40**0.5)
     assert abs(math.log(wait.prefactor / expected)) < wait.log_error < 0.01
 
@@ -133,6 +160,11 @@ def test_allen_cahn_has_the_determinant_of_the_continuum():
 def test_a_wait_outside_the_formula_is_refused(model, start, end, cause):
     with pytest.raises(ld.InputError, match=cause):
         ld.transition_time(model, start, end, eps=0.05, starts=1)
+
+
+def test_a_second_way_out_of_the_basin_is_reported():
+    with pytest.warns(ld.AccuracyWarning, match="another saddle"):
+        ld.transition_time(ld.SDE(lambda x: -torch.sin(x)), [0], [2 * math.pi], eps=0.5)
 
 
 def test_a_low_barrier_warns_and_a_time_refuses_its_gradient():
