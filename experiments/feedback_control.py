@@ -53,7 +53,7 @@ def train(study: ld.examples.Study, controller: Controller, problem: ld.Problem)
 
 
 def main() -> None:
-    quick = {"epochs": 5, "rate": 0.15, "samples": 500}
+    quick = {"epochs": 3, "rate": 0.15, "samples": 500}
     defaults = {"level": 0.35, "eps": 0.004, "budget": 0.15, "epochs": 40, "rate": 0.05, "samples": 20_000}
     study = ld.examples.Study("feedback_control", __doc__, quick, **defaults)
     free = ld.examples.lotka_volterra_problem(steps=200)
@@ -81,7 +81,7 @@ def main() -> None:
     gain = (estimates[0].log_value - estimates[1].log_value).exp()
     study.report(f"the burst is {gain:.3g} times rarer by sampling, and {foretold:.3g} times by the actions alone")
 
-    figure, (curve, plane) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    figure, (curve, plane) = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
     curve.plot(actions, label="controlled")
     curve.axhline(float(instantons[0].action), color="k", linestyle="--", label="free")
     curve.set(xlabel="epoch", ylabel="action of the burst")

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.discretisation import Discretisation, is_vectorised
 from ldtorch.instantons.event_time import EventTiming
 from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.multiplier import Multiplier
@@ -22,6 +22,8 @@ from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Progress
 
 RESPONSE_PRODUCTS = 100
+# On a path of up to this many numbers, a chain of steps costs little but its dispatch.
+_SMALL_PATH = 2**17
 
 
 def response_accuracy(like: Tensor) -> float:
@@ -71,10 +73,27 @@ def restored_action(template: Discretisation, instanton: Instanton, kind: str, l
 
 
 def _loss(solution: Solution, x: Tensor, multiplier: Tensor) -> Tensor:
-    """`S − λF` at a control near the solution, with a graph to the model's tensors."""
+    """What has the derivatives of `S − λF` in λ and the model's tensors, at a fixed control near the solution."""
+    problem = solution.problem
     solution.rewind()
-    cost, value = solution.problem.evaluate(x, track_model=True)
+    is_small = 0 < problem.steps * problem.stepper.width <= _SMALL_PATH and is_vectorised(problem.setting)
+    if is_small and problem.engine.name != "parallel" and not problem.gauge.extreme:
+        return _loss_by_momenta(problem, x, multiplier)
+    cost, value = problem.evaluate(x, track_model=True)
     return cost - multiplier @ value
+
+
+def _loss_by_momenta(problem: Discretisation, x: Tensor, multiplier: Tensor) -> Tensor:
+    """Each step's output weighted by its momentum, so that the graph holds one wide step instead of a chain."""
+    with torch.no_grad():
+        _, value, states = problem.roll_out(x)
+        momenta = problem.momenta(x, multiplier.detach(), states[-1], None)
+    (inputs, pieces), times = problem.split(x), problem.times
+    start, cost = problem.launch(inputs)
+    if problem.gauge.is_final:
+        value = problem.gauge.at(times[-1], states[-1, : problem.dynamics.size])
+    stepped = problem.stepper(times[:-1], times.diff(), states[:-1], pieces)
+    return cost - multiplier @ value - momenta[0] @ start - (momenta[1:] * stepped).sum()
 
 
 def _slope_by_response(solution: Solution, level: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 import ldtorch as ld
 from benchmarks.measure import Row, timed
 
-_ITEMS, _LOOPED = 256, 16
+_ITEMS, _LOOPED, _REPEATS = 256, 16, 5
 
 
 def _lotka_volterra(device: torch.device, beta: float | torch.Tensor = 5.0) -> ld.Problem:
@@ -59,7 +59,7 @@ def gradient(device: torch.device) -> Iterator[Row]:
         parameter = torch.tensor(value, dtype=torch.float64, device=device, requires_grad=True)
         solve = partial(ld.find_instanton, build(device, parameter), **question)
         plain = tracked = float("inf")
-        for _ in range(1 if name == "Burgers" else 5):  # in turn, so that a change of load meets both alike
+        for _ in range(_REPEATS):  # in turn, so that a change of load meets both alike
             plain = min(plain, timed(torch.no_grad()(solve))[0])
             tracked = min(tracked, timed(lambda solve=solve: solve().action.backward())[0])
         added = tracked - plain
@@ -71,8 +71,7 @@ def warm(device: torch.device) -> Iterator[Row]:
     for name, build, value, question in _SINGLE:
         earlier = ld.find_instanton(build(device, value), **question)
         solve = partial(ld.find_instanton, build(device, 1.01 * value), **question)
-        repeats = 1 if name == "Burgers" else 5
-        (cold, afresh), (again, resumed) = timed(solve, repeats), timed(partial(solve, guess=earlier), repeats)
+        (cold, afresh), (again, resumed) = timed(solve, _REPEATS), timed(partial(solve, guess=earlier), _REPEATS)
         assert abs(afresh.action - resumed.action) <= 2e-6 * afresh.action
         yield Row(f"{name}: warm / cold", again / cold, at_most=0.3, detail=f"{again:.3f} s / {cold:.3f} s")
 

@@ -64,21 +64,33 @@ class BatchSolver:
     def _together(self, indices: list[int]) -> dict[int, Outcome]:
         lockstep = Lockstep(self.solver, self.items, self._report_round)
         found = lockstep.solve(indices)
-        outcomes: dict[int, Outcome] = {index: (found[index], None) if index in found else None for index in indices}
         if self.starts is None and self.items.setting.gauge.size == 1:
-            outcomes |= self._scouted({index: found[index] for index in lockstep.far_from_linear if index in found})
-        return outcomes
+            found = self._scouted(found, set(lockstep.far_from_linear))
+        return {index: (found[index], None) if index in found else None for index in indices}
 
-    def _scouted(self, doubtful: dict[int, Instanton]) -> dict[int, Outcome]:
-        """Solve a spread of the items alone, which looks for lower minima. One that has one puts all in doubt."""
-        ranked = sorted(doubtful, key=lambda index: float(doubtful[index].action))
+    @torch.no_grad()
+    def _scouted(self, found: dict[int, Instanton], doubtful: set[int]) -> dict[int, Instanton]:
+        """Solve a spread of the `doubtful` items alone, which looks for lower minima, and try each such on all items.
+
+        What is left out of the result is still in doubt.
+        """
+        ranked = sorted(doubtful & found.keys(), key=lambda index: (float(found[index].action), index))
         count = max(_FEWEST_SCOUTED, len(ranked) // _SCOUTED_SHARE)
-        for place in reversed(spread(len(ranked) - 1, count) if ranked else []):
-            outcome, own = self._alone(ranked[place]), doubtful[ranked[place]]
-            margin = 3 * (own.action_error + outcome[0].action_error)
-            if outcome[1] is not None or outcome[0].action < own.action - margin:
-                return {**dict.fromkeys(ranked), ranked[place]: outcome}
-        return {}
+        for index in [ranked[place] for place in spread(len(ranked) - 1, count)] if ranked else []:
+            if index not in found:
+                continue
+            scout, failure = self._alone(index)
+            if failure is not None:
+                return {other: instanton for other, instanton in found.items() if other not in doubtful}
+            if _is_lower(scout, found[index]):
+                guided = replace(self.items, guesses=[scout] * len(self.items))
+                rivals = Lockstep(self.solver, guided, self._report_round).solve(sorted(found)) | {index: scout}
+                found = {
+                    other: rivals[other] if other in rivals and _is_lower(rivals[other], own) else own
+                    for other, own in found.items()
+                    if other in rivals or other not in doubtful
+                }
+        return found
 
     def _alone(self, index: int) -> tuple[Instanton, str | None]:
         items = self.items
@@ -103,6 +115,10 @@ class BatchSolver:
     def _report_round(self, points: Iterates) -> None:
         worst = torch.where(points.loss.isfinite(), points.residual, 0).nan_to_num(0, 0).max()
         self.ledger.report(gradient=float(worst), steps=points.sample.from_states.shape[1])
+
+
+def _is_lower(one: Instanton, other: Instanton) -> bool:
+    return bool(one.action < other.action - 3 * (one.action_error + other.action_error))
 
 
 def _summary(batch: InstantonBatch) -> str:
