@@ -8,8 +8,8 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.problems.observables import Gauge
-from ldtorch.sampling.chain import Chain, Move
-from ldtorch.sampling.streams import Stream, arranged, joined
+from ldtorch.sampling.chain import Chain, Move, untilted
+from ldtorch.sampling.streams import Stream
 
 # A system size 1/eps this near to a whole number is that number, so that x = n/size reaches 1 exactly.
 _WHOLE_SIZE = 1e-12
@@ -63,15 +63,10 @@ class LatticeChain(Chain):
         return rates.contiguous() if self.has_few_reactions else rates
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
-        particles = self.launch(self.dynamics.start.new_zeros(count, 0))
-        return Move(particles, lambda shift: shift.new_zeros(*shift.shape[:-2], count))
+        return untilted(super().begin(count, stream).particles)
 
-    def launch(self, inputs: Tensor) -> Tensor:
-        x = self.states(self.counts(self.dynamics.launch(inputs)[0].detach()))
-        if self.gauge is None or self.gauge.is_final:
-            return arranged(x)
-        record = self.gauge.at(x.new_zeros(()), x)
-        return joined(x, record if self.gauge.extreme else torch.zeros_like(record))
+    def place(self, x: Tensor) -> Tensor:
+        return super().place(self.states(self.counts(x)))
 
     def tilt_of(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.dynamics.unpack_control(t, x, u)
