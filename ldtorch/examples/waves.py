@@ -102,8 +102,7 @@ def _point_at_zero(grid: Grid) -> Tensor:
     """The weight whose integral against a field is its value at 0, which need not be a point of the grid."""
     corner = torch.zeros(grid.shape, dtype=torch.float64, device="cpu")
     corner.view(-1)[0] = 1 / grid.cell_volume
-    phase = sum(k * origin for k, origin in zip(grid.modes(corner).k, grid.origins, strict=True))
-    return grid.filter(torch.exp(1j * phase), corner)
+    return grid.convolve(corner, corner)  # the grids are centred, so twice the corner is a whole period from 0
 
 
 def _from_rest(model: SPDE, weight: Tensor, horizon: float, steps: int | None) -> Problem:

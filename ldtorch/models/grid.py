@@ -102,7 +102,7 @@ class Grid:
             raise InputError("Between walls the kernel must be a function of the separation, such as lambda r: ...")
 
         def shift() -> Tensor:
-            phase = sum(k * origin for k, origin in zip(modes.k, self.origins, strict=True))
+            phase = torch.stack(modes.wavenumbers(), -1) @ modes.like.new_tensor(self.origins)
             return self.cell_volume * torch.exp(-1j * phase)
 
         return self.filter(modes.analyse(self._field(kernel, "kernel").to(u)) * self._cached(u, "shift", shift), u)

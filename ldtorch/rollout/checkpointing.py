@@ -14,7 +14,7 @@ from ldtorch.numerics.derivatives import pull_back
 from ldtorch.rollout.engine import Engine
 from ldtorch.rollout.sequential import march
 from ldtorch.rollout.steppers import Stepper
-from ldtorch.rollout.sweeps import Sweep
+from ldtorch.rollout.sweeps import Sweep, WayBack
 
 Sweeper = Callable[[Tensor, Tensor, bool], Sweep]
 """Makes the sweep for a start and pieces. The flag tells whether momenta are wanted, or only the control's gradient."""
@@ -86,7 +86,7 @@ class _Trail:
             if self.tape is None:
                 self.lay(steps, state)
                 continue
-            momenta |= sweep.retreat(steps, self.tape, momentum, kicks, wanted, gradient)
+            momenta |= sweep.retreat(steps, self.tape, momentum, WayBack(kicks, wanted, gradient))
             momentum, self.tape = momenta[steps.start] if steps.start in wanted else momenta.pop(steps.start), None
         self.stack = laid
         return sweep.leave(torch.stack([momenta[n] for n in keep]), dual=True), gradient

@@ -15,7 +15,7 @@ from ldtorch.models.stiff import Stiff, Term
 from ldtorch.rollout.exponential import Exponential
 from ldtorch.rollout.linearised import Pull, Recording, pointwise_pulls, record, recorded_bytes
 from ldtorch.rollout.pieces import control_at
-from ldtorch.rollout.sweeps import Sweep
+from ldtorch.rollout.sweeps import Sweep, WayBack
 from ldtorch.rollout.tableaus import Weights, is_uniform
 
 # The forcing and the Jacobians are batched over steps that hold about this many numbers, so they stay in cache.
@@ -106,7 +106,8 @@ class _SpectralSweep(Sweep):
         return (self.linear.basis.dual if dual else self.linear.basis).to_flat(carried)
 
     def advance(self, steps: range, state: Tensor, keep: Container[int], record: bool) -> tuple[dict[int, Tensor], Any]:
-        kept, tapes = {}, []
+        kept: dict[int, Tensor] = {}
+        tapes: list[list[Any]] = []
         for chunk in self.plan.chunks(steps):
             tape: list[Any] = []
             with_graphs = record and not self.plan.pointwise
@@ -141,24 +142,17 @@ class _SpectralSweep(Sweep):
             states.append(state)
         return states
 
-    def retreat(
-        self,
-        steps: range,
-        tape: Any,
-        momentum: Tensor,
-        kicks: dict[int, Tensor],
-        keep: Container[int],
-        gradient: Tensor,
-    ) -> dict[int, Tensor]:
-        plan, kept = self.plan, {}
+    def retreat(self, steps: range, tape: Any, momentum: Tensor, way: WayBack) -> dict[int, Tensor]:
+        plan = self.plan
+        kept: dict[int, Tensor] = {}
         for chunk in reversed(list(plan.chunks(steps))):
             pulls = self._pulls(chunk, tape.pop())
             with _leanest_mode(not plan.pointwise):
-                momenta, cotangents = self._backwards(chunk, pulls, momentum, kicks)
-            kept |= {n: momenta[chunk.stop - 1 - n] for n in chunk if n in keep}
+                momenta, cotangents = self._backwards(chunk, pulls, momentum, way.kicks)
+            kept |= {n: momenta[chunk.stop - 1 - n] for n in chunk if n in way.keep}
             momentum = momenta[-1]
             by_stage = self.stiff.forcing_transposed(torch.stack(cotangents[::-1])).unflatten(0, (len(chunk), -1))
-            gradient[chunk.start : chunk.stop] = (plan.shapes @ by_stage).flatten(1)
+            way.gradient[chunk.start : chunk.stop] = (plan.shapes @ by_stage).flatten(1)
         return kept | {steps.start: momentum}
 
     def _backwards(

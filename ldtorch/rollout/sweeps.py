@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Container
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,17 @@ from torch import Tensor
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.rollout.sequential import march
 from ldtorch.rollout.steppers import Stepper
+
+
+class WayBack(NamedTuple):
+    """What all ranges of one backward pass share."""
+
+    kicks: dict[int, Tensor]
+    """The cotangent of the state at some grid points, which adds to the momentum there."""
+    keep: Container[int]
+    """The grid points whose momenta are wanted."""
+    gradient: Tensor
+    """The gradient in the pieces of control."""
 
 
 class Sweep(ABC):
@@ -31,20 +42,8 @@ class Sweep(ABC):
         """The states after `steps` and at those of their ends that are in `keep`, and if asked a tape for `retreat`."""
 
     @abstractmethod
-    def retreat(
-        self,
-        steps: range,
-        tape: Any,
-        momentum: Tensor,
-        kicks: dict[int, Tensor],
-        keep: Container[int],
-        gradient: Tensor,
-    ) -> dict[int, Tensor]:
-        """The momenta before `steps` and at those of their beginnings that are in `keep`.
-
-        `kicks` are added to the momentum at the steps' beginnings. Their rows of `gradient`, which is shaped like the
-        pieces, are filled in.
-        """
+    def retreat(self, steps: range, tape: Any, momentum: Tensor, way: WayBack) -> dict[int, Tensor]:
+        """The momenta before `steps` and at their beginnings that `way` keeps. It fills in their gradient."""
 
 
 class AutogradSweep(Sweep):
@@ -61,20 +60,12 @@ class AutogradSweep(Sweep):
             states = march(self.stepper, times, state.clone().requires_grad_(), pieces, None)
         return {n: states[n - steps.start].detach() for n in wanted}, (states, pieces)
 
-    def retreat(
-        self,
-        steps: range,
-        tape: Any,
-        momentum: Tensor,
-        kicks: dict[int, Tensor],
-        keep: Container[int],
-        gradient: Tensor,
-    ) -> dict[int, Tensor]:
+    def retreat(self, steps: range, tape: Any, momentum: Tensor, way: WayBack) -> dict[int, Tensor]:
         states, pieces = tape
-        wanted = [n for n in steps if n in keep or n == steps.start]
-        pushes = {n: kicks[n] for n in steps if n in kicks} | {steps.stop: momentum}
+        wanted = [n for n in steps if n in way.keep or n == steps.start]
+        pushes = {n: way.kicks[n] for n in steps if n in way.kicks} | {steps.stop: momentum}
         with autograd_on():
             total = torch.stack([states[n - steps.start] @ push.clone() for n, push in pushes.items()]).sum()
             by_pieces, *momenta = pull_back(total, [pieces, *(states[n - steps.start] for n in wanted)])
-        gradient[steps.start : steps.stop] = by_pieces
+        way.gradient[steps.start : steps.stop] = by_pieces
         return dict(zip(wanted, momenta, strict=True))
