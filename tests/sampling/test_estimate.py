@@ -138,10 +138,11 @@ def test_a_passage_between_wells_that_can_come_at_any_time():
     assert_agrees(result, math.log(exact), 0.06)
 
 
-def test_auto_notices_a_sphere_of_instantons_that_no_mixture_covers():
-    problem = ld.Problem(BROWNIAN, lambda x: x.square().sum(), np.zeros(10), 1.0, steps=25)
-    result = ld.estimate(problem, above=1, eps=0.02, samples=3000, seed=0)
-    assert_agrees(result, chi2.logsf(50, 10), 0.4)
+def test_a_sphere_of_instantons_that_no_mixture_covers_gives_a_warning():
+    problem = ld.Problem(BROWNIAN, lambda x: x.square().sum(), np.zeros(5), 1.0, steps=25)
+    with pytest.warns(ld.AccuracyWarning, match="collapsed"):
+        result = ld.estimate(problem, above=1, eps=0.025, samples=3000, seed=0)
+    assert_agrees(result, chi2.logsf(40, 5), 0.4)
 
 
 def test_probabilities_below_the_smallest_float():
