@@ -13,6 +13,7 @@ from scipy.stats import norm
 import ldtorch as ld
 from ldtorch.sampling import rounds
 from ldtorch.sampling.paths import Paths
+from ldtorch.sampling.result import Estimate
 
 WORKER = Path(__file__).with_name("rank_worker.py")
 LAUNCHER = WORKER.parents[2] / "scripts" / "launch"
@@ -36,6 +37,7 @@ def test_two_ranks_share_the_work_and_survive_the_loss_of_one(tmp_path):
     first, second = (ld.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
 
     for one, other in zip(first["estimates"], second["estimates"], strict=True):
+        assert isinstance(one, Estimate)
         assert (one.log_value, one.samples) == (other.log_value, other.samples)
         assert abs(one.value - norm.sf(2.5)) < 3.5 * one.std_error < 0.35 * one.value
         assert one.paths.mean()[0, 0] == pytest.approx(norm.pdf(2.5) / norm.sf(2.5) / 2, abs=0.15)
