@@ -31,7 +31,7 @@ def test_a_queue_that_starts_empty_has_the_poisson_rate():
 
 
 def test_the_genetic_switch_written_out_has_the_same_barrier():
-    found = ld.find_transition(ld.Hamiltonian(switch), [154.896181, 0.192436], [0.005880, 29.824629])
+    found = ld.find_transition(ld.Hamiltonian(switch), [154.896181, 0.192436], [0.005880, 29.824629], starts=1)
     assert found.action == pytest.approx(2.473645, rel=1e-6)
 
 

@@ -88,7 +88,12 @@ def test_a_rate_function_and_a_multiplier_agree_with_the_poisson_law():
     ],
 )
 def test_the_examples_have_their_known_barriers(model, start, end, action):
-    assert ld.find_transition(model, start, end).action == pytest.approx(action, rel=1e-6)
+    assert ld.find_transition(model, start, end, starts=1).action == pytest.approx(action, rel=1e-6)
+
+
+def test_a_second_method_gives_the_switch_the_same_barrier():
+    found = ld.find_transition(ld.examples.genetic_switch(), SWITCH_HIGH, SWITCH_LOW, method="control")
+    assert found.action == pytest.approx(2.473645, rel=1e-6)
 
 
 def test_the_switch_has_two_stable_points_and_a_saddle():

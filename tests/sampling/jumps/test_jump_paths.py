@@ -100,6 +100,16 @@ def test_a_seed_repeats_a_run_on_any_default_device():
     assert torch.equal(torch.get_rng_state(), state)
 
 
+def test_a_resumed_run_is_the_uninterrupted_one(tmp_path):
+    def interrupt(figures):
+        raise KeyboardInterrupt
+
+    options = {"eps": 0.1, "samples": 40_000, "checkpoint": tmp_path / "run"}
+    with pytest.raises(KeyboardInterrupt):
+        final(QUEUE, [1.0], 1.0, callback=interrupt, **options)
+    assert torch.equal(final(QUEUE, [1.0], 1.0, **options), final(QUEUE, [1.0], 1.0, eps=0.1, samples=40_000))
+
+
 @pytest.mark.parametrize(("power", "steps"), [(1, None), (2, None), (2, 100)])
 def test_an_exploding_population_hits_a_stated_limit(power, steps):
     with pytest.raises(ld.ConvergenceError, match="limit of .* events.*explodes"):
