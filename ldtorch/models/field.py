@@ -23,6 +23,8 @@ from ldtorch.numerics.derivatives import autograd_on
 _TAIL_START = 0.8
 # With more of a path's amplitude than this in the tail, the grid's error shows in the action's leading digits.
 _TAIL_LIMIT = 5e-3
+# Waves with less than this share of the power of a nearly uniform field may be no more than a solver's residue.
+_RESIDUE = 1e-5
 # The number of time slices whose spectrum is looked at.
 _TAIL_SLICES = 16
 # A mode with less than this share of the greatest stationary variance does not call for shorter steps.
@@ -123,7 +125,7 @@ class Field(Dynamics):
         )
         tail, waves = ((power * band).sum(axes).amax(0) for band in (fineness >= _TAIL_START, fineness > 0))
         rounding = torch.finfo(power.dtype).eps * power.max() + torch.finfo(power.dtype).tiny
-        return (tail / (waves + rounding)).max().sqrt()
+        return (tail / (waves + _RESIDUE * power.sum(axes).amax(0) + rounding)).max().sqrt()
 
 
 class _Spectral(Stiff):

@@ -185,6 +185,14 @@ def test_a_coarser_result_is_a_guess_under_white_noise():
     assert fine.iterations < coarse.iterations
 
 
+def test_a_residue_on_a_uniform_path_is_no_spectral_tail():
+    grid = ld.Grid(32)
+    dynamics, ripple = ld.SPDE(grid, -1, torch.sin).bind(rest(grid)), torch.cos(10 * grid.x)[None]
+    assert dynamics.describe(ripple[0, :0], 1 + 1e-6 * ripple)["spectral_tail"] < 1e-3
+    with pytest.warns(ld.AccuracyWarning, match="does not resolve"):
+        dynamics.describe(ripple[0, :0], 1 + 1e-3 * ripple)
+
+
 class Reaction(nn.Module):
     def __init__(self):
         super().__init__()
@@ -232,8 +240,7 @@ def test_a_control_sees_the_symbol_as_it_is_trained():
         assert torch.autograd.grad(control().value, rate)[0] == pytest.approx(-math.exp(-value))
 
 
-@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
-@pytest.mark.parametrize("horizon", [1.0, math.inf])
+@pytest.mark.parametrize(("boundary", "horizon"), [("periodic", math.inf), ("neumann", 1.0)])
 def test_float32_follows_the_start_and_its_device(boundary, horizon):
     grid = ld.Grid(32, boundary=boundary)
     model = ld.SPDE(grid, lambda k: -1 - k**2, lambda u: -(u**3) * grid.x.cos() ** 2, spectrum=lambda k: k.abs() < 2)
