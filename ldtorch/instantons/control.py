@@ -116,6 +116,8 @@ class Control(nn.Module):
 
 def _discretise(problem: Problem, scheme: Scheme) -> Discretisation:
     setting = problem.bind()
+    if setting.gauge.avoid is not None:
+        raise InputError("A Control cannot stop at avoid. Observe TimeMaximum(reach), and penalise avoid in your loss.")
     try:
         if setting.horizon == math.inf:
             coarsest = stationary_problem(setting, scheme)[0]
