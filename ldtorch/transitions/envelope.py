@@ -1,12 +1,23 @@
 """Gradients of a least action. By the envelope theorem the path and the momentum may be held fixed."""
 
+from collections import deque
+from dataclasses import replace
+from itertools import islice
+
 import torch
 from torch import Tensor
 
 from ldtorch.equilibria.roots import newton_correction
 from ldtorch.models.model import Dynamics
+from ldtorch.transitions.action import Action
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.frame import Frame
+from ldtorch.transitions.newton import newton
+from ldtorch.transitions.refinement import Goal
+
+# Before a gradient is taken, paths are lowered to this share of rtol, or for this many of Newton's steps.
+_SHARPER, _NEWTON_STEPS = 1e-4, 3
+_TRACE = 1e-8
 
 
 def needs_gradient(dynamics: Dynamics, *points: Tensor) -> bool:
@@ -24,6 +35,22 @@ def motion_of(dynamics: Dynamics, given: Tensor, polished: Tensor | None) -> Ten
     """
     motion = given - given.detach()
     return motion if polished is None else motion + newton_correction(dynamics, polished, motion)
+
+
+@torch.no_grad()
+def sharpened(goal: Goal, bundle: Bundle, slack: Tensor) -> Bundle:
+    """Converged paths after a few more steps, since a gradient is first order in their error and the action second.
+
+    `slack` `(count,)` is what they were solved with. A trace of it keeps a tail on an edge from blocking the steps.
+    """
+    frame = goal.lagrangian.frame
+    slack = slack if frame.dynamics.additive else slack.clamp(min=_TRACE)
+    action = Action(goal.lagrangian, goal.noise * slack if slack.any() else None)
+    priced = action.price(replace(bundle, values=bundle.values.clone()), bundle.momenta)
+    tolerance = torch.full_like(slack, max(_SHARPER * goal.rtol, 10 * frame.rounding))
+    steps = goal.minimiser(action, priced, tolerance, torch.zeros_like(slack))
+    deque(islice(steps, _NEWTON_STEPS if goal.minimiser is newton else None), maxlen=0)
+    return priced.bundle
 
 
 def action_surrogate(frame: Frame, bundle: Bundle, start_motion: Tensor, end_motions: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from ldtorch.runtime.ranks import Ranks
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.endpoints import bind_beside, resting_start
-from ldtorch.transitions.envelope import action_surrogate, motion_of, needs_gradient
+from ldtorch.transitions.envelope import action_surrogate, motion_of, needs_gradient, sharpened
 from ldtorch.transitions.minimum import Run, winners
 from ldtorch.transitions.outset import first_times, straight, tries
 from ldtorch.transitions.passage import Passage, prepare
@@ -163,14 +163,15 @@ def _solve(
     waits = torch.where(speeds[:, -1] <= rtol**0.5 * speeds.amax(1), math.inf, 0.0).to(speeds)
     rests = torch.stack([torch.full_like(waits, relaxation_time(attractor)), waits], 1)
     rivals = torch.arange(len(ends), device=ends.device).repeat_interleave(starts)
-    standing = run.minimise(passage.goal(rtol, math.inf, rests, rivals), passage.outset(bundle))
+    goal = passage.goal(rtol, math.inf, rests, rivals)
+    standing = run.minimise(goal, passage.outset(bundle))
     best = winners(standing, starts)
     status = standing.status[best]
     actions = torch.where(status == CONVERGED, standing.action[best].clamp(min=0), torch.nan)
     actions = torch.where(status == UNREACHABLE, torch.inf, actions).to(ends.dtype)
     if not tracked:
         return actions, None
-    paths = standing.bundle.take(torch.isin(standing.bundle.owner, best))
+    paths = sharpened(goal, standing.bundle.take(torch.isin(standing.bundle.owner, best)), standing.slack)
     return actions, [
         paths.values,
         paths.momenta * actions.isfinite()[paths.owner // starts, None, None],

@@ -14,7 +14,7 @@ from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.assembly import Rows, default_rows, rows_in_arclength, rows_in_time
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
-from ldtorch.transitions.envelope import action_surrogate
+from ldtorch.transitions.envelope import action_surrogate, sharpened
 from ldtorch.transitions.first_paths import end_times, first_paths
 from ldtorch.transitions.legs import Legs, divide, find_visits
 from ldtorch.transitions.methods import MAM
@@ -99,11 +99,12 @@ class Minima:
             rows = rows_in_time(frame, path, count, [(v.time, v.point) for v in visits if v.miss < _PASSING])
         else:
             rows = rows_in_arclength(frame, self.best_legs if number == self.best else self.legs(number), count)
+        slack = self.standing.slack[number, None]
         return Answer(
             self.standing.action[number].clamp(min=0),
             self.standing.error[number],
             rows,
-            lambda start, end: action_surrogate(frame, path, start, end[None])[0],
+            lambda start, end: action_surrogate(frame, sharpened(self.goal, path, slack), start, end[None])[0],
             failure(self.standing, number, request.rtol),
         )
 

@@ -31,7 +31,7 @@ _NEGLIGIBLE = 1e-4
 # What is left to gain is taken to be at most this many times the last change.
 _MOST_CREEP = 6.0
 # A minimiser cannot see all that an almost flat direction may still gain, so this share of rtol is always added.
-_UNSEEN = 0.2
+_UNSEEN = 0.5
 # A minimiser that has stalled is given finer grids, until it distrusts them by this factor.
 _MOST_CAUTION = 4.0**5
 

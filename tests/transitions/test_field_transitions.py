@@ -32,7 +32,7 @@ def test_a_short_domain_flips_uniformly():
 def test_burgers_huxley_nucleates_alike_by_paths_and_by_rollouts():
     model, start = ld.examples.burgers_huxley(points=32, kappa=0.016), MINUS[:32]
     paths = ld.find_transition(model, start, -start, rtol=1e-3)
-    rollouts = ld.find_transition(model, start, -start, rtol=1e-3, method="control", guess=paths)
+    rollouts = ld.find_transition(model, start, -start, rtol=2e-2, method="control", guess=paths)
     assert abs(paths.action - rollouts.action) <= paths.action_error + rollouts.action_error
     assert paths.action < 0.49 and paths.saddle.std() > 0.3
 

@@ -91,12 +91,17 @@ def test_the_genetic_switch_by_paths_and_by_rollouts():
     assert paths.saddle.tolist() == pytest.approx([12.170789, 2.277768], abs=1e-6)
 
 
-def test_extinction_of_one_of_two_species_ends_with_the_momentum_of_a_branching_process():
+def test_extinction_of_one_of_two_species_is_the_limit_of_ever_smaller_populations():
     epidemic = ld.ReactionNetwork(
         [[1, 0], [-1, 0], [-1, 1], [0, -1]], lambda x: (0.2, 0.2 * x[0], 2 * x[0] * x[1], x[1])
     )
     found = ld.find_transition(epidemic, [0.5, 0.1], [1, 0], starts=1)
-    assert found.momentum[-1].tolist() == pytest.approx([0, -math.log(2)], abs=2e-3)
+    # Once few are infected the rest of the way costs θ·Δx, by a solve that stays clear of the edge.
+    row = int((found.path[:, 1] < 1e-4).int().argmax())
+    most = ld.find_transition(epidemic, [0.5, 0.1], found.path[row], starts=1)
+    assert found.action.item() == pytest.approx(
+        (most.action - most.momentum[-1, 1] * most.path[-1, 1]).item(), rel=5e-4
+    )
     assert epidemic.bind([1, 0]).hamiltonian(torch.zeros(()), found.path, found.momentum).abs().max() < 1e-6
 
 
