@@ -121,13 +121,14 @@ class Eigensolver:
         self, problem: Discretisation, scaled: Tensor, multiplier: Tensor, translations: Translations | None
     ) -> Extrapolated:
         """The density at the instanton with the control `scaled`, on grids of its own."""
-        action = float(problem.evaluate(scaled)[0])
+        cost, value = problem.evaluate(scaled)
+        action = float(cost)
 
         def on(grid: Discretisation) -> Spectrum:
             variation = Variation(grid, grid.adopt(problem, scaled), multiplier)
             return self._spectrum(Projection(variation, translations, action))
 
-        grid = _coarsest(problem, scaled, 2 * action / float(multiplier))
+        grid = _coarsest(problem, scaled, value, 2 * action / float(multiplier))
         fine = on(grid)
         found = Extrapolated(fine.log_density, fine.estimate.error / 2, 1 - fine.estimate.largest, fine)
         for _ in range(_MOST_DOUBLINGS if problem.steps else 0):
@@ -160,14 +161,14 @@ class Eigensolver:
         return Spectrum(projection, estimate)
 
 
-def _coarsest(problem: Discretisation, scaled: Tensor, move: float) -> Discretisation:
+def _coarsest(problem: Discretisation, scaled: Tensor, value: Tensor, move: float) -> Discretisation:
     """The instanton's grid, thinned as far as the path and its fluctuations allow, with all the past that matters."""
     fewest = _FEWEST_STEPS
     if problem.steps and problem.dynamics.stiff is None:
         states = problem.roll_out(scaled, spread(problem.steps, _RATE_SAMPLES))[2][:, : problem.dynamics.size]
         rate = problem.stepper.fastest_rate(problem.times[spread(problem.steps, _RATE_SAMPLES)], states)
         fewest = max(fewest, int(problem.steps * float(problem.times.diff().max()) * rate / _LONGEST_STEP))
-    grid = thinned(problem, scaled, move, fewest)
+    grid = thinned(problem, scaled, value, move, fewest)
     return _with_past(grid) if problem.setting.horizon == math.inf else grid
 
 

@@ -88,7 +88,7 @@ class Finder:
         template, noiseless = self.solver.coarsest
         problem = template.ending_at(best.grid) if template.dynamics.controls else template.on(best.grid)
         known = problem.join(best.inputs, best.pieces)
-        grid = thinned(problem, known, float(level - noiseless), _CHEAP_STEPS)
+        grid = thinned(problem, known, level, float(level - noiseless), _CHEAP_STEPS)
         return Sphere(grid, grid.transfer(problem, known), noiseless, level)
 
     def _counts(self, instanton: Instanton, best: Instanton) -> bool:

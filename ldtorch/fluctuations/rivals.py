@@ -15,19 +15,20 @@ SAME = 0.1
 _EVALUATIONS = 16
 # A climb is over when its gradient points along the control to within this angle.
 _ALIGNED = 0.03
-_ROUGH = 1e-3
+_ROUGH = 1e-2
 # On a thinned grid the observable is off by at most this share of its move.
 _COARSE_ERROR = 0.01
 
 
 @torch.no_grad()
-def thinned(problem: Discretisation, scaled: Tensor, move: float, fewest: int) -> Discretisation:
-    """The coarsest part of the grid that still carries the control `scaled`, which moves the observable by `move`."""
+def thinned(problem: Discretisation, scaled: Tensor, value: Tensor, move: float, fewest: int) -> Discretisation:
+    """The coarsest part of the grid that still carries the control `scaled`, which moves the observable by `move` to `value`."""
     grid = problem
-    value = problem.evaluate(scaled)[1] if problem.steps >= 2 * fewest else None
-    while value is not None and grid.steps >= 2 * fewest:
+    while grid.steps >= 2 * fewest:
         thinner = problem.on(grid.times[every_second(grid.steps)])
-        if not (thinner.evaluate(thinner.adopt(problem, scaled))[1] - value).abs() <= _COARSE_ERROR * abs(move):
+        with thinner.engine.relaxed(_ROUGH):
+            reached = thinner.evaluate(thinner.adopt(problem, scaled))[1]
+        if not (reached - value).abs() <= _COARSE_ERROR * abs(move):
             break
         grid = thinner
     return grid
@@ -43,6 +44,7 @@ class Sphere:
     def starts(self) -> Iterator[Tensor]:
         """The mirror image, the reflection that undoes a broken symmetry, and random controls in opposite pairs."""
         yield -self.known
+        self.problem.engine.trace = None
         response = self._progress(self.problem.zeros())[1]
         if response.isfinite().all() and response.any():
             yield 2 * (self.known @ response) / (response @ response) * response - self.known
