@@ -69,7 +69,8 @@ class Lockstep:
             return {}
         sweeps, rest = first
         tolerance = torch.full_like(rest.cost, max(_ROUGH_TOLERANCE, self.solver.rtol / 5))
-        aim, found = Aims(item, self.items.levels.detach()[item], rest.value, tolerance), {}
+        aim = Aims(item, self.items.levels.detach()[item], rest.value, tolerance)
+        found: dict[int, Instanton] = {}
         is_free = self._is_met(aim.noiseless, aim.level)
         aim = replace(aim, level=aim.level.masked_fill(is_free[:, None], 0))
         is_tilted = is_free | (self.items.kind == "multiplier")

@@ -15,6 +15,7 @@ _PRODUCTS = range(4, 40)
 # Curvatures, where the cost alone has 1: below the first is a saddle, and below the second a symmetry.
 _NEGATIVE, _SOFTEST = -1e-3, 0.02
 _KICK = 0.2
+_MIRROR_HALVINGS = 5
 
 
 def confirm_minima(losses: Losses, points: Iterates, rtol: float) -> Iterates:
@@ -59,6 +60,16 @@ def _off_saddles(losses: Losses, saddles: Iterates, modes: Tensor) -> Iterates:
 def _has_shortcut(sweeps: Sweeps, points: Iterates) -> Tensor:
     """Whether a shorter multiple of each control, or of its mirror image, is seen to reach the scalar target."""
     gap = (points.aim.level - points.aim.noiseless)[:, 0]
-    mirrored = sweeps.march(points.sample.path[:, 0, : sweeps.dynamics.size], -points.x)[:, -1]
-    share = (sweeps.read(mirrored)[:, 0] - points.aim.noiseless[:, 0]) / gap
-    return (gap * points.multiplier[:, 0] < 0) | (share > 1.001)
+    found, starts = gap * points.multiplier[:, 0] < 0, points.sample.path[:, 0, : sweeps.dynamics.size]
+    low, high, is_open = torch.zeros_like(gap), torch.full_like(gap, 2), ~found
+    for halving in range(_MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up
+        scale = (low + high) / 2
+        value = sweeps.read(sweeps.march(starts, -scale[:, None] * points.x)[:, -1])[:, 0]
+        share = (value - points.aim.noiseless[:, 0]) / gap
+        is_finite = share.isfinite()
+        found |= is_open & is_finite & (share > 1.001)
+        is_open &= ~found & (~is_finite | ((share >= 0) & (halving > 0)))
+        if not is_open.any():
+            break
+        low, high = torch.where(is_finite, scale, low), torch.where(is_finite, high, scale)
+    return found

@@ -14,8 +14,6 @@ from ldtorch.problems.problem import Setting
 from ldtorch.rollout.pieces import interpolate
 from ldtorch.runtime.results import Result
 
-__all__ = ["InstantonBatch"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InstantonBatch(Result):

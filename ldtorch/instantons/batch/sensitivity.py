@@ -1,7 +1,7 @@
 """The gradients of a batch's actions, from the finished instantons alone, wherever and whenever they were found."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,40 +12,42 @@ from ldtorch.instantons.batch.losses import Aims, Tilted
 from ldtorch.instantons.batch.sweeps import Samples, Sweeps
 from ldtorch.instantons.noiseless import uniform_problem
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.sensitivity import RESPONSE_PRODUCTS, response_accuracy, response_step, restored_action
-from ldtorch.instantons.solve import Solver
+from ldtorch.instantons.sensitivity import RESPONSE_PRODUCTS, response_accuracy, response_step
 from ldtorch.numerics.derivatives import with_gradient_of
 from ldtorch.numerics.lockstep import solve_symmetric
 from ldtorch.numerics.rows import dot
+from ldtorch.rollout.choice import Scheme
 
 
 def differentiable_actions(
-    items: Items, found: Mapping[int, Instanton], solver_of: Callable[[int], Solver], solver: Solver
+    items: Items, scheme: Scheme, found: Sequence[Instanton], restore: Callable[[int, Instanton], Tensor]
 ) -> Tensor:
-    """The actions `(count,)`, with their graph if the caller records one. `solver` has the call's own options."""
-    actions = [found[index].action for index in range(len(items))]
-    if not (torch.is_grad_enabled() and _tracks_tensors(items, solver)):
+    """The actions `(count,)`, with their graph if the caller records one.
+
+    `restore` gives back the graph of an item that was solved alone, and lost it in a file or between ranks.
+    """
+    actions = [instanton.action for instanton in found]
+    if not (torch.is_grad_enabled() and _tracks_tensors(items, scheme)):
         return torch.stack(actions)
     by_steps: dict[int, list[int]] = defaultdict(list)
-    for index, instanton in found.items():
+    for index, instanton in enumerate(found):
         if instanton.engine == ENGINE:
             by_steps[instanton.steps].append(index)
         elif instanton.converged and not instanton.action.requires_grad:
-            own = solver_of(index)
-            actions[index] = restored_action(own.coarsest[0], instanton, items.kind, items.levels[index])
+            actions[index] = restore(index, instanton)
     whole = torch.stack(actions)
     for steps, indices in by_steps.items():
-        sweeps = Sweeps(uniform_problem(items.setting, solver.scheme, steps))
+        sweeps = Sweeps(uniform_problem(items.setting, scheme, steps))
         rows = torch.tensor(indices, device=whole.device)
         surrogate = _surrogate(sweeps, items, rows, [found[index] for index in indices])
         whole = whole.index_put((rows,), with_gradient_of(whole[rows], surrogate))
     return whole
 
 
-def _tracks_tensors(items: Items, solver: Solver) -> bool:
+def _tracks_tensors(items: Items, scheme: Scheme) -> bool:
     if items.levels.requires_grad or (items.starts is not None and items.starts.requires_grad):
         return True
-    return uniform_problem(items.setting, solver.scheme, 1 if items.setting.horizon else 0, 1.0).tracks_tensors()
+    return uniform_problem(items.setting, scheme, 1 if items.setting.horizon else 0, 1.0).tracks_tensors()
 
 
 def _surrogate(sweeps: Sweeps, items: Items, rows: Tensor, instantons: list[Instanton]) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.batch.items import Items
@@ -16,6 +17,7 @@ from ldtorch.instantons.batch.sensitivity import differentiable_actions
 from ldtorch.instantons.noiseless import spread
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.search import Journal
+from ldtorch.instantons.sensitivity import restored_action
 from ldtorch.instantons.solve import Solver
 from ldtorch.instantons.starts import Starts
 from ldtorch.runtime.progress import Progress
@@ -49,7 +51,7 @@ class BatchSolver:
         instantons, failures = zip(*(ledger.outcomes[index] for index in indices), strict=True)
         if self.refusals and all(instanton.engine == "none" for instanton in instantons):
             raise self.refusals[0]  # the fault is the call's, not an item's
-        actions = differentiable_actions(self.items, dict(enumerate(instantons)), self._solver_of, self.solver)
+        actions = differentiable_actions(self.items, self.solver.scheme, instantons, self._restored_action)
         batch = collect(instantons, failures, actions)
         if strict and not batch.converged.all():
             raise ConvergenceError(_summary(batch), batch)
@@ -104,6 +106,12 @@ class BatchSolver:
         except InputError as refusal:
             self.refusals.append(refusal)
             return unsolved(items.setting), str(refusal)
+
+    def _restored_action(self, index: int, instanton: Instanton) -> Tensor:
+        solver, kind, level = self._solver_of(index), self.items.kind, self.items.levels[index]
+        if solver.edge(kind, level) is not None:  # such an action is the limit of several solves
+            return self._alone(index)[0].action
+        return restored_action(solver.coarsest[0], instanton, kind, level)
 
     def _solver_of(self, index: int) -> Solver:
         """Items with one start share a solver, and so its first grid."""

@@ -248,3 +248,13 @@ def test_a_batch_resumes_with_its_gradients(tmp_path, horizon, count, stop):
     assert_close(*(torch.autograd.grad(action.sum(), k) for action in (batch.action, expected)), 1e-5)
     with pytest.raises(ld.InputError, match="different problem"):
         ld.find_instanton(problem, target=2 * z, batch=True, checkpoint=file)
+
+
+def test_an_extreme_and_an_extinction_keep_their_gradients_through_a_checkpoint(tmp_path):
+    k = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    extreme = ld.Problem(ld.SDE(lambda x: -k * x), ld.TimeMaximum(first), [0.0], 1.0, 16)
+    deaths = ld.Problem(ld.ReactionNetwork([[-1]], lambda x: k * x), first, [1.0], 1.0)
+    for problem, level, expected in ((extreme, 1.0, k / (1 - (-2 * k).exp())), (deaths, 0.0, -(1 - (-k).exp()).log())):
+        for _ in range(2):
+            batch = ld.find_instanton(problem, target=[level], batch=True, rtol=1e-4, checkpoint=tmp_path / str(level))
+        assert_close(*(torch.autograd.grad(action.sum(), k) for action in (batch.action, expected)), 3e-4)
