@@ -21,8 +21,6 @@ from ldtorch.runtime.ranks import Ranks
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 
-__all__ = ["RateFunction", "rate_function"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RateFunction(Result):

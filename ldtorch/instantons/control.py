@@ -18,8 +18,6 @@ from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.pieces import control_at
 
-__all__ = ["Control", "Rollout"]
-
 # No refinement follows, so the default grid is this much finer than the coarsest stable one.
 _MARGIN = 4
 # A whole path is held with its gradient and their temporaries.

@@ -24,8 +24,6 @@ from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.runtime.storage import PathLike
 
-__all__ = ["find_instanton"]
-
 
 def find_instanton(
     problem: Problem,

@@ -10,8 +10,6 @@ from ldtorch.numerics import descent
 from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.numerics.krylov import Operator
 
-__all__ = ["CG", "LBFGS", "ForwardBackward", "Newton"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):

@@ -78,8 +78,8 @@ class Multiplier(Goal):
             rise = (share - reached) / 3
             if rise < _SMALLEST_RISE * reached / 3 or rise < 1e-12:
                 return self._past_fold(search, problem, here, reached, tolerance)
-        loss = Tilted(problem, self.level, tolerance)
-        return search.minimise(loss, loss.at(here))
+        whole = Tilted(problem, self.level, tolerance)
+        return search.minimise(whole, whole.at(here))
 
     def _past_fold(
         self, search: Search, problem: Discretisation, end: Sample, reached: float, tolerance: float

@@ -7,8 +7,6 @@ from torch import Tensor
 
 from ldtorch.runtime.results import Result
 
-__all__ = ["Instanton"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Instanton(Result):

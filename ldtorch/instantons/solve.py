@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError
 from ldtorch.instantons.assembly import Keep, assemble
+from ldtorch.instantons.avoidance import clear_of_avoid, require_outward
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.edge import Edge, find_edge, graded, reach_edge
 from ldtorch.instantons.event_time import EventTiming, HeldTiming
@@ -65,7 +66,8 @@ class Solver:
         with torch.no_grad():
             timing = self._timing(search, self._goal(kind, level.detach()))
             is_met = kind in ("above", "below") and isinstance(timing.goal, Multiplier)
-            answers = self._answers(timing, None if is_met else guess, 1 if is_met else starts)
+            require_outward(self.setting.gauge, kind, timing.goal)
+            answers = clear_of_avoid(self._answers(timing, None if is_met else guess, 1 if is_met else starts))
             best, *others = (assemble(answer, timing.coarsest, self.keep, search.iterations) for answer in answers)
         if answers[0].failure is not None:
             if strict:

@@ -12,8 +12,6 @@ from ldtorch.errors import InputError
 from ldtorch.models.modes import Modes
 from ldtorch.numerics.arguments import finite_tensor, placement, positive_number, to_tensor, whole_number
 
-__all__ = ["Grid"]
-
 Value = TypeVar("Value")
 _BOUNDARIES = ("periodic", "dirichlet", "neumann")
 

@@ -13,8 +13,6 @@ from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.probes import probe
 
-__all__ = ["Hamiltonian"]
-
 # Convexity is tried on this many rays from θ = 0, at this many points on each, out to this many standard deviations.
 _RAYS, _RAY_POINTS, _RAY_LENGTH = 4, 48, 3.0
 # A direction whose noise is below this share of that of its coordinates is taken to have none, and is not rescaled.

@@ -1,13 +1,14 @@
 """The interface between a kind of model and everything that is asked of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ldtorch.errors import InputError
+from ldtorch.models.ensemble import Ensemble, Members
 from ldtorch.models.laws.law import Law
 from ldtorch.models.stiff import Stiff
 from ldtorch.numerics.arguments import finite_tensor, placement
@@ -43,6 +44,12 @@ class Dynamics(ABC):
     """For a jump process, the most events that one simulated path may have."""
     control_labels: Tensor | None = None
     """Integers `(controls, n)` that name each control coordinate alike at every resolution, where there are several."""
+    ensemble: Members | None = None
+    """The states from which sampled paths begin, if there are several. `start` is then the first of them."""
+    step: Callable[[float, Tensor, float, int], Tensor] | None = None
+    """For a model that has no drift and takes its own steps: `(t, x, dt, seed) ↦ x` on states `(count, size)`."""
+    longest_step: float | None = None
+    """The longest `dt` that such a model allows, if it says."""
 
     def __init__(self, start: Tensor) -> None:
         self.shape = start.shape
@@ -180,6 +187,16 @@ class Model(ABC):
             raise InputError("start is missing. Give the state at time 0.")
         if isinstance(start, RandomStart):
             return bind_uncertain(self, start, differentiable, [*self.modules(), *modules])
+        if isinstance(start, Ensemble):
+            if differentiable:
+                raise InputError(
+                    "An Ensemble serves only for sampling without an instanton: ld.simulate, and ld.estimate by "
+                    '"monte_carlo" or "splitting". For instantons give one state, or a normal distribution.'
+                )
+            members = Members(start, placement(start.states, [*self.modules(), *modules]))
+            dynamics = self.dynamics_at(members.first, differentiable)
+            dynamics.ensemble = members
+            return dynamics
         like = placement(start, [*self.modules(), *modules])
         return self.dynamics_at(finite_tensor(start, "start", like), differentiable)
 

@@ -17,8 +17,6 @@ from ldtorch.numerics.arguments import finite_tensor, placement, positive_number
 from ldtorch.numerics.batching import Batched, modules_of, takes_time
 from ldtorch.numerics.probes import probe
 
-__all__ = ["ReactionNetwork"]
-
 # A reaction's control is scaled by the root of its rate, plus this share of a typical one so as to stay smooth at zero.
 _RATE_FLOOR = 0.01
 # The root of a tilted rate is a softplus of the control. It is straight down to about 1/_KNEE of its untilted value.

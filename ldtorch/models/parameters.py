@@ -19,8 +19,6 @@ from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.batching import modules_of, takes_time
 from ldtorch.numerics.probes import probe
 
-__all__ = ["RandomParameters"]
-
 _RATES = ("cramer", "normal")
 Source = Distribution | GaussianField | GeneratingFunction
 

@@ -17,8 +17,6 @@ from ldtorch.models.symbols import read_covariance, read_symbol, require_spectru
 from ldtorch.numerics.batching import modules_of, takes_time
 from ldtorch.numerics.probes import probe
 
-__all__ = ["SPDE"]
-
 
 class SPDE(Model):
     """`∂u/∂t = Lu + nonlinear(u) − ∇·flux(u) + √ε noise(u) η`, for a real field `(*points)` or `(C, *points)`.

@@ -15,8 +15,6 @@ from ldtorch.numerics.batching import Batched
 from ldtorch.numerics.derivatives import autograd_on
 from ldtorch.numerics.probes import probe
 
-__all__ = ["SpectralTerm"]
-
 
 @dataclass(frozen=True)
 class SpectralTerm:

@@ -1,7 +1,7 @@
 """What is measured on a path: the observables as users write them, and bound to a model as gauges."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -32,6 +32,10 @@ class Gauge:
     """Whether the integrand is linear in `u`, and stands for an Itô integral."""
     extreme: int = 0
     """+1 for the maximum over time and −1 for the minimum."""
+    passage: bool = False
+    """Whether paths stop when that maximum gets to the threshold."""
+    avoid: Callable[[Tensor, Tensor], Tensor] | None = None
+    """For a passage, a function like `at`. The maximum ends where it turns positive."""
 
     @property
     def size(self) -> int:
@@ -56,13 +60,13 @@ class Observable:
     def __post_init__(self) -> None:
         takes_time(self.function, "observable", self.time_dependent)
 
-    def bind(self, dynamics: Dynamics, differentiable: bool) -> Gauge:
-        """Probe the function at the start of `dynamics`."""
-        timed = takes_time(self.function, "observable", self.time_dependent)
+    def bind(self, dynamics: Dynamics, differentiable: bool, name: str = "observable") -> Gauge:
+        """Probe the function, which messages call `name`, at the start of `dynamics`."""
+        timed = takes_time(self.function, name, self.time_dependent)
         start = dynamics.unpack(dynamics.start)
-        batched = probe(self.function, "observable", start, time_dependent=timed, differentiable=differentiable)
+        batched = probe(self.function, name, start, time_dependent=timed, differentiable=differentiable)
         if batched.shape.numel() == 0:
-            raise InputError("observable returned no numbers. Return a scalar, or a vector of them.")
+            raise InputError(f"{name} returned no numbers. Return a scalar, or a vector of them.")
 
         def at(t: Tensor, x: Tensor) -> Tensor:
             return batched(t, dynamics.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())
@@ -105,6 +109,32 @@ class TimeMinimum(_TimeExtreme):
     """`F = min f(x(t))` over the horizon, in continuous time, for a scalar `f(x)` or `f(t, x)`."""
 
     sign = -1
+
+
+@dataclass(frozen=True, init=False)
+class FirstPassage(TimeMaximum):
+    """`F` = the greatest value of `reach` before the horizon, and before `avoid` turns positive.
+
+    So `above=z` asks whether `reach` gets to `z` first, and with `horizon=math.inf` that is a committor. Both are
+    scalar functions `f(x)` or `f(t, x)`.
+    """
+
+    avoid: Callable[..., Any] | None = None
+
+    def __init__(
+        self, reach: Callable[..., Any], avoid: Callable[..., Any] | None = None, *, time_dependent: bool | None = None
+    ) -> None:
+        takes_time(reach, "reach", time_dependent)
+        if avoid is not None:
+            takes_time(avoid, "avoid", time_dependent)
+        vars(self).update(function=reach, avoid=avoid, time_dependent=time_dependent)
+
+    def bind(self, dynamics: Dynamics, differentiable: bool, name: str = "reach") -> Gauge:
+        gauge = replace(super().bind(dynamics, differentiable, name), passage=True)
+        if self.avoid is None:
+            return gauge
+        other = FirstPassage(self.avoid, time_dependent=self.time_dependent).bind(dynamics, False, "avoid")
+        return replace(gauge, avoid=other.at, time_dependent=gauge.time_dependent or other.time_dependent)
 
 
 class NoiseIntegral(Observable):

@@ -12,7 +12,7 @@ from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_number
 from ldtorch.numerics.batching import modules_of
-from ldtorch.problems.observables import Gauge, Observable
+from ldtorch.problems.observables import FirstPassage, Gauge, Observable
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,18 @@ class Setting:
         gauge = self.gauge
         with torch.no_grad():
             observable = [gauge.at(t, x), gauge.rate is None, gauge.on_noise, gauge.extreme]
+            observable += [None if gauge.avoid is None else gauge.avoid(t, x)] * gauge.passage
         return {
-            "model or start": self.dynamics.fingerprint(),
+            "model or start": identity_of(self.dynamics),
             "observable": observable,
             "horizon": self.horizon,
             "steps": self.steps,
         }
+
+
+def identity_of(dynamics: Dynamics) -> list[Tensor]:
+    """What tells a model and its start from others, for a checkpoint."""
+    return dynamics.fingerprint() + ([] if dynamics.ensemble is None else dynamics.ensemble.fingerprint())
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +66,11 @@ class Problem:
     Args:
         model: the dynamics and their noise.
         observable: a function `f(x)` or `f(t, x)` of the final state, or a `TimeIntegral`, `TimeMaximum`,
-            `TimeMinimum` or `NoiseIntegral`. It may return a vector.
-        start: the state at time 0. Paths keep its shape, and follow its dtype and device if it is a tensor.
-        horizon: the final time `T`. `math.inf` asks about one moment of the stationary state around `start`.
+            `TimeMinimum`, `NoiseIntegral` or `FirstPassage`. It may return a vector.
+        start: the state at time 0. Paths keep its shape, and follow its dtype and device if it is a tensor. It may
+            be uncertain: a normal distribution, or for sampling an `Ensemble`.
+        horizon: the final time `T`. `math.inf` asks about one moment of the stationary state around `start`,
+            or lets a `FirstPassage` take any time. Its `steps` are then those in a unit of time.
         steps: the number of time steps. By default the grid is refined until the answer meets `rtol`.
         time_dependent: whether a plain `observable` takes the time first, if its signature does not tell.
     """
@@ -88,7 +96,7 @@ class Problem:
         object.__setattr__(self, "horizon", positive_number(self.horizon, "horizon", allow_infinite=True))
         if self.steps is not None:
             object.__setattr__(self, "steps", whole_number(self.steps, "steps"))
-        if self.horizon == math.inf and not is_final:
+        if self.horizon == math.inf and not (is_final or isinstance(self.observable, FirstPassage)):
             raise InputError(
                 f"{type(self.observable).__name__} has no limit over an infinite horizon. Give a finite horizon, "
                 "or observe one moment with a plain function."
@@ -110,7 +118,13 @@ class Problem:
         modules = [*modules, *modules_of(observable.function)]
         dynamics = self.model.bind(self.start, differentiable=differentiable, modules=modules)
         gauge = observable.bind(dynamics, differentiable)
-        if self.horizon == math.inf and (dynamics.time_dependent or gauge.time_dependent):
+        if self.horizon == math.inf and gauge.passage:
+            if differentiable:
+                raise InputError(
+                    "A FirstPassage with no horizon has no instanton of its own. Sample it with ld.estimate, give a "
+                    "finite horizon, or ask ld.exit_time for the most likely way out."
+                )
+        elif self.horizon == math.inf and (dynamics.time_dependent or gauge.time_dependent):
             raise InputError("A time-dependent model or observable has no stationary state. Give a finite horizon.")
         return Setting(dynamics, gauge, self.horizon or 0.0, self.steps)
 

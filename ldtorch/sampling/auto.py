@@ -12,8 +12,6 @@ from ldtorch.sampling.sampler import Sampler, SamplingMethod, Task
 from ldtorch.sampling.splitting import Splitting
 from ldtorch.sampling.tally import Tally
 
-__all__ = ["AutoSampling"]
-
 _PILOT, _LEAST_PILOT = 1000, 200
 # A pilot whose effective sample size is this share of its particles cannot be beaten by much.
 _AMPLE = 0.15
@@ -35,6 +33,8 @@ class AutoSampling(SamplingMethod):
     name = "auto"
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
+        if task.max_steps is not None:  # a plain pilot might spend its whole budget, and splitting is never much worse
+            return (Splitting() if task.guide.push is None else Importance()).prepare(task, rounds)
         if Mixture.serves(task):  # its pilot has seen the event, so no other is needed
             mixture = Mixture(task, rounds)
             if not mixture.is_efficient:
@@ -61,7 +61,8 @@ class AutoSampling(SamplingMethod):
 def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict[int, Sampler]) -> int:
     """The index of the best method. They are tried in order, for as long as none is good enough."""
     count = min(max(task.capacity(), _LEAST_PILOT), _PILOT)
-    trial, pilots = replace(task, samples=count), {}
+    trial = replace(task, samples=count)
+    pilots: dict[int, Tally] = {}
     for index, method in enumerate(methods):
         efficiency = max((_efficiency(pilot) for pilot in pilots.values()), default=0.0)
         is_check = isinstance(method, Splitting) and task.guide.is_crowded  # it alone can see a route that was missed
@@ -72,7 +73,9 @@ def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict
         sampler = ready[index] = method.prepare(trial, rounds)
         stream, wanted, pilots[index] = rounds.side_stream(2 + index), count // sampler.members, Tally()
         for first in range(0, wanted, sampler.capacity):
-            pilots[index] += replace(sampler.draw(min(sampler.capacity, wanted - first), stream), logs=(), paths=())
+            pilots[index] += replace(
+                sampler.draw(min(sampler.capacity, wanted - first), stream), logs=(), paths=(), arrivals=()
+            )
     floor = max(_log_bound(pilot, -_DISAGREEMENT) for pilot in pilots.values())
     credible = [index for index, pilot in pilots.items() if _log_bound(pilot, _DISAGREEMENT) >= floor]
     return max(credible, key=lambda index: (_efficiency(pilots[index]), -ready[index].cost))

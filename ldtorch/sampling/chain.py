@@ -53,6 +53,8 @@ class Chain(ABC):
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
         """The first particles. Here `tilt` acts on the model's `inputs`, which by default are normal."""
+        if self.dynamics.ensemble is not None:
+            return untilted(self.place(self.dynamics.ensemble.at(stream.uniforms(count, dtype=torch.float64))))
         inputs = self.eps**0.5 * stream.normals(count, self.dynamics.inputs)
         if tilt is not None:
             inputs = inputs + tilt
@@ -60,7 +62,10 @@ class Chain(ABC):
 
     def launch(self, inputs: Tensor) -> Tensor:
         """The particles at time 0 for given `inputs` `(count, inputs)`."""
-        x = self.dynamics.launch(inputs)[0].detach()
+        return self.place(self.dynamics.launch(inputs)[0].detach())
+
+    def place(self, x: Tensor) -> Tensor:
+        """The particles at time 0 for given states `(count, size)`."""
         if self.gauge is None or self.gauge.is_final:
             return arranged(x)
         record = self.gauge.at(x.new_zeros(()), x)
@@ -75,6 +80,22 @@ class Chain(ABC):
         """The observable `(..., gauge.size)` of the twin's states `y`, if the event is at the time `t`."""
         assert self.gauge is not None
         return self.gauge.at(t, y[..., : self.size]) if self.gauge.rate is None else y[..., self.size : self.width]
+
+    def is_lost(self, particles: Tensor) -> Tensor:
+        """Which particles have stopped short of the event, `(count,)`."""
+        return torch.zeros_like(particles[:, 0], dtype=torch.bool)
+
+    def arrivals(self, particles: Tensor) -> Tensor | None:
+        """If particles stop at the event, the rows `(state, time)` at which they did."""
+        return None
+
+    def scout(self) -> "Chain":
+        """The chain of the trial particles that judge a grid."""
+        return self
+
+    def response(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, dt: float, x: Tensor) -> Tensor:
+        """`√(ε dt) σᵀ∇f`, `(count, controls)`: what each Gaussian noise does to a scalar `function` over a step."""
+        return x[:, :0]
 
     def twin(self) -> Scheme:
         """The deterministic scheme whose instanton is this chain's most likely path to an event."""
@@ -100,6 +121,11 @@ class Chain(ABC):
 
     def expect(self, count: int, particle_steps: float) -> None:  # noqa: B027 - most chains have no use for it
         """A hint: the run has this much work, mostly in batches of `count`, so compiling may repay itself."""
+
+
+def untilted(particles: Tensor) -> Move:
+    """A draw on which no tilt acts."""
+    return Move(particles, lambda tilt: tilt.new_zeros(*tilt.shape[:-2], len(particles)))
 
 
 def gaussian_log_ratio(drawn: Tensor, shift: Tensor, precision: float) -> Tensor:

@@ -1,5 +1,8 @@
 """Which chain serves a model, and on how many steps."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,6 +15,7 @@ from ldtorch.sampling.gaussian import GaussianChain
 from ldtorch.sampling.jumps.exact import ExactChain
 from ldtorch.sampling.jumps.leaping import LeapingChain
 from ldtorch.sampling.rules import Euler, ExponentialEuler, ExponentialHeun, Platen, Rule
+from ldtorch.sampling.simulated import SimulatedChain
 from ldtorch.sampling.streams import Stream
 
 SCHEMES = ("auto", "euler", "second_order")
@@ -24,6 +28,11 @@ _PLATEN_NOISES = 12
 _SCOUTS, _INSPECTIONS = 32, 25
 # Their step is a little short of the grid's. At round values, such as a rate times a step of 2, errors can cancel.
 _OFF_ROUND = 0.98763
+# With no horizon: the first step to try, how often it may be quadrupled or quartered, and its tolerance. That is
+# tighter, as no instanton will tell what the step costs.
+_FIRST_STEP, _QUADRUPLINGS, _OPEN_TOLERANCE = 2**-5, 14, _STEP_TOLERANCE / 8
+# The events that an exact path should have between two looks at it.
+_EVENTS_A_STEP = 2.0
 
 
 def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: str, steps: int | None) -> Chain:
@@ -31,6 +40,8 @@ def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: st
     if scheme not in SCHEMES:
         raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
     first_order = scheme == "euler" or (scheme == "auto" and steps is not None)
+    if dynamics.step is not None:
+        return SimulatedChain(dynamics, eps, gauge)
     if dynamics.law is not None and not dynamics.controls:
         return DrawnChain(dynamics, eps, gauge)
     if dynamics.gaussian:
@@ -58,7 +69,7 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
     if horizon == 0:
         return 0
     steps = LEAST_STEPS
-    while not chain.exact and not (error := _relative_step_error(chain, horizon, steps)) <= _STEP_TOLERANCE:
+    while not chain.exact and not (error := _relative_step_error(chain.scout(), horizon, steps)) <= _STEP_TOLERANCE:
         steps *= 4 if not error < 16 * _STEP_TOLERANCE else 2
         if steps > MOST_STEPS:
             raise ConvergenceError(
@@ -66,6 +77,33 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
                 "blows up before the horizon. Give steps yourself, or shorten the horizon."
             )
     return steps
+
+
+def resolving_step(chain: Chain) -> float:
+    """The longest step that resolves the flow near the start, with no horizon. It is infinite if any step does."""
+    dynamics = chain.dynamics
+    if dynamics.longest_step is not None:
+        return dynamics.longest_step
+    if chain.exact:
+        rate = float(dynamics.rates(dynamics.start.new_zeros(()), dynamics.start).detach().sum()) / chain.eps
+        return _EVENTS_A_STEP / rate if rate > 0 else 1.0
+    tolerance = _OPEN_TOLERANCE if chain.order > 1 else _STEP_TOLERANCE
+    step = longest_passing(lambda dt: _relative_step_error(chain, LEAST_STEPS * dt, LEAST_STEPS) <= tolerance)
+    if step == 0:
+        raise ConvergenceError("No time step resolves the typical path, so the model is not smooth. Give steps.")
+    return step
+
+
+def longest_passing(passes: Callable[[float], bool]) -> float:
+    """The longest step, among powers of two, that `passes` a test which short steps do: or 0, or infinity."""
+    step, is_fine = _FIRST_STEP, passes(_FIRST_STEP)
+    for _ in range(_QUADRUPLINGS):
+        other = step * 4 if is_fine else step / 4
+        if passes(other) != is_fine:
+            short = min(step, other)
+            return 2 * short if passes(2 * short) else short
+        step = other
+    return math.inf if is_fine else 0.0
 
 
 def _relative_step_error(chain: Chain, horizon: float, steps: int) -> float:

@@ -22,8 +22,6 @@ from ldtorch.sampling.swarm import Swarm, Tilt
 from ldtorch.sampling.tally import Tally
 from ldtorch.sampling.tilts import choose_tilt
 
-__all__ = ["Cloning"]
-
 # Groups for each square root of a particle. Guided weights stay even, so groups can be small; a score needs room.
 _GUIDED_SPREAD, _SCORED_SPREAD = 1.3, 0.25
 # The pilot gives each strength of selection this many groups of this many members, all in one batch.
@@ -72,6 +70,8 @@ class Cloning(SamplingMethod):
         guide, size = task.guide, rounds.ranks.size
         if not (task.chain.dynamics.controls and task.steps):
             raise InputError('Cloning needs noise in time, which this model lacks. Use "importance" or "splitting".')
+        if task.max_steps is not None:
+            raise InputError('Cloning needs a horizon. Use "splitting", which takes the same score.')
         if self.score is None:
             guide.require("Cloning")
         tilt = (
@@ -139,12 +139,15 @@ class Population(Sampler):
 
     def draw_together(self, replicates: int, ranks: Ranks, own: Stream, shared: Stream) -> Tally:
         parts = self.evolve(replicates, ranks, own, shared)
-        log_weights, origins, history, failures = zip(*ranks.gather(lambda: parts), strict=True)
+        log_weights, origins, history, failures, arrivals = zip(*ranks.gather(lambda: parts), strict=True)
         kept = torch.cat(history, 1).flatten(0, 1) if self.task.kept else None
-        return Tally.of(torch.cat(log_weights, 1), sum(failures), kept, torch.cat(origins, 1).flatten())
+        rows = None if arrivals[0] is None else torch.cat(arrivals, 1).flatten(0, 1)
+        return Tally.of(torch.cat(log_weights, 1), sum(failures), kept, torch.cat(origins, 1).flatten(), None, rows)
 
-    def evolve(self, groups: int, ranks: Ranks, own: Stream, shared: Stream) -> tuple[Tensor, Tensor, Tensor, int]:
-        """This rank's final log weights, ancestors and kept states, all `(groups, local, ...)`, and its failures."""
+    def evolve(
+        self, groups: int, ranks: Ranks, own: Stream, shared: Stream
+    ) -> tuple[Tensor, Tensor, Tensor, int, Tensor | None]:
+        """This rank's final log weights, ancestors, kept states, failures and arrivals, as `(groups, local, ...)`."""
         task, settings, shape = self.task, self.settings, (groups, self.members // ranks.size)
         swarm = Swarm(task, self.tilt, math.prod(shape), own)
         origins = torch.arange(math.prod(shape), device=own.device) + ranks.rank * math.prod(shape)
@@ -154,7 +157,9 @@ class Population(Sampler):
         for index, stop in enumerate(_stops(task, settings.selections) if self.merit is not None else ()):
             swarm.advance_to(stop)
             merit, failed = self._next_merit(index, swarm, merit), task.question.failed(swarm.particles)
-            log_weights = (offset + merit).masked_fill_(failed, -math.inf).view(shape)
+            log_weights = (
+                (offset + merit).masked_fill_(failed | task.chain.is_lost(swarm.particles), -math.inf).view(shape)
+            )
             selection = Selection(log_weights, settings.threshold, settings.resampling, shared, ranks)
             if selection.due.any():
                 failures += (failed.view(shape) & selection.due).sum()
@@ -164,11 +169,13 @@ class Population(Sampler):
         swarm.advance_to(task.steps)
         log_weights, failed = swarm.outcome()
         log_weights = log_weights + offset - math.log(self.members)
+        arrivals = task.chain.arrivals(swarm.particles)
         return (
             log_weights.view(shape),
             origins.view(shape),
             swarm.history.unflatten(0, shape),
             int(failures + failed.sum()),
+            None if arrivals is None else arrivals.unflatten(0, shape),
         )
 
     def _next_merit(self, index: int, swarm: Swarm, earlier: Tensor) -> Tensor:

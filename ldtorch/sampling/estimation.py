@@ -15,20 +15,19 @@ from ldtorch.problems.problem import Problem, Setting, require_problem
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.auto import AutoSampling
-from ldtorch.sampling.choice import choose_chain
 from ldtorch.sampling.cloning import Cloning
 from ldtorch.sampling.independent import Importance, MonteCarlo
+from ldtorch.sampling.passage.pace import MAX_STEPS
 from ldtorch.sampling.paths import checked_times
 from ldtorch.sampling.planning import Planner
-from ldtorch.sampling.question import Question
+from ldtorch.sampling.posing import pose
 from ldtorch.sampling.result import Estimate, doubts, has_collapsed, summarise
 from ldtorch.sampling.rounds import Rounds
 from ldtorch.sampling.sampler import Sampler, SamplingMethod, Task
 from ldtorch.sampling.scores import user_score
+from ldtorch.sampling.simulated import own_steps
 from ldtorch.sampling.splitting import Splitting
 from ldtorch.sampling.tally import Tally
-
-__all__ = ["estimate"]
 
 METHODS: dict[str, type[SamplingMethod]] = {
     method.name: method for method in (AutoSampling, MonteCarlo, Importance, Cloning, Splitting)
@@ -58,6 +57,7 @@ def estimate(
     starts: int | None = None,
     paths: Any = False,
     repeats: int | None = None,
+    max_steps: int = MAX_STEPS,
     strict: bool = True,
     group: Any = None,
     progress: bool | None = None,
@@ -81,13 +81,15 @@ def estimate(
         starts: how many first guesses the search for instantons tries.
         paths: True, or a list of times, to keep the weighted paths of the hits at the nearest grid points.
         repeats: run this many independent experiments of `samples` particles as one batch, and pool them.
-        strict: with False, a run that misses `rtol` is returned with `converged` false instead of raising.
+        max_steps: for a `FirstPassage` with no horizon, the budget of steps for each path.
+        strict: with False, a run that misses `rtol` or that budget is returned with `converged` false.
         group: a `torch.distributed` group whose ranks share the particles. Each rank gets the whole result.
         callback: called once a round with `iteration`, `samples`, `hits`, `log_value` and `relative_error`.
         checkpoint: a file to which finished rounds are saved, and from which the run resumes bit for bit.
 
     Raises:
-        ConvergenceError: when the budget ends before `rtol` is met, or a guided method finds no instanton.
+        ConvergenceError: when the budget ends before `rtol` is met or the paths stop, or when a guided method finds
+            no instanton.
     """
     kind, value = one_of(above=above, below=below, multiplier=multiplier)
     chosen, eps, effort = (
@@ -98,13 +100,18 @@ def estimate(
     starts = None if starts is None else whole_number(starts, "starts")
     with outside_inference_mode(), torch.no_grad():
         setting, trouble = _bind(require_problem(problem).at_noise(eps))
-        chain = choose_chain(setting.dynamics, eps, setting.gauge, scheme, setting.steps)
-        question, like = Question(chain, kind, setting.level(value, kind).detach()), setting.dynamics.start.detach()
+        setting = replace(setting, steps=own_steps(setting.dynamics, setting.horizon, setting.steps))
+        question = pose(setting, kind, setting.level(value, kind).detach(), eps, scheme, isinstance(chosen, MonteCarlo))
+        chain, like = question.chain, setting.dynamics.start.detach()
+        budget = whole_number(max_steps, "max_steps") if setting.gauge.passage and setting.horizon == math.inf else None
+        if budget and paths is not False:
+            raise InputError("paths needs a finite horizon. The result has the hitting times and states in any case.")
         moments = paths if isinstance(paths, bool) else checked_times(paths, setting.horizon, like)
         planner = Planner(setting, question, guide, trouble, effort.bias_tolerance)
 
         def identify() -> dict[str, Any]:
             options = {"eps": eps, "scheme": scheme, "starts": starts, "paths": moments, **dataclasses.asdict(effort)}
+            options["max_steps"] = budget
             return {**setting.identity(), kind: question.level, **options, **_identity(chosen, planner)}
 
         with Rounds(seed, group, checkpoint, identify, like) as rounds:
@@ -117,10 +124,13 @@ def estimate(
                 _kept(moments, times),
                 None if rtol else effort.samples,
                 not setting.steps,
+                budget,
             )
             sampler = chosen.prepare(task, rounds)
             tally, converged = _run(sampler, effort, rounds, progress, callback)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
+    if strict and tally.undecided:
+        raise ConvergenceError(_unfinished(task, result), result)
     if strict and not converged:
         raise ConvergenceError(" ".join([_shortfall(result, effort), *doubts(sampler, tally, result)]), result)
     for doubt in doubts(sampler, tally, result) + _grid_doubts(task, tally, effort):
@@ -206,7 +216,7 @@ def _run(
     tally, budget, ranks = rounds.state or Tally(), effort.budget(sampler), rounds.ranks
     planned = 0 if effort.rtol else budget * sampler.members
     with Progress(sampler.name, progress, callback, total=planned or None) as bar:
-        while (left := min(effort.wanted(sampler, tally), budget - tally.replicates.count)) > 0:
+        while not tally.undecided and (left := min(effort.wanted(sampler, tally), budget - tally.replicates.count)) > 0:
             count = min(left, sampler.capacity * ranks.size)
             work = (tally.replicates.count + left) * sampler.members * sampler.task.steps / ranks.size
             sampler.task.chain.expect(min(sampler.capacity, budget) * sampler.members, work)
@@ -220,13 +230,21 @@ def _run(
                 log_value=tally.replicates.log_mean,
                 relative_error=sampler.relative_error(tally.replicates),
             )
-    return tally, effort.wanted(sampler, tally) <= 0
+    return tally, not tally.undecided and effort.wanted(sampler, tally) <= 0
 
 
 def _shortfall(result: Estimate, effort: _Effort) -> str:
     return (
         f"The budget of {result.samples} particles ended at a relative error of {float(result.relative_error):.2g}, "
         f"and rtol is {effort.rtol:g}. Raise samples, which is the budget, raise rtol, or choose another method."
+    )
+
+
+def _unfinished(task: Task, result: Estimate) -> str:
+    return (
+        f"The budget of max_steps={task.max_steps} steps of length {task.dt:.3g} ended with a share of "
+        f"{result.undecided:.3g} of the paths still under way, so {float(result.value):.3g} is only a lower bound. The "
+        "passage may never come: give an avoid that ends the other paths, or a finite horizon, or raise max_steps."
     )
 
 

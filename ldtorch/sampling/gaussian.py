@@ -77,23 +77,21 @@ class GaussianChain(Chain):
         """The record with this step's extreme, drawn as that of a Brownian bridge between its ends."""
         assert self.gauge is not None
         sign, first, last = self.gauge.extreme, self.gauge.at(t, x), self.gauge.at(t + dt, after)
-        variance = self._step_variance(t + dt / 2, dt, (x + after) / 2)
+        variance = self.response(self.gauge.at, t + dt / 2, dt, (x + after) / 2).square().sum(-1, keepdim=True)
         spread = ((last - first).square() - 2 * variance * (-stream.uniforms(len(x), 1)).log1p()).sqrt()
         # fmax keeps the record of a particle that fails later.
         return sign * torch.fmax(sign * record, (sign * (first + last) + spread) / 2)
 
-    def _step_variance(self, t: Tensor, dt: float, x: Tensor) -> Tensor:
-        """`ε dt ‖σᵀ∇f‖²`, of shape `(count, 1)`."""
-        assert self.gauge is not None
+    def response(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, dt: float, x: Tensor) -> Tensor:
         m = self.dynamics.controls
         if m > _FEW_NOISES:
             with autograd_on():
                 leaf = x.clone().requires_grad_()
-                (gradient,) = pull_back(self.gauge.at(t, leaf).sum(), [leaf])
-            return self.eps * dt * self.dynamics.optimal_control(t, x, gradient).square().sum(-1, keepdim=True)
+                (gradient,) = pull_back(function(t, leaf).sum(), [leaf])
+            return (self.eps * dt) ** 0.5 * self.dynamics.optimal_control(t, x, gradient)
         units = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(m, len(x), m)
         offsets = (self.eps * dt) ** 0.5 / 2 * self.dynamics.noise(t, x, units)
-        return (self.gauge.at(t, x + offsets) - self.gauge.at(t, x - offsets)).square().sum(0).nan_to_num(0)
+        return (function(t, x + offsets) - function(t, x - offsets))[..., 0].T.nan_to_num(0)
 
 
 def _repaying_work() -> float:

@@ -7,14 +7,14 @@ import torch
 from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import whole_number
 from ldtorch.sampling.draws.mixture import Mixture
+from ldtorch.sampling.passage.chain import StoppingChain
+from ldtorch.sampling.passage.sampler import Passages
 from ldtorch.sampling.rounds import Rounds
 from ldtorch.sampling.sampler import Sampler, SamplingMethod, Task
 from ldtorch.sampling.streams import Stream
 from ldtorch.sampling.swarm import Swarm, Tilt
 from ldtorch.sampling.tally import Tally
 from ldtorch.sampling.tilts import TILTS, choose_tilt
-
-__all__ = ["Importance", "MonteCarlo"]
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class MonteCarlo(SamplingMethod):
         return False
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
+        if isinstance(task.chain, StoppingChain):
+            return Passages(task, self.name)
         return Independent(task, None, self.name)
 
 
@@ -60,6 +62,8 @@ class Importance(SamplingMethod):
         object.__setattr__(self, "recomputations", whole_number(self.recomputations, "recomputations"))
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
+        if task.max_steps is not None and task.guide.push is not None:
+            return Passages(task, self.name, push=task.guide.push)
         if Mixture.serves(task):
             return Independent(task, Mixture(task, rounds).checked(), self.name)
         return Independent(task, choose_tilt(task, self.tilt, self.recomputations), self.name)
@@ -81,6 +85,5 @@ class Independent(Sampler):
         swarm.advance_to(self.task.steps)
         log_weights, failed = swarm.outcome()
         ceilings = torch.zeros_like(log_weights) if self.tilt is None else None
-        return Tally.of(
-            log_weights[:, None], int(failed.sum()), swarm.history if self.task.kept else None, None, ceilings
-        )
+        history, arrivals = swarm.history if self.task.kept else None, self.task.chain.arrivals(swarm.particles)
+        return Tally.of(log_weights[:, None], int(failed.sum()), history, None, ceilings, arrivals)

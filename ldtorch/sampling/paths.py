@@ -10,8 +10,6 @@ from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import finite_tensor
 from ldtorch.runtime.results import Result
 
-__all__ = ["Paths"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths(Result):
@@ -29,6 +27,10 @@ class Paths(Result):
     """How many paths turned NaN or infinite. They are left in `states` as they are."""
     seed: int | None = None
     """The seed that repeats the run."""
+    hitting_times: Tensor | None = None
+    """With `until`, when each path stopped, `(samples,)`. It is infinite for those that did not."""
+    hitting_states: Tensor | None = None
+    """Where each stopped, `(samples, *state)`. It is NaN for those that did not."""
 
     headline = ("times", "states")
 

@@ -24,6 +24,8 @@ from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid
 from ldtorch.sampling.courses import course_from, loss_of, noiseless_path, twin_problem
 from ldtorch.sampling.guide import NEGLIGIBLE, Guide
+from ldtorch.sampling.passage.chain import StoppingChain
+from ldtorch.sampling.passage.pace import bounded_steps, open_step
 from ldtorch.sampling.question import Question
 from ldtorch.sampling.rivals import rival_guesses
 from ldtorch.sampling.shifts import with_shifts
@@ -64,6 +66,9 @@ class Planner:
 
     def plan(self, starts: int | None, needs_guide: bool) -> tuple[Tensor, Guide]:
         """The grid and the guide. Unless the method `needs_guide`, one instanton is sought, for `step_bias` alone."""
+        if self.setting.horizon == math.inf and isinstance(self.chain, StoppingChain):
+            times = time_grid(open_step(self.chain, self.setting.steps), 1, self.chain.dynamics.start)
+            return times, self._guide(times, [])
         needs_guide = needs_guide and self.push is None
         instantons = self._search(starts if needs_guide else 1, needs_guide)
         self.chain.horizon = horizon = self._horizon(instantons)
@@ -146,7 +151,8 @@ class Planner:
         steps = resolving_steps(self.chain, horizon)
         if self.chain.exact:  # the guide is rolled out on this grid, and must be stable there
             return max(steps, self.solver.coarsest[0].steps) if instantons and horizon else steps
-        return steps if instantons else 2 * steps  # rare paths are rougher, and no instanton will tell by how much
+        steps *= 1 if instantons else 2  # rare paths are rougher, and no instanton will tell by how much
+        return bounded_steps(self.chain, horizon, steps) if isinstance(self.chain, StoppingChain) else steps
 
     def _guide(self, times: Tensor, instantons: list[Instanton]) -> Guide:
         question, exact = self.question, self.chain.exact

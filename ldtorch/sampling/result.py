@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
+from ldtorch.numerics.arguments import to_tensor
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.paths import Paths
 from ldtorch.sampling.sampler import Sampler
 from ldtorch.sampling.tally import Moments, Tally
-
-__all__ = ["Estimate"]
 
 _CONFIDENCE = 0.95
 # With fewer effective particles, or groups, than this, the run cannot tell its own error.
@@ -23,6 +24,8 @@ _COLLAPSED_SHARE, _AMPLE = 0.02, 100
 # The same for groups.
 _COLLAPSED_GROUP_SHARE, _AMPLE_GROUPS = 0.15, 25
 _ROUNDINGS = 16
+# A hit at a grid point counts at that time, even if one of the two was worked out in float32.
+_TIME_ROUNDING = 3e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,11 +45,16 @@ class Estimate(Result):
         ancestors: how many of the first particles have a descendant among the hits.
         failures: how many particles turned NaN or infinite. They count as misses.
         method: the method that was used.
-        steps, horizon: the time grid. For a stationary question the horizon is the burn-in.
+        steps, horizon: the time grid. For a stationary question the horizon is the burn-in. For a passage with no
+            horizon, the steps are those in a unit of time.
         converged: False when `rtol` was not met within the budget.
         seed: the seed that repeats the run.
         paths: the weighted `Paths` of the hits, if they were asked for.
         repeat_log_values, repeat_relative_errors: with `repeats`, those of each experiment alone, `(repeats,)`.
+        hitting_times, hitting_states, hitting_weights: for a `FirstPassage`, when `(hits,)` and where `(hits, *state)`
+            the hits arrived, by rising time, and their weights, which sum to 1. `cdf` adds them up.
+        hitting_replicates, replicates: the independent particle or group of each of those, and how many there were.
+        undecided: the share of the paths that had not stopped when `max_steps` ended the run.
     """
 
     value: Tensor
@@ -68,6 +76,12 @@ class Estimate(Result):
     paths: Paths | None = None
     repeat_log_values: Tensor | None = None
     repeat_relative_errors: Tensor | None = None
+    hitting_times: Tensor | None = None
+    hitting_states: Tensor | None = None
+    hitting_weights: Tensor | None = None
+    hitting_replicates: Tensor | None = None
+    replicates: int = 0
+    undecided: float = 0.0
 
     headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits")
 
@@ -79,6 +93,41 @@ class Estimate(Result):
             return self.value, self.upper_bound
         width = NormalDist().inv_cdf((1 + confidence) / 2) * self.std_error
         return (self.value - width).clamp(min=0), self.value + width
+
+    def cdf(self, times: Any) -> Tensor:
+        """`P(τ ≤ t)` for a `FirstPassage`, at `times` of any shape up to the horizon."""
+        counts, weights, _ = self._hits_by(times)
+        return self.value * torch.nn.functional.pad(weights.cumsum(0), (1, 0))[counts]
+
+    def cdf_error(self, times: Any) -> Tensor:
+        """The statistical error of `cdf`. It is NaN before the first hit, where the run cannot tell."""
+        counts, weights, owners = self._hits_by(times)
+        order = owners.argsort(stable=True)
+        earlier = torch.empty_like(weights)  # what its replicate had gathered before each hit
+        earlier[order] = _summed_before(weights[order], owners[order])
+        sums = torch.nn.functional.pad(torch.stack([weights, weights * (weights + 2 * earlier)]).cumsum(1), (1, 0))
+        total, squares = sums[:, counts]
+        variance = (squares * self.replicates - total.square()).clamp(min=0) / max(self.replicates - 3, 1)
+        return torch.where(counts > 0, self.value * variance.sqrt(), math.nan)
+
+    def _hits_by(self, times: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """How many hits came by each of `times`, and the weights and replicates of all."""
+        if self.hitting_times is None or self.hitting_weights is None or self.hitting_replicates is None:
+            raise InputError("This estimate has no hitting times. Observe ld.FirstPassage(reach), and ask with above=.")
+        moments = to_tensor(times, self.hitting_times).contiguous()
+        if not (moments <= self.horizon * (1 + _TIME_ROUNDING)).all():
+            raise InputError(f"times must not pass the horizon, {self.horizon:g}, where the paths ended.")
+        counts = torch.searchsorted(self.hitting_times, moments * (1 + _TIME_ROUNDING), right=True)
+        return counts, self.hitting_weights, self.hitting_replicates
+
+
+def _summed_before(values: Tensor, labels: Tensor) -> Tensor:
+    """The sum of the earlier `values` with the same label, for sorted `labels`. Tiny values keep their digits."""
+    places = torch.arange(len(labels), device=labels.device) - torch.searchsorted(labels, labels)
+    sums, shift = torch.where(places > 0, values.roll(1), 0.0), 1
+    while (places > shift).any():
+        sums, shift = sums + torch.where(places >= shift, sums.roll(shift), 0.0), 2 * shift
+    return sums
 
 
 def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeats: int | None) -> Estimate:
@@ -93,6 +142,7 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         log_value + NormalDist().inv_cdf(_CONFIDENCE) * relative_error if tally.hits else number(_log_ceiling(tally))
     )
     bound = (log_bound.clamp(max=0) if task.question.is_threshold else log_bound).exp()
+    repeats = None if tally.undecided else repeats  # the run was cut short
     experiments = [Moments.of(row) for row in torch.cat(tally.logs).view(repeats, -1)] if repeats else []
     return Estimate(
         value=log_value.exp(),
@@ -107,14 +157,31 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         ancestors=tally.ancestors,
         failures=tally.failures,
         method=sampler.name,
-        steps=task.steps,
-        horizon=float(task.times[-1]),
+        steps=task.steps if task.max_steps is None else math.ceil(1 / task.dt),
+        horizon=float(task.times[-1]) if task.max_steps is None else math.inf,
         converged=converged,
         seed=seed,
         paths=_paths(sampler, tally, seed) if task.kept else None,
         repeat_log_values=number([each.log_mean for each in experiments]) if repeats else None,
         repeat_relative_errors=number([_relative_error(sampler, each) for each in experiments]) if repeats else None,
+        replicates=moments.count,
+        undecided=tally.undecided / moments.count,
+        **_hitting(sampler, tally),
     )
+
+
+def _hitting(sampler: Sampler, tally: Tally) -> dict[str, Any]:
+    if not tally.arrivals:
+        return {}
+    rows, log_weights, owners, counts = zip(*tally.arrivals, strict=True)
+    times, order = torch.cat(rows)[:, -1].sort(stable=True)
+    replicates = torch.cat([part + first for part, first in zip(owners, accumulate(counts, initial=0), strict=False)])
+    return {
+        "hitting_times": times,
+        "hitting_states": sampler.task.chain.dynamics.unpack(torch.cat(rows)[order, :-1]),
+        "hitting_weights": torch.cat(log_weights)[order].softmax(0),
+        "hitting_replicates": replicates[order],
+    }
 
 
 def _relative_error(sampler: Sampler, moments: Moments) -> float:

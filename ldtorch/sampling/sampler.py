@@ -38,6 +38,8 @@ class Task:
     """The number of particles of one experiment, unless `rtol` decides it."""
     is_continuous: bool = False
     """Whether the user left the grid to us, and so asks about continuous time."""
+    max_steps: int | None = None
+    """For a passage with no horizon, the budget of steps. `times` then holds the first step alone."""
 
     @property
     def own_bias(self) -> float:

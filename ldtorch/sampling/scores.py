@@ -30,12 +30,18 @@ def check_score(score: Any) -> None:
 
 def user_score(chain: Chain, times: Tensor, function: Callable[..., Any]) -> Score:
     """The user's `score(t, x)` or `score(x)`, on the grid `times`."""
+    score = timed_score(chain, function)
+    return lambda step, particles: score(times[step], particles)
+
+
+def timed_score(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, Tensor], Tensor]:
+    """The same as a function of the time and the particles."""
     dynamics = chain.dynamics
     timed = takes_time(function, "score")
     batched = probe(function, "score", dynamics.unpack(dynamics.start), time_dependent=timed, differentiable=False)
     if batched.shape.numel() != 1:
         raise InputError(f"score returned shape {tuple(batched.shape)}. Return one number, greater nearer the event.")
-    return lambda step, particles: batched(times[step], dynamics.observed(particles[:, : dynamics.size])).reshape(-1)
+    return lambda t, particles: batched(t, dynamics.observed(particles[:, : dynamics.size])).reshape(-1)
 
 
 def course_score(task: Task) -> Score:

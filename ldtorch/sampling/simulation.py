@@ -2,25 +2,30 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.problems.problem import identity_of
 from ldtorch.runtime.memory import require_memory
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.choice import choose_chain, resolving_steps
+from ldtorch.sampling.passage.chain import StoppingChain
+from ldtorch.sampling.passage.pace import MAX_STEPS, bounded_steps, open_step, stopping_chain
+from ldtorch.sampling.passage.until import until_gauge, walk_until
 from ldtorch.sampling.paths import Paths, checked_times
 from ldtorch.sampling.rounds import Rounds, chunk_size
+from ldtorch.sampling.simulated import own_steps
 from ldtorch.sampling.streams import Stream
-
-__all__ = ["simulate"]
 
 # With neither steps nor times given, paths are kept at the ends of this many even intervals.
 _KEPT_INTERVALS = 100
@@ -40,6 +45,8 @@ def simulate(
     samples: int = 1,
     steps: int | None = None,
     times: Any = None,
+    until: Callable[..., Any] | None = None,
+    max_steps: int = MAX_STEPS,
     seed: int | None = None,
     scheme: str = "auto",
     group: Any = None,
@@ -50,12 +57,15 @@ def simulate(
     """Draw `samples` paths of `model` from `start`, at the noise level `eps`.
 
     A reaction network is simulated exactly (Gillespie), or by tau-leaping when `steps` is given. Its start is rounded
-    to whole counts.
+    to whole counts. The members of an `Ensemble` start their shares of the paths in turn.
 
     Args:
         steps: the number of time steps over the horizon. By default, enough to resolve typical paths.
         times: the rising moments at which to keep the states; steps are shortened to land on them. By default every
             step is kept, or 101 even times if `steps` is not given.
+        until: a function `f(x)` or `f(t, x)`. A path stops where it turns positive, stays there, and costs nothing
+            more. The horizon may then be `math.inf`, with `steps` counting those in a unit of time.
+        max_steps: with no horizon, the budget of steps. A path that outlasts it raises a `ConvergenceError`.
         seed: repeats a run. By default a fresh one is drawn, and the result tells it.
         scheme: "euler" (Euler–Maruyama, exponential for fields) or "second_order". "auto" is the first when `steps`
             is given, and else the second.
@@ -66,30 +76,29 @@ def simulate(
     """
     if not require_model(model).evolves:
         raise InputError("This model has no dynamics, so it has no paths. Use ld.estimate, or give it a drift.")
-    horizon, samples = positive_number(horizon, "horizon"), whole_number(samples, "samples")
-    steps = None if steps is None else whole_number(steps, "steps")
-    eps = positive_number(eps, "eps")
+    horizon = positive_number(horizon, "horizon", allow_infinite=until is not None)
+    samples, max_steps = whole_number(samples, "samples"), whole_number(max_steps, "max_steps")
+    steps, eps = None if steps is None else whole_number(steps, "steps"), positive_number(eps, "eps")
     dynamics = model.at_noise(eps).bind(start, differentiable=False)
-    like = dynamics.start.detach()
+    like, gauge = dynamics.start.detach(), None if until is None else until_gauge(until, dynamics)
+    kept = _kept_times(times, horizon, steps, like)
+    steps = own_steps(dynamics, horizon, steps)
     chain = choose_chain(dynamics, eps, None, scheme, steps)
-    chain.horizon = horizon
-    intervals = steps or _KEPT_INTERVALS
-    kept = (
-        [horizon * n / intervals for n in range(intervals + 1)]
-        if times is None
-        else checked_times(times, horizon, like)
-    )
+    if gauge is not None:
+        chain = stopping_chain(dynamics, eps, gauge, like.new_zeros(1), scheme, steps, strict=True)
+    chain.horizon = horizon if horizon < math.inf else 0.0
     needed = 2 * len(kept) * samples * dynamics.shape.numel() * like.element_size()
     require_memory(needed, like.device, f"Keeping {samples} paths at {len(kept)} times", "Ask for fewer times.")
 
     def identify() -> dict[str, Any]:
         settings = {"eps": chain.eps, "samples": samples, "steps": steps, "times": kept, "scheme": scheme}
-        return {"model or start": dynamics.fingerprint(), "horizon": horizon, **settings}
+        stop = None if gauge is None else [gauge.at(*dynamics.sample_points()[:2]), max_steps]
+        return {"model or start": identity_of(dynamics), "horizon": horizon, "until": stop, **settings}
 
     with torch.no_grad(), Rounds(seed, group, checkpoint, identify, like) as rounds:
-        legs = list(_legs(kept, horizon if chain.exact else horizon / (steps or resolving_steps(chain, horizon))))
+        legs = _plan(chain, kept, horizon, steps, max_steps)
         with Progress("simulate", progress, callback, total=samples) as bar:
-            states = _draw(chain, legs, samples, rounds, bar)
+            states, stops = _draw(chain, legs, samples, rounds, bar)
     failures = int((~states[-1].reshape(samples, -1).isfinite().all(-1)).sum())
     if failures:
         warnings.warn(
@@ -98,7 +107,34 @@ def simulate(
             AccuracyWarning,
             stacklevel=2,
         )
-    return Paths(like.new_tensor(kept), states, None, sum(count for *_, count in legs), failures, rounds.seed)
+    paths = Paths(like.new_tensor(kept), states[: len(kept)], None, sum(n for *_, n in legs), failures, rounds.seed)
+    if gauge is None:
+        return paths
+    paths = replace(paths, hitting_times=stops[:, -1], hitting_states=dynamics.unpack(stops[:, :-1]))
+    if horizon == math.inf and (running := int(stops[:, -1].isinf().sum()) - failures):
+        raise ConvergenceError(
+            f"{running} of {samples} paths had not stopped within the budget of max_steps={max_steps} steps of length "
+            f"{legs[-1][1]:.3g}. They may never do so: give a finite horizon, or raise max_steps.",
+            paths,
+        )
+    return paths
+
+
+def _kept_times(times: Any, horizon: float, steps: int | None, like: Tensor) -> list[float]:
+    if times is not None:
+        return checked_times(times, horizon, like)
+    intervals = steps or _KEPT_INTERVALS
+    return [0.0, horizon] if horizon == math.inf else [horizon * n / intervals for n in range(intervals + 1)]
+
+
+def _plan(chain: Chain, kept: list[float], horizon: float, steps: int | None, max_steps: int) -> list[Leg]:
+    """The legs to the kept times. Paths that stop go on from the last of them to the horizon."""
+    if not isinstance(chain, StoppingChain):
+        return list(_legs(kept, horizon if chain.exact else horizon / (steps or resolving_steps(chain, horizon))))
+    if horizon < math.inf:
+        return list(_legs(sorted({*kept, horizon}), horizon / (steps or bounded_steps(chain, horizon))))
+    finite, dt = [time for time in kept if time < math.inf], open_step(chain, steps)
+    return [*_legs(finite, dt), (finite[-1], dt, max_steps)]
 
 
 def _legs(kept: list[float], longest: float) -> Iterator[Leg]:
@@ -108,29 +144,39 @@ def _legs(kept: list[float], longest: float) -> Iterator[Leg]:
         yield first, longest if on_grid or not count else (last - first) / count, count
 
 
-def _draw(chain: Chain, legs: list[Leg], samples: int, rounds: Rounds, bar: Progress) -> Tensor:
-    """All the paths, a chunk on each rank in each round."""
-    chunks: list[Tensor] = rounds.state or []
-    done = sum(chunk.shape[1] for chunk in chunks)
+def _draw(chain: Chain, legs: list[Leg], samples: int, rounds: Rounds, bar: Progress) -> tuple[Tensor, Tensor]:
+    """All the paths and their stops, a chunk on each rank in each round."""
+    chunks: list[tuple[Tensor, Tensor]] = rounds.state or []
+    done, ranks = sum(len(stops) for _, stops in chunks), rounds.ranks
     capacity, is_even = chunk_size(chain.footprint, rounds.like), len({dt for _, dt, _ in legs}) == 1
     chain.expect(min(capacity, rounds.share(samples)), is_even * rounds.share(samples) * sum(n for *_, n in legs))
+    numbers = torch.arange(samples, device=rounds.like.device)
+    quantiles = (numbers + rounds.side_stream(0).uniforms(1, dtype=torch.float64)) / samples
     while done < samples:
-        count = min(samples - done, rounds.ranks.size * capacity)
-        chunks = chunks + rounds.ranks.gather(lambda n=count: _walk(chain, legs, rounds.share(n), rounds.streams()[0]))
+        count = min(samples - done, ranks.size * capacity)
+        own = quantiles[done : done + count].tensor_split(ranks.size)[ranks.rank]
+        chunks = chunks + ranks.gather(partial(_walk, chain, legs, own, rounds.streams()[0]))
         rounds.finish(chunks)
         done += count
         bar.report(count, samples=done)
-    return torch.cat(chunks, 1) if len(chunks) > 1 else chunks[0]
+    states, stops = zip(*chunks, strict=True)
+    return (torch.cat(states, 1), torch.cat(stops)) if len(chunks) > 1 else chunks[0]
 
 
-def _walk(chain: Chain, legs: list[Leg], count: int, stream: Stream) -> Tensor:
-    like = chain.dynamics.start
-    states = like.new_empty(len(legs), count, *chain.dynamics.shape)
+def _walk(chain: Chain, legs: list[Leg], quantiles: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+    """One path for each of `quantiles`, which pick the members of an ensemble."""
+    dynamics, like, count = chain.dynamics, chain.dynamics.start, len(quantiles)
+    free = chain.free if isinstance(chain, StoppingChain) else chain
+    states = like.new_empty(len(legs), count, *dynamics.shape)
     if count == 0:
-        return states
-    particles = chain.begin(count, stream).particles
+        return states, like.new_empty(0, 0 if free is chain else chain.size + 1)
+    members = dynamics.ensemble
+    particles = free.begin(count, stream).particles if members is None else free.place(members.at(quantiles))
+    if isinstance(chain, StoppingChain):
+        flat, stops = walk_until(chain, legs, particles, stream)
+        return dynamics.unpack(flat), stops
     for kept, (first, dt, steps) in zip(states, legs, strict=True):
         for step in range(steps):
             particles = chain.advance(like.new_full((), first + step * dt), dt, particles, stream).particles
-        kept.copy_(chain.dynamics.unpack(particles))
-    return states
+        kept.copy_(dynamics.unpack(particles))
+    return states, like.new_empty(count, 0)

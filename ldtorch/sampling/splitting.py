@@ -12,13 +12,13 @@ from ldtorch.errors import InputError
 from ldtorch.instantons.noiseless import spread
 from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.sampling.draws.subsets import Pilot, Subsets
+from ldtorch.sampling.passage.chain import StoppingChain
+from ldtorch.sampling.passage.sampler import Passages
 from ldtorch.sampling.rounds import Rounds
 from ldtorch.sampling.sampler import ROUND_MEMORY, Sampler, SamplingMethod, Task
-from ldtorch.sampling.scores import Score, check_score, course_score, observed_score, user_score
+from ldtorch.sampling.scores import Score, check_score, course_score, observed_score, timed_score, user_score
 from ldtorch.sampling.streams import Stream, arranged
 from ldtorch.sampling.tally import Tally
-
-__all__ = ["Splitting"]
 
 # Groups for each square root of a particle. A group's variance grows with the levels over its size, so they are few.
 _SPREAD = 0.27
@@ -32,7 +32,8 @@ _STALL_LEVELS, _STALL_GAIN = 10, 1e-3
 class Splitting(SamplingMethod):
     """Drop the paths of lowest score, branch survivors where they first passed that level, and repeat.
 
-    With no noise in time (`RandomParameters`) it is subset simulation, and `dropped` has no effect.
+    With no noise in time (`RandomParameters`) it is subset simulation, and for a `FirstPassage` the paths are split
+    and merged as they go, as a weighted ensemble. `dropped` has no effect on either.
 
     Args:
         score: a function `score(t, x)` that is greater nearer to the event. Any score is unbiased, and a good one is
@@ -59,6 +60,9 @@ class Splitting(SamplingMethod):
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
         chain, guide = task.chain, task.guide
+        if isinstance(chain, StoppingChain):
+            ranking = chain.nearness if self.score is None else timed_score(chain, self.score)
+            return Passages(task, self.name, ranking, groups=self.groups)
         if not chain.dynamics.controls:
             given = None if self.score is None else user_score(chain, task.times, self.score)
             return Subsets(task, Pilot.run(task, given, rounds.side_stream(0), self.max_levels), self.groups)

@@ -74,6 +74,10 @@ class Tally(Result):
     """The logarithms of the replicates themselves, for as long as they are wanted."""
     paths: tuple[tuple[Tensor, Tensor], ...] = ()
     """The kept states `(hits, times, size)` of the hits, with their log weights, in pieces."""
+    arrivals: tuple[tuple[Tensor, Tensor, Tensor, int], ...] = ()
+    """The rows `(state, time)` at which hits stopped, their log weights and replicates, and how many of those."""
+    undecided: float = 0.0
+    """The weight, over all replicates, that was still under way when the budget of steps ended."""
 
     @classmethod
     def of(
@@ -83,10 +87,13 @@ class Tally(Result):
         history: Tensor | None,
         origins: Tensor | None = None,
         log_ceilings: Tensor | None = None,
+        arrivals: Tensor | None = None,
+        undecided: float = 0.0,
     ) -> "Tally":
         """From `log_weights` `(replicates, particles)`, whose rows add up to the replicates.
 
-        The kept states `history`, and `origins`, the number of each particle's ancestor, have the two axes flattened.
+        The kept states `history`, the `arrivals`, and `origins`, the number of each particle's ancestor, have the two
+        axes flattened.
         """
         logs, flat = log_weights.logsumexp(1), log_weights.flatten()
         hit = flat > -math.inf
@@ -100,6 +107,10 @@ class Tally(Result):
             hits if origins is None else len(torch.unique(origins[hit])),
             (logs,),
             () if history is None else ((history[hit], flat[hit]),),
+            ()
+            if arrivals is None
+            else ((arrivals[hit], flat[hit], hit.view_as(log_weights).nonzero()[:, 0], len(logs)),),
+            undecided,
         )
 
     def __add__(self, other: "Tally") -> "Tally":

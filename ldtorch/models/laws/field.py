@@ -13,8 +13,6 @@ from ldtorch.models.model import Dynamics
 from ldtorch.models.spde import SPDE
 from ldtorch.numerics.arguments import finite_tensor, whole_number
 
-__all__ = ["GaussianField"]
-
 
 class GaussianField:
     """A homogeneous normal field, as a law for `RandomParameters`. It has one random input for each of its modes.

@@ -12,8 +12,6 @@ from ldtorch.numerics.arguments import whole_number
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.probes import probe
 
-__all__ = ["GeneratingFunction"]
-
 # Up to this many parameters the covariance is factored whole. Beyond, only its diagonal scales the inputs.
 _DENSE_SIZE = 512
 # Λ(0) may differ from zero by this many roundings.

@@ -118,6 +118,7 @@ def _moved(image: D.TransformedDistribution, loc: Tensor, scale: Tensor) -> list
     shape = image.batch_shape + image.event_shape
     loc, scale = (part.reshape(image.base_dist.batch_shape + image.base_dist.event_shape) for part in (loc, scale))
     for transform in image.transforms:
+        assert isinstance(transform, D.AffineTransform)
         loc, scale = transform(loc), transform.scale * scale
     return [loc.expand(shape), scale.expand(shape)]
 

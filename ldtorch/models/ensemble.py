@@ -1,0 +1,49 @@
+"""A start that is one of a list of states."""
+
+from typing import Any
+
+from torch import Tensor, searchsorted
+
+from ldtorch.errors import InputError
+from ldtorch.numerics.arguments import finite_tensor, placement
+from ldtorch.numerics.draws import fixed_normals
+
+
+class Ensemble:
+    """An uncertain start for sampling: each path begins at one of `states`, `(members, *state)`.
+
+    `weights` `(members,)` are their relative chances, by default equal. The members are taken for the law of the
+    start itself, so no error bar covers how well they stand for another.
+    """
+
+    def __init__(self, states: Any, weights: Any = None) -> None:
+        self.states = states
+        checked = finite_tensor(states, "states", placement(states))
+        if checked.ndim == 0:
+            raise InputError("states must list the members along its first axis, as in Ensemble([[0.0], [0.1]]).")
+        like = checked.detach().double()
+        shares = like.new_ones(len(like)) if weights is None else finite_tensor(weights, "weights", like).detach()
+        if shares.shape != (len(like),) or (shares < 0).any() or not shares.any():
+            raise InputError(f"weights must be {len(like)} chances, one for each member: none negative, not all zero.")
+        self.weights = shares / shares.sum()
+
+    def __repr__(self) -> str:
+        return f"Ensemble({len(self.weights)} members)"
+
+
+class Members:
+    """An `Ensemble` as flat `states` that are placed like `like`. `first` is a member in the user's shape."""
+
+    def __init__(self, ensemble: Ensemble, like: Tensor) -> None:
+        states = finite_tensor(ensemble.states, "states", like).detach()
+        states = states[:, None] if states.ndim == 1 else states
+        self.first, self.states = states[0], states.flatten(1)
+        self.edges = ensemble.weights.to(like.device).cumsum(0)[:-1]
+
+    def fingerprint(self) -> list[Tensor]:
+        """Values that change when the members or their chances do."""
+        return [self.states @ fixed_normals(self.states.shape[1:], self.states), self.edges]
+
+    def at(self, quantiles: Tensor) -> Tensor:
+        """The states `(count, size)` at float64 `quantiles` in [0, 1)."""
+        return self.states[searchsorted(self.edges, quantiles, right=True)]

@@ -1,0 +1,42 @@
+"""Rounds of independent groups, for a statistic that is not a plain mean."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.runtime.progress import Progress
+from ldtorch.sampling.rounds import Rounds
+from ldtorch.sampling.streams import Stream
+
+Batch = dict[str, Tensor]
+"""What some groups have found. Batches are joined along the first axis of each entry."""
+
+
+@dataclass(frozen=True)
+class Groups:
+    """`draw(count, stream)` runs that many groups side by side, and `capacity` is the most that it should be given."""
+
+    draw: Callable[[int, Stream], Batch]
+    capacity: int
+    rounds: Rounds
+
+    def run(self, wanted: Callable[[Batch | None], int], bar: Progress, figures: Callable[[Batch], dict]) -> Batch:
+        """Draw until no more groups are `wanted`, given those so far. The ranks share each round."""
+        found, ranks = self.rounds.state, self.rounds.ranks
+        while (left := wanted(found)) > 0:
+            count = min(left, self.capacity * ranks.size)
+            own, stream = self.rounds.share(count), self.rounds.streams()[0]
+            batches = [found, *ranks.gather(lambda n=own, s=stream: self.draw(n, s) if n else None)]  # type: ignore[misc]
+            present = [batch for batch in batches if batch is not None]
+            found = {name: torch.cat([batch[name] for batch in present]) for name in present[0]}
+            self.rounds.finish(found)
+            bar.report(count, **figures(found))
+        return found
+
+
+def standard_error(values: Tensor) -> Tensor:
+    """Of the mean over the first axis, widened to the spread of Student's distribution."""
+    return values.std(0, correction=0) / math.sqrt(max(len(values) - 3, 1))

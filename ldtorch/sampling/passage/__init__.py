@@ -1,0 +1,1 @@
+"""Paths that stop: first passages, committors and mean exit times."""

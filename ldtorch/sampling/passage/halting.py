@@ -1,0 +1,52 @@
+"""Stops of a jump process, which are exact."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.problems.observables import Gauge
+from ldtorch.sampling.chain import Chain, Move
+from ldtorch.sampling.jumps.exact import ExactChain
+from ldtorch.sampling.passage.chain import Leg, StoppingChain
+from ldtorch.sampling.streams import Stream, joined
+
+_BURST = 64
+
+
+class HaltingChain(StoppingChain):
+    """No reaction fires beyond a barrier, so the time of a stop is the time that was spent inside."""
+
+    exact = True
+
+    def __init__(self, free: Chain, gauge: Gauge, level: Tensor, strict: bool = False) -> None:
+        if gauge.time_dependent:
+            raise InputError("A jump process cannot stop at a moving barrier. Use TimeMaximum, or network.langevin().")
+        super().__init__(free, gauge, level, strict)
+
+    def burst(self, count: int) -> int:
+        return _BURST
+
+    def _inside(self, t: Tensor, x: Tensor) -> Tensor:
+        passed = torch.stack([barrier.is_passed(barrier.gap(t, x)) for barrier in self.barriers])
+        return (~passed.any(0))[..., None].to(x.dtype)
+
+    def run(self, t: float, dt: float, steps: int, x: Tensor, stream: Stream, tilt: Tensor | None = None) -> Leg:
+        now, absorbing = x.new_full((), t), _Absorbing(self.free, self._inside)
+        after, log_ratio = absorbing.advance(now, dt * steps, joined(x, torch.zeros_like(x[:, :1])), stream, tilt)
+        x, spent = after[:, : self.size], after[:, self.size]
+        _, stopped, reached, _ = self.standing(x)
+        return Leg(Move(x, log_ratio), stopped, reached, self.mark(t + spent[stopped], x[stopped]))
+
+
+class _Absorbing(ExactChain):
+    """The process whose rates are multiplied by `inside`, and whose record is the integral of that."""
+
+    def __init__(self, free: Chain, inside: Callable[[Tensor, Tensor], Tensor]) -> None:
+        clock = Gauge(inside, torch.Size(), True, False, rate=lambda t, x, u: inside(t, x))
+        super().__init__(free.dynamics, free.eps, clock)
+        self.inside, self.horizon = inside, free.horizon
+
+    def rates(self, t: Tensor, counts: Tensor) -> Tensor:
+        return torch.where(self.inside(t.to(self.dtype), self.states(counts)).T > 0, super().rates(t, counts), 0.0)

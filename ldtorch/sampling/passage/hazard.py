@@ -1,0 +1,113 @@
+"""The rate at which split particles leave a domain, over windows of time, and the mean time that follows from it."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import ConvergenceError
+from ldtorch.sampling.groups import Batch, standard_error
+from ldtorch.sampling.passage.chain import StoppingChain
+from ldtorch.sampling.passage.flock import Arrived, Flock, Function
+from ldtorch.sampling.streams import Stream
+
+# The pilot's groups and its first window. The windows then double, until the rates in two agree to this in the log.
+_PILOT_GROUPS, _FIRST_WINDOW, _AGREEMENT = 8, 32, 0.3
+# With no more than this share of the paths left inside, their rate hardly matters.
+_EMPTY = 1e-4
+# The rates in the two measuring windows may differ by this many standard errors, or by this share.
+_DRIFT_ERRORS, _DRIFT_SHARE = 4.0, 0.02
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """Flocks of groups of `members` particles, ranked by `score`."""
+
+    chain: StoppingChain
+    dt: float
+    score: Function
+    members: int
+
+    WINDOWS: ClassVar[int] = 3
+    """One to settle in, and two whose rates must agree."""
+
+    def settling_steps(self, capacity: int, max_steps: int, stream: Stream) -> int:
+        """The number of steps after which a pilot's rate of exits is steady, or its domain is all but empty."""
+        flock, done, earlier = self._flock(min(_PILOT_GROUPS, capacity), stream), 0, torch.nan
+        while done + (steps := max(done, _FIRST_WINDOW)) <= max_steps:
+            arrived, stays = self._window(flock, done, steps)
+            rate, done = float(arrived.weights.sum() / stays.sum()), done + steps
+            is_steady = rate > 0 and abs(stays.new_tensor(earlier / rate).log()) < _AGREEMENT
+            if is_steady or flock.running.mean() <= _EMPTY:
+                return steps
+            earlier = rate
+        cause = (
+            "had not settled, so the mean time may be infinite" if earlier > 0 else "was zero, so none may ever come"
+        )
+        raise ConvergenceError(
+            f"Within the budget of max_steps={max_steps} steps of length {self.dt:.3g}, the rate of exits {cause}. "
+            "Check that the noise can reach the boundary, give a better score or more samples, or raise max_steps."
+        )
+
+    def draw(self, groups: int, steps: int, stream: Stream) -> Batch:
+        """For each group and window of `steps` steps, the weight that `exits` and the time that `stays` inside."""
+        flock = self._flock(groups, stream)
+        arrivals, stays = zip(*(self._window(flock, n * steps, steps) for n in range(self.WINDOWS)), strict=True)
+        return {
+            "stays": torch.stack(stays, 1),
+            "exits": torch.stack([self._by_group(flock, each, each.weights) for each in arrivals], 1),
+            "running": flock.running,
+            "states": torch.cat([each.rows[:, :-1] for each in arrivals]),
+            "weights": torch.cat([each.weights for each in arrivals]),
+            "is_steady": torch.cat([torch.full_like(each.origins, n) > 0 for n, each in enumerate(arrivals)]),
+            "failures": flock.origins.new_tensor([flock.failures]),
+        }
+
+    def _flock(self, groups: int, stream: Stream) -> Flock:
+        x = self.chain.free.begin(groups * self.members, stream).particles
+        return Flock(self.chain, x, self.members, stream, self.score)
+
+    def _window(self, flock: Flock, first: int, steps: int) -> tuple[Arrived, Tensor]:
+        flock.advance(first * self.dt, self.dt, steps)
+        arrived = flock.collect()
+        spent = arrived.weights * (arrived.rows[:, -1].double() - first * self.dt)
+        return arrived, self._by_group(flock, arrived, spent) + flock.running * (steps * self.dt)
+
+    def _by_group(self, flock: Flock, arrived: Arrived, values: Tensor) -> Tensor:
+        return values.new_zeros(flock.groups).index_add_(0, arrived.origins // self.members, values)
+
+
+class MeanTime(NamedTuple):
+    value: Tensor
+    relative_error: Tensor
+    return_time: Tensor
+    exit_weights: Tensor
+
+
+def mean_time(found: Batch) -> MeanTime:
+    """`∫ P(τ > t) dt`, with an exponential tail. The error is that of its linearisation in each group's figures."""
+    stays, exits, running = found["stays"][:, 1:].sum(1), found["exits"][:, 1:].sum(1), found["running"]
+    so_far, wait = found["stays"].sum(1), stays.mean() / exits.mean()
+    tail = running.mean() * wait if running.any() else running.mean()
+    shares = running / running.mean() + stays / stays.mean() - exits / exits.mean()
+    value, error = so_far.mean() + tail, standard_error(so_far + tail * shares.nan_to_num())
+    # The paths that are still inside will leave where those of the steady windows did.
+    weights = found["weights"] * torch.where(found["is_steady"], 1 + running.mean() / exits.mean(), 1.0)
+    is_measured = found["running"].mean() + exits.mean() > _EMPTY
+    relative_error = torch.where(value == 0, 0.0, error / value)
+    return MeanTime(value, relative_error, torch.where(is_measured, wait, torch.nan), weights / weights.sum())
+
+
+def settling_doubt(found: Batch) -> list[str]:
+    """A warning if the rate of exits was still changing while it was measured, and matters."""
+    exits, stays = found["exits"][:, 1:], found["stays"][:, 1:]
+    rates = exits.mean(0) / stays.mean(0)
+    change, error = rates.log().diff(), standard_error((exits / exits.mean(0) - stays / stays.mean(0)).diff())
+    tail_share = 1 - found["stays"].sum(1).mean() / mean_time(found).value
+    if not (change.abs() > _DRIFT_ERRORS * error and change.abs() * tail_share > _DRIFT_SHARE):
+        return []
+    return [
+        f"The rate of exits was still changing, from {rates[0]:.3g} to {rates[1]:.3g}, so the mean time is off by more "
+        "than its error bar. The domain may hold a second slow state: ask for the time from each."
+    ]

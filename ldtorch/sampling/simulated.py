@@ -1,0 +1,51 @@
+"""The chain of a model that takes its own steps."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.models.model import Dynamics
+from ldtorch.sampling.chain import Chain, Move, untilted
+from ldtorch.sampling.streams import Stream, joined
+
+_GUESSED_STEPS = 1000
+# A horizon that is a whole number of steps may exceed it by this share, through rounding.
+_ROUNDING = 1e-9
+
+
+class SimulatedChain(Chain):
+    """Particles that the model's own `step` moves. Integrals are trapezoid sums, and extremes those on the grid."""
+
+    def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
+        assert self.dynamics.step is not None and tilt is None
+        x, gauge = particles[:, : self.size], self.gauge
+        seed = int(torch.randint(2**62, (), generator=stream.generator, device=stream.device))
+        sound = x.isfinite().all(-1).nonzero()[:, 0]  # a legacy solver may not survive a NaN
+        after = x.index_copy(0, sound, self.dynamics.step(float(t), x[sound], dt, seed)) if len(sound) else x
+        if gauge is not None and not gauge.is_final:
+            record, last = particles[:, self.size :], gauge.at(t + dt, after)
+            if gauge.extreme:
+                after = joined(after, gauge.extreme * torch.fmax(gauge.extreme * record, gauge.extreme * last))
+            else:
+                after = joined(after, record + dt / 2 * (gauge.at(t, x) + last))
+        return untilted(after)
+
+
+def own_steps(dynamics: Dynamics, horizon: float, steps: int | None) -> int | None:
+    """`steps`, or else what a model that takes its own steps needs over a finite `horizon`. It cannot be refined."""
+    if steps is not None or dynamics.step is None:
+        return steps
+    if dynamics.longest_step is not None:
+        return math.ceil(horizon / dynamics.longest_step * (1 - _ROUNDING)) if horizon < math.inf else None
+    if horizon == math.inf:
+        raise InputError("Nothing tells how long this Simulator's steps may be. Give it as Simulator(step, dt).")
+    warnings.warn(
+        f"The error of a Simulator's step cannot be judged, and {_GUESSED_STEPS} steps are a guess. Give steps, or "
+        "Simulator(step, dt).",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+    return _GUESSED_STEPS
