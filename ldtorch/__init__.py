@@ -1,14 +1,124 @@
-from typing import Any
+"""Rare events in PyTorch: how a system under small noise reaches an extreme or switches state, and how likely it is."""
 
-from ldtorch import examples, plot  # noqa: F401
-from ldtorch._exports import find
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError, PerformanceWarning  # noqa: F401
-from ldtorch.models.sde import SDE  # noqa: F401
-from ldtorch.problems.observables import NoiseIntegral, TimeIntegral, TimeMaximum, TimeMinimum  # noqa: F401
-from ldtorch.problems.problem import Problem  # noqa: F401
-from ldtorch.runtime.storage import load, save  # noqa: F401
+from typing import TYPE_CHECKING
 
+if TYPE_CHECKING:  # this is the list of public names; at run time each is imported when it is first used
+    from ldtorch import examples, plot
+    from ldtorch.equilibria.search import FixedPoint, find_fixed_points
+    from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError, PerformanceWarning
+    from ldtorch.fluctuations.exits import ExitTime, exit_time
+    from ldtorch.fluctuations.modes import Fluctuations, find_fluctuations
+    from ldtorch.fluctuations.routes import Determinant, Riccati
+    from ldtorch.fluctuations.tail import TailProbability, tail_probability
+    from ldtorch.fluctuations.waiting import TransitionTime, transition_time
+    from ldtorch.instantons.batch.result import InstantonBatch
+    from ldtorch.instantons.continuation import RateFunction, rate_function
+    from ldtorch.instantons.control import Control, Rollout
+    from ldtorch.instantons.find import find_instanton
+    from ldtorch.instantons.methods import CG, LBFGS, ForwardBackward, Newton
+    from ldtorch.instantons.result import Instanton
+    from ldtorch.models.ensemble import Ensemble
+    from ldtorch.models.grid import Grid
+    from ldtorch.models.hamiltonian import Hamiltonian
+    from ldtorch.models.laws.field import GaussianField
+    from ldtorch.models.laws.generating import GeneratingFunction
+    from ldtorch.models.network import ReactionNetwork
+    from ldtorch.models.parameters import RandomParameters
+    from ldtorch.models.sde import SDE
+    from ldtorch.models.simulator import Simulator
+    from ldtorch.models.spde import SPDE
+    from ldtorch.models.spectral_term import SpectralTerm
+    from ldtorch.problems.observables import FirstPassage, NoiseIntegral, TimeIntegral, TimeMaximum, TimeMinimum
+    from ldtorch.problems.problem import Problem
+    from ldtorch.runtime.ranks import torchrun_group
+    from ldtorch.runtime.storage import load, save
+    from ldtorch.sampling.auto import AutoSampling
+    from ldtorch.sampling.cloning import Cloning
+    from ldtorch.sampling.estimation import estimate
+    from ldtorch.sampling.independent import Importance, MonteCarlo
+    from ldtorch.sampling.passage.mean_time import SampledExitTime, sample_exit_time
+    from ldtorch.sampling.paths import Paths
+    from ldtorch.sampling.result import Estimate
+    from ldtorch.sampling.simulation import simulate
+    from ldtorch.sampling.splitting import Splitting
+    from ldtorch.transitions.find import find_transition
+    from ldtorch.transitions.graph import TransitionGraph, transition_graph
+    from ldtorch.transitions.landscape import quasipotential
+    from ldtorch.transitions.methods import GMAM, MAM, ControlMethod, StringMethod
+    from ldtorch.transitions.result import Transition
+else:
+    from ldtorch._lazy import attach
 
-def __getattr__(name: str) -> Any:
-    globals()[name] = value = find(__name__, name)
-    return value
+    __getattr__, __dir__ = attach(__name__, __file__)
+
+__all__ = [
+    "AccuracyWarning",
+    "AutoSampling",
+    "CG",
+    "Cloning",
+    "Control",
+    "ControlMethod",
+    "ConvergenceError",
+    "Determinant",
+    "Ensemble",
+    "Estimate",
+    "ExitTime",
+    "FirstPassage",
+    "FixedPoint",
+    "Fluctuations",
+    "ForwardBackward",
+    "GMAM",
+    "GaussianField",
+    "GeneratingFunction",
+    "Grid",
+    "Hamiltonian",
+    "Importance",
+    "InputError",
+    "Instanton",
+    "InstantonBatch",
+    "LBFGS",
+    "MAM",
+    "MonteCarlo",
+    "Newton",
+    "NoiseIntegral",
+    "Paths",
+    "PerformanceWarning",
+    "Problem",
+    "RandomParameters",
+    "RateFunction",
+    "ReactionNetwork",
+    "Riccati",
+    "Rollout",
+    "SDE",
+    "SPDE",
+    "SampledExitTime",
+    "Simulator",
+    "SpectralTerm",
+    "Splitting",
+    "StringMethod",
+    "TailProbability",
+    "TimeIntegral",
+    "TimeMaximum",
+    "TimeMinimum",
+    "Transition",
+    "TransitionGraph",
+    "TransitionTime",
+    "estimate",
+    "exit_time",
+    "find_fixed_points",
+    "find_fluctuations",
+    "find_instanton",
+    "find_transition",
+    "load",
+    "quasipotential",
+    "rate_function",
+    "sample_exit_time",
+    "save",
+    "simulate",
+    "tail_probability",
+    "torchrun_group",
+    "transition_graph",
+    "transition_time",
+    "examples",
+    "plot",
+]

@@ -36,7 +36,7 @@ def test_imports_point_down():
     upward = [
         (str(file.relative_to(PACKAGE)), layer)
         for file in PACKAGE.rglob("*.py")
-        if (own := file.relative_to(PACKAGE).with_suffix("").parts[0]) not in ("__init__", "__main__")
+        if (own := file.relative_to(PACKAGE).with_suffix("").parts[0]) not in ("__init__", "__main__", "_lazy")
         for layer in imported_layers(file)
         if DEPTH.get(layer, -1) < DEPTH[own]
     ]
@@ -50,5 +50,15 @@ def test_every_public_name_has_a_docstring():
 
 def test_import_leaves_the_heavy_packages_for_later():
     heavy = ("matplotlib", "scipy", "torchdiffeq", "libsbml", "torch._dynamo")
-    script = f"import sys, ldtorch; print([name for name in {heavy} if name in sys.modules])"
+    script = f"import sys; from ldtorch import *; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_the_two_lists_of_public_names_agree():
+    assert dir(ld) == sorted(ld.__all__)
+
+
+def test_a_saved_result_opens_before_its_class_was_used(tmp_path):
+    ld.save(ld.simulate(ld.SDE(lambda x: -x), [0.0], 1.0, steps=2), tmp_path / "paths.pt")
+    script = f"import ldtorch; print(ldtorch.load({str(tmp_path / 'paths.pt')!r}).steps)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "2"

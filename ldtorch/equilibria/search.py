@@ -18,8 +18,6 @@ from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 
-__all__ = ["FixedPoint", "find_fixed_points"]
-
 # A box gets this many starts a coordinate, up to a limit, unless told otherwise.
 _STARTS_A_COORDINATE, _MOST_STARTS = 256, 2048
 # Jacobians of this many numbers in all are held at once.

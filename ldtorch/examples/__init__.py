@@ -1,8 +1,42 @@
-from typing import Any
+"""Ready-made models and problems, with their parameters as keywords, and the harness of the experiments."""
 
-from ldtorch._exports import find
+from ldtorch.examples.bistable import burgers_huxley, charney_devore, charney_devore_stream, maier_stein
+from ldtorch.examples.epidemics import sir, sir_problem
+from ldtorch.examples.networks import genetic_switch, schlogl, sis
+from ldtorch.examples.neurons import fitzhugh_nagumo, fitzhugh_nagumo_problem
+from ldtorch.examples.populations import lotka_volterra, lotka_volterra_problem
+from ldtorch.examples.seas import random_sea, random_sea_problem
+from ldtorch.examples.study import Study
+from ldtorch.examples.waves import (
+    burgers,
+    burgers_problem,
+    kdv,
+    kdv_problem,
+    navier_stokes_2d,
+    navier_stokes_2d_problem,
+)
 
-
-def __getattr__(name: str) -> Any:
-    globals()[name] = value = find(__name__, name)
-    return value
+__all__ = [
+    "Study",
+    "burgers",
+    "burgers_huxley",
+    "burgers_problem",
+    "charney_devore",
+    "charney_devore_stream",
+    "fitzhugh_nagumo",
+    "fitzhugh_nagumo_problem",
+    "genetic_switch",
+    "kdv",
+    "kdv_problem",
+    "lotka_volterra",
+    "lotka_volterra_problem",
+    "maier_stein",
+    "navier_stokes_2d",
+    "navier_stokes_2d_problem",
+    "random_sea",
+    "random_sea_problem",
+    "schlogl",
+    "sir",
+    "sir_problem",
+    "sis",
+]

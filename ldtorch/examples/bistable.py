@@ -9,8 +9,6 @@ from ldtorch.models.grid import Grid
 from ldtorch.models.sde import SDE
 from ldtorch.models.spde import SPDE
 
-__all__ = ["burgers_huxley", "charney_devore", "charney_devore_stream", "maier_stein"]
-
 Number = float | Tensor
 
 

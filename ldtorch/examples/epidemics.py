@@ -5,8 +5,6 @@ from torch import Tensor
 from ldtorch.models.sde import SDE
 from ldtorch.problems.problem import Problem
 
-__all__ = ["sir", "sir_problem"]
-
 
 def sir(*, mu: float = 0.1, beta: float = 0.8, gamma: float = 0.2, q: float = 0.1, population: float = 1500) -> SDE:
     """The susceptible and infected fractions `(s, i)` of a `population`, after Grafke and Vanden-Eijnden (2019).

@@ -4,8 +4,6 @@ from torch import Tensor
 
 from ldtorch.models.network import ReactionNetwork
 
-__all__ = ["genetic_switch", "schlogl", "sis"]
-
 Number = float | Tensor
 
 

@@ -8,8 +8,6 @@ from ldtorch.numerics.arguments import placement, to_tensor
 from ldtorch.problems.observables import TimeMaximum
 from ldtorch.problems.problem import Problem
 
-__all__ = ["fitzhugh_nagumo", "fitzhugh_nagumo_problem"]
-
 Number = float | Tensor
 
 

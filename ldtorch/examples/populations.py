@@ -8,8 +8,6 @@ from ldtorch.equilibria.search import find_fixed_points
 from ldtorch.models.sde import SDE
 from ldtorch.problems.problem import Problem
 
-__all__ = ["lotka_volterra", "lotka_volterra_problem"]
-
 
 def lotka_volterra(*, alpha: Any = 1.0, beta: Any = 5.0, gamma: Any = 1.0, delta: Any = 0.1) -> SDE:
     """Prey `a` and predators `b` with demographic noise (Grafke and Vanden-Eijnden, 2019).

@@ -11,8 +11,6 @@ from ldtorch.models.parameters import RandomParameters
 from ldtorch.models.spde import SPDE
 from ldtorch.problems.problem import Problem
 
-__all__ = ["random_sea", "random_sea_problem"]
-
 
 def random_sea(
     *,

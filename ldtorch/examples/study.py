@@ -12,8 +12,6 @@ from torch import Tensor
 from ldtorch.runtime.progress import Callback, is_first_rank
 from ldtorch.runtime.storage import save
 
-__all__ = ["Study"]
-
 
 class Study:
     """A training-style run. Each keyword becomes a flag, and then an attribute.
@@ -23,7 +21,9 @@ class Study:
     the pictures and results, and `checkpoints/`.
     """
 
-    def __init__(self, name: str, description: str | None, quick: dict[str, Any] | None = None, **defaults: Any):
+    def __init__(
+        self, name: str, description: str | None, quick: dict[str, Any] | None = None, **defaults: Any
+    ) -> None:
         parser = _parser(name, description, defaults)
         if parser.parse_args().quick:
             parser.set_defaults(**(quick or {}))

@@ -11,8 +11,6 @@ from ldtorch.models.spde import SPDE
 from ldtorch.models.spectral_term import SpectralTerm
 from ldtorch.problems.problem import Problem
 
-__all__ = ["burgers", "burgers_problem", "kdv", "kdv_problem", "navier_stokes_2d", "navier_stokes_2d_problem"]
-
 Number = float | Tensor
 
 

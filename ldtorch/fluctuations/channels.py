@@ -50,7 +50,7 @@ class Channel:
 
 @torch.no_grad()
 def channels_of(dynamics: Dynamics, transitions: Sequence[Transition], rtol: float) -> list[Channel]:
-    """The distinct channels of `transitions`. A gradient system has one a saddle, or one a family of shifted saddles."""
+    """The distinct channels of `transitions`. A gradient system has one a saddle, or a family of shifted saddles."""
     channels: list[Channel] = []
     for transition in transitions:
         _require_one_climb(transition)

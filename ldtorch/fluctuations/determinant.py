@@ -154,8 +154,7 @@ class Eigensolver:
         block = max(_FEWEST_ROWS, min(_BLOCK, int(room / 4 / row_bytes)))
         most = min(self.max_products, room / 4 / like[0].nbytes)
         for rounds, estimate in enumerate(log_determinants(projection, variation.size, like, block), 1):
-            figures = {"steps": variation.problem.steps, "products": estimate.products, "error": estimate.error / 2}
-            self.progress.report(**figures)
+            self.progress.report(steps=variation.problem.steps, products=estimate.products, error=estimate.error / 2)
             if estimate.products >= most or (estimate.error <= self.rtol and (rounds > 1 or estimate.largest < 0.1)):
                 break
         return Spectrum(projection, estimate)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Any, ClassVar
 
@@ -30,8 +31,6 @@ from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.result import Transition
-
-__all__ = ["ExitTime", "exit_time"]
 
 # A boundary this many deviations of the unstable coordinate from a saddle no longer feels it.
 _CLEAR = 2.0
@@ -121,10 +120,10 @@ def exit_time(
         expander = Expander(Automatic(), solver.rtol, solver.scheme, solver.progress)
         finder = Finder(solver, expander, "above", float(noise.detach().max()))
         region = Domain(finder.setting)
-        options = {"rtol": solver.rtol, "starts": STARTS, "progress": progress, "callback": callback}
-        exits = _over_saddles(
-            region, lambda end: find_transition(model, start, end, **options), noise.detach(), solver.rtol
+        climb = partial(
+            find_transition, model, start, rtol=solver.rtol, starts=STARTS, progress=progress, callback=callback
         )
+        exits = _over_saddles(region, climb, noise.detach(), solver.rtol)
         exits += _through_boundary(region, finder, exits, noise.detach())
     return _collect(region, sorted(exits, key=lambda way: way.action), noise)
 

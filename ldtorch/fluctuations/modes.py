@@ -22,8 +22,6 @@ from ldtorch.problems.problem import Problem, Setting, require_problem
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
 
-__all__ = ["Fluctuations", "find_fluctuations"]
-
 # The modes come from this many products with a block of this many more rows than there are modes.
 _ROUNDS, _SPARE_ROWS = 5, 8
 # On the determinant route, what the leading modes leave of the variance is sampled with this many rows.

@@ -22,7 +22,7 @@ _COARSE_ERROR = 0.01
 
 @torch.no_grad()
 def thinned(problem: Discretisation, scaled: Tensor, value: Tensor, move: float, fewest: int) -> Discretisation:
-    """The coarsest part of the grid that still carries the control `scaled`, which moves the observable by `move` to `value`."""
+    """The coarsest part of the grid that carries `scaled`, a control that moves `F` by `move` to `value`."""
     grid = problem
     while grid.steps >= 2 * fewest:
         thinner = problem.on(grid.times[every_second(grid.steps)])
@@ -53,7 +53,7 @@ class Sphere:
             yield from (direction, -direction)
 
     def climb(self, x: Tensor) -> tuple[Tensor, float] | None:
-        """A summit that has not been seen, and the share of the way to the level that it goes. None if there is none."""
+        """A summit that has not been seen, if there is one, and the share of the way to the level that it goes."""
         if self._is_known(x):
             return None
         self.problem.engine.trace = None

@@ -26,8 +26,6 @@ from ldtorch.problems.problem import Setting
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.progress import Progress
 
-__all__ = ["Determinant", "Riccati"]
-
 # The Riccati route costs the cube of the size a step. These are its limits with steps, and with none.
 _RICCATI_SIZE, _STATIC_SIZE = 32, 128
 # It must also resolve every mode, so a stiff one may turn or decay only so many times over the horizon.

@@ -23,7 +23,7 @@ SAME_SADDLE = 3e-3
 
 @dataclass(frozen=True)
 class Saddle:
-    """Near `state`, `y = normal·(x − state)` obeys `dy = rate·y dt + √(ε·noise) dW`, and the climb comes from `y < 0`."""
+    """Near `state`, `y = normal·(x − state)` obeys `dy = rate·y dt + √(ε·noise) dW`. The climb comes from `y < 0`."""
 
     state: Tensor
     rate: float

@@ -25,8 +25,6 @@ from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 
-__all__ = ["TailProbability", "tail_probability"]
-
 # An event is rare when it is no likelier than one that lies a standard deviation out on either side.
 _RARE_PROBABILITY = 0.32
 
@@ -164,7 +162,8 @@ def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None
         if not found[0].action > 0:
             raise InputError(
                 f"The event is not rare: with no noise the observable is {float(found[0].value.sum()):.6g}, which is "
-                f"already {finder.kind} {float(levels[index].detach()):.6g}. Ask for the opposite tail and take it from 1. "
+                f"already {finder.kind} {float(levels[index].detach()):.6g}. Ask for the opposite tail and take it "
+                "from 1. "
                 f"{SAMPLE_INSTEAD}"
             )
         points[index] = _point(finder, found, levels[index], eps)

@@ -21,8 +21,6 @@ from ldtorch.transitions.endpoints import bind_beside
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.result import Transition
 
-__all__ = ["TransitionTime", "transition_time"]
-
 # The straight path, and two pairs that are bent opposite ways.
 STARTS = 5
 # With a barrier under this many ε, the wait is hardly longer than the relaxation.

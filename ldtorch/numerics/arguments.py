@@ -98,7 +98,7 @@ def choose_method(method: Any, known: Mapping[str, type[Method]]) -> Method:
     """A method's settings, from its name or from the settings themselves."""
     if isinstance(method, str) and method in known:
         return known[method]()
-    if isinstance(method, tuple(known.values())):
+    if any(isinstance(method, kind) for kind in known.values()):
         return method
     raise InputError(f"method must be one of {', '.join(map(repr, known))} or its settings object, not {method!r}.")
 

@@ -46,7 +46,7 @@ class Bidiagonal:
         self.ends = torch.cat([before[0], after[0]], -1)
 
     def reduce(self, c: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """For right sides `(steps, d, k)`: that of the last relation `(d, k)`, and what `expand` needs of the others."""
+        """For right sides `(steps, d, k)`: that of the last relation `(d, k)`, and what `expand` needs of the rest."""
         size, tops = c.shape[1], []
         for level in self.levels:
             paired = 2 * len(level.pivot)

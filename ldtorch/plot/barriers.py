@@ -14,7 +14,6 @@ from ldtorch.transitions.result import Transition
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["action_density", "quasipotential", "transition", "transition_graph"]
 
 _LEVELS = 20
 # Arrows bend by this share of their length, so that the two directions of a pair stay apart.

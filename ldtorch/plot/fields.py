@@ -11,7 +11,6 @@ from ldtorch.plot.canvas import array, axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["field", "space_time"]
 
 _QUANTITIES = ("path", "momentum", "control")
 

@@ -14,7 +14,6 @@ from ldtorch.plot.canvas import array, axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["phase_plane"]
 
 _FLOW_POINTS = 40
 _MARGIN = 0.25
@@ -46,9 +45,8 @@ def phase_plane(
         raise InputError("bounds must be two pairs (low, high), one for each axis.")
     ax = axes(ax)
     start = results[0].path[0].detach() if results else box.mean(1)
-    ax.streamplot(
-        *_flow(require_model(model), start, box, coordinates, time), color="0.75", linewidth=0.7, arrowsize=0.8
-    )
+    x, y, u, v = _flow(require_model(model), start, box, coordinates, time)
+    ax.streamplot(x, y, u, v, color="0.75", linewidth=0.7, arrowsize=0.8)
     for index, path in enumerate(paths):
         (line,) = ax.plot(*path.T, linewidth=2, label=labels[index] if labels else None)
         ax.plot(*path[0], "o", color=line.get_color())
@@ -71,7 +69,7 @@ def _flow(model: Model, start: Any, box: np.ndarray, coordinates: tuple[int, int
     """The grid's two axes and the two components of the drift on it."""
     like = placement(start, model.modules())
     dynamics = model.bind(to_tensor(start, like), differentiable=False)
-    across, up = (np.linspace(*limits, _FLOW_POINTS) for limits in box)
+    across, up = (np.linspace(low, high, _FLOW_POINTS) for low, high in box)
     states = dynamics.start.repeat(_FLOW_POINTS, _FLOW_POINTS, 1)
     states[..., list(coordinates)] = to_tensor(np.stack(np.meshgrid(across, up), -1), like)
     drift = array(dynamics.drift(like.new_tensor(time), states))

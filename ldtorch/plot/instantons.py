@@ -14,7 +14,6 @@ from ldtorch.plot.canvas import array, axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["control", "instanton", "rate_function"]
 
 # With more coordinates than this, lines would be a tangle, and a space-time image reads better.
 _MOST_LINES = 10

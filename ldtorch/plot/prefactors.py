@@ -15,7 +15,6 @@ from ldtorch.sampling.result import Estimate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["tail", "tube"]
 
 # With more coordinates than this, bands would be a tangle, and a space-time image reads better.
 _MOST_BANDS = 6

@@ -12,8 +12,6 @@ from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.runtime.results import from_plain, to_plain
 from ldtorch.runtime.storage import _moved
 
-__all__ = ["torchrun_group"]
-
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 

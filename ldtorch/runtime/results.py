@@ -1,6 +1,7 @@
 """Results: frozen dataclasses of tensors that register themselves, and their form as plain containers."""
 
 import dataclasses
+import sys
 from typing import Any, ClassVar
 
 import numpy as np
@@ -67,9 +68,18 @@ def from_plain(value: Any) -> Any:
     fields = {key: from_plain(item) for key, item in value.items() if key != _RESULT_KEY}
     if _RESULT_KEY not in value:
         return fields
+    if value[_RESULT_KEY] not in _KINDS:
+        _register_all()
     try:
         return _KINDS[value[_RESULT_KEY]](**fields)
     except (KeyError, TypeError) as error:
         raise InputError(
             f"The file holds a {value[_RESULT_KEY]} that this release cannot rebuild ({error}). Upgrade ldtorch."
         ) from error
+
+
+def _register_all() -> None:
+    """A result registers when its module is imported, which the package puts off until a name is used."""
+    package = sys.modules["ldtorch"]
+    for name in package.__all__:
+        getattr(package, name)

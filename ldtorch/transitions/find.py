@@ -25,8 +25,6 @@ from ldtorch.transitions.result import Transition
 from ldtorch.transitions.steering import steer
 from ldtorch.transitions.string import relax_string
 
-__all__ = ["find_transition"]
-
 
 @outside_inference_mode()
 def find_transition(

@@ -25,8 +25,6 @@ from ldtorch.transitions.methods import Method
 from ldtorch.transitions.minimum import Unreachable
 from ldtorch.transitions.result import Transition
 
-__all__ = ["TransitionGraph", "transition_graph"]
-
 Edges = dict[tuple[int, int], Transition]
 
 

@@ -26,8 +26,6 @@ from ldtorch.transitions.passage import Passage, prepare
 from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE
 from ldtorch.transitions.rests import relaxation_time
 
-__all__ = ["quasipotential"]
-
 # The paths of one bundle have about this many bytes a piece in all, which keeps its tensors near the cache.
 _BUNDLE_BYTES = 2**22
 # The scales of the coordinates are taken from the lines to at most this many of the points.

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 from ldtorch.errors import InputError
 
-__all__ = ["GMAM", "MAM", "ControlMethod", "StringMethod"]
-
 
 @dataclass(frozen=True)
 class MAM:

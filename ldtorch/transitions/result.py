@@ -8,8 +8,6 @@ from torch import Tensor
 from ldtorch.equilibria.search import FixedPoint
 from ldtorch.runtime.results import Result
 
-__all__ = ["Transition"]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Transition(Result):

@@ -45,7 +45,8 @@ def test_the_law_agrees_with_torchsde(noise_type, sde_type):
     with torch.no_grad():
         method = "euler" if sde_type == "ito" else "heun"
         theirs = torchsde.sdeint(sde, start.expand(count, 2), [0.0, 0.5], motion, method, dt=0.02)[-1]
-    ours = ld.simulate(ld.SDE.from_torchsde(sde), start, 0.5, samples=count, steps=25, seed=0).states[-1]
+    scheme = "euler" if sde_type == "ito" else "second_order"  # like for like: Euler blurs the edge of a singular law
+    ours = ld.simulate(ld.SDE.from_torchsde(sde), start, 0.5, samples=count, steps=25, scheme=scheme, seed=0).states[-1]
     assert ((ours.mean(0) - theirs.mean(0)).abs() < 4 * theirs.std(0) * (2 / count) ** 0.5).all()
     for axis in ([1.0, 0.0], [0.0, 1.0], [1.0, -2.0]):
         assert ks_2samp(ours.numpy() @ axis, theirs.numpy() @ axis).statistic < 0.04
