@@ -1,0 +1,33 @@
+site_name: ldtorch
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_source: false
+            members_order: __all__
+            docstring_options: { warnings: false }
+nav:
+  - index.md
+  - conventions.md
+  - instantons.md
+  - transitions.md
+  - sampling.md
+  - prefactors.md
+  - passage.md
+  - fields.md
+  - networks.md
+  - parameters.md
+  - training.md
+  - clusters.md
+  - capabilities.md
+  - gallery.md
+  - performance.md
+  - review.md
+  - architecture.md
+  - reference.md
+  - LICENSE.md
