@@ -48,9 +48,7 @@ def linearise(function: Callable[..., Tensor], *arguments: Tensor, outputs: int)
     identity = torch.eye(outputs, dtype=arguments[0].dtype, device=arguments[0].device)
     with autograd_on():
         if rows * outputs**2 <= _WIDE_PASS_LIMIT:
-            copies = [
-                a.detach().T.repeat(1, outputs).T.unflatten(0, (outputs, rows)).requires_grad_() for a in arguments
-            ]
+            copies = [torch.stack([a.detach().T] * outputs, 1).permute(1, 2, 0).requires_grad_() for a in arguments]
             value = function(*copies)
             jacobians = pull_back(value, copies, identity[:, None].expand(-1, rows, -1))
             return value[0].detach(), [jacobian.transpose(0, 1) for jacobian in jacobians]
