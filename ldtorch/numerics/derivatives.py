@@ -1,7 +1,7 @@
 """Autograd over batches, and a fence around derivatives that are exact only to some order."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 # Up to this many numbers an operation's cost is its dispatch, so one wide pass beats a pass a row.
 _WIDE_PASS_LIMIT = 2**14
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 @contextmanager
@@ -20,9 +21,14 @@ def autograd_on() -> Iterator[None]:
 
 @contextmanager
 def outside_inference_mode() -> Iterator[None]:
-    """Turn a caller's `inference_mode`, whose tensors can never be differentiated, into plain `no_grad`."""
+    """Suspend the modes of a caller's pipeline that would spoil an answer.
+
+    `inference_mode`, whose tensors can never be differentiated, becomes plain `no_grad`, and `autocast` is off.
+    """
     tracking = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+    with torch.inference_mode(False), torch.set_grad_enabled(tracking), ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(device, enabled=False))
         yield
 
 

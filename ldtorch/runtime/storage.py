@@ -40,6 +40,10 @@ def save(result: Any, path: PathLike) -> None:
 def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     """Read what `save` wrote, with its tensors on `device`. No code in the file is run."""
     source = as_path(path)
+    try:
+        device = torch.empty(0, device=device).device
+    except (TypeError, RuntimeError, AssertionError) as error:
+        raise InputError(f'device {device!r:.60} is not one that this machine has. Try "cpu".') from error
     if not source.is_file():
         raise InputError(f"There is no file {source}. Check the path.")
     try:
