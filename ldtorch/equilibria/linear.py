@@ -13,6 +13,8 @@ DENSE_SIZE = 512
 _ONE_PASS = 2**21
 # A direction is conserved when it moves less than this many roundings of the motion of its coordinates.
 _CONSERVED_ROUNDINGS = 100
+# Rows and columns are balanced to within this factor, in this many sweeps at most.
+_BALANCED, _BALANCING_SWEEPS = 8.0, 40
 
 
 def drift_jacobian(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,6 +51,24 @@ def noise_variances(dynamics: Dynamics, x: Tensor) -> Tensor:
     return dynamics.noise(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
 
 
+def balancing_units(matrices: Tensor) -> Tensor:
+    """Units `(..., size)` in which each row of the `matrices` is about as large as its column (Osborne, 1960)."""
+    sizes, units = matrices.abs().nan_to_num(0, 0, 0), torch.ones_like(matrices[..., 0])
+    for _ in range(_BALANCING_SWEEPS):
+        rows, columns = (sizes * units[..., None, :]).sum(-1) / units, (sizes / units[..., None]).sum(-2) * units
+        ratio = torch.where((rows > 0) & (columns > 0), rows / columns, 1.0)
+        uneven = (ratio > _BALANCED) | (ratio < 1 / _BALANCED)
+        if not uneven.any():
+            break
+        units = units * torch.where(uneven, ratio**0.25, 1.0)
+    return units
+
+
+def in_units(matrices: Tensor, units: Tensor) -> Tensor:
+    """Jacobians in the coordinates `x / units`."""
+    return matrices * units[..., None, :] / units[..., None]
+
+
 def moving_directions(dynamics: Dynamics, *, noise: bool = True, near: Tensor | None = None) -> Tensor:
     """An orthonormal basis `(size, r)` of the directions in which the drift, or the `noise`, moves the state.
 
@@ -56,15 +76,15 @@ def moving_directions(dynamics: Dynamics, *, noise: bool = True, near: Tensor | 
     start, and at the states `near`.
     """
     x = torch.cat([dynamics.sample_points()[1], *([] if near is None else [near.detach()])])
-    identity, threshold = (
-        torch.eye(dynamics.size, dtype=x.dtype, device=x.device),
-        _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps,
-    )
-    values = torch.linalg.svdvals(_unit(drift_jacobian(dynamics, x[:1])[1][0].nan_to_num(0, 0, 0), (1,)))
+    identity = torch.eye(dynamics.size, dtype=x.dtype, device=x.device)
+    threshold = _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps
+    first = drift_jacobian(dynamics, x[:1])[1][0].nan_to_num(0, 0, 0)
+    units = balancing_units(first)
+    values = torch.linalg.svdvals(_unit(in_units(first, units), (1,)))
     if values[-1] > threshold * values[0]:  # the usual case, which one Jacobian settles
         return identity
     drift, jacobian = drift_jacobian(dynamics, x)
-    blocks = [drift[..., None], jacobian, *([diffusion_matrix(dynamics, x)] if noise else [])]
+    blocks = [drift[..., None], jacobian * units, *([diffusion_matrix(dynamics, x)] if noise else [])]
     motions = torch.cat([_unit(block.nan_to_num(0, 0, 0), (1, 2)) for block in blocks], -1).transpose(0, 1).flatten(1)
     sizes = motions.norm(dim=1, keepdim=True)
     vectors, values, _ = torch.linalg.svd(_unit(motions, (1,)), full_matrices=False)

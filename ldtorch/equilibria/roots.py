@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian, moving_directions
+from ldtorch.equilibria.linear import DENSE_SIZE, balancing_units, drift_jacobian, moving_directions
 from ldtorch.equilibria.matrix_free import Linearisation
+from ldtorch.equilibria.units import state_sizes
 from ldtorch.models.model import Dynamics
 
 # Enough for a triple root, where each iteration gains only a factor 3/2.
@@ -33,7 +34,8 @@ def polish(
 ) -> tuple[Tensor, Tensor]:
     """The fixed points `(n, size)` that Newton's method reaches from `states`, and whether it did, `(n,)`.
 
-    Conserved quantities keep their values. `scale` is a typical size of a state, or of each coordinate.
+    Conserved quantities keep their values. `scale` is a typical size of a state, or of each coordinate. By default it
+    is taken from the `states`.
     """
     *_, (roots, found, _) = islice(newton_iterates(dynamics, states, scale), iterations)
     return roots, found
@@ -45,7 +47,7 @@ def newton_iterates(
     """After each damped step: the states, which of them have converged, and how many are still moving."""
     x, t = states.detach().clone(), states.new_zeros(())
     limits = torch.finfo(x.dtype)
-    scale = (x.abs().amax(-1, keepdim=True) if scale is None else scale).expand_as(x)
+    scale = (state_sizes(dynamics, x) if scale is None else scale).expand_as(x)
     scale = torch.where(scale > 0, scale, 1.0)
     basis = None if _is_large(dynamics) else moving_directions(dynamics, noise=False, near=x[:2])
     found = torch.zeros(len(x), dtype=torch.bool, device=x.device)
@@ -121,7 +123,9 @@ def _dense_inverse(dynamics: Dynamics, x: Tensor, basis: Tensor, size: Tensor) -
     """The drift, the pseudo-inverse of its Jacobian, and whether that accounts for all of the drift."""
     drift, jacobian = drift_jacobian(dynamics, x)
     eps = torch.finfo(x.dtype).eps
-    reduced = (jacobian @ basis).nan_to_num(0, 0, 0)
+    jacobian, units = jacobian.nan_to_num(0, 0, 0), balancing_units(jacobian)
+    basis = torch.diag_embed(units) if basis.shape[1] == dynamics.size else _balanced_basis(basis, units)
+    reduced = jacobian @ basis
     # Rows are balanced so that a slow equation beside a fast one is not mistaken for a missing one.
     rows = reduced.norm(dim=-1, keepdim=True)
     rows = torch.where(rows > 0, rows, 1.0)
@@ -130,15 +134,17 @@ def _dense_inverse(dynamics: Dynamics, x: Tensor, basis: Tensor, size: Tensor) -
     def inverse(residual: Tensor) -> Tensor:
         return (matrix @ residual[..., None])[..., 0]
 
-    left = drift - (jacobian.nan_to_num(0, 0, 0) @ inverse(drift)[..., None])[..., 0]
-    allowed = eps**0.5 * reduced.norm(dim=-1) * size.amax(-1, keepdim=True)
+    left = drift - (jacobian @ inverse(drift)[..., None])[..., 0]
+    allowed = eps**0.5 * reduced.norm(dim=-1) * (size / units).amax(-1, keepdim=True)
     # Beside a symmetry the mere rounding in a drift would be blown up into a step.
-    rounding = (
-        _NULL_ROUNDINGS
-        * eps
-        * (jacobian.abs() @ x.abs()[..., None])[..., 0].mean(-1, keepdim=True).minimum(rows[..., 0] * size)
-    )
+    terms = ((jacobian.abs() @ x.abs()[..., None])[..., 0] / units).mean(-1, keepdim=True) * units
+    rounding = _NULL_ROUNDINGS * eps * terms.minimum(rows[..., 0] * size / units)
     return drift * ~(drift.abs() <= rounding).all(-1, keepdim=True), inverse, (left.abs() <= allowed).all(-1)
+
+
+def _balanced_basis(basis: Tensor, units: Tensor) -> Tensor:
+    """The span of `basis`, by columns that are orthonormal in each row's `units`."""
+    return units[..., None] * torch.linalg.qr(basis / units[..., None]).Q
 
 
 def _damping(drift: Inverse, inverse: Inverse, x: Tensor, step: Tensor, size: Tensor) -> Tensor:

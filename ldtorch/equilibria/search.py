@@ -1,5 +1,6 @@
 """The search for fixed points, from guesses or all over a box."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from ldtorch.equilibria.linear import moving_directions
 from ldtorch.equilibria.roots import newton_iterates
 from ldtorch.equilibria.stability import spectrum
+from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, one_of, placement, whole_number
@@ -22,6 +24,8 @@ from ldtorch.runtime.storage import PathLike
 _STARTS_A_COORDINATE, _MOST_STARTS = 256, 2048
 # Jacobians of this many numbers in all are held at once.
 _CHUNK_NUMBERS = 2**22
+# So many states of a box are tried for one at which the model is defined.
+_BINDING_TRIES = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +82,7 @@ def find_fixed_points(
         given = given.reshape(-1, 1) if given.ndim == 0 else given
         dynamics, states, box = _bind_guesses(model, given), given.reshape(len(given), -1), None
     require_autonomous(dynamics, "fixed points")
-    scale = states.abs().amax(0 if box is not None else (0, 1))
+    scale = state_sizes(dynamics, states) if box is None else states.abs().amax(0)
     with (
         Progress("fixed points", progress, callback) as bar,
         Checkpoint(checkpoint, lambda: {"model": dynamics.fingerprint(), name: states}) as saved,
@@ -117,6 +121,14 @@ def _bind_guesses(model: Model, guesses: Tensor) -> Dynamics:
         raise InputError(f"guesses is a list of states, so write a single one as [state]. {error}") from error
 
 
+def _bind_inside(model: Model, states: Tensor) -> Dynamics:
+    """The model at the first of the `states` that it accepts, since a box may reach beyond its domain."""
+    for state in states[:-1]:
+        with suppress(InputError):
+            return model.bind(state)
+    return model.bind(states[-1])
+
+
 def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[Dynamics, Tensor, Tensor]:
     """The dynamics, evenly spread states, and the box as `(2, size)`."""
     bounds = bounds[None] if bounds.ndim == 1 else bounds
@@ -130,7 +142,7 @@ def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[Dynamics,
     # Every other start is drawn towards the low corner, where populations have fixed points on a finer scale.
     shares[1::2] **= 3
     states = torch.lerp(box[0], box[1], shares)
-    dynamics = model.bind(states[0].reshape(bounds.shape[:-1]))
+    dynamics = _bind_inside(model, states[:_BINDING_TRIES].reshape(-1, *bounds.shape[:-1]))
     if not dynamics.time_dependent and moving_directions(dynamics, noise=False, near=states[:3]).shape[1] < size:
         raise InputError(
             "The drift conserves a quantity, so the box holds a continuum of fixed points. Give guesses instead: "

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import DENSE_SIZE, diffusion_matrix, drift_jacobian, moving_directions
+from ldtorch.equilibria.linear import (
+    DENSE_SIZE,
+    balancing_units,
+    diffusion_matrix,
+    drift_jacobian,
+    in_units,
+    moving_directions,
+)
 from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
@@ -45,8 +52,8 @@ def spectrum(dynamics: Dynamics, state: Tensor, basis: Tensor | None = None) -> 
     if dynamics.size > DENSE_SIZE:
         return Spectrum(*Linearisation(dynamics, state, noise=True).leading_eigenvalues())
     basis = moving_directions(dynamics) if basis is None else basis
-    scale = torch.maximum(state.abs().max(), dynamics.start.detach().abs().max())
-    beside = state + 0.1 * torch.where(scale > 0, scale, 1.0) * fixed_normals(state.shape, state).abs()
+    scale = torch.maximum(state.abs(), dynamics.start.detach().abs())
+    beside = state + 0.1 * scale * fixed_normals(state.shape, state).abs()
     jacobian, other = basis.T @ drift_jacobian(dynamics, torch.stack([state, beside]))[1] @ basis
     if not torch.isfinite(jacobian).all():
         raise InputError("The drift has no finite derivative at a fixed point. Smooth any root or abs in it there.")
@@ -54,7 +61,9 @@ def spectrum(dynamics: Dynamics, state: Tensor, basis: Tensor | None = None) -> 
     if not len(eigenvalues):
         return Spectrum(eigenvalues, 0.0)
     # A multiple root is found only to the square root of rounding, and its eigenvalue is no better.
-    bending = (other - jacobian).nan_to_num(0, 0, 0).abs().max().clamp(max=jacobian.abs().max() / eps**0.5)
+    change = (other - jacobian).nan_to_num(0, 0, 0).abs()
+    units = balancing_units(jacobian.abs() + change)
+    bending = in_units(change, units).max().clamp(max=in_units(jacobian, units).abs().max() / eps**0.5)
     margin = _EIGENVALUE_ROUNDINGS * eps * eigenvalues.abs().max() + eps**0.5 * bending
     return Spectrum(eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)], float(margin))
 
@@ -83,6 +92,8 @@ def quasipotential_hessian(dynamics: Dynamics, state: Tensor) -> Tensor:
 def solve_lyapunov(matrix: Tensor, source: Tensor) -> Tensor:
     """The `C` with `AC + CAᵀ + source = 0` for a stable `A`, by Roberts' sign iteration, with no eigenvectors."""
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    units = balancing_units(matrix.detach()) if len(matrix) else identity.diagonal()
+    matrix, source = in_units(matrix, units), source / units.outer(units)
     for _ in range(_SIGN_ITERATIONS):
         last = (matrix + identity).norm() <= torch.finfo(matrix.dtype).eps ** 0.5
         inverse = torch.linalg.inv(matrix)
@@ -91,4 +102,4 @@ def solve_lyapunov(matrix: Tensor, source: Tensor) -> Tensor:
         matrix = (balance * matrix + inverse / balance) / 2
         if last:
             break
-    return (source + source.T) / 4
+    return (source + source.T) / 4 * units.outer(units)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.units import InUnits, path_scales
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion import softness_doubts
 from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD, Trajectory
@@ -24,6 +25,8 @@ from ldtorch.transitions.result import Transition
 _CLIMB_SIZE = 64
 # This share of the action may lie beyond the saddle.
 _DOWNHILL = 1e-3
+# The model is probed at about this many rows of a path.
+_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,9 @@ def channels_of(dynamics: Dynamics, transitions: Sequence[Transition], rtol: flo
     channels: list[Channel] = []
     for transition in transitions:
         _require_one_climb(transition)
-        if not any(_repeats(transition, channel) for channel in channels):
-            channels.append(_channel(dynamics, transition, rtol))
+        units = units_along(dynamics, transition)
+        if not any(_repeats(transition, channel, units) for channel in channels):
+            channels.append(_channel(dynamics, transition, units, rtol))
     return channels
 
 
@@ -81,25 +85,43 @@ def _require_one_climb(transition: Transition) -> None:
         )
 
 
-def _repeats(transition: Transition, channel: Channel) -> bool:
+def _repeats(transition: Transition, channel: Channel, units: Tensor) -> bool:
     rest, saddle = (point.state.flatten() for point in transition.fixed_points[:2])
     if channel.translations is not None:
         return channel.translations.are_shifts(saddle - rest, channel.saddle.state - rest)
-    return channel.is_reversible and bool(
-        (saddle - channel.saddle.state).norm() <= SAME_SADDLE * (saddle - rest).norm()
-    )
+    moved, climbed = (saddle - channel.saddle.state) / units, (saddle - rest) / units
+    return channel.is_reversible and bool(moved.norm() <= SAME_SADDLE * climbed.norm())
 
 
-def _channel(dynamics: Dynamics, transition: Transition, rtol: float) -> Channel:
+def units_along(dynamics: Dynamics, transition: Transition) -> Tensor:
+    """Powers of two in which the coordinates of the path are alike. Those of fields and lattices are so already."""
+    states = transition.path.detach().flatten(1)
+    if dynamics.stiff is not None or dynamics.jumps is not None:
+        return torch.ones_like(states[0])
+    scales = path_scales(dynamics, (states - states[0]).abs().amax(0), states[:: max(1, len(states) // _SAMPLES)])
+    return scales.log2().round().exp2()
+
+
+def _channel(dynamics: Dynamics, transition: Transition, units: Tensor, rtol: float) -> Channel:
     rest, top = (point.state.detach().flatten() for point in transition.fixed_points[:2])
     climb, none = slice(1, transition.fixed_rows[1]), rest.new_zeros(0)
-    points = torch.cat([transition.path[climb].flatten(1), transition.momentum[climb].flatten(1) * dynamics.volume], 1)
-    rows = Trajectory(transition.times[climb], points.detach(), none.sum(), none)
+    states, momenta = transition.path[climb].flatten(1), transition.momentum[climb].flatten(1) * dynamics.volume
+    rows = Trajectory(transition.times[climb], torch.cat([states / units, momenta * units], 1), none.sum(), none)
+    if (units == 1).all():
+        return _expanded(dynamics, transition, rest, top, rows, rtol)
+    channel = _expanded(InUnits(dynamics, units), transition, rest / units, top / units, rows, rtol)
+    return replace(channel, saddle=channel.saddle.in_model(units))
+
+
+def _expanded(
+    dynamics: Dynamics, transition: Transition, rest: Tensor, top: Tensor, rows: Trajectory, rtol: float
+) -> Channel:
+    """The channel whose climb from `rest` to `top` follows the `rows`."""
     saddle = saddle_at(dynamics, top, rows.momenta[-1])
     action, action_error = float(transition.action), float(transition.action_error)
     if not saddle.noise > torch.finfo(top.dtype).eps ** 0.5 * _typical_noise(dynamics, rows):
         return Channel(transition, saddle, action, action_error, _extinction(dynamics, rest, top), 0.0, zero_modes=1)
-    if is_gradient(dynamics, rows.states[:: max(1, len(rows.times) // 8)], saddle.covariance):
+    if is_gradient(dynamics, rows.states[:: max(1, len(rows.times) // _SAMPLES)], saddle.covariance):
         log_rate, error, softest, translations = reversible_prefactor(dynamics, rest, saddle)
         modes = 0 if translations is None else len(translations.axes)
         return Channel(transition, saddle, action, action_error, log_rate, error, softest, modes, translations, True)

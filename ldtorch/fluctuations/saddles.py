@@ -1,6 +1,6 @@
 """The saddles around a stable point, as Kramers' problem sees them: one coordinate that grows, with its own noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -38,6 +38,12 @@ class Saddle:
     @property
     def noise(self) -> float:
         return float(self.normal @ self.covariance @ self.normal)
+
+    def in_model(self, units: Tensor) -> "Saddle":
+        """A saddle that was found in the coordinates `x / units`, in `x`."""
+        state, normal, unstable = self.state * units, self.normal / units, self.unstable * units
+        covariance = self.covariance * units.outer(units)
+        return replace(self, state=state, normal=normal, unstable=unstable, covariance=covariance)
 
 
 def saddle_at(dynamics: Dynamics, state: Tensor, approach: Tensor) -> Saddle:

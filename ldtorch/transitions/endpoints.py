@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import noise_variances
 from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics, Model
 from ldtorch.numerics.arguments import finite_tensor, placement
@@ -24,11 +25,11 @@ def bind_beside(model: Model, start: Any, other: Any) -> Dynamics:
     return model.bind(start)
 
 
-def resting_start(dynamics: Dynamics, start: Tensor, distance: Tensor, name: str = "start") -> Tensor:
-    """The fixed point beside the flat `start` of a path that goes that `distance` in its greatest coordinate."""
-    size = torch.maximum(start.abs().max(), distance)
+def resting_start(dynamics: Dynamics, start: Tensor, others: Tensor, name: str = "start") -> Tensor:
+    """The fixed point beside the flat `start` of paths that go to the states `others` `(n, size)`."""
+    size = _sizes(dynamics, start, others)
     (root,), (found,) = polish(dynamics, start[None], size)
-    if not (found and (root - start).abs().max() <= _THREE_DIGITS * size):
+    if not (found and ((root - start).abs() <= _THREE_DIGITS * size).all()):
         speed = float(dynamics.drift(start.new_zeros(()), start).abs().max())
         raise InputError(
             f"{name} is not a fixed point: the drift there is {speed:.3g}. An infinite horizon needs one, and a "
@@ -39,8 +40,8 @@ def resting_start(dynamics: Dynamics, start: Tensor, distance: Tensor, name: str
 
 def resting_end(dynamics: Dynamics, start: Tensor, end: Tensor) -> Tensor | None:
     """The fixed point that the flat `end` is, to three digits, or None."""
-    distance = (end - start).abs().max()
-    size = torch.maximum(end.abs().max(), distance)
+    size = _sizes(dynamics, end, start[None])
+    distance = ((end - start).abs() / size).max() * size
     (root,), (found,) = polish(dynamics, end[None], size)
     allowed = _THREE_DIGITS * (root.abs() + 0.1 * distance.clamp(max=1))
     if not (found and ((root - end).abs() <= allowed.clamp(max=_MOST_SHIFT * distance)).all()):
@@ -49,6 +50,16 @@ def resting_end(dynamics: Dynamics, start: Tensor, end: Tensor) -> Tensor | None
     # Where the noise dies out the momentum does not, so even a small shift would change the action in proportion.
     here, there = noise_variances(dynamics, torch.stack([end, root]))
     return root if (there >= here / 2).all() else None
+
+
+def coincide(dynamics: Dynamics, state: Tensor, others: Tensor, roundings: float = 100) -> Tensor:
+    """Whether each of the flat states `others` `(n, size)` is `state`, to so many roundings."""
+    size = state_sizes(dynamics, state[None])
+    return ((others - state).abs() <= roundings * torch.finfo(state.dtype).eps * size).all(-1)
+
+
+def _sizes(dynamics: Dynamics, state: Tensor, others: Tensor) -> Tensor:
+    return state_sizes(dynamics, torch.cat([state[None], others]))
 
 
 def _onto_edges(root: Tensor, given: Tensor, size: Tensor) -> Tensor:

@@ -28,8 +28,8 @@ _LINGERING = 0.03
 _SLOW_END = 0.01
 
 
-def first_paths(request: Request, passage: Passage, method: MAM, run: Run) -> Bundle:
-    """One timed path for each try."""
+def first_paths(request: Request, passage: Passage, method: MAM, saddles: Tensor, run: Run) -> Bundle:
+    """One timed path for each try. `saddles` are those that are known."""
     frame, guess = passage.frame, request.guess
     alone = guess.given or passage.wide or (frame.size == 1 and not frame.dynamics.time_dependent)
     count = request.starts or (1 if alone else _DEFAULT_STARTS)
@@ -43,8 +43,8 @@ def first_paths(request: Request, passage: Passage, method: MAM, run: Run) -> Bu
     if relaxes:
         curves = torch.stack([_relaxed(frame, curve) for curve in curves])
     # The straight line is a poor guess where the noise varies along it, since it may cross where that is weak.
-    elif not (alone or frame.dynamics.additive or frame.dynamics.time_dependent) and (end or request.finite):
-        polygon = by_a_saddle(frame, curve[0])
+    elif not (alone or frame.dynamics.additive) and (end or request.finite):
+        polygon = by_a_saddle(curve[0], frame.reduce(saddles))
         curves[0] = curves[0] if polygon is None else tries(passage.lagrangian, polygon[None], 1)[0]
     if isinstance(method, GMAM) and method.simplified:
         curves = torch.stack([simplified_descent(passage, curve, run) for curve in curves])

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.units import state_sizes
 from ldtorch.models.model import Dynamics
-
-# A coordinate that moves less than this share of the one that moves most says nothing about the path's scale.
-_STILL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,10 @@ class Frame:
         x = y * self.scale if self.basis is None else self.origin + y @ self.basis.T * self.scale
         return x.to(self.dynamics.start.dtype)
 
+    def sizes(self, y: Tensor) -> Tensor:
+        """What errors in the model's coordinates are relative to, among the states `y` `(n, size)`."""
+        return state_sizes(self.dynamics, self.state(y))
+
     def velocity(self, v: Tensor) -> Tensor:
         """The model's flat velocities."""
         return ((v if self.basis is None else v @ self.basis.T) * self.scale).to(self.dynamics.start.dtype)
@@ -100,12 +102,3 @@ class Frame:
         """What the momentum adds to the drift: `aθ` for Gaussian noise."""
         t, x = self.time(t), self.state(y)
         return self.reduce(self.dynamics.noise(t, x, self.dynamics.optimal_control(t, x, self.momentum(theta))))
-
-
-def coordinate_scales(extent: Tensor, variance: Tensor) -> Tensor:
-    """A size for each coordinate: its `extent` along the path, or else what its noise `variance` makes likely."""
-    spread = variance.clamp(min=0).sqrt()
-    telling = (extent > _STILL * extent.max()) & (spread > 0)
-    reach = (extent / spread)[telling].min() if telling.any() else extent.max() / spread.max()
-    scale = torch.maximum(extent, (reach * spread).nan_to_num(0))
-    return torch.where((spread > 0) | (extent > _STILL * extent.max()), scale, scale.max())

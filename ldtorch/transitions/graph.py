@@ -18,7 +18,7 @@ from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
-from ldtorch.transitions.endpoints import bind_beside, resting_start
+from ldtorch.transitions.endpoints import bind_beside, coincide, resting_start
 from ldtorch.transitions.envelope import needs_gradient
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.methods import Method
@@ -120,12 +120,11 @@ def _read_attractors(model: Model, attractors: Any) -> Tensor:
     dynamics = bind_beside(model, given[0], given)
     require_autonomous(dynamics, "graph of attractors")
     states = torch.stack([dynamics.state(item, f"attractors[{n}]") for n, item in enumerate(given)])
-    reach = (states - states[0]).abs().max()
-    roots = torch.stack([resting_start(dynamics, state, reach, f"attractors[{n}]") for n, state in enumerate(states)])
+    roots = torch.stack([resting_start(dynamics, state, states, f"attractors[{n}]") for n, state in enumerate(states)])
     for n, root in enumerate(roots):
         if classified(dynamics, root).index:
             raise InputError(f"attractors[{n}] is unstable. Keep the fixed points whose `stable` is true.")
-        if ((roots[:n] - root).abs().amax(-1) <= torch.finfo(root.dtype).eps ** 0.5 * roots.abs().max()).any():
+        if coincide(dynamics, root, roots[:n], torch.finfo(root.dtype).eps ** -0.5).any():
             raise InputError(f"attractors[{n}] repeats an earlier one. List each once.")
     return dynamics.unpack(roots)
 

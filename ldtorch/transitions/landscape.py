@@ -17,11 +17,13 @@ from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.runtime.storage import PathLike
+from ldtorch.transitions.atlas import Atlas, draw_atlas
+from ldtorch.transitions.basins import scout_saddles
 from ldtorch.transitions.bundle import Bundle
-from ldtorch.transitions.endpoints import bind_beside, resting_start
+from ldtorch.transitions.endpoints import bind_beside, coincide, resting_start
 from ldtorch.transitions.envelope import action_surrogate, motion_of, needs_gradient, sharpened
 from ldtorch.transitions.minimum import Run, winners
-from ldtorch.transitions.outset import first_times, straight, tries
+from ldtorch.transitions.outset import CURVE_POINTS, first_times, straight, tries
 from ldtorch.transitions.passage import Passage, prepare
 from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE
 from ldtorch.transitions.rests import relaxation_time
@@ -73,6 +75,7 @@ def quasipotential(
         point = _stable_point(dynamics, ends)
         start = point.state.flatten()
         values, bundles, passage = _plan(dynamics, start, ends.detach(), starts, ranks.size)
+        atlas = _atlas(passage, start, ends.detach(), bundles)
     identity = {"points": ends, "settings": [rtol, starts, ranks.size, tracked]}
     with (
         Progress("quasipotential", progress, callback, total=sum(map(len, bundles))) as bar,
@@ -82,7 +85,11 @@ def quasipotential(
         torch.no_grad(),
     ):
         solved = _in_turns(
-            lambda rows, run: _solve(passage, run, point, ends[rows], rtol, starts, tracked), bundles, ranks, bar, saved
+            lambda rows, run: _solve(passage, atlas, run, point, ends[rows], rtol, starts, tracked),
+            bundles,
+            ranks,
+            bar,
+            saved,
         )
     start_motion = motion_of(dynamics, dynamics.start, start) if tracked else None
     values = values + 0 * ends.sum(-1) if tracked else values
@@ -127,7 +134,7 @@ def _read_points(dynamics: Dynamics, points: Any) -> tuple[Tensor, torch.Size]:
 
 def _stable_point(dynamics: Dynamics, ends: Tensor) -> FixedPoint:
     given = dynamics.start.detach()
-    point = classified(dynamics, resting_start(dynamics, given, (ends - given).abs().max(), "attractor"))
+    point = classified(dynamics, resting_start(dynamics, given, ends.detach(), "attractor"))
     if point.index:
         raise InputError(
             "attractor is an unstable fixed point. Take one whose `stable` is true from ld.find_fixed_points."
@@ -142,19 +149,45 @@ def _plan(
     allowed = dynamics.admissible(start.new_zeros(()), ends)
     scouts = ends[allowed] if allowed.any() else start[None]
     passage = prepare(dynamics, straight(start, scouts[:: math.ceil(len(scouts) / _SCOUTS)]))
-    there = ((ends - start).abs() <= 100 * torch.finfo(start.dtype).eps * start.abs().max()).all(-1)
-    there |= (ends == dynamics.start).all(-1)
+    there = coincide(dynamics, start, ends) | (ends == dynamics.start).all(-1)
     rows = (allowed & ~there & passage.lagrangian.connects(start, ends)).nonzero()[:, 0]
     size = max(1, min(_BUNDLE_BYTES // (passage.piece_bytes * starts), math.ceil(len(rows) / ranks)))
     return torch.where(there, 0.0, torch.inf).to(start), list(rows.split(size)) if len(rows) else [], passage
 
 
+def _atlas(passage: Passage, start: Tensor, ends: Tensor, bundles: list[Tensor]) -> Atlas | None:
+    """The passes around the `ends`, if there is a choice of them."""
+    if not bundles or passage.wide or passage.frame.size < 2:
+        return None
+    rows = torch.cat(bundles)
+    saddles = scout_saddles(passage.frame, torch.cat([start[None], ends[rows[:: math.ceil(len(rows) / _SCOUTS)]]]))
+    return draw_atlas(passage.frame.dynamics, start, saddles, Run()) if len(saddles) > 1 else None
+
+
+def _first_curves(passage: Passage, atlas: Atlas | None, start: Tensor, ends: Tensor, starts: int) -> Tensor:
+    """The tries at each of the `ends`, `(len(ends), tries, n, size)`: the last of them over the cheapest passes."""
+    lines = passage.frame.reduce(straight(start, ends))
+    curves = tries(passage.lagrangian, lines, starts, bold=passage.wide).unflatten(0, (len(ends), starts))
+    if atlas is None or not any(chains := atlas.chains_to(ends)):
+        return curves
+    routes = torch.stack([atlas.route(chain, end, CURVE_POINTS) for chain, end in zip(chains, ends, strict=True)])
+    routes = torch.cat([lines[:, :1], passage.frame.reduce(routes[:, 1:-1]), lines[:, -1:]], 1)
+    return torch.cat([curves, tries(passage.lagrangian, routes, 1)[:, None]], 1)
+
+
 def _solve(
-    passage: Passage, run: Run, attractor: FixedPoint, ends: Tensor, rtol: float, starts: int, tracked: bool
+    passage: Passage,
+    atlas: Atlas | None,
+    run: Run,
+    attractor: FixedPoint,
+    ends: Tensor,
+    rtol: float,
+    starts: int,
+    tracked: bool,
 ) -> tuple[Tensor, list[Any] | None]:
     """The actions to `ends`, NaN where there is no answer, and if they are `tracked` the fields of their bundle."""
-    frame, start = passage.frame, attractor.state.flatten()
-    curves = tries(passage.lagrangian, frame.reduce(straight(start, ends.detach())), starts, bold=passage.wide)
+    frame, curves = passage.frame, _first_curves(passage, atlas, attractor.state.flatten(), ends.detach(), starts)
+    starts, curves = curves.shape[1], curves.flatten(0, 1)
     bundle = passage.first_bundle(curves, first_times(frame, curves, attractor, starts))
     speeds = frame.drift(curves.new_zeros(()), curves).norm(dim=-1)
     # An end where the flow all but stops is waited at, whether or not it is exactly a fixed point.

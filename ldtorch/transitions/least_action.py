@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
-from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.assembly import Rows, default_rows, rows_in_arclength, rows_in_time
+from ldtorch.transitions.atlas import ROUGH_RTOL, draw_atlas
+from ldtorch.transitions.basins import jacobians, scout_saddles
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
 from ldtorch.transitions.envelope import action_surrogate, sharpened
@@ -26,6 +27,8 @@ from ldtorch.transitions.request import Guess, Request
 
 # On a finite horizon a fixed point is listed if the path comes this close, in the frame.
 _PASSING = 0.05
+# A path that comes this close to a saddle, in the frame, crosses by its pass.
+_NEAR_PASS = 0.05
 # A route round a summit passes it at this share of its distance from the nearer end.
 _SIDESTEP = 0.5
 # Two routes differ when one strays this far from the other, in the frame, at any of this many points.
@@ -123,28 +126,70 @@ def connected_passage(request: Request, optimizer: str) -> Passage:
 def least_action(request: Request, method: MAM, run: Run) -> Minima:
     """Minimise the action from the request's guess, and from detours around it."""
     passage = connected_passage(request, method.optimizer)
-    minima = _minimised(request, passage, method, run, saved=True)
+    saddles = saddles_beside(request, passage)
+    minima = _minimised(request, passage, method, run, saddles, saved=True)
     if minima.status == UNREACHABLE:
         raise Unreachable(
             "The noise cannot reach end from start: the action grows without bound as the path is held to the "
             "directions that it drives. Check which coordinates have noise, and that the drift passes it on."
         )
     if minima.status != CONVERGED and method.optimizer == "auto" and (other := fallback(passage, request.guess.curve)):
-        minima = min(minima, _minimised(request, other, method, run), key=Minima.rank)
-    for guess in _around_summits(minima):
-        around = _minimised(replace(request, guess=guess, starts=1), passage, MAM(), run)
-        if around.rank()[1] + 2 * around.standing.error[0] < minima.rank()[1] - minima.standing.error[minima.best]:
-            return around
+        minima = min(minima, _minimised(request, other, method, run, saddles[:0]), key=Minima.rank)
+    if request.starts != 1 and not request.finite:
+        minima = _improved(minima, passage, _over_other_passes(minima, saddles))
+    return _improved(minima, passage, _around_summits(minima))
+
+
+def saddles_beside(request: Request, passage: Passage) -> Tensor:
+    """The saddles that a route might take. None are sought for a guess, or where it would be dear."""
+    frame, line = passage.frame, request.guess.curve
+    unused = frame.dynamics.additive and (request.starts == 1 or request.finite)
+    if unused or request.guess.given or passage.wide or frame.size < 2 or frame.dynamics.time_dependent:
+        return line[:0]
+    return scout_saddles(frame, line)
+
+
+def _improved(minima: Minima, passage: Passage, guesses: Iterator[Guess]) -> Minima:
+    """What the first of the `guesses` leads to that beats `minima`, or else those."""
+    for guess in guesses:
+        other = _minimised(replace(minima.request, guess=guess, starts=1), passage, MAM(), minima.run, guess.curve[:0])
+        margin = 2 * other.standing.error[0] + minima.standing.error[minima.best]
+        if other.rank()[1] + margin < minima.rank()[1] or (
+            other.rank()[0] < minima.rank()[0] and not other.rank()[1] - margin > minima.rank()[1]
+        ):
+            return other
     return minima
 
 
-def _minimised(request: Request, passage: Passage, method: MAM, run: Run, saved: bool = False) -> Minima:
-    bundle = first_paths(request, passage, method, run)
+def _minimised(
+    request: Request, passage: Passage, method: MAM, run: Run, saddles: Tensor, saved: bool = False
+) -> Minima:
+    bundle = first_paths(request, passage, method, saddles, run)
     rests = end_times(request).expand(bundle.count, 2)
     goal = passage.goal(request.rtol, request.horizon, rests, bundle.owner.new_zeros(bundle.count))
     goal = replace(goal, least_pieces=min(math.ceil((request.points or 1) / DEGREE), goal.most_pieces // 2))
     outset = passage.outset(bundle, warm=request.guess.times is not None and bundle.count == 1)
     return Minima(request, run, goal, run.minimise(goal, outset, saved=saved))
+
+
+def _over_other_passes(minima: Minima, saddles: Tensor) -> Iterator[Guess]:
+    """The cheapest route over the `saddles`, unless the best path takes it already or costs less."""
+    request, frame, path = minima.request, minima.goal.lagrangian.frame, minima.path(minima.best).values.flatten(0, 1)
+    converged = minima.status == CONVERGED
+
+    def is_passed(states: Tensor) -> bool:
+        return converged and bool((torch.cdist(frame.reduce(states), path).amin(1) < _NEAR_PASS).all())
+
+    if not len(saddles) or is_passed(saddles):
+        return
+    atlas = draw_atlas(request.dynamics, request.start, saddles, minima.run)
+    (chain,) = atlas.chains_to(request.end[None])
+    if not chain or is_passed(atlas.frame.state(atlas.points[[link.source for link in chain]])):
+        return
+    # A path may cut the corners of a chain, so only its steepest climb is sure to be paid for.
+    if not converged or (1 - 2 * ROUGH_RTOL) * max(link.cost for link in chain) < minima.rank()[1]:
+        curve = atlas.route(chain, request.end, len(chain) * CURVE_POINTS)
+        yield Guess(torch.cat([request.start[None], curve[1:-1], request.end[None]]))
 
 
 def _around_summits(minima: Minima) -> Iterator[Guess]:
@@ -160,8 +205,7 @@ def _around_summits(minima: Minima) -> Iterator[Guess]:
         summit = legs.paths[number].values[0, 0]
         side = minima.goal.lagrangian.direction(fixed_normals(summit.shape, summit, seed=1))
         if frame.size <= DENSE_SIZE:
-            jacobian = linearise(lambda y: frame.drift(y.new_zeros(()), y), summit[None], outputs=frame.size)[1][0][0]
-            values, vectors = torch.linalg.eig(jacobian)
+            values, vectors = torch.linalg.eig(jacobians(frame, summit[None])[1][0])
             weaker = vectors[:, values.real.argsort(descending=True)[1]]
             side = weaker.real + weaker.imag
         reach = torch.stack([curve[0] - summit, curve[-1] - summit]).norm(dim=-1).min()

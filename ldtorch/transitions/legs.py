@@ -52,7 +52,7 @@ def find_visits(goal: Goal, path: Bundle) -> list[Visit]:
     rows = rows[drift[rows].argsort()[:_MOST_CANDIDATES]]
     if not len(rows):
         return []
-    roots, found = polish(frame.dynamics, frame.state(y[rows]), frame.state(y).abs().max())
+    roots, found = polish(frame.dynamics, frame.state(y[rows]), frame.sizes(y))
     for root in roots[found]:
         state = frame.reduce(root)
         miss, row = (y - state).norm(dim=-1).min(0)

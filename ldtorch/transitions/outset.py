@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.search import FixedPoint
-from ldtorch.equilibria.stability import spectrum
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import gauss_rule
@@ -19,9 +17,8 @@ CURVE_POINTS = 33
 _NUDGE = 2e-3
 # Further tries are bent by this much, to reach other routes.
 _DETOUR = 0.35
-# A saddle beside the straight line is sought for this many iterations, and may make the way this many times longer.
-_SCOUTING, _LONGEST_DETOUR = 8, 2.0
-_SCOUTS, _SCOUT_SPREAD, _APART = 24, 2.5, 0.02
+# A saddle this share of the straight line from it or its ends is apart, and may make the way this many times longer.
+_APART, _LONGEST_DETOUR = 0.02, 2.0
 # At first a path moves at no less than this share of the mean speed of the flow along it.
 _SLOWEST = 0.15
 # A first grid has this many pieces, and one more for each radian that the curve turns, up to a limit.
@@ -75,25 +72,13 @@ def tries(lagrangian: Lagrangian, curves: Tensor, count: int, bold: bool = False
     return torch.stack(variants, 1).flatten(0, 1)
 
 
-def by_a_saddle(frame: Frame, line: Tensor) -> Tensor | None:
-    """A curve like the straight `line` `(n, size)`, but through a saddle to one side of it, if one is found."""
-    states = frame.state(line)
-    # Each coordinate is drawn on its own, and mostly near one end's value, where saddles off the line tend to lie.
-    shares = torch.sigmoid(_SCOUT_SPREAD * fixed_normals((_SCOUTS, states.shape[1]), states))
-    scouts = frame.state(frame.reduce(torch.lerp(states[0], states[-1], shares)))
-    roots, found = polish(frame.dynamics, scouts, states.abs().max(), _SCOUTING)
-    roots = roots[found & frame.dynamics.admissible(states.new_zeros(()), roots)]
-    corners = frame.reduce(roots)
-    legs = torch.cdist(corners, line[[0, -1]]) / (line[-1] - line[0]).norm()
-    for row in legs.sum(1).argsort().tolist():
-        if (
-            legs[row].min() > _APART
-            and legs[row].sum() < _LONGEST_DETOUR
-            and spectrum(frame.dynamics, roots[row]).index == 1
-        ):
-            polygon = torch.stack([line[0], corners[row], line[-1]])
-            return respaced(polygon, len(line)) if legs[row].sum() > 1 + _APART else None
-    return None
+def by_a_saddle(line: Tensor, saddles: Tensor) -> Tensor | None:
+    """A curve like the straight `line` `(n, size)`, but through the nearest of the `saddles` if that is to one side."""
+    legs = torch.cdist(saddles, line[[0, -1]]) / (line[-1] - line[0]).norm()
+    lengths = torch.where(legs.amin(1) > _APART, legs.sum(1), torch.inf)
+    if not (len(saddles) and 1 + _APART < lengths.min() < _LONGEST_DETOUR):
+        return None
+    return respaced(torch.stack([line[0], saddles[lengths.argmin()], line[-1]]), len(line))
 
 
 def geometric_times(frame: Frame, curves: Tensor, slowest: float = _SLOWEST) -> Tensor:

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import moving_directions, noise_variances
+from ldtorch.equilibria.linear import moving_directions
+from ldtorch.equilibria.units import path_scales
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.runtime.memory import memory_limit
 from ldtorch.transitions.action import Action, quadrature_points
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
-from ldtorch.transitions.frame import Frame, coordinate_scales
+from ldtorch.transitions.frame import Frame
 from ldtorch.transitions.lagrangian import DenseLagrangian, Lagrangian
 from ldtorch.transitions.newton import newton
 from ldtorch.transitions.outset import first_bundle
@@ -25,7 +26,7 @@ _NEWTON_SIZE, _NEWTON_FIELD_SIZE = 40, 12
 # With degenerate noise L-BFGS crawls, and Newton's method is kept up to this size.
 _DEGENERATE_NEWTON_SIZE = 160
 # Noise this much weaker in one direction than in another counts as degenerate.
-_DEGENERATE = 1e-7
+_DEGENERATE = 1e-5
 _MOST_PIECES, _LEAST_ROOM = 4000, 40
 # The numbers that a piece holds, for each pair of its unknowns under Newton's method and for each under L-BFGS.
 _NEWTON_COPIES, _LBFGS_COPIES = 8, 150
@@ -113,19 +114,20 @@ def _dense_passage(dynamics: Dynamics, start: Tensor, ends: Tensor, extent: Tens
             f"A state of {dynamics.size} coordinates is too large for Newton's method, which noise that depends on the "
             "state needs. Use a coarser grid, or ld.find_instanton with a target on an observable."
         )
-    variances = noise_variances(dynamics, samples).nan_to_num(0, 0, 0).mean(0)
     directions = moving_directions(dynamics, near=samples[::3])
-    frame = Frame.fitted(dynamics, start, coordinate_scales(extent, variances), directions)
+    frame = Frame.fitted(dynamics, start, path_scales(dynamics, extent, samples), directions)
     lagrangian = DenseLagrangian(frame)
     if not frame.size:
         return Passage(lagrangian, newton, True, 1.0, piece_bytes)
-    covariance = lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(samples)).nan_to_num(0, 0, 0)
-    strengths = torch.linalg.eigvalsh(covariance).clamp(min=0)
-    at_ends = torch.linalg.eigvalsh(
-        lagrangian.covariance(frame.scale.new_zeros(()), frame.reduce(ends)).nan_to_num(0, 0, 0)
-    )
+    strengths, at_ends = (_noise_strengths(lagrangian, states) for states in (samples, ends))
     soft, edge = (bool((values[:, 0] <= _DEGENERATE * values[:, -1]).any()) for values in (strengths, at_ends))
     return Passage(lagrangian, newton, soft, float(strengths.mean()) or 1.0, piece_bytes, edge and frame.size > 1)
+
+
+def _noise_strengths(lagrangian: DenseLagrangian, states: Tensor) -> Tensor:
+    """The eigenvalues of the noise's covariance in the frame, rising."""
+    y = lagrangian.frame.reduce(states)
+    return torch.linalg.eigvalsh(lagrangian.covariance(y.new_zeros(()), y).nan_to_num(0, 0, 0)).clamp(min=0)
 
 
 def _wide_passage(dynamics: Dynamics, start: Tensor, extent: Tensor, samples: Tensor) -> Passage:

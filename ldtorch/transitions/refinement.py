@@ -26,6 +26,8 @@ _MOST_GAIN, _MOST_PARTS = 1e4, 4
 _MERGING = 0.1
 # The slack's variance, relative to the noise: at first, from a close guess, its factor a round, and the least.
 _FIRST_SLACK, _WARM_SLACK, _SLACK_FACTOR, _LEAST_SLACK = 0.3, 1e-3, 0.1, 1e-10
+# The slack is left as it is while its error is under this share of the others.
+_SLACK_LEAD = 0.01
 # An action under this share of the path's kinetic term is measured against that share, since it may be zero.
 _NEGLIGIBLE = 1e-4
 # What is left to gain is taken to be at most this many times the last change.
@@ -139,7 +141,7 @@ def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None])
     refined, halved = _refine(
         goal, judged, _retimed(goal, action, priced, judged.running, wanted), errors, wanted, settled
     )
-    slack = torch.where(errors.slack > _SHARE * wanted / 2, _SLACK_FACTOR * standing.slack, standing.slack)
+    slack = _next_slack(standing.slack, priced.bundle, errors, wanted, settled)
     return replace(
         judged,
         bundle=refined.joined(standing.bundle.only(~standing.running)),
@@ -147,6 +149,14 @@ def one_round(goal: Goal, standing: Standing, report: Callable[[Descent], None])
         slack=slack.clamp(min=max(_LEAST_SLACK, rounding) * bool(slack.any())),
         rounds=standing.rounds + 1,
     )
+
+
+def _next_slack(slack: Tensor, bundle: Bundle, errors: _Errors, wanted: Tensor, settled: Tensor) -> Tensor:
+    """Less slack where it holds the error up. Too little ruins the Hessian's digits, so a stalled path gets more."""
+    others = bundle.total(errors.pieces + errors.rests.gain.nan_to_num(posinf=0))
+    tight = errors.slack > torch.maximum(_SHARE * wanted / 2, _SLACK_LEAD * others)
+    loose = ~settled & (errors.slack < _SLACK_FACTOR**2 * _SHARE * wanted) & (slack < _WARM_SLACK)
+    return slack * torch.where(tight, _SLACK_FACTOR, torch.where(loose, 1 / _SLACK_FACTOR, 1.0))
 
 
 def _retimed(goal: Goal, action: Action, priced: Priced, running: Tensor, wanted: Tensor) -> Bundle:

@@ -11,7 +11,7 @@ from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.arguments import finite_tensor
-from ldtorch.transitions.endpoints import resting_end, resting_start
+from ldtorch.transitions.endpoints import coincide, resting_end, resting_start
 from ldtorch.transitions.outset import CURVE_POINTS, along, straight
 from ldtorch.transitions.result import Transition
 
@@ -83,8 +83,8 @@ def read_request(
 def _at_rest(dynamics: Dynamics, given: Tensor, end: Tensor) -> tuple[list[Tensor], list[FixedPoint | None]]:
     if torch.equal(given, end):
         return [end, end], [None, None]
-    start = resting_start(dynamics, given, (end - given).abs().max())
-    if (end - start).abs().max() <= 100 * torch.finfo(end.dtype).eps * start.abs().max():
+    start = resting_start(dynamics, given, end[None])
+    if coincide(dynamics, start, end[None]):
         return [start, start], [None, None]
     rest = resting_end(dynamics, start, end)
     rests = [classified(dynamics, start), None if rest is None else classified(dynamics, rest)]

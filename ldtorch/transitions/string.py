@@ -16,8 +16,9 @@ from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.errors import InputError
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.assembly import DEFAULT_ROWS, Rows
+from ldtorch.transitions.atlas import draw_atlas
 from ldtorch.transitions.elements import gauss_rule
-from ldtorch.transitions.least_action import Answer, connected_passage, least_action
+from ldtorch.transitions.least_action import Answer, connected_passage, least_action, saddles_beside
 from ldtorch.transitions.methods import GMAM
 from ldtorch.transitions.minimum import Run
 from ldtorch.transitions.outset import respaced, tries
@@ -38,6 +39,10 @@ def relax_string(request: Request, run: Run) -> Answer:
     frame = passage.frame
     curve = tries(passage.lagrangian, frame.reduce(request.guess.curve)[None], 1, bold=passage.wide)[0]
     _require_gradient(passage, curve, request.rtol)
+    if len(saddles := saddles_beside(request, passage)) > 1:
+        atlas = draw_atlas(request.dynamics, request.start, saddles, run)
+        (chain,) = atlas.chains_to(request.end[None])
+        curve = frame.reduce(atlas.route(chain, request.end, DEFAULT_ROWS)) if chain else curve
     rows = request.points or DEFAULT_ROWS
     for count in (_COARSE_POINTS, max(rows, DEFAULT_ROWS)):
         curve = _relaxed(passage, respaced(curve, count), run)
@@ -112,7 +117,7 @@ def _turning_points(passage: Passage, curve: Tensor) -> dict[int, FixedPoint] | 
     rows = (rising[1:] != rising[:-1]).nonzero()[:, 0] + 1
     if not len(rows):
         return {}
-    roots, found = polish(frame.dynamics, frame.state(curve[rows]), frame.state(curve).abs().max())
+    roots, found = polish(frame.dynamics, frame.state(curve[rows]), frame.sizes(curve))
     if not (found & ((frame.reduce(roots) - curve[rows]).norm(dim=-1) < _ON_STRING)).all():
         return None
     return {row: classified(frame.dynamics, root) for row, root in zip(rows.tolist(), roots, strict=True)}
