@@ -15,11 +15,11 @@ from ldtorch.errors import InputError
 from ldtorch.fluctuations.collocation import interleave
 from ldtorch.fluctuations.expansion import FLAT, require_minimum
 from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD, observed
-from ldtorch.fluctuations.rivals import thinned
 from ldtorch.fluctuations.translations import Translations
 from ldtorch.fluctuations.variation import Variation
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.noiseless import spread
+from ldtorch.instantons.thinning import thinned
 from ldtorch.numerics.logdet import LogDeterminant, log_determinants
 from ldtorch.numerics.tangents import Tangents
 from ldtorch.runtime.memory import memory_limit, require_memory

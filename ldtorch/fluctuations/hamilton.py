@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from ldtorch.equilibria.linear import moving_directions
 from ldtorch.equilibria.stability import solve_lyapunov
 from ldtorch.errors import InputError
+from ldtorch.instantons.thinning import every_second
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.problems.problem import Setting
@@ -65,11 +66,6 @@ class Trajectory:
         """With a step taken from the points, and `others` from λ and the inputs."""
         points, others = points.to(self.points), others.to(self.points)
         return Trajectory(self.times, self.points - points, self.multiplier - others[0], self.inputs - others[1:])
-
-
-def every_second(steps: int) -> list[int]:
-    """The points of a grid with half the `steps`. Of an odd number, the first step stays whole."""
-    return [0, *range(2 - steps % 2, steps + 1, 2)]
 
 
 def trapezoid_weights(times: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD
-from ldtorch.fluctuations.rivals import SAME, Sphere, thinned
+from ldtorch.fluctuations.rivals import SAME, Sphere
 from ldtorch.fluctuations.routes import Expander
 from ldtorch.fluctuations.translations import Translations, translations_of
 from ldtorch.instantons.edge import find_edge
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
+from ldtorch.instantons.thinning import thinned
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.pieces import resample
 
@@ -131,7 +132,9 @@ class Finder:
         if distance <= SAME**2 * size:
             return True
         translations = self._translations(known)
-        totals = (torch.trapezoid(each.momentum.flatten(1), each.times, dim=0) for each in (one, known))
+        totals = (
+            torch.trapezoid(each.momentum.reshape(len(each.times), -1), each.times, dim=0) for each in (one, known)
+        )
         return translations is not None and translations.are_shifts(*totals)
 
     def _translations(self, instanton: Instanton) -> Translations | None:

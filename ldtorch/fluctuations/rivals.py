@@ -6,8 +6,8 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from ldtorch.fluctuations.hamilton import every_second
 from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.thinning import ROUGH
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 
 # Two instantons are the same when their controls differ by less than this share.
@@ -15,23 +15,6 @@ SAME = 0.1
 _EVALUATIONS = 16
 # A climb is over when its gradient points along the control to within this angle.
 _ALIGNED = 0.03
-_ROUGH = 1e-2
-# On a thinned grid the observable is off by at most this share of its move.
-_COARSE_ERROR = 0.01
-
-
-@torch.no_grad()
-def thinned(problem: Discretisation, scaled: Tensor, value: Tensor, move: float, fewest: int) -> Discretisation:
-    """The coarsest part of the grid that carries `scaled`, a control that moves `F` by `move` to `value`."""
-    grid = problem
-    while grid.steps >= 2 * fewest:
-        thinner = problem.on(grid.times[every_second(grid.steps)])
-        with thinner.engine.relaxed(_ROUGH):
-            reached = thinner.evaluate(thinner.adopt(problem, scaled))[1]
-        if not (reached - value).abs() <= _COARSE_ERROR * abs(move):
-            break
-        grid = thinner
-    return grid
 
 
 class Sphere:
@@ -82,7 +65,7 @@ class Sphere:
         return any((x - summit).norm() <= SAME * self.radius for summit in self.summits)
 
     def _progress(self, x: Tensor) -> tuple[float, Tensor]:
-        with autograd_on(), self.problem.engine.relaxed(_ROUGH):
+        with autograd_on(), self.problem.engine.relaxed(ROUGH):
             leaf = x.detach().requires_grad_()
             share = ((self.problem.evaluate(leaf)[1] - self.noiseless) / self.move).sum()
             return float(share.detach()), pull_back(share, [leaf])[0]

@@ -10,7 +10,9 @@ from torch import Tensor
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.methods import Method
+from ldtorch.instantons.noiseless import spread
 from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.scouting import can_scout
 from ldtorch.instantons.sensitivity import restored_action
 from ldtorch.instantons.solve import Solver
 from ldtorch.numerics.arguments import finite_tensor, whole_number
@@ -20,6 +22,9 @@ from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
+
+# On each side of the noiseless value, lower minimisers are scouted for at this many targets.
+_SCOUTED_TARGETS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,9 +73,10 @@ def rate_function(
 ) -> RateFunction:
     """The least action at each of `targets`, `(n,)` or `(n, k)`, whether or not `I(z)` is convex there.
 
-    The targets are taken outwards from the noiseless value, each from its neighbour's instanton, so the curve follows
-    one branch of minimisers. With `starts` above 1 other branches are looked for at every target, and the least is
-    kept. With a `torch.distributed` `group`, each rank takes a stretch of the curve. The other arguments are those
+    The targets are taken outwards from the noiseless value, each from its neighbour's instanton. A small system is
+    then scouted for lower branches of minimisers at a few targets, and any that is found is followed both ways.
+    `starts=1` keeps to one branch, and more look for others at every target. With a `torch.distributed` `group`, each
+    rank takes a stretch of the curve. The other arguments are those
     of `find_instanton`.
     """
     count = None if starts is None else whole_number(starts, "starts")
@@ -111,7 +117,8 @@ def _follow(solver: Solver, levels: Tensor, ranks: Ranks, starts: int | None, st
     offsets = fixed - noiseless
     stretch = offsets[:, 0].argsort().tensor_split(ranks.size)[ranks.rank]
     found: dict[int, Instanton] = {}
-    for index in stretch[offsets[stretch].norm(dim=1).argsort()].tolist():
+    order = stretch[offsets[stretch].norm(dim=1).argsort()].tolist()
+    for index in order:
         distances = {n: float((fixed[n] - fixed[index]).norm()) for n in found if found[n].converged}
         nearest = min(distances, key=distances.__getitem__, default=None)
         guess = found[nearest] if nearest is not None and distances[nearest] < offsets[index].norm() else None
@@ -123,7 +130,43 @@ def _follow(solver: Solver, levels: Tensor, ranks: Ranks, starts: int | None, st
                 solved = sorted(found)
                 partial = _collect(fixed[solved].squeeze(1), tuple(found[n] for n in solved))
                 raise ConvergenceError(f"At targets[{index}]: {error}", partial) from None
+    if starts != 1 and levels.shape[1] == 1:
+        for sign in (1, -1):
+            side = [index for index in order if sign * offsets[index] > 0 and found[index].converged]
+            _take_lowest_branch(solver, levels, side, found, scouts=starts is None)
     return found
+
+
+def _take_lowest_branch(
+    solver: Solver, levels: Tensor, side: list[int], found: dict[int, Instanton], scouts: bool
+) -> None:
+    """Improve `found` at the targets `side`, which run outwards, wherever another branch of minimisers is lower."""
+
+    def improve(place: int, solver: Solver, guess: Instanton, starts: int | None) -> bool:
+        index = side[place]
+        rival = solver.reach("target", levels[index], guess, starts, strict=False)
+        if is_lower := rival.converged and rival.is_below(found[index]):
+            found[index] = rival
+        return is_lower
+
+    def carry(place: int, step: int) -> None:
+        while 0 <= place + step < len(side) and improve(place + step, solver, found[side[place]], 1):
+            place += step
+
+    if scouts and len(side) > 1 and can_scout(solver.coarsest[0]):
+        for place in spread(len(side) - 1, _SCOUTED_TARGETS + 1)[1:]:  # the first was solved from rest
+            if improve(place, replace(solver, doubts_guesses=True), found[side[place]], None):
+                carry(place, 1)
+                carry(place, -1)
+    for place in range(len(side) - 1, 0, -1):
+        if _has_jumped(found[side[place - 1]], found[side[place]]):
+            carry(place, -1)
+
+
+def _has_jumped(inner: Instanton, outer: Instanton) -> bool:
+    """Whether the action rises by less than either slope says, as it does when the solve fell to a lower branch."""
+    least = min(float((each.multiplier * (outer.value - inner.value)).sum()) for each in (inner, outer))
+    return bool(outer.action + outer.action_error + inner.action_error < inner.action + max(least, 0))
 
 
 def _solve(solver: Solver, level: Tensor, guess: Instanton | None, starts: int | None) -> Instanton:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.noiseless import spread
+from ldtorch.instantons.scouting import observed_path
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
 from ldtorch.numerics.derivatives import autograd_on, pull_back
@@ -53,6 +54,17 @@ class EventTiming(Timing):
         if failure is not None and not found:
             raise failure
         return min(found, key=lambda solution: solution.point.loss)
+
+    def whole(self, solution: Solution) -> Discretisation:
+        return self.regrid(self.coarsest, max(solution.problem.steps, self.coarsest.steps))
+
+    def from_direction(self, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+        """The event is put where the control so far scores best."""
+        spent = (problem.split(x)[1] * problem.root_dt).square().sum(1).cumsum(0).sqrt()
+        scores = self.goal.scores(None, spent, observed_path(problem, x)[1:])
+        moment = problem.times[1:][scores.nan_to_num(math.inf).argmin()]
+        cut = self._until(float(moment), problem.steps)
+        return self.settle(super().from_direction(cut, cut.adopt(problem, x), tolerance))
 
     def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
         return self._best_time(super().refine(solution, steps, tolerance), stride=1e-3)

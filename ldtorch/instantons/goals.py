@@ -1,5 +1,6 @@
 """What a solve aims at on any one grid: a multiplier or a target."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -37,12 +38,24 @@ class Goal(ABC):
         return []
 
     @abstractmethod
-    def may_have_rivals(self, solution: Solution) -> bool:
-        """Whether a lower minimum may lie where following this one from rest would not lead."""
+    def is_far_from_linear(self, solution: Solution) -> bool:
+        """Whether `solution` itself suggests lower minima where following it from rest would not lead."""
+
+    def is_surprised(self, known: Tensor, controls: Tensor, values: Tensor) -> bool:
+        """Whether any of `controls` gets much further, by its scalar observable, than its likeness to `known` says."""
+        return False
+
+    def reach(self, known: Tensor) -> float:
+        """The length of control around which to look for a rival of the minimiser `known`."""
+        return float(known.norm())
 
     @abstractmethod
-    def scores(self, solution: Solution, lengths: Tensor, values: Tensor) -> Tensor:
-        """Ranks controls of these lengths and scalar observables. One below zero is worth a descent."""
+    def scores(self, best: Solution | None, lengths: Tensor, values: Tensor) -> Tensor:
+        """Ranks controls of these lengths and scalar observables as rivals of `best`, the strongest lowest."""
+
+    def promising(self, best: Solution | None) -> float:
+        """The score below which a control is worth a descent."""
+        return -math.inf if best is None else best.point.loss
 
     @property
     @abstractmethod

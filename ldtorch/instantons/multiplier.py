@@ -126,12 +126,15 @@ class Multiplier(Goal):
         )
         return search.minimise(loss, loss.at(here))
 
-    def may_have_rivals(self, solution: Solution) -> bool:
+    def is_far_from_linear(self, solution: Solution) -> bool:
         """An extreme can jump, as it does at a threshold of excitation."""
-        return bool(solution.problem.gauge.extreme and self.level.any())
+        return True
 
-    def scores(self, solution: Solution, lengths: Tensor, values: Tensor) -> Tensor:
-        return lengths**2 / 2 - self.level * values - solution.point.loss
+    def reach(self, known: Tensor) -> float:
+        return 2 * max(float(known.norm()), 1.0)
+
+    def scores(self, best: Solution | None, lengths: Tensor, values: Tensor) -> Tensor:
+        return lengths**2 / 2 - self.level * values
 
     @property
     def direction(self) -> float:

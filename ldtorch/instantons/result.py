@@ -68,3 +68,7 @@ class Instanton(Result):
             return self.__dict__["details"][name]
         except KeyError:
             raise AttributeError(f"This Instanton has no {name!r}.") from None
+
+    def is_below(self, other: "Instanton") -> bool:
+        """Whether this action is lower than the other's by clearly more than their errors."""
+        return bool(self.action < other.action - 3 * (self.action_error + other.action_error))

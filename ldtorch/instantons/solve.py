@@ -47,6 +47,8 @@ class Solver:
     journal: Journal = field(default_factory=lambda: Journal(Checkpoint(None, dict), torch.device("cpu")))
     estimates_error: bool = True
     """With `setting.steps` fixed, False spares the second resolution and leaves `action_error` NaN."""
+    doubts_guesses: bool = False
+    """Whether lower minimisers are scouted for even when there is a guess."""
 
     @cached_property
     def coarsest(self) -> tuple[Discretisation, Tensor]:
@@ -131,7 +133,7 @@ class Solver:
 
     def _answers(self, timing: Timing, guess: Any, starts: Starts) -> list[Answer]:
         """The distinct minimisers by rising loss, or one failure."""
-        found, failures = explore(timing, guess, starts)
+        found, failures = explore(timing, guess, starts, self.doubts_guesses)
         answers: list[Answer] = []
         for origin, solution in found:
             timing.search.allow(self.method.max_iterations)

@@ -14,7 +14,7 @@ from ldtorch.instantons.goals import Goal
 from ldtorch.instantons.guesses import read_guess
 from ldtorch.instantons.refinement import Origin, first_solution
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.scouting import is_worth_scouting, scout
+from ldtorch.instantons.rivals import lowest_nearby
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.target import Target
 from ldtorch.instantons.timing import Timing
@@ -25,9 +25,6 @@ Starts = int | Sequence[Any] | None
 _SAME = 0.05
 # A guess whose value or multiplier is within this share of the goal needs no coarse grid first.
 _CLOSE = 0.05
-_SCOUTING_ROUNDS, _SCOUT_ITERATIONS = 3, 120
-# A scout's minimum replaces the first one when it is lower by this share, which is more than their errors.
-_BETTER = 2e-3
 # A start for a jump process is halved, at most so often, until it costs within this factor of its mirror image.
 _TAMINGS, _UNEVEN = 30, 1.5
 
@@ -55,27 +52,22 @@ class _Exploration:
         return partial(_from_direction, self.timing, model, number), steps
 
     def look_further(self) -> None:
-        """Descend, on a short budget, along routes that scouting finds, for as long as they are clearly lower."""
-        timing, search, goal = self.timing, self.timing.search, self.timing.goal
-        first = best = self.found[0][1]
-        for _ in range(_SCOUTING_ROUNDS if is_worth_scouting(goal, first) else 0):
-            if (x := scout(goal, best)) is None:
-                break
-            search.allow(_SCOUT_ITERATIONS)
-            best.problem.engine.trace = None
-            try:
-                rival: Solution | None = goal.from_direction(search, best.problem, x, max(_BETTER, search.tolerance))
-            except Failure as failure:
-                rival = failure.solution if failure.final else None
-            if rival is None or not rival.point.loss < best.point.loss - _BETTER * best.point.action:
-                break
-            best = rival
-        if best is not first:
+        """Add a lower minimiser than those found, if scouting finds one."""
+        timing = self.timing
+        first = min((solution for _, solution in self.found), key=lambda one: one.point.loss, default=None)
+        if first is None and any(failure.final for failure in self.failures):
+            return
+        if (best := lowest_nearby(timing, first)) is not None and best is not first:
             self.attempt(lambda steps, rough: timing.settle(timing.refine(best, steps, rough)), best.problem.steps)
 
 
-def explore(timing: Timing, guess: Any, starts: Starts) -> tuple[list[tuple[Origin, Solution]], list[Failure]]:
-    """The distinct coarse minimisers, each with the way to find it again, and the failures of the other starts."""
+def explore(
+    timing: Timing, guess: Any, starts: Starts, scouts: bool
+) -> tuple[list[tuple[Origin, Solution]], list[Failure]]:
+    """The distinct coarse minimisers, each with the way to find it again, and the failures of the other starts.
+
+    With no `starts`, lower minimisers are scouted for if there is no guess, or if `scouts` says so.
+    """
     exploration, coarsest = _Exploration(timing), timing.coarsest
     given = [] if guess is None else [("guess", guess)]
     given += [(f"starts[{n}]", start) for n, start in enumerate(starts)] if isinstance(starts, Sequence) else []
@@ -88,7 +80,7 @@ def explore(timing: Timing, guess: Any, starts: Starts) -> tuple[list[tuple[Orig
         exploration.attempt(partial(read.solve, timing), max(coarsest.steps, steps))
     for number in range(1, starts if isinstance(starts, int) else 0):
         exploration.attempt(*exploration.numbered(number))
-    if starts is None and not guesses and exploration.found:
+    if starts is None and (scouts or not guesses):
         exploration.look_further()
     return exploration.found, exploration.failures
 

@@ -12,11 +12,14 @@ from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.goals import Goal, at_rest, brief, first_sample
 from ldtorch.instantons.objectives import Constrained, Iterate, Sample, sample
 from ldtorch.instantons.search import Failure, Search, Solution
+from ldtorch.instantons.thinning import ROUGH
 
-# A control whose cosine with the linear response is below this has left that regime.
-_NONLINEAR = 0.6
-# A descent shortens a smooth control a good deal, so one that is this much longer than the solution is worth a try.
-_PROMISING = 1.3
+NEARLY_LINEAR = 0.95
+"""A control whose cosine with the linear response is below this has left that regime."""
+# A control is a surprise when it goes this share of the way further than its part along a minimiser explains.
+_SURPRISE = 0.4
+# A descent shortens a random control a good deal, so one that costs this many times the solution is worth a try.
+_PROMISING = 2.0
 _MIRROR_HALVINGS = 5
 _RANDOM_RAYS, _RAY_ITERATIONS = 3, 60
 # A ray is searched out to 6¹⁰ times its first length, and a crossing is narrowed by this many halvings.
@@ -79,8 +82,8 @@ class Target(Goal):
 
     def _share(self, problem: Discretisation, x: Tensor) -> float:
         """How much of the way to a scalar target the control `x` goes. It is not finite if the path blows up."""
-        with torch.no_grad(), problem.engine.relaxed(1e-2):
-            return float((problem.evaluate(x)[1] - self.noiseless) / (self.level - self.noiseless))
+        with torch.no_grad(), problem.engine.relaxed(ROUGH):
+            return float(self._shares(problem.evaluate(x)[1]))
 
     def _crossing(self, problem: Discretisation, ray: Tensor) -> Tensor | None:
         """A multiple of `ray` at which a scalar observable is about on target."""
@@ -118,21 +121,34 @@ class Target(Goal):
             low, high = (scale, high) if math.isfinite(share) else (low, scale)
         return []
 
-    def may_have_rivals(self, solution: Solution) -> bool:
-        """Whether the minimiser is far from the linear response."""
+    def is_far_from_linear(self, solution: Solution) -> bool:
         problem, x = solution.problem, solution.point.x
-        if not x.any():
-            return False
         problem.engine.trace = None
-        if (rest := sample(problem, problem.zeros(), tolerance=1e-2)) is None:
+        if (rest := sample(problem, problem.zeros(), tolerance=ROUGH)) is None:
             return True
         response = (self.level - rest.value) @ rest.normals
-        return not response @ x > _NONLINEAR * response.norm() * x.norm()
+        return not response @ x > NEARLY_LINEAR * response.norm() * x.norm()
 
-    def scores(self, solution: Solution, lengths: Tensor, values: Tensor) -> Tensor:
-        """All that pass the target rank by length, ahead of the rest, which rank by how far they get."""
-        shares = (values - self.noiseless) / (self.level - self.noiseless)
-        return torch.where(shares >= 1, 1 / _PROMISING - solution.point.x.norm() / lengths, 2 - shares)
+    def is_surprised(self, known: Tensor, controls: Tensor, values: Tensor) -> bool:
+        likeness = (controls @ known / (known @ known)).clamp(min=0)
+        return bool((self._shares(values).clamp(max=1) > likeness + _SURPRISE).any())
+
+    def scores(self, best: Solution | None, lengths: Tensor, values: Tensor) -> Tensor:
+        """The cost, and for a control that falls short, a cautious guess of the cost that would not.
+
+        With no `best` to go by, those that pass the target score below −1, and the others by how far they get.
+        """
+        shares, costs = self._shares(values).clamp(0, 1), lengths**2 / 2
+        if best is None:
+            return -costs.rsqrt().log1p() * (shares == 1) - shares
+        price = float(best.point.multiplier * (self.level - self.noiseless))
+        return torch.maximum(costs / shares**4, costs + price * (1 - shares))
+
+    def promising(self, best: Solution | None) -> float:
+        return -1.0 if best is None else _PROMISING * float(best.point.x.square().sum()) / 2
+
+    def _shares(self, values: Tensor) -> Tensor:
+        return (values - self.noiseless) / (self.level - self.noiseless)
 
     @property
     def direction(self) -> float:

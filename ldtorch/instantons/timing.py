@@ -29,6 +29,14 @@ class Timing:
         """The minimum that grows out of the noiseless path."""
         return self.settle(self.goal.from_rest(self.search, self.regrid(self.coarsest, steps), tolerance))
 
+    def whole(self, solution: Solution) -> Discretisation:
+        """A grid for controls that take any route to the goal, as fine as that of `solution`."""
+        return solution.problem
+
+    def from_direction(self, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+        """The minimum near a multiple of `x`, a control on a `whole` grid."""
+        return self.goal.from_direction(self.search, problem, x, tolerance)
+
     def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
         """The same minimum on another number of steps."""
         return self.carry(solution, self.regrid(solution.problem, steps), tolerance)

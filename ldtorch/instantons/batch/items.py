@@ -33,7 +33,11 @@ class Items:
 
     def flat_starts(self) -> Tensor:
         """`(count, size)`."""
-        return self.setting.dynamics.start.expand(len(self), -1) if self.starts is None else self.starts.flatten(1)
+        return (
+            self.setting.dynamics.start.expand(len(self), -1)
+            if self.starts is None
+            else self.starts.reshape(len(self), -1)
+        )
 
 
 def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any) -> Items:

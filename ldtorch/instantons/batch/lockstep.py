@@ -20,6 +20,7 @@ from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.noiseless import spread, steps_for_rate, uniform_problem
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
+from ldtorch.instantons.target import NEARLY_LINEAR
 from ldtorch.numerics.rows import combine, dot
 from ldtorch.rollout.pieces import resample
 
@@ -29,8 +30,6 @@ _FIRST_STEPS, _RATE_SAMPLES = 50, 16
 _ROUGH_TOLERANCE = 1e-4
 # A descent that needs more rounds than this is in a flat valley, for which the single solver has better means.
 _ROUNDS = 60
-# A control whose cosine with the linear response is below this may have a lower rival.
-_NONLINEAR = 0.6
 
 
 def suits_lockstep(solver: Solver) -> bool:
@@ -136,7 +135,7 @@ class Lockstep:
             return confirm_minima(losses, towards_multipliers(losses, rest, aim), self.solver.rtol)
         points = confirm_minima(losses, towards_targets(losses, rest, aim), self.solver.rtol)
         response = combine(aim.level - rest.value, rest.normals())[torch.searchsorted(aim.item, points.aim.item)]
-        is_near = dot(response, points.x) > _NONLINEAR * response.norm(dim=1) * points.x.norm(dim=1)
+        is_near = dot(response, points.x) > NEARLY_LINEAR * response.norm(dim=1) * points.x.norm(dim=1)
         self.far_from_linear += points.aim.item[~is_near].tolist()
         return points
 

@@ -84,11 +84,11 @@ class BatchSolver:
             scout, failure = self._alone(index)
             if failure is not None:
                 return {other: instanton for other, instanton in found.items() if other not in doubtful}
-            if _is_lower(scout, found[index]):
+            if scout.is_below(found[index]):
                 guided = replace(self.items, guesses=[scout] * len(self.items))
                 rivals = Lockstep(self.solver, guided, self._report_round).solve(sorted(found)) | {index: scout}
                 found = {
-                    other: rivals[other] if other in rivals and _is_lower(rivals[other], own) else own
+                    other: rivals[other] if other in rivals and rivals[other].is_below(own) else own
                     for other, own in found.items()
                     if other in rivals or other not in doubtful
                 }
@@ -123,10 +123,6 @@ class BatchSolver:
     def _report_round(self, points: Iterates) -> None:
         worst = torch.where(points.loss.isfinite(), points.residual, 0).nan_to_num(0, 0).max()
         self.ledger.report(gradient=float(worst), steps=points.sample.from_states.shape[1])
-
-
-def _is_lower(one: Instanton, other: Instanton) -> bool:
-    return bool(one.action < other.action - 3 * (one.action_error + other.action_error))
 
 
 def _summary(batch: InstantonBatch) -> str:
