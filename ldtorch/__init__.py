@@ -33,6 +33,8 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.runtime.ranks import torchrun_group
     from ldtorch.runtime.storage import load, save
     from ldtorch.sampling.auto import AutoSampling
+    from ldtorch.sampling.averages.result import SCGF
+    from ldtorch.sampling.averages.scgf import scgf
     from ldtorch.sampling.cloning import Cloning
     from ldtorch.sampling.estimation import estimate
     from ldtorch.sampling.independent import Importance, MonteCarlo
@@ -89,6 +91,7 @@ __all__ = [
     "ReactionNetwork",
     "Riccati",
     "Rollout",
+    "SCGF",
     "SDE",
     "SPDE",
     "SampledExitTime",
@@ -114,6 +117,7 @@ __all__ = [
     "rate_function",
     "sample_exit_time",
     "save",
+    "scgf",
     "simulate",
     "tail_probability",
     "torchrun_group",

@@ -25,6 +25,7 @@ from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.problems.functions import is_condition, state_function
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -40,6 +41,8 @@ _ALONG = 0.995
 _SHORT_OF_SADDLE, _STARTS = 0.95, 6
 # It is solved for if it gets this far, and does not end this close to a saddle, as a share of that climb.
 _PROMISING, _NEAR_SADDLE = 0.7, 0.5
+# An instanton that comes this close to a saddle, by the same measure, is that saddle's own way out.
+_AT_SADDLE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,6 +113,8 @@ def exit_time(
     setting = Problem(model, domain, start, math.inf).bind()
     if setting.gauge.size != 1:
         raise InputError(f"domain returned shape {tuple(setting.gauge.shape)}. Return one number, negative inside.")
+    if is_condition(state_function(domain, "domain", setting.dynamics, False), setting.dynamics):
+        raise InputError("domain returned True or False. Return a number that is negative inside, such as x[0] - 1.")
     noise = noise_levels(eps, setting.dynamics.start)
     if not (height := float(Domain(setting).height(setting.dynamics.start).detach())) < 0:
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
@@ -138,7 +143,7 @@ def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Te
         transitions += [
             each
             for each in (best, *best.equivalents)
-            if len(each.fixed_points) == 2 and region.holds(each.path.detach().flatten(1)).all()
+            if len(each.fixed_points) == 2 and region.holds(_rows(each)).all()
         ]
     least = min((float(each.action.detach()) for each in transitions), default=0.0)
     counted = [each for each in transitions if each.action <= least + NEGLIGIBLE * eps.max()]
@@ -175,7 +180,7 @@ def _through_boundary(region: Domain, finder: Finder, others: list[_Exit], eps: 
 def _beside_saddles(region: Domain, finder: Finder, others: list[_Exit]) -> list[Instanton]:
     """Instantons that compete with the saddles. A plain search would crawl up to a saddle and never arrive."""
     (problem, noiseless), level = finder.solver.coarsest, region.rest.new_zeros(())
-    saddles = torch.stack([way.path.path[-1].detach().flatten() for way in others])
+    saddles = torch.stack([_rows(way.path)[-1] for way in others])
     with torch.no_grad():
         if not region.is_entered():
             return []
@@ -196,9 +201,14 @@ def _beside_saddles(region: Domain, finder: Finder, others: list[_Exit]) -> list
     return [each for each in found if not _passes(each, saddles, region.rest)]
 
 
+def _rows(way: Instanton | Transition) -> Tensor:
+    """Its path as flat states."""
+    return way.path.detach().reshape(len(way.path), -1)
+
+
 def _passes(instanton: Instanton, saddles: Tensor, rest: Tensor) -> bool:
-    distances = torch.cdist(instanton.path.flatten(1), saddles).amin(0)
-    return bool((distances < 0.05 * (saddles - rest).norm(dim=1)).any())
+    distances = torch.cdist(_rows(instanton), saddles).amin(0)
+    return bool((distances < _AT_SADDLE * (saddles - rest).norm(dim=1)).any())
 
 
 @torch.no_grad()

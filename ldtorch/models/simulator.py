@@ -1,7 +1,7 @@
 """A model that is known only through the user's own time step."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -28,6 +28,7 @@ class Simulator(Model):
 
     `t` and `dt` are floats. `x` is a copy, which may be changed in place, and must hold all that the step remembers.
     A call's `eps` does not reach the step, and only scales a multiplier. Paths are observed at the ends of steps.
+    A seed repeats a run only if all noise is drawn from `rng`.
 
     Args:
         dt: the longest step, for calls that are given no `steps`.
@@ -101,6 +102,18 @@ class _Call:
         return after.reshape(like.shape)
 
 
+@contextlib.contextmanager
+def _fixed_global_generators() -> Iterator[None]:
+    saved = np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            np.random.seed(0)
+            torch.default_generator.manual_seed(0)
+            yield
+    finally:
+        np.random.set_state(saved)
+
+
 class BlackBox(Dynamics):
     """The dynamics of a `Simulator`. Its noise counts as one control, which nothing can set."""
 
@@ -131,7 +144,8 @@ class BlackBox(Dynamics):
         raise min(errors, key=lambda error: isinstance(error, (TypeError, AttributeError, IndexError)))
 
     def _try(self, call: _Call, x: Tensor) -> Tensor:
-        return call(0.0, x, self._dt, 0)
+        with _fixed_global_generators():  # a legacy step may draw from those, and trials must be comparable
+            return call(0.0, x, self._dt, 0)
 
     def _is_batched(self, single: _Call, batch: _Call) -> bool:
         """Whether rows get their own noise and do not mix. Code for one state often runs on a batch, wrongly."""
@@ -148,7 +162,7 @@ class BlackBox(Dynamics):
 
     def fingerprint(self) -> list[Tensor]:
         first, second = (self._try(self._call, self._trial) for _ in range(2))
-        return [self.start, first] if torch.equal(first, second) else [self.start]  # it may ignore its generator
+        return [self.start, first] if torch.equal(first, second) else [self.start]  # it may have its own generator
 
     def _refuse(self, *arguments: Tensor) -> NoReturn:
         raise InputError(_NO_GRADIENT)

@@ -1,5 +1,6 @@
 """What is measured on a path: the observables as users write them, and bound to a model as gauges."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
@@ -7,10 +8,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ldtorch.errors import InputError
+from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.batching import Batched, takes_time
-from ldtorch.numerics.probes import probe
+from ldtorch.problems.conditions import margin_of
+from ldtorch.problems.functions import example_arguments, is_condition, state_function
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,7 @@ class Observable:
     def bind(self, dynamics: Dynamics, differentiable: bool, name: str = "observable") -> Gauge:
         """Probe the function, which messages call `name`, at the start of `dynamics`."""
         timed = takes_time(self.function, name, self.time_dependent)
-        start = dynamics.unpack(dynamics.start)
-        batched = probe(self.function, name, start, time_dependent=timed, differentiable=differentiable)
+        batched = state_function(self.function, name, dynamics, timed, differentiable)
         if batched.shape.numel() == 0:
             raise InputError(f"{name} returned no numbers. Return a scalar, or a vector of them.")
 
@@ -116,7 +117,7 @@ class FirstPassage(TimeMaximum):
     """`F` = the greatest value of `reach` before the horizon, and before `avoid` turns positive.
 
     So `above=z` asks whether `reach` gets to `z` first, and with `horizon=math.inf` that is a committor. Both are
-    scalar functions `f(x)` or `f(t, x)`.
+    scalar functions `f(x)` or `f(t, x)`, and `avoid` may be a condition such as `x[0] < 0`.
     """
 
     avoid: Callable[..., Any] | None = None
@@ -133,8 +134,37 @@ class FirstPassage(TimeMaximum):
         gauge = replace(super().bind(dynamics, differentiable, name), passage=True)
         if self.avoid is None:
             return gauge
-        other = FirstPassage(self.avoid, time_dependent=self.time_dependent).bind(dynamics, False, "avoid")
+        other = Stop(self.avoid, time_dependent=self.time_dependent).bind(dynamics, False, "avoid")
         return replace(gauge, avoid=other.at, time_dependent=gauge.time_dependent or other.time_dependent)
+
+    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
+        if is_condition(batched, dynamics):
+            raise InputError(
+                "reach, or domain, returned True or False, which does not tell how near a path is. Return a number: "
+                "x[0] with above=1 for a passage, or x[0] - 1 for the domain x[0] < 1."
+            )
+        return super()._gauge(at, batched, dynamics)
+
+
+class Stop(TimeMaximum):
+    """A function that ends a path where it turns positive, or a condition that does so where it holds."""
+
+    def bind(self, dynamics: Dynamics, differentiable: bool, name: str = "until") -> Gauge:
+        timed = takes_time(self.function, name, self.time_dependent)
+        batched, stop = state_function(self.function, name, dynamics, timed), self
+        if batched.shape.numel() != 1:
+            raise InputError(f"{name} returned shape {tuple(batched.shape)}. Return one number, positive to stop.")
+        if dynamics.gaussian and dynamics.controls and is_condition(batched, dynamics):
+            if (margin := margin_of(self.function, *example_arguments(dynamics, timed))) is not None:
+                stop = Stop(margin, time_dependent=timed)
+            else:
+                warnings.warn(
+                    f"{name} is a condition that can be looked at on the time grid only, so paths stop late by an "
+                    "error of order √dt. Return a number that turns positive there, such as x[0] - 1.",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+        return replace(Observable.bind(stop, dynamics, False, name), passage=True)
 
 
 class NoiseIntegral(Observable):

@@ -12,6 +12,8 @@ from ldtorch.problems.observables import Gauge
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.streams import Stream, arranged, joined
 
+FAILURE_CURE = "Use more steps, or guard the model where it leaves its domain, as with x.clamp(min=0).sqrt()."
+
 
 class Move(NamedTuple):
     """Particles after one random draw, and the likelihood of that draw."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -112,6 +112,16 @@ class Cloning(SamplingMethod):
         return tried[effective.argmax() if effective.any() else -1]
 
 
+class Descendants(NamedTuple):
+    """One rank's particles at the horizon. The tensors are `(groups, local, ...)`."""
+
+    log_weights: Tensor
+    origins: Tensor
+    history: Tensor
+    failures: int
+    arrivals: Tensor | None
+
+
 class Population(Sampler):
     """Each group of `members` particles is a replicate. With several ranks, every group is spread over them all.
 
@@ -144,39 +154,42 @@ class Population(Sampler):
         rows = None if arrivals[0] is None else torch.cat(arrivals, 1).flatten(0, 1)
         return Tally.of(torch.cat(log_weights, 1), sum(failures), kept, torch.cat(origins, 1).flatten(), None, rows)
 
-    def evolve(
-        self, groups: int, ranks: Ranks, own: Stream, shared: Stream
-    ) -> tuple[Tensor, Tensor, Tensor, int, Tensor | None]:
-        """This rank's final log weights, ancestors, kept states, failures and arrivals, as `(groups, local, ...)`."""
-        task, settings, shape = self.task, self.settings, (groups, self.members // ranks.size)
+    def evolve(self, groups: int, ranks: Ranks, own: Stream, shared: Stream) -> Descendants:
+        """This rank's part of `groups` populations at the horizon."""
+        task, shape = self.task, (groups, self.members // ranks.size)
         swarm = Swarm(task, self.tilt, math.prod(shape), own)
-        origins = torch.arange(math.prod(shape), device=own.device) + ranks.rank * math.prod(shape)
-        # The weight is `offset + merit`. Selections change the offset, which the final weight keeps, and not the merit.
-        offset, merit = task.times.new_zeros(2, len(origins), dtype=torch.float64)
-        failures = origins.new_zeros(())
-        for index, stop in enumerate(_stops(task, settings.selections) if self.merit is not None else ()):
-            swarm.advance_to(stop)
-            merit, failed = self._next_merit(index, swarm, merit), task.question.failed(swarm.particles)
-            log_weights = (
-                (offset + merit).masked_fill_(failed | task.chain.is_lost(swarm.particles), -math.inf).view(shape)
-            )
-            selection = Selection(log_weights, settings.threshold, settings.resampling, shared, ranks)
-            if selection.due.any():
-                failures += (failed.view(shape) & selection.due).sum()
-                offset = torch.where(selection.due, selection.log_mean - merit.view(shape), offset.view(shape))
-                offset, merit, origins, *rows = selection.apply([offset.flatten(), merit, origins, *swarm.rows()])
-                swarm.replace(rows)
+        offset, origins, failures = self._select_along(swarm, shape, ranks, shared)
         swarm.advance_to(task.steps)
         log_weights, failed = swarm.outcome()
-        log_weights = log_weights + offset - math.log(self.members)
         arrivals = task.chain.arrivals(swarm.particles)
-        return (
-            log_weights.view(shape),
+        return Descendants(
+            (log_weights + offset - math.log(self.members)).view(shape),
             origins.view(shape),
             swarm.history.unflatten(0, shape),
             int(failures + failed.sum()),
             None if arrivals is None else arrivals.unflatten(0, shape),
         )
+
+    def _select_along(
+        self, swarm: Swarm, shape: tuple[int, int], ranks: Ranks, shared: Stream
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Take `swarm` through the selections. Returns their log factors on each weight, the ancestors and failures."""
+        task, settings, count = self.task, self.settings, math.prod(shape)
+        origins = torch.arange(count, device=shared.device) + ranks.rank * count
+        # The weight is `offset + merit`. Selections change the offset, which the final weight keeps, and not the merit.
+        offset, merit = task.times.new_zeros(2, count, dtype=torch.float64)
+        failures = origins.new_zeros(())
+        for index, stop in enumerate(_stops(task, settings.selections) if self.merit is not None else ()):
+            swarm.advance_to(stop)
+            merit, failed = self._next_merit(index, swarm, merit), task.question.failed(swarm.particles)
+            log_weights = (offset + merit).masked_fill_(failed | task.chain.is_lost(swarm.particles), -math.inf)
+            selection = Selection(log_weights.view(shape), settings.threshold, settings.resampling, shared, ranks)
+            if selection.due.any():
+                failures += (failed.view(shape) & selection.due).sum()
+                offset = torch.where(selection.due, selection.log_mean - merit.view(shape), offset.view(shape))
+                offset, merit, origins, *rows = selection.apply([offset.flatten(), merit, origins, *swarm.rows()])
+                swarm.replace(rows)
+        return offset, origins, failures
 
     def _next_merit(self, index: int, swarm: Swarm, earlier: Tensor) -> Tensor:
         """The merit now. A particle that has none, or has arrived, keeps what it had."""

@@ -22,19 +22,28 @@ class Groups:
     draw: Callable[[int, Stream], Batch]
     capacity: int
     rounds: Rounds
+    attempt: int = 0
+    """A later attempt discards the groups of an earlier one."""
 
     def run(self, wanted: Callable[[Batch | None], int], bar: Progress, figures: Callable[[Batch], dict]) -> Batch:
         """Draw until no more groups are `wanted`, given those so far. The ranks share each round."""
-        found, ranks = self.rounds.state, self.rounds.ranks
+        ranks = self.rounds.ranks
+        found = self.rounds.state[1] if self.rounds.state and saved_attempt(self.rounds) == self.attempt else None
         while (left := wanted(found)) > 0:
             count = min(left, self.capacity * ranks.size)
             own, stream = self.rounds.share(count), self.rounds.streams()[0]
             batches = [found, *ranks.gather(lambda n=own, s=stream: self.draw(n, s) if n else None)]  # type: ignore[misc]
             present = [batch for batch in batches if batch is not None]
             found = {name: torch.cat([batch[name] for batch in present]) for name in present[0]}
-            self.rounds.finish(found)
+            self.rounds.finish((self.attempt, found))
             bar.report(count, **figures(found))
+        assert found is not None
         return found
+
+
+def saved_attempt(rounds: Rounds) -> int:
+    """The attempt from which a run resumes."""
+    return rounds.state[0] if rounds.state else 0
 
 
 def standard_error(values: Tensor) -> Tensor:

@@ -18,7 +18,9 @@ def pose(setting: Setting, kind: str, level: Tensor, eps: float, scheme: str, is
     """
     dynamics, gauge = setting.dynamics, setting.gauge
     if gauge.passage and kind == "above" and (dynamics.controls or is_plain):
-        return Question(stopping_chain(dynamics, eps, gauge, level, scheme, setting.steps), kind, level)
+        # With no horizon no instanton tells what a first-order step costs, so "auto" takes none.
+        steps = setting.steps if setting.horizon < math.inf else None
+        return Question(stopping_chain(dynamics, eps, gauge, level, scheme, steps), kind, level)
     if gauge.passage and (gauge.avoid is not None or setting.horizon == math.inf):
         cure = (
             'With no noise in time it takes method="monte_carlo" alone.'

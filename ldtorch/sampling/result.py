@@ -12,8 +12,9 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import to_tensor
 from ldtorch.runtime.results import Result
+from ldtorch.sampling.chain import FAILURE_CURE
 from ldtorch.sampling.paths import Paths
-from ldtorch.sampling.sampler import Sampler
+from ldtorch.sampling.sampler import Sampler, Task
 from ldtorch.sampling.tally import Moments, Tally
 
 _CONFIDENCE = 0.95
@@ -139,7 +140,9 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
 
     log_value, relative_error = number(moments.log_mean), number(_relative_error(sampler, moments))
     log_bound = (
-        log_value + NormalDist().inv_cdf(_CONFIDENCE) * relative_error if tally.hits else number(_log_ceiling(tally))
+        log_value + NormalDist().inv_cdf(_CONFIDENCE) * relative_error
+        if tally.hits
+        else number(_log_ceiling(task, tally))
     )
     bound = (log_bound.clamp(max=0) if task.question.is_threshold else log_bound).exp()
     repeats = None if tally.undecided else repeats  # the run was cut short
@@ -190,8 +193,10 @@ def _relative_error(sampler: Sampler, moments: Moments) -> float:
     return math.hypot(sampler.relative_error(moments), rounding, sampler.task.own_bias)
 
 
-def _log_ceiling(tally: Tally) -> float:
+def _log_ceiling(task: Task, tally: Tally) -> float:
     """With no hits: the greatest chance of a hit that would let all the replicates miss, times what one is worth."""
+    if task.is_hopeless:
+        return -math.inf
     if not tally.ceilings.count:
         return math.inf
     return tally.ceilings.log_mean + math.log(-math.expm1(math.log1p(-_CONFIDENCE) / tally.replicates.count))
@@ -225,10 +230,12 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
     task, found = sampler.task, []
     if tally.failures:
         found.append(
-            f"{tally.failures} particles turned NaN or infinite and count as misses, among {result.samples}. Use more "
-            "steps, or guard the model where it leaves its domain, as with x.clamp(min=0).sqrt()."
+            f"{tally.failures} particles turned NaN or infinite and count as misses, among {result.samples}. "
+            + FAILURE_CURE
         )
-    if not tally.hits:
+    if task.is_hopeless:
+        found.append("avoid is positive at the start, so the probability is exactly 0. Check its sign.")
+    elif not tally.hits:
         trouble = task.guide.trouble
         cause = "Use more samples, a guided method or a better guide or score."
         if task.guide.is_out_of_reach:

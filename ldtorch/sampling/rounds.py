@@ -36,7 +36,7 @@ class Rounds:
         self.checkpoint = Checkpoint(
             path if self.ranks.rank == 0 else None, lambda: {**identify(), "seed": given, "ranks": self.ranks.size}
         )
-        fresh = {"seed": secrets.randbits(62) if given is None else given, "finished": 0, "state": None}
+        fresh: dict[str, Any] = {"seed": secrets.randbits(62) if given is None else given, "finished": 0, "state": None}
         self.saved: dict[str, Any] = self.ranks.first(lambda: self.checkpoint.restore(like.device) or fresh)
         self.seed: int = self.saved["seed"]
 

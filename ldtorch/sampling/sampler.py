@@ -47,6 +47,14 @@ class Task:
         return self.guide.step_bias if self.is_continuous and math.isfinite(self.guide.step_bias) else 0.0
 
     @property
+    def is_hopeless(self) -> bool:
+        """Whether the one start is already where paths stop short of the event."""
+        chain, dynamics = self.chain, self.chain.dynamics
+        if chain.gauge is None or chain.gauge.avoid is None or dynamics.inputs or dynamics.ensemble is not None:
+            return False
+        return bool(chain.is_lost(chain.begin(1, Stream(0, 0, self.times)).particles))
+
+    @property
     def steps(self) -> int:
         return len(self.times) - 1
 

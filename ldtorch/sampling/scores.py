@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.numerics.batching import takes_time
-from ldtorch.numerics.probes import probe
+from ldtorch.problems.functions import state_function
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.sampler import Task
 from ldtorch.sampling.streams import Stream
@@ -37,8 +37,7 @@ def user_score(chain: Chain, times: Tensor, function: Callable[..., Any]) -> Sco
 def timed_score(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, Tensor], Tensor]:
     """The same as a function of the time and the particles."""
     dynamics = chain.dynamics
-    timed = takes_time(function, "score")
-    batched = probe(function, "score", dynamics.unpack(dynamics.start), time_dependent=timed, differentiable=False)
+    batched = state_function(function, "score", dynamics, takes_time(function, "score"))
     if batched.shape.numel() != 1:
         raise InputError(f"score returned shape {tuple(batched.shape)}. Return one number, greater nearer the event.")
     return lambda t, particles: batched(t, dynamics.observed(particles[:, : dynamics.size])).reshape(-1)

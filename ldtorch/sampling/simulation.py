@@ -11,17 +11,20 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import Model, require_model
+from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.numerics.batching import takes_time
+from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.problems.observables import Stop
 from ldtorch.problems.problem import identity_of
 from ldtorch.runtime.memory import require_memory
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.storage import PathLike
-from ldtorch.sampling.chain import Chain
+from ldtorch.sampling.chain import FAILURE_CURE, Chain
 from ldtorch.sampling.choice import choose_chain, resolving_steps
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.pace import MAX_STEPS, bounded_steps, open_step, stopping_chain
-from ldtorch.sampling.passage.until import until_gauge, walk_until
+from ldtorch.sampling.passage.until import walk_until
 from ldtorch.sampling.paths import Paths, checked_times
 from ldtorch.sampling.rounds import Rounds, chunk_size
 from ldtorch.sampling.simulated import own_steps
@@ -63,8 +66,8 @@ def simulate(
         steps: the number of time steps over the horizon. By default, enough to resolve typical paths.
         times: the rising moments at which to keep the states; steps are shortened to land on them. By default every
             step is kept, or 101 even times if `steps` is not given.
-        until: a function `f(x)` or `f(t, x)`. A path stops where it turns positive, stays there, and costs nothing
-            more. The horizon may then be `math.inf`, with `steps` counting those in a unit of time.
+        until: a function `f(x)` or `f(t, x)`. A path stops where it turns positive or true, stays there, and costs
+            nothing more. The horizon may then be `math.inf`, with `steps` counting those in a unit of time.
         max_steps: with no horizon, the budget of steps. A path that outlasts it raises a `ConvergenceError`.
         seed: repeats a run. By default a fresh one is drawn, and the result tells it.
         scheme: "euler" (Euler–Maruyama, exponential for fields) or "second_order". "auto" is the first when `steps`
@@ -79,45 +82,65 @@ def simulate(
     horizon = positive_number(horizon, "horizon", allow_infinite=until is not None)
     samples, max_steps = whole_number(samples, "samples"), whole_number(max_steps, "max_steps")
     steps, eps = None if steps is None else whole_number(steps, "steps"), positive_number(eps, "eps")
-    dynamics = model.at_noise(eps).bind(start, differentiable=False)
-    like, gauge = dynamics.start.detach(), None if until is None else until_gauge(until, dynamics)
-    kept = _kept_times(times, horizon, steps, like)
-    steps = own_steps(dynamics, horizon, steps)
-    chain = choose_chain(dynamics, eps, None, scheme, steps)
-    if gauge is not None:
-        chain = stopping_chain(dynamics, eps, gauge, like.new_zeros(1), scheme, steps, strict=True)
-    chain.horizon = horizon if horizon < math.inf else 0.0
-    needed = 2 * len(kept) * samples * dynamics.shape.numel() * like.element_size()
-    require_memory(needed, like.device, f"Keeping {samples} paths at {len(kept)} times", "Ask for fewer times.")
+    with outside_inference_mode(), torch.no_grad():
+        dynamics = model.at_noise(eps).bind(start, differentiable=False)
+        like = dynamics.start.detach()
+        kept, steps = _kept_times(times, horizon, steps, like), own_steps(dynamics, horizon, steps)
+        chain = _chain(dynamics, eps, until, scheme, steps)
+        chain.horizon = horizon if horizon < math.inf else 0.0
+        needed = 2 * len(kept) * samples * dynamics.shape.numel() * like.element_size()
+        require_memory(needed, like.device, f"Keeping {samples} paths at {len(kept)} times", "Ask for fewer times.")
 
-    def identify() -> dict[str, Any]:
-        settings = {"eps": chain.eps, "samples": samples, "steps": steps, "times": kept, "scheme": scheme}
-        stop = None if gauge is None else [gauge.at(*dynamics.sample_points()[:2]), max_steps]
-        return {"model or start": identity_of(dynamics), "horizon": horizon, "until": stop, **settings}
+        def identify() -> dict[str, Any]:
+            settings = {"eps": eps, "samples": samples, "steps": steps, "times": kept, "scheme": scheme}
+            stop = None if chain.gauge is None else [chain.gauge.at(*dynamics.sample_points()[:2]), max_steps]
+            return {"model or start": identity_of(dynamics), "horizon": horizon, "until": stop, **settings}
 
-    with torch.no_grad(), Rounds(seed, group, checkpoint, identify, like) as rounds:
-        legs = _plan(chain, kept, horizon, steps, max_steps)
-        with Progress("simulate", progress, callback, total=samples) as bar:
-            states, stops = _draw(chain, legs, samples, rounds, bar)
-    failures = int((~states[-1].reshape(samples, -1).isfinite().all(-1)).sum())
-    if failures:
+        with Rounds(seed, group, checkpoint, identify, like) as rounds:
+            legs = _plan(chain, kept, horizon, steps, max_steps)
+            with Progress("simulate", progress, callback, total=samples) as bar:
+                states, stops = _draw(chain, legs, samples, rounds, bar)
+    paths = Paths(like.new_tensor(kept), states[: len(kept)], None, _steps(legs), _failures(states[-1]), rounds.seed)
+    if until is not None:
+        paths = replace(paths, hitting_times=stops[:, -1], hitting_states=dynamics.unpack(stops[:, :-1]))
+    return paths if horizon < math.inf else _all_stopped(paths, legs)
+
+
+def _chain(dynamics: Dynamics, eps: float, until: Any, scheme: str, steps: int | None) -> Chain:
+    if until is None:
+        return choose_chain(dynamics, eps, None, scheme, steps)
+    takes_time(until, "until")
+    gauge = Stop(until).bind(dynamics, False)
+    return stopping_chain(dynamics, eps, gauge, dynamics.start.new_zeros(1), scheme, steps, strict=True)
+
+
+def _steps(legs: list[Leg]) -> int:
+    return sum(count for *_, count in legs)
+
+
+def _failures(last: Tensor) -> int:
+    """How many of the `last` states are not finite. It warns of any."""
+    if failures := int((~last.reshape(len(last), -1).isfinite().all(-1)).sum()):
         warnings.warn(
-            f"{failures} of {samples} paths turned NaN or infinite, and are kept as such. Use more steps, or guard "
-            "the model where it leaves its domain, as with x.clamp(min=0).sqrt().",
+            f"{failures} of {len(last)} paths turned NaN or infinite, and are kept as such. {FAILURE_CURE}",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    paths = Paths(like.new_tensor(kept), states[: len(kept)], None, sum(n for *_, n in legs), failures, rounds.seed)
-    if gauge is None:
-        return paths
-    paths = replace(paths, hitting_times=stops[:, -1], hitting_states=dynamics.unpack(stops[:, :-1]))
-    if horizon == math.inf and (running := int(stops[:, -1].isinf().sum()) - failures):
+    return failures
+
+
+def _all_stopped(paths: Paths, legs: list[Leg]) -> Paths:
+    """`paths` that had no horizon, with the steps that the longest took. Their last leg was the budget."""
+    assert paths.hitting_times is not None
+    times, (began, dt, budget) = paths.hitting_times, legs[-1]
+    if running := int(times.isinf().sum()) - paths.failures:
         raise ConvergenceError(
-            f"{running} of {samples} paths had not stopped within the budget of max_steps={max_steps} steps of length "
-            f"{legs[-1][1]:.3g}. They may never do so: give a finite horizon, or raise max_steps.",
+            f"{running} of {len(times)} paths had not stopped within the budget of max_steps={budget} steps of length "
+            f"{dt:.3g}. They may never do so: give a finite horizon, or raise max_steps.",
             paths,
         )
-    return paths
+    latest = float(times.nan_to_num(posinf=0).max())
+    return replace(paths, steps=_steps(legs[:-1]) + max(math.ceil((latest - began) / dt), 0))
 
 
 def _kept_times(times: Any, horizon: float, steps: int | None, like: Tensor) -> list[float]:
@@ -149,7 +172,7 @@ def _draw(chain: Chain, legs: list[Leg], samples: int, rounds: Rounds, bar: Prog
     chunks: list[tuple[Tensor, Tensor]] = rounds.state or []
     done, ranks = sum(len(stops) for _, stops in chunks), rounds.ranks
     capacity, is_even = chunk_size(chain.footprint, rounds.like), len({dt for _, dt, _ in legs}) == 1
-    chain.expect(min(capacity, rounds.share(samples)), is_even * rounds.share(samples) * sum(n for *_, n in legs))
+    chain.expect(min(capacity, rounds.share(samples)), is_even * rounds.share(samples) * _steps(legs))
     numbers = torch.arange(samples, device=rounds.like.device)
     quantiles = (numbers + rounds.side_stream(0).uniforms(1, dtype=torch.float64)) / samples
     while done < samples:

@@ -16,6 +16,7 @@ from ldtorch.sampling.streams import Stream
 
 MODEL = ld.SDE(lambda x: 0 * x)
 PROBLEM = ld.Problem(MODEL, lambda x: x[0], [0.0], 1.0, steps=10)
+PASSAGE = ld.Problem(MODEL, ld.FirstPassage(lambda x: x[0]), [0.0], 1.0, steps=20)
 CLONING = ld.Cloning(score=lambda t, x: x[0], strength=3.0, threshold=1, selections=4)
 METHODS = ["monte_carlo", "importance", CLONING, "splitting", "auto"]
 SMALL_CHUNK = 4000
@@ -51,6 +52,10 @@ def share(folder, group):
     results = {
         "estimates": [estimate(method, group=group, paths=[0.5, 1]) for method in METHODS],
         "paths": ld.simulate(MODEL, [0.0], 1.0, samples=5001, steps=4, group=group),
+        "passage": ld.estimate(PASSAGE, above=4, method="splitting", guide=False, seed=0, group=group),
+        "stops": ld.simulate(MODEL, [0.0], 1.0, samples=5001, steps=4, until=lambda x: x[0] > 1, seed=0, group=group),
+        "exit": ld.sample_exit_time(MODEL, [0.0], lambda x: x[0].abs() - 1, steps=20, seed=0, group=group),
+        "scgf": ld.scgf(ld.SDE(lambda x: -x), lambda x: x[0], [1.0], horizon=24, samples=256, seed=0, group=group),
         "selected": selected(group),
         "refusal": refusal(group),
     }

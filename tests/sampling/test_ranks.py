@@ -44,6 +44,11 @@ def test_two_ranks_share_the_work_and_survive_the_loss_of_one(tmp_path):
     assert isinstance(first["paths"], Paths)
     assert torch.equal(first["paths"].states, second["paths"].states)
     assert len(first["paths"].states.sin().sum(0).unique()) == 5001
+    for name, exact in (("passage", 2 * norm.sf(4)), ("exit", 1)):
+        assert first[name].value == second[name].value
+        assert abs(first[name].value - exact) < 3.5 * first[name].std_error < 0.5 * exact
+    assert first["stops"].hitting_times.isfinite().double().mean() == pytest.approx(2 * norm.sf(1), abs=0.02)
+    assert first["scgf"].values == second["scgf"].values == pytest.approx(0.5, abs=0.01)
     # Offspring stay where they are while there is room, and only the surplus moves.
     assert first["selected"].tolist() == [[1, 1, 1, 2, 4, 5, 17, 17], [10, 12, 2, 3, 15, 15, 15, 15]]
     assert (first["refusal"], second["refusal"]) == ("Rank 1 raised InputError: no second item", "no second item")

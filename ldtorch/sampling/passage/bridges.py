@@ -37,7 +37,9 @@ class BridgedChain(StoppingChain):
         heights = [barrier.function(times[:, None], states)[..., 0] for barrier in self.barriers]
         is_clear = torch.ones_like(x[:, 0], dtype=torch.bool)
         for barrier, height in zip(self.barriers, heights, strict=True):
-            is_clear &= barrier.level - height.amax(0) > _NEAR * self._variance(barrier, times[0], dt, x).sqrt()
+            highest, step = height.max(0)
+            nearest = states.gather(0, step[None, :, None].expand(1, *x.shape))[0]
+            is_clear &= barrier.level - highest > _NEAR * self._variance(barrier, times[step], dt, nearest).sqrt()
         near = (~is_clear).nonzero()[:, 0]
         if not len(near):
             return Leg(move, near, near.bool(), self.mark(times[:0], x[:0]))

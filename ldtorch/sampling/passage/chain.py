@@ -81,6 +81,10 @@ class StoppingChain(Chain):
         """The score `(count,)` that the goal itself supplies."""
         return self.barriers[0].function(t, x)[:, 0]
 
+    def is_stuck(self, x: Tensor) -> Tensor:
+        """Which states can never move again, `(count,)`."""
+        return torch.zeros_like(x[:, 0], dtype=torch.bool)
+
     def mark(self, times: Tensor, x: Tensor) -> Tensor:
         """The marks of stops that are known exactly."""
         return torch.cat([x, times[:, None]], 1)

@@ -15,6 +15,8 @@ Function = Callable[[Tensor, Tensor], Tensor]
 
 # The steps between selections adapt to hold the strata's crowding within these bounds, up to this many.
 _CROWDING, _LONGEST_INTERVAL, _ADAPTATION = (2.0, 3.0), 128, 1.3
+# An exact chain can stop anywhere, so it selects at multiples of this share of a step.
+_EXACT_GRAIN = 2.0**-6
 
 
 class Arrived(NamedTuple):
@@ -44,14 +46,15 @@ class Flock:
         push: Function | None = None,
     ) -> None:
         self.chain, self.members, self.stream, self.score, self.push = chain, members, stream, score, push
-        self.groups, self.failures, self.particle_steps = len(x) // members, 0, 0
+        self.groups, self.failures = len(x) // members, 0
         self.weights = x.new_full((len(x),), 1 / members, dtype=torch.float64)
         self.origins = self.slots = torch.arange(len(x), device=x.device)
         self.history = x.new_empty(len(x), 0, chain.size)
         self.arrived = self.weights.new_zeros(self.groups)
         """The weight that has reached the goal in each group, since the last `collect`."""
         self._marked: list[Arrived] = []
-        self._interval, self._due = 1.0, 1
+        self._grain = _EXACT_GRAIN if chain.exact else 1.0
+        self._interval, self._due = self._grain, math.inf if score is None else self._grain
         self.x = x
         self._retire(chain.standing(x))
 
@@ -62,24 +65,20 @@ class Flock:
 
     def advance(self, t: float, dt: float, steps: int, is_over: Callable[[], bool] = bool) -> None:
         """Take `steps` steps from the time `t`, or fewer if none is left running or the run `is_over`."""
-        done = 0
+        done = 0.0
         while done < steps and len(self.x) and not is_over():
-            burst, now = min(self.chain.burst(len(self.x)), steps - done), t + done * dt
-            if self.push is not None:
-                burst, tilt = 1, self.push(self.x.new_full((), now), self.x)
-                leg = self.chain.run(now, dt, 1, self.x, self.stream, tilt)
-                self.weights = self.weights * leg.move.log_ratio(tilt).double().exp()
-            else:
-                burst = burst if self.score is None else min(burst, self._due)
-                leg = self.chain.run(now, dt, burst, self.x, self.stream)
-            done, self._due, self.particle_steps = (
-                done + burst,
-                self._due - burst,
-                self.particle_steps + burst * len(self.x),
-            )
-            self._retire(leg)
+            burst = min(self.chain.burst(len(self.x)) if self.push is None else 1, steps - done, self._due)
+            self._retire(self._run(t + done * dt, dt, burst))
+            done, self._due = done + burst, self._due - burst
             if self.score is not None and not self._due and len(self.x):
                 self._select(self.score(self.x.new_full((), t + done * dt), self.x))
+
+    def _run(self, t: float, dt: float, steps: float) -> Leg:
+        tilt = None if self.push is None else self.push(self.x.new_full((), t), self.x)
+        leg = self.chain.run(t, dt * steps / math.ceil(steps), math.ceil(steps), self.x, self.stream, tilt)
+        if tilt is not None:
+            self.weights = self.weights * leg.move.log_ratio(tilt).double().exp()
+        return leg
 
     def keep(self) -> None:
         """Add the present states to each particle's history."""
@@ -130,5 +129,5 @@ class Flock:
         self._take(rows[live].gather(1, strata.parents).flatten(), strata.weights.flatten(), slots.flatten())
         crowding = float(strata.crowding)
         change = _ADAPTATION ** ((crowding < _CROWDING[0]) - (crowding > _CROWDING[1]))
-        self._interval = min(max(self._interval * change, 1.0), _LONGEST_INTERVAL)
-        self._due = round(self._interval)
+        self._interval = min(max(self._interval * change, self._grain), _LONGEST_INTERVAL)
+        self._due = self._grain * round(self._interval / self._grain)

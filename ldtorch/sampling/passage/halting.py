@@ -28,6 +28,9 @@ class HaltingChain(StoppingChain):
     def burst(self, count: int) -> int:
         return _BURST
 
+    def is_stuck(self, x: Tensor) -> Tensor:
+        return (self.dynamics.rates(x.new_zeros(()), x) <= 0).all(-1) & (not self.dynamics.time_dependent)
+
     def _inside(self, t: Tensor, x: Tensor) -> Tensor:
         passed = torch.stack([barrier.is_passed(barrier.gap(t, x)) for barrier in self.barriers])
         return (~passed.any(0))[..., None].to(x.dtype)

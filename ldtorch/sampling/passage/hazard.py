@@ -50,7 +50,7 @@ class Hazard:
             "Check that the noise can reach the boundary, give a better score or more samples, or raise max_steps."
         )
 
-    def draw(self, groups: int, steps: int, stream: Stream) -> Batch:
+    def draw(self, steps: int, groups: int, stream: Stream) -> Batch:
         """For each group and window of `steps` steps, the weight that `exits` and the time that `stays` inside."""
         flock = self._flock(groups, stream)
         arrivals, stays = zip(*(self._window(flock, n * steps, steps) for n in range(self.WINDOWS)), strict=True)

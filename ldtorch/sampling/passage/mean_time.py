@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,12 +14,14 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Model
 from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.numerics.batching import takes_time
+from ldtorch.numerics.derivatives import outside_inference_mode
 from ldtorch.problems.observables import FirstPassage
-from ldtorch.problems.problem import Problem
+from ldtorch.problems.problem import Problem, Setting
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
-from ldtorch.sampling.groups import Batch, Groups
+from ldtorch.sampling.chain import FAILURE_CURE
+from ldtorch.sampling.groups import Batch, Groups, saved_attempt
 from ldtorch.sampling.passage.hazard import Hazard, mean_time, settling_doubt
 from ldtorch.sampling.passage.pace import MAX_STEPS, open_step, stopping_chain
 from ldtorch.sampling.rounds import Rounds, chunk_size
@@ -29,6 +32,8 @@ from ldtorch.sampling.simulated import own_steps
 _GROUPS, _MEMBERS, _MOST_GROUPS = 16, 512, 4096
 # Beyond this relative error the groups are too skewed for their spread to be an error bar.
 _TRUSTED_ERROR = 0.3
+# A run is made at most this often, with windows twice as long each time.
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +98,8 @@ def sample_exit_time(
         rtol: sample until the relative standard error is this small.
         steps: the number of time steps in a unit of time. By default they resolve the flow and the domain.
         max_steps: the budget of steps within which the rate must settle.
-        seed, scheme, strict, group, callback, checkpoint: as for `estimate`.
+        scheme: "euler" or "second_order". "auto" is the best that the model has.
+        seed, strict, group, callback, checkpoint: as for `estimate`.
 
     Raises:
         ConvergenceError: when the rate does not settle, or the budget ends before `rtol` is met.
@@ -102,46 +108,57 @@ def sample_exit_time(
     eps, max_steps = positive_number(eps, "eps"), whole_number(max_steps, "max_steps")
     rtol = None if rtol is None else positive_number(rtol, "rtol")
     members, most = _sizes(samples, rtol)
-    setting = Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps).bind(differentiable=False)
-    dynamics, like = setting.dynamics, setting.dynamics.start.detach()
-    if dynamics.time_dependent or setting.gauge.time_dependent or not dynamics.controls:
+    with outside_inference_mode(), torch.no_grad():
+        setting = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
+        like, steps = setting.dynamics.start.detach(), own_steps(setting.dynamics, math.inf, setting.steps)
+        chain = stopping_chain(setting.dynamics, eps, setting.gauge, like.new_zeros(1), scheme, None)
+        ranking = chain.nearness if score is None else timed_score(chain, score)
+
+        def identify() -> dict[str, Any]:
+            t, x, _ = setting.dynamics.sample_points()
+            options = {"eps": eps, "samples": [members, most], "rtol": rtol, "scheme": scheme, "max_steps": max_steps}
+            return {**setting.identity(), "score": ranking(t[0], x), **options}
+
+        hazard = Hazard(chain, open_step(chain, steps), ranking, members)
+        with Rounds(seed, group, checkpoint, identify, like) as rounds, Progress("exit", progress, callback) as bar:
+            found, window = _measure(hazard, partial(_wanted, rtol, most), max_steps, rounds, bar)
+        result = _summarise(found, hazard, window, rtol, rounds.seed)
+    _vouch(result, found, strict)
+    return result
+
+
+def _measure(
+    hazard: Hazard, wanted: Callable[[Batch | None], int], max_steps: int, rounds: Rounds, bar: Progress
+) -> tuple[Batch, int]:
+    """What the groups found, and the steps of their windows. Those are lengthened while the rate still changes."""
+    capacity = max(1, chunk_size(hazard.chain.footprint, rounds.like) // hazard.members)
+    shortest = rounds.ranks.first(lambda: hazard.settling_steps(capacity, max_steps, rounds.side_stream(0)))
+    for attempt in range(saved_attempt(rounds), _ATTEMPTS):
+        window = shortest * 2**attempt
+        groups = Groups(partial(hazard.draw, window), capacity, rounds, attempt)
+        found = groups.run(wanted, bar, partial(_figures, hazard.members))
+        if not settling_doubt(found) or 2 * window > max_steps:
+            break
+    return found, window
+
+
+def _bind(problem: Problem) -> Setting:
+    setting = problem.bind(differentiable=False)
+    if setting.dynamics.time_dependent or setting.gauge.time_dependent or not setting.dynamics.controls:
         raise InputError(
             "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time. Use "
             "ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
         )
-    steps = own_steps(dynamics, math.inf, setting.steps)
-    chain = stopping_chain(dynamics, eps, setting.gauge, like.new_zeros(1), scheme, steps)
-    ranking = chain.nearness if score is None else timed_score(chain, score)
+    return setting
 
-    def identify() -> dict[str, Any]:
-        t, x, _ = dynamics.sample_points()
-        options = {"eps": eps, "samples": [members, most], "rtol": rtol, "scheme": scheme, "max_steps": max_steps}
-        return {**setting.identity(), "score": ranking(t[0], x), **options}
 
-    def wanted(found: Batch | None) -> int:
-        count = 0 if found is None else len(found["stays"])
-        if found is None or rtol is None or count < _GROUPS:
-            return _GROUPS - count
-        excess = (float(mean_time(found).relative_error.nan_to_num(1)) / rtol) ** 2
-        return 0 if excess <= 1 else min(math.ceil(count * (1.1 * excess - 1)), 3 * count, most - count)
-
-    with torch.no_grad(), Rounds(seed, group, checkpoint, identify, like) as rounds:
-        hazard = Hazard(chain, open_step(chain, steps), ranking, members)
-        capacity = max(1, chunk_size(chain.footprint, like) // members)
-        settling = rounds.ranks.first(lambda: hazard.settling_steps(capacity, max_steps, rounds.side_stream(0)))
-        groups = Groups(lambda count, stream: hazard.draw(count, settling, stream), capacity, rounds)
-        with Progress("exit time", progress, callback) as bar:
-            found = groups.run(wanted, bar, lambda found: _figures(found, members))
-    result = _summarise(found, hazard, settling, rtol, rounds.seed)
-    if strict and not result.converged:
-        raise ConvergenceError(
-            f"The budget of {result.samples} particles ended at a relative error of {float(result.relative_error):.2g}."
-            " Raise samples or rtol, or give a better score.",
-            result,
-        )
-    for doubt in _doubts(found, result):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    return result
+def _wanted(rtol: float | None, most: int, found: Batch | None) -> int:
+    """How many more groups to draw, up to `most` in all."""
+    count = 0 if found is None else len(found["stays"])
+    if found is None or rtol is None or count < _GROUPS:
+        return _GROUPS - count
+    excess = (float(mean_time(found).relative_error.nan_to_num(1)) / rtol) ** 2
+    return 0 if excess <= 1 else min(math.ceil(count * (1.1 * excess - 1)), 3 * count, most - count)
 
 
 def _sizes(samples: Any, rtol: float | None) -> tuple[int, int]:
@@ -153,7 +170,7 @@ def _sizes(samples: Any, rtol: float | None) -> tuple[int, int]:
     return members, total // members
 
 
-def _figures(found: Batch, members: int) -> dict[str, Any]:
+def _figures(members: int, found: Batch) -> dict[str, Any]:
     mean = mean_time(found)
     return {
         "samples": len(found["stays"]) * members,
@@ -162,7 +179,7 @@ def _figures(found: Batch, members: int) -> dict[str, Any]:
     }
 
 
-def _summarise(found: Batch, hazard: Hazard, settling: int, rtol: float | None, seed: int) -> SampledExitTime:
+def _summarise(found: Batch, hazard: Hazard, window: int, rtol: float | None, seed: int) -> SampledExitTime:
     mean = mean_time(found)
     return SampledExitTime(
         value=mean.value,
@@ -174,18 +191,26 @@ def _summarise(found: Batch, hazard: Hazard, settling: int, rtol: float | None, 
         exit_weights=mean.exit_weights,
         samples=len(found["stays"]) * hazard.members,
         dt=hazard.dt,
-        horizon=hazard.WINDOWS * settling * hazard.dt,
+        horizon=hazard.WINDOWS * window * hazard.dt,
         converged=bool(mean.relative_error <= (rtol or math.inf)),
         seed=seed,
     )
 
 
-def _doubts(found: Batch, result: SampledExitTime) -> list[str]:
+def _vouch(result: SampledExitTime, found: Batch, strict: bool) -> None:
+    """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
+    if strict and not result.converged:
+        raise ConvergenceError(
+            f"The budget of {result.samples} particles ended at a relative error of {float(result.relative_error):.2g}."
+            " Raise samples or rtol, or give a better score.",
+            result,
+        )
     doubts = settling_doubt(found)
     if failures := int(found["failures"].sum()):
-        doubts.append(f"{failures} particles turned NaN or infinite, and were dropped. Use more steps.")
+        doubts.append(f"{failures} particles turned NaN or infinite, and were dropped. {FAILURE_CURE}")
     if result.relative_error > _TRUSTED_ERROR:
         doubts.append(
             "A few groups carry all exits, so the time is likely too long. Use more samples or a better score."
         )
-    return doubts
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)

@@ -45,7 +45,7 @@ class Passages(Sampler):
         flock = Flock(chain, x, self.members, stream, self.score, self.push)
         if task.max_steps is not None:
             flock.advance(0.0, task.dt, task.max_steps, lambda: self._is_over(flock))
-            return self._tally(flock, 0.0 if self._is_over(flock) else float(flock.weights.sum()))
+            return self._tally(flock, 0.0 if self._is_over(flock) else self._undecided(flock))
         for first, last in zip((0, *task.kept), (*task.kept, task.steps), strict=True):
             flock.advance(first * task.dt, task.dt, last - first, lambda: self._is_over(flock))
             if flock.history.shape[1] < len(task.kept):
@@ -53,7 +53,10 @@ class Passages(Sampler):
         return self._tally(flock, 0.0)
 
     def _is_over(self, flock: Flock) -> bool:
-        return self.score is not None and bool(flock.weights.sum() <= NEGLIGIBLE_SHARE * flock.arrived.sum())
+        return self._undecided(flock) <= (self.score is not None) * NEGLIGIBLE_SHARE * float(flock.arrived.sum())
+
+    def _undecided(self, flock: Flock) -> float:
+        return float(flock.weights.masked_fill(flock.chain.is_stuck(flock.x), 0).sum())
 
     def _tally(self, flock: Flock, undecided: float) -> Tally:
         """The arrivals, laid out with one row for each replicate."""

@@ -1,24 +1,13 @@
 """Plain paths that stop, for `simulate`."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import Dynamics
-from ldtorch.numerics.batching import takes_time
-from ldtorch.problems.observables import FirstPassage, Gauge
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.flock import Flock
 from ldtorch.sampling.streams import Stream
-
-
-def until_gauge(until: Callable[..., Any], dynamics: Dynamics) -> Gauge:
-    """The user's `until`, probed."""
-    takes_time(until, "until")
-    return FirstPassage(until).bind(dynamics, False, "until")
 
 
 def walk_until(

@@ -1,0 +1,1 @@
+"""The large deviations of an average over a long time."""

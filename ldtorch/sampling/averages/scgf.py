@@ -1,0 +1,173 @@
+"""`scgf`: the scaled cumulant generating function of a long-time average, by cloning."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.models.model import Model, require_model
+from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_number
+from ldtorch.numerics.batching import takes_time
+from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.problems.observables import TimeIntegral
+from ldtorch.problems.problem import Problem, Setting
+from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.storage import PathLike
+from ldtorch.sampling.averages.colony import Colony
+from ldtorch.sampling.averages.outset import default_start
+from ldtorch.sampling.averages.pilot import Pilot, Plan
+from ldtorch.sampling.averages.result import SCGF, Growth, flaws, summarise
+from ldtorch.sampling.chain import Chain
+from ldtorch.sampling.choice import choose_chain, resolving_step
+from ldtorch.sampling.groups import Batch, Groups
+from ldtorch.sampling.rounds import Rounds, chunk_size
+from ldtorch.sampling.simulated import own_steps
+from ldtorch.sampling.streams import Stream
+
+_GROUPS = 16
+# A run is a burn-in and two halves that must agree, of so many spans each.
+_BURN_IN, _HALF = 8, 12
+_SPANS = _BURN_IN + 2 * _HALF
+# The step's bias is measured, so it may be this many times as long as one that has to be taken on trust.
+_BOLDNESS = 2
+
+
+def scgf(
+    model: Model,
+    f: Callable[..., Any] | TimeIntegral,
+    multipliers: Any,
+    *,
+    eps: float = 1.0,
+    start: Any = None,
+    horizon: float | None = None,
+    samples: int = 4096,
+    steps: int | None = None,
+    seed: int | None = None,
+    scheme: str = "auto",
+    group: Any = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> SCGF:
+    """`Λ(λ) = lim (ε/T) log E exp(λ∫f dt/ε)` at each of `multipliers`, and its Legendre transform.
+
+    `Λ` is the steady rate at which cloned populations grow, once a burn-in has removed the term in `1/T`. A pilot
+    run fits a guide for each multiplier, unless the model is a `Simulator`. No gradient is needed.
+
+    Args:
+        f: a function of one state that returns one number.
+        start: a typical state. By default it is the smallest state of zeros, or else ones, that the model accepts.
+        horizon: the length of the run, of which the first quarter is burn-in. By default it is some thirty times the
+            time in which `f` is forgotten.
+        samples: the particles for each multiplier, in 16 independent groups.
+        steps: the number of time steps over the horizon, or without one in a unit of time.
+        scheme: "euler" or "second_order". "auto" is the best that the model has.
+        seed, group, callback, checkpoint: as for `estimate`.
+
+    Raises:
+        ConvergenceError: when `f` has no long-time average that can be seen.
+    """
+    eps, members = positive_number(eps, "eps"), whole_number(samples, "samples", least=8 * _GROUPS) // _GROUPS
+    with outside_inference_mode(), torch.no_grad():
+        setting = _bind(require_model(model).at_noise(eps), f, start, horizon, steps)
+        dynamics, like = setting.dynamics, setting.dynamics.start.detach()
+        given = finite_tensor(multipliers, "multipliers", like.double()).detach()
+        chain, flat = choose_chain(dynamics, eps, setting.gauge, scheme, None), given.flatten()
+
+        def identify() -> dict[str, Any]:
+            options = {"eps": eps, "samples": members, "scheme": scheme, "horizon": horizon and setting.horizon}
+            return {**setting.identity(), "multipliers": flat, **options}
+
+        with Rounds(seed, group, checkpoint, identify, like) as rounds:
+            pilot = Pilot(chain, flat, *_longest_step(chain, setting, horizon), rounds.side_stream(0))
+            plan = rounds.ranks.first(lambda: pilot.plan(None if horizon is None else setting.horizon / _SPANS))
+            run = _Run(chain, flat, plan, members, not (pilot.is_fixed or chain.exact))
+            capacity = max(1, chunk_size(chain.footprint, like) // (members * len(flat)))
+            with Progress("scgf", progress, callback, total=_GROUPS) as bar:
+                found = Groups(run.draw, capacity, rounds).run(
+                    lambda found: _GROUPS - (0 if found is None else len(found["fine"])), bar, run.figures
+                )
+        return run.result(found, given, rounds.seed)
+
+
+def _bind(model: Model, f: Any, start: Any, horizon: float | None, steps: int | None) -> Setting:
+    function = f.function if isinstance(f, TimeIntegral) else f
+    takes_time(function, "f")
+    start = default_start(model, function) if start is None and model.evolves else start
+    problem = Problem(model, TimeIntegral(function), start, 1.0 if horizon is None else horizon, steps)
+    setting = problem.bind(differentiable=False)
+    if setting.gauge.size != 1:
+        raise InputError(f"f returned shape {tuple(setting.gauge.shape)}. Return one number.")
+    if setting.dynamics.time_dependent or setting.gauge.time_dependent or not setting.dynamics.controls:
+        raise InputError(
+            "A long-time average needs noise in time, and a model and an f that do not depend on time. Use "
+            "ld.estimate on a TimeIntegral, with multiplier=."
+        )
+    return setting
+
+
+def _longest_step(chain: Chain, setting: Setting, horizon: float | None) -> tuple[float, bool]:
+    """The longest time step, and whether it is the user's own."""
+    steps = own_steps(chain.dynamics, math.inf if horizon is None else setting.horizon, setting.steps)
+    if steps is not None:
+        return setting.horizon / steps, True
+    is_fixed = chain.dynamics.step is not None
+    return resolving_step(chain) * (1 if is_fixed else _BOLDNESS), is_fixed
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The measurement. With `checks_step`, each group has a twin that takes steps twice as long."""
+
+    chain: Chain
+    multipliers: Tensor
+    plan: Plan
+    members: int
+    checks_step: bool
+
+    def draw(self, groups: int, stream: Stream) -> Batch:
+        fine, failures = self._halves(groups, 1, stream)
+        coarse = {"coarse": self._halves(groups, 2, stream)[0]} if self.checks_step else {}
+        return {"fine": fine, "failures": failures[None], **coarse}
+
+    def _halves(self, groups: int, stride: int, stream: Stream) -> tuple[Tensor, Tensor]:
+        plan = self.plan
+        picks = (stream.uniforms(groups * self.members, dtype=torch.float64) * plan.states.shape[1]).long()
+        colony = Colony(self.chain, self.multipliers, plan.trial, plan.states[:, picks], self.members, stream)
+        readings = []
+        for spans in (_BURN_IN, _HALF, _HALF):
+            colony.advance(stride * plan.dt, spans * plan.steps // stride, max(plan.interval // stride, 1))
+            readings.append(colony.reading())
+        return torch.stack(readings, 1).diff(dim=1) / (_HALF * plan.span), colony.failures
+
+    def figures(self, found: Batch) -> dict[str, Any]:
+        return {"samples": len(found["fine"]) * self.members, "values": found["fine"][..., 0].mean((0, 1)).tolist()}
+
+    def result(self, found: Batch, given: Tensor, seed: int) -> SCGF:
+        """What the groups have `found`, in the shape of the `given` multipliers. It warns of any flaw."""
+        chain, plan = self.chain, self.plan
+        fine, coarse = (
+            Growth(found[name], 2 * _HALF * plan.span, chain.eps) if name in found else None
+            for name in ("fine", "coarse")
+        )
+        assert fine is not None
+        fields, doubts = summarise(fine, coarse, chain, self.multipliers), flaws(fine, plan, found)
+        fields["reliable"] = ~torch.stack(list(doubts.values())).any(0)
+        for doubt, where in doubts.items():
+            if where.any():
+                listed = ", ".join(f"{value:g}" for value in self.multipliers[where].tolist())
+                warnings.warn(f"At the multipliers {listed}, {doubt}", AccuracyWarning, stacklevel=3)
+        return SCGF(
+            multipliers=given,
+            **{name: value.reshape(given.shape) for name, value in fields.items()},
+            start=chain.dynamics.unpack(chain.dynamics.start.detach()),
+            samples=_GROUPS * self.members,
+            horizon=_SPANS * plan.span,
+            dt=plan.dt,
+            seed=seed,
+        )
