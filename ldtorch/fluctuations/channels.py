@@ -63,7 +63,8 @@ def channels_of(dynamics: Dynamics, transitions: Sequence[Transition], rtol: flo
     return channels
 
 
-def _require_one_climb(transition: Transition) -> None:
+def require_a_saddle(transition: Transition) -> None:
+    """Refuse a path that does not begin with a climb from an attractor to a saddle."""
     points = transition.fixed_points
     if not points or transition.fixed_rows[0] != 0 or not points[0].stable:
         raise InputError("start must be a stable fixed point, or there is no wait. Take one from ld.find_fixed_points.")
@@ -72,9 +73,20 @@ def _require_one_climb(transition: Transition) -> None:
             "The path crosses no saddle, so end lies in the basin of start and a single point is never hit. For the "
             "time to cross a threshold or to leave a region, use ld.exit_time."
         )
+
+
+def is_one_climb(transition: Transition) -> bool:
+    """Whether the path falls freely to its end from its first saddle."""
     row = transition.fixed_rows[1]
     beyond = float(torch.trapezoid(transition.action_density[row:], transition.arclength[row:]))
-    if any(point.stable for point in points[2:-1]) or beyond > _DOWNHILL * float(transition.action):
+    rests = any(point.stable for point in transition.fixed_points[2:-1])
+    return not rests and beyond <= _DOWNHILL * float(transition.action.detach())
+
+
+def _require_one_climb(transition: Transition) -> None:
+    require_a_saddle(transition)
+    points = transition.fixed_points
+    if not is_one_climb(transition):
         raise InputError(
             "The path climbs again after its first saddle, so the wait is that of a chain of several steps. Find "
             f"the time of each step between neighbouring attractors, and combine them. {SAMPLE_INSTEAD}"
@@ -95,7 +107,7 @@ def _repeats(transition: Transition, channel: Channel, units: Tensor) -> bool:
 
 def units_along(dynamics: Dynamics, transition: Transition) -> Tensor:
     """Powers of two in which the coordinates of the path are alike. Those of fields and lattices are so already."""
-    states = transition.path.detach().flatten(1)
+    states = transition.path.detach().reshape(-1, dynamics.size)
     if dynamics.stiff is not None or dynamics.jumps is not None:
         return torch.ones_like(states[0])
     scales = path_scales(dynamics, (states - states[0]).abs().amax(0), states[:: max(1, len(states) // _SAMPLES)])
@@ -105,8 +117,10 @@ def units_along(dynamics: Dynamics, transition: Transition) -> Tensor:
 def _channel(dynamics: Dynamics, transition: Transition, units: Tensor, rtol: float) -> Channel:
     rest, top = (point.state.detach().flatten() for point in transition.fixed_points[:2])
     climb, none = slice(1, transition.fixed_rows[1]), rest.new_zeros(0)
-    states, momenta = transition.path[climb].flatten(1), transition.momentum[climb].flatten(1) * dynamics.volume
-    rows = Trajectory(transition.times[climb], torch.cat([states / units, momenta * units], 1), none.sum(), none)
+    states, momenta = (part[climb].reshape(-1, dynamics.size) for part in (transition.path, transition.momentum))
+    rows = Trajectory(
+        transition.times[climb], torch.cat([states / units, momenta * dynamics.volume * units], 1), none.sum(), none
+    )
     if (units == 1).all():
         return _expanded(dynamics, transition, rest, top, rows, rtol)
     channel = _expanded(InUnits(dynamics, units), transition, rest / units, top / units, rows, rtol)

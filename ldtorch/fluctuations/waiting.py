@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.fluctuations.channels import Channel, channels_of
+from ldtorch.equilibria.linear import noise_variances
+from ldtorch.errors import InputError
+from ldtorch.fluctuations.channels import Channel, channels_of, is_one_climb, require_a_saddle
+from ldtorch.fluctuations.hopping import Chain, Hopping, chain_around, hop
 from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of, without_gradient
-from ldtorch.fluctuations.saddles import SAME_SADDLE, rays_from, saddles_towards
 from ldtorch.fluctuations.terms import Term, total
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import relative_tolerance
@@ -25,10 +26,6 @@ from ldtorch.transitions.result import Transition
 STARTS = 5
 # With a barrier under this many ε, the wait is hardly longer than the relaxation.
 _RARE_BARRIER = 1.0
-# Up to this size, so many other saddles are looked for, out to this many times the distance of the path's own.
-_SEARCHED_SIZE, _OTHER_SADDLES, _REACH = 16, 4, 2.0
-# A saddle this many ε higher is crossed a twentieth as often. Its barrier need be known only roughly.
-_COMPETES, _ROUGH_RTOL = 3.0, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,9 +37,10 @@ class TransitionTime(Result):
         log_value: its logarithm.
         log_error: the numerical error of that. It leaves out the error of the formula, which is of the order of ε.
         prefactor: what multiplies the exponential. It depends on ε only for a saddle that can shift, or an extinction.
-        action: the barrier. It carries gradients, and the other fields refuse to.
+        action: the barrier, or over several basins the exponent of the wait. It carries gradients, and the other
+            fields refuse to.
         eps: as it was given.
-        transitions: the equivalent paths whose rates were summed.
+        transitions: the equivalent paths whose rates were summed, or over several basins the climbs that matter.
     """
 
     value: Tensor
@@ -70,7 +68,9 @@ def transition_time(
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
 ) -> TransitionTime:
-    """The mean time to go from the stable point `start` to `end`, in the next basin, by the Eyring–Kramers formula.
+    """The mean time to go from the stable point `start` to `end`, by the Eyring–Kramers formula.
+
+    For up to 16 coordinates other basins are counted too, as steps on the way or as traps.
 
     Args:
         model: an SDE, a reaction network, or a field with a gradient drift.
@@ -79,7 +79,7 @@ def transition_time(
         guess, rtol, progress, callback, checkpoint: as for `find_transition`.
 
     Raises:
-        InputError: when the path does not cross exactly one saddle, or its fluctuations are not Gaussian.
+        InputError: when the path crosses no saddle, or several in a large state, or its fluctuations are not Gaussian.
     """
     model = require_model(model).at_noise(eps)
     dynamics = bind_beside(model, start, end)
@@ -88,40 +88,60 @@ def transition_time(
     best = find_transition(model, start, end, guess=guess, starts=starts, rtol=tolerance, **options)
     if not best.action > 0:
         raise InputError("end costs nothing to reach from start, so there is no wait. Give two different attractors.")
-    channels = channels_of(dynamics, (best, *best.equivalents), tolerance)
-    if len(best.path) - 1 == best.fixed_rows[1] and channels[0].saddle.noise > 0 and not channels[0].zero_modes:
+    require_a_saddle(best)
+    _require_beyond_the_saddle(dynamics, best)
+
+    def climb(curve: Tensor) -> list[Channel]:
+        states = dynamics.unpack(curve)
+        found = find_transition(
+            model,
+            states[0],
+            states[-1],
+            guess=states,
+            starts=starts,
+            rtol=tolerance,
+            progress=progress,
+            callback=callback,
+        )
+        return channels_of(dynamics, (found, *found.equivalents), tolerance)
+
+    levels, at_rest = noise.detach().double().reshape(-1), best.fixed_rows[-1] == len(best.path) - 1
+    chain = chain_around(dynamics, best, levels) if at_rest else None
+    if chain is None or _is_direct(chain, best, levels):
+        wait = _over_one_saddle(dynamics, best, levels, tolerance, () if chain is None else chain.doubts)
+    else:
+        wait = hop(chain, climb, levels)
+    rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
+    return TransitionTime(**mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions)
+
+
+def _require_beyond_the_saddle(dynamics: Dynamics, best: Transition) -> None:
+    """Only an extinction is an end at which the climb itself may stop."""
+    last = best.fixed_points[-1]
+    if best.fixed_rows[-1] < len(best.path) - 1 or not last.index:
+        return
+    states = best.path.detach().reshape(-1, dynamics.size)
+    variances = noise_variances(dynamics, states[[len(states) // 2, -1]])
+    if (variances[1] >= torch.finfo(states.dtype).eps ** 0.5 * variances[0]).all():
         raise InputError(
             "end is the saddle itself. Give the attractor beyond it, or use ld.exit_time for the time to reach the "
             "separatrix, which is half as long."
         )
-    rate = total([channel.rate(noise.detach()) for channel in channels])
-    rate = replace(rate, doubts=rate.doubts + _other_ways_out(model, dynamics, channels, float(noise.detach().max())))
-    times = mean_time(rate, best.action, noise)
-    return TransitionTime(**times, action=best.action, transitions=tuple(channel.transition for channel in channels))
 
 
-@torch.no_grad()
-def _other_ways_out(model: Model, dynamics: Dynamics, channels: list[Channel], eps: float) -> tuple[str, ...]:
-    """The doubt, if any, that the basin is left as easily over a saddle that no channel crosses."""
-    if dynamics.size > _SEARCHED_SIZE:
-        return ()
-    rest, own = channels[0].transition.path[0].flatten(), torch.stack([channel.saddle.state for channel in channels])
-    rays, distance = rays_from(dynamics, rest, own - rest), (own[0] - rest).norm()
-    rays = rays[rays.norm(dim=1) > 0]
-    saddles = saddles_towards(dynamics, rest, rest + _REACH * distance * rays / rays.norm(dim=1, keepdim=True))
-    others = [saddle for saddle in saddles if (saddle - own).norm(dim=1).min() > SAME_SADDLE * distance]
-    for saddle in others[:_OTHER_SADDLES]:
-        try:
-            climb = find_transition(model, dynamics.unpack(rest), dynamics.unpack(saddle), starts=1, rtol=_ROUGH_RTOL)
-        except (ConvergenceError, InputError):
-            continue
-        if len(climb.fixed_points) == 2 and climb.action < channels[0].action + _COMPETES * eps:
-            return (
-                f"The basin is also left over another saddle: its barrier is {float(climb.action):.3g}, against "
-                f"{channels[0].action:.3g}. That way is not counted, and may lead to end sooner or into a trap. "
-                "ld.exit_time counts every way out.",
-            )
-    return ()
+def _is_direct(chain: Chain, best: Transition, eps: Tensor) -> bool:
+    """Whether the only climbs that matter are those of the `best` path and its equivalents."""
+    known = {chain.atlas.number_of(each.saddles[0].flatten()) for each in (best, *best.equivalents)}
+    climbs = [chain.climbs[number] for number in chain.mattering(eps)]
+    return is_one_climb(best) and all(link.source == 0 and link.target in known for link in climbs)
+
+
+def _over_one_saddle(
+    dynamics: Dynamics, best: Transition, eps: Tensor, rtol: float, doubts: tuple[str, ...]
+) -> Hopping:
+    channels = channels_of(dynamics, (best, *best.equivalents), rtol)
+    rate = total([channel.rate(eps) for channel in channels])
+    return Hopping(replace(rate, doubts=rate.doubts + doubts), best.action, tuple(each.transition for each in channels))
 
 
 def mean_time(rate: Term, barrier: Tensor, eps: Tensor) -> dict[str, Tensor]:

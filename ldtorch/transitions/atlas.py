@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.search import classified
 from ldtorch.models.model import Dynamics
-from ldtorch.transitions.basins import SAME_POINT, descents, distinct, fixed_points_near, flow
+from ldtorch.transitions.basins import SAME_POINT, descents, fixed_points_near, flow, is_first
 from ldtorch.transitions.frame import Frame
 from ldtorch.transitions.minimum import Run
 from ldtorch.transitions.outset import CURVE_POINTS, first_times, respaced, straight, tries
@@ -54,6 +54,10 @@ class Atlas:
             chains[best[-1].target] = best
         return chains
 
+    def number_of(self, state: Tensor) -> int:
+        """The number of the point that is the model's `state`, or −1."""
+        return int(_nearest(self.points, self.frame.reduce(state)[None], SAME_POINT))
+
     def chains_to(self, ends: Tensor) -> list[list[Link]]:
         """For each of the model's states `ends` the chain to the point that it flows to, or else an empty one."""
         ends = self.frame.reduce(ends)
@@ -79,7 +83,8 @@ def draw_atlas(dynamics: Dynamics, start: Tensor, saddles: Tensor, run: Run) -> 
     frame = passage.frame
     points, saddles = frame.reduce(torch.cat([start[None], saddles])), frame.reduce(saddles)
     trails = descents(frame, saddles)
-    points = distinct(torch.cat([points, fixed_points_near(frame, trails[:, -1], frame.sizes(points), _POLISHING)]))
+    points = torch.cat([points, fixed_points_near(frame, trails[:, -1], frame.sizes(points), _POLISHING)])
+    points = points[is_first(points)]
     tops, bottoms = _nearest(points, saddles).repeat_interleave(2), _nearest(points, trails[:, -1])
     down = {
         (top, bottom): Link(top, bottom, 0.0, respaced(torch.cat([trail, points[bottom, None]]), CURVE_POINTS))

@@ -20,7 +20,10 @@ _MOST_SADDLES, _FARTHEST = 24, 4.0
 # A rate below this share of the fastest is neutral.
 _NEUTRAL = 1e-7
 # A step of the flow moves this far in the frame at most, and lasts this share of the time of growth or of turning.
-_STRIDE, _COURANT, _FLOW_STEPS = 0.04, 0.5, 300
+_STRIDE, _COURANT = 0.05, 0.5
+_ACCURATE_STEPS, _DAMPED_STEPS = 200, 100
+# This weight makes the step of second order damp stiff modes fully (Verwer and others, 1999).
+_ROSENBROCK = 1 - 0.5**0.5
 
 
 def jacobians(frame: Frame, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,32 +53,50 @@ def fixed_points_near(frame: Frame, y: Tensor, sizes: Tensor, iterations: int) -
     """The distinct fixed points that Newton's method reaches from `y`, whose errors are relative to `sizes`."""
     roots, found = polish(frame.dynamics, frame.state(y), sizes, iterations)
     roots = frame.reduce(roots[found & frame.dynamics.admissible(roots.new_zeros(()), roots)])
-    return distinct(roots)
+    return roots[is_first(roots)]
 
 
-def distinct(points: Tensor) -> Tensor:
-    """The first of each cluster of `points` in the frame."""
-    return points[~(torch.cdist(points, points) < SAME_POINT).tril(-1).any(1)]
+def is_first(points: Tensor) -> Tensor:
+    """Whether each of the `points` in the frame is the first of its cluster."""
+    return ~(torch.cdist(points, points) < SAME_POINT).tril(-1).any(1)
 
 
 def flow(frame: Frame, y: Tensor) -> Tensor:
-    """Rough noiseless paths `(len(y), steps, size)` until they come to rest, by implicit steps of bounded length."""
-    identity, trail = torch.eye(frame.size, dtype=y.dtype, device=y.device), [y]
-    for _ in range(_FLOW_STEPS):
-        drift, jacobian = jacobians(frame, y)
-        rates = torch.linalg.eigvals(jacobian)
-        fastest = torch.maximum(rates.real, rates.imag).amax(1).maximum(rates.abs().amin(1))
-        dt = _COURANT / fastest.clamp(min=torch.finfo(y.dtype).tiny ** 0.25)
-        step = torch.linalg.solve_ex(identity / dt[:, None, None] - jacobian, drift).result.nan_to_num(0, 0, 0)
-        long = step.norm(dim=1) > _STRIDE
-        # A shorter time turns a step that is too long towards the flow, which merely scaling it would not.
-        dt = torch.where(long, dt * _STRIDE / step.norm(dim=1), dt)
-        step = torch.linalg.solve_ex(identity / dt[:, None, None] - jacobian, drift).result.nan_to_num(0, 0, 0)
-        y = y + step * (_STRIDE / step.norm(dim=1, keepdim=True)).clamp(max=1)
-        trail.append(y)
+    """Rough noiseless paths `(len(y), steps, size)` until they come to rest.
+
+    The last steps are implicit Euler's, whose false damping ends a slow spiral once its basin is decided.
+    """
+    trail = [y]
+    for number in range(_ACCURATE_STEPS + _DAMPED_STEPS):
+        step = _flow_step(frame, trail[-1], accurate=number < _ACCURATE_STEPS)
+        trail.append(trail[-1] + step)
         if (step.norm(dim=1) < SAME_POINT / 10).all():
             break
     return torch.stack(trail, 1)
+
+
+def _flow_step(frame: Frame, y: Tensor, accurate: bool) -> Tensor:
+    """One step of bounded length, which stiffness does not shorten: Rosenbrock's of second order, or else of first."""
+    drift, jacobian = jacobians(frame, y)
+    rates, identity = torch.linalg.eigvals(jacobian), torch.eye(frame.size, dtype=y.dtype, device=y.device)
+    fastest = torch.maximum(rates.real, rates.imag).amax(1).maximum(rates.abs().amin(1))
+
+    def solve(dt: Tensor, right_side: Tensor) -> Tensor:
+        matrix = identity / dt[..., None] - (_ROSENBROCK if accurate else 1) * jacobian
+        return torch.linalg.solve_ex(matrix, right_side).result.nan_to_num(0, 0, 0)
+
+    dt = _COURANT / fastest.clamp(min=torch.finfo(y.dtype).tiny ** 0.25)[:, None]
+    dt = dt * _shortening(solve(dt, drift))
+    step = solve(dt, drift)
+    step = step * _shortening(step)
+    if accurate:
+        second = solve(dt, frame.drift(y.new_zeros(()), y + step) - 2 * step / dt)
+        step = (3 * step + second) / 2
+    return step * _shortening(step / 2)
+
+
+def _shortening(step: Tensor) -> Tensor:
+    return (_STRIDE / step.norm(dim=1, keepdim=True)).clamp(max=1)
 
 
 def descents(frame: Frame, saddles: Tensor) -> Tensor:

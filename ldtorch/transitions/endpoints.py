@@ -9,7 +9,9 @@ from ldtorch.equilibria.linear import noise_variances
 from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import InputError
+from ldtorch.models.ensemble import Ensemble
 from ldtorch.models.model import Dynamics, Model
+from ldtorch.models.uncertain_start import RandomStart
 from ldtorch.numerics.arguments import finite_tensor, placement
 
 # A number given to three digits is off by this share at most, or by a tenth of it where it stands for zero.
@@ -20,6 +22,11 @@ _MOST_SHIFT = 0.02
 
 def bind_beside(model: Model, start: Any, other: Any) -> Dynamics:
     """Bind `model` at `start`. If that is no tensor and the model has no modules, `other` sets dtype and device."""
+    if isinstance(start, (RandomStart, Ensemble)):
+        raise InputError(
+            "A transition begins at one state, a fixed point, and not at a distribution or an Ensemble. Take it from "
+            "ld.find_fixed_points, or ask ld.find_instanton or ld.estimate about an uncertain start."
+        )
     if start is not None and not model.modules():
         start = finite_tensor(start, "start", placement([start, other]))
     return model.bind(start)

@@ -23,7 +23,7 @@ from ldtorch.transitions.minimum import Run
 from ldtorch.transitions.request import Request, read_request
 from ldtorch.transitions.result import Transition
 from ldtorch.transitions.steering import steer
-from ldtorch.transitions.string import relax_string
+from ldtorch.transitions.string import relax_string, suits_string
 
 
 @outside_inference_mode()
@@ -51,7 +51,7 @@ def find_transition(
         end: any state that the noise can reach.
         horizon: the time allowed. By default there is no limit, and the action is the barrier.
         method: "gmam", "mam", "string", "control", or the settings of one. "auto" is "gmam", or "mam" for a finite
-            horizon.
+            horizon, or "string" between the attractors of a large gradient system.
         points: the number of rows of the result. The solver's own grid is at least as fine, and adapts to `rtol`.
         guess: an earlier `Transition`, or any number of states along a route, `(n, *state)`.
         rtol: the relative error of the action: by default 1e-6 in float64 and 1e-4 in float32.
@@ -80,6 +80,7 @@ def find_transition(
         torch.no_grad(),
     ):
         run = Run(bar, saved)
+        settings = StringMethod() if method == "auto" and suits_string(request) else settings
         answer = _solve(model, request, settings, run)
     transition = _as_transition(request, answer, _name(settings), run.iterations)
     if answer.failure is not None and strict:

@@ -167,4 +167,6 @@ def _graph(states: Tensor, edges: Edges) -> TransitionGraph:
     weights = torch.stack(totals)
     # With no tree at all the attractors fall into classes that never meet, and there is no one stationary law.
     weights = weights - weights.min()
+    # Attractors that are alike within the errors, such as mirror images, are equally likely.
+    weights = weights - weights.detach().where(weights <= errors.sum(), 0.0)
     return TransitionGraph(states, barriers, errors, weights, edges, all(t.converged for t in edges.values()))

@@ -14,6 +14,7 @@ from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.transitions.action import Action
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.minimum import Run
+from ldtorch.transitions.newton import newton
 from ldtorch.transitions.refinement import CONVERGED, Goal, Standing
 from ldtorch.transitions.rests import relaxation_time, valley_bottoms
 
@@ -21,6 +22,8 @@ from ldtorch.transitions.rests import relaxation_time, valley_bottoms
 # one, and within the third a saddle between basins, since a slow stable direction lets it turn off early at no cost.
 _AT, _NEAR, _NEAR_SADDLE = 1e-3, 0.05, 0.6
 _MOST_CANDIDATES = 24
+# The path of a large state is at a fixed point within this distance, and its legs are solved to this tolerance.
+_AT_WIDE, _WIDE_RTOL = 0.02, 1e-4
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,9 @@ def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[Fix
     visits, action = find_visits(goal, path), float(standing.action[number])
     allowed = action + 2 * max(float(standing.error[number]), goal.rtol * abs(action))
     at = min(max(_AT, 2 * goal.rtol**0.5), _NEAR)  # a path is no more accurate than the root of its action's error
+    if goal.minimiser is not newton:
+        # A field's saddle can often shift, and dragging the path to one place on that orbit takes very long.
+        at, goal = max(at, _AT_WIDE), replace(goal, rtol=max(goal.rtol, _WIDE_RTOL))
     sure = [visit for visit in visits if visit.miss < at]
     likely = [visit for visit in visits if visit.miss < at or visit.point.index == 1]
     tried = len(sure)

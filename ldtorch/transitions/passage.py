@@ -27,7 +27,8 @@ _NEWTON_SIZE, _NEWTON_FIELD_SIZE = 40, 12
 _DEGENERATE_NEWTON_SIZE = 160
 # Noise this much weaker in one direction than in another counts as degenerate.
 _DEGENERATE = 1e-5
-_MOST_PIECES, _LEAST_ROOM = 4000, 40
+# The preconditioner of L-BFGS costs the cube of the number of pieces, so it gives up sooner.
+_MOST_PIECES, _MOST_LBFGS_PIECES, _LEAST_ROOM = 4000, 400, 40
 # The numbers that a piece holds, for each pair of its unknowns under Newton's method and for each under L-BFGS.
 _NEWTON_COPIES, _LBFGS_COPIES = 8, 150
 _SAMPLES = 7
@@ -76,9 +77,13 @@ class Passage:
 
     def goal(self, rtol: float, horizon: float, end_times: Tensor, rivals: Tensor) -> Goal:
         room = memory_limit(self.frame.scale.device) // self.piece_bytes
-        return Goal(
-            self.lagrangian, self.minimiser, rtol, horizon, end_times, rivals, self.noise, min(_MOST_PIECES, room // 4)
-        )
+        most = min(_MOST_PIECES if self.minimiser is newton else _MOST_LBFGS_PIECES, room // 4)
+        return Goal(self.lagrangian, self.minimiser, rtol, horizon, end_times, rivals, self.noise, most)
+
+
+def is_large(dynamics: Dynamics) -> bool:
+    """Whether Newton's method would be slower than one that holds no matrices."""
+    return dynamics.size > (_NEWTON_SIZE if dynamics.stiff is None else _NEWTON_FIELD_SIZE)
 
 
 def prepare(dynamics: Dynamics, curves: Tensor, optimizer: str = "auto") -> Passage:
@@ -90,8 +95,7 @@ def prepare(dynamics: Dynamics, curves: Tensor, optimizer: str = "auto") -> Pass
         extent = torch.ones_like(extent) * (start.abs().max() if start.any() else 1.0)
     if optimizer == "lbfgs" and not dynamics.additive:
         raise InputError("optimizer='lbfgs' needs additive Gaussian noise. Use 'newton' or 'auto' for this model.")
-    large = dynamics.size > (_NEWTON_SIZE if dynamics.stiff is None else _NEWTON_FIELD_SIZE)
-    if optimizer == "lbfgs" or (optimizer == "auto" and dynamics.additive and large):
+    if optimizer == "lbfgs" or (optimizer == "auto" and dynamics.additive and is_large(dynamics)):
         wide = _wide_passage(dynamics, start, extent, samples)
         if optimizer == "lbfgs" or not wide.soft or dynamics.size > _DEGENERATE_NEWTON_SIZE:
             return wide

@@ -114,9 +114,11 @@ def _replaced(frame: Frame, leg: Bundle, inner: Tensor, instanton: Instanton) ->
         moments = torch.addr(part.beginnings()[:, None], part.durations, nodes)
         return interpolate(rows, times, moments.flatten()).unflatten(0, moments.shape)
 
-    theta = frame.reduce_momentum(instanton.momentum.flatten(1) * frame.dynamics.volume)
+    theta = frame.reduce_momentum(instanton.momentum.reshape(len(times), -1) * frame.dynamics.volume)
     return replace(
         leg,
-        values=leg.values.index_put((inner,), sampled(frame.reduce(instanton.path.flatten(1)), leg.rule.path.nodes)),
+        values=leg.values.index_put(
+            (inner,), sampled(frame.reduce(instanton.path.reshape(len(times), -1)), leg.rule.path.nodes)
+        ),
         momenta=leg.momenta.index_put((inner,), sampled(theta, leg.rule.momentum.nodes)),
     )

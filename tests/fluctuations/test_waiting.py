@@ -153,7 +153,7 @@ def test_allen_cahn_has_the_determinant_of_the_continuum():
         (WELL, [-1], [-0.5], "crosses no saddle"),
         (WELL, [-1], [0], "saddle itself"),
         (WELL, [-1], [-1], "no wait"),
-        (ld.SDE(lambda x: -torch.sin(x)), [0], [4 * math.pi], "several steps"),
+        (ld.SDE(lambda x: -torch.sin(x), [1] + [0.5] * 16), [0] * 17, [4 * math.pi] + [0] * 16, "several steps"),
         (ld.examples.maier_stein(beta=4.0), [-1, 0], [1, 0], "zero mode"),
     ],
 )
@@ -165,6 +165,36 @@ def test_a_wait_outside_the_formula_is_refused(model, start, end, cause):
 def test_a_second_way_out_of_the_basin_is_reported():
     with pytest.warns(ld.AccuracyWarning, match="another saddle"):
         ld.transition_time(ld.SDE(lambda x: -torch.sin(x)), [0], [2 * math.pi], eps=0.5)
+
+
+def three_wells(x):
+    return -(x + 2) * (x + 1) * x * (x - 1.1) * (x - 2) / 4
+
+
+@pytest.mark.parametrize("start", [-2, 0], ids=["a well on the way", "a trap behind"])
+def test_a_wait_over_several_basins_approaches_the_exact_integral(start):
+    eps = np.array([0.05, 0.025])
+    wait = ld.transition_time(ld.SDE(three_wells), [start], [2], eps=eps)
+    exact = np.log([exact_time(three_wells, np.ones_like, start, -2.5, 2, each) for each in eps])
+    errors = wait.log_value.numpy() - exact
+    assert abs(errors[0]) < 0.04 and abs(2 * errors[1] - errors[0]) < 3e-3
+    assert wait.action == pytest.approx(-2 * integrate.quad(three_wells, -2, 1.1)[0], rel=1e-5)
+
+
+def test_a_way_out_to_infinity_is_reported():
+    with pytest.warns(ld.AccuracyWarning, match="may be a trap"):
+        ld.transition_time(ld.SDE(lambda x: (x + 1) * x * (1 - x) * (x + 1.8)), [-1], [1], eps=0.05)
+
+
+def test_a_wait_does_not_depend_on_the_units():
+    units, plain = torch.tensor([1e-7, 1e7], dtype=torch.float64), ld.examples.maier_stein(beta=2.0)
+    model = ld.SDE(lambda x: units * torch.stack(list(plain.drift(x / units))), units)
+    expected = ld.transition_time(plain, [-1, 0], [1, 0], eps=0.05, starts=1).value.item()
+    assert ld.transition_time(model, [-1e-7, 0], [1e-7, 0], eps=0.05, starts=1).value == pytest.approx(expected, 1e-3)
+
+
+def test_a_scalar_state_has_a_wait():
+    assert ld.transition_time(WELL, -1.0, 1.0, eps=0.1).prefactor == pytest.approx(2**0.5 * math.pi, rel=1e-5)
 
 
 def test_a_low_barrier_warns_and_a_time_refuses_its_gradient():

@@ -20,7 +20,7 @@ def test_allen_cahn_pays_twice_the_energy_of_its_nucleus(method):
 def test_between_walls_one_front_enters_from_the_side():
     grid = ld.Grid(32, length=1.0, boundary="neumann")
     model = ld.SPDE(grid, lambda k: -0.01 * k**2, lambda u: u - u**3)
-    found = ld.find_transition(model, MINUS[:32], -MINUS[:32], rtol=1e-3)
+    found = ld.find_transition(model, MINUS[:32], -MINUS[:32], method="gmam", rtol=1e-3)
     assert abs(found.action - 0.4 * math.sqrt(2) / 3) <= found.action_error
 
 
