@@ -1,8 +1,10 @@
 """All the instantons of an event that add to its probability."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -22,11 +24,17 @@ from ldtorch.rollout.pieces import resample
 # An instanton whose action is this many ε above the least adds less than 1e-5 of the probability.
 NEGLIGIBLE = 12.0
 # The search for others goes on until there were this many starts for each instanton.
-_STARTS_EACH, _MOST_STARTS = 5, 64
+_STARTS_EACH, _MOST_STARTS = 5, 128
 # On the parallel engine a hundred steps cost no more than ten.
 _CHEAP_STEPS = 64
 # The action of a rival is guessed as if the observable were quadratic in the control, and may be this much lower.
 _OPTIMISM = 0.9
+# A greater share of the probability that is counted twice is worth a warning.
+_OVERLAP = 0.1
+_TOO_MANY = (
+    "The search ended with {} instantons found and more likely, so the probability may be too low. Raise starts. "
+    + SAMPLE_INSTEAD
+)
 
 
 @dataclass
@@ -78,6 +86,8 @@ class Finder:
         problem, action = sphere.problem, float(best.action.detach())
         for number, start in enumerate(sphere.starts(), 1):
             if number >= (self.starts or min(_STARTS_EACH * len(found), _MOST_STARTS)):
+                if self.starts is None and _STARTS_EACH * len(found) > 2 * _MOST_STARTS:
+                    warnings.warn(_TOO_MANY.format(len(found)), AccuracyWarning, stacklevel=2)
                 return
             summit = sphere.climb(start)
             if summit is not None and _OPTIMISM * action <= summit[1] * (action + NEGLIGIBLE * min(self.eps, action)):
@@ -124,12 +134,8 @@ class Finder:
 
     @torch.no_grad()
     def _is_same(self, one: Instanton, known: Instanton) -> bool:
-        distance, size = (one.inputs - known.inputs).square().sum(), known.inputs.square().sum()
-        if known.pieces.numel():
-            dt = known.grid.diff()
-            distance = distance + dt @ (resample(one.pieces, one.grid, known.grid) - known.pieces).square().sum(1)
-            size = size + dt @ known.pieces.square().sum(1)
-        if distance <= SAME**2 * size:
+        size = _inner(known, known)
+        if _inner(one, one) - 2 * _inner(one, known) + size <= SAME**2 * size:
             return True
         translations = self._translations(known)
         totals = (
@@ -142,3 +148,30 @@ class Finder:
         if setting.dynamics.stiff is None:
             return None
         return translations_of(setting, self.expander.trajectory(setting, instanton))
+
+
+def overlap_doubts(found: Sequence[Instanton], eps: float) -> tuple[str, ...]:
+    """The doubt, if any, that instantons by rising action are so alike that their sum counts paths twice.
+
+    Each stands for a half-space of the noise, and Ditlevsen's bound gives the share of one that lies in another.
+    """
+    depths = [math.sqrt(2 * float(each.action.detach()) / eps) for each in found]
+    weights, twice = [math.exp((depths[0] ** 2 - depth**2) / 2) for depth in depths], 0.0
+    for (i, first), (j, later) in combinations(enumerate(found), 2):
+        cosine = _inner(first, later) / math.sqrt(_inner(first, first) * _inner(later, later))
+        apart = (depths[i] - cosine * depths[j]) / math.sqrt(max(1 - cosine**2, 1e-12))
+        twice += weights[j] * math.erfc(apart / math.sqrt(2)) / 2
+    message = (
+        f"The instantons are too alike to be added: at eps = {eps:g} about {twice / sum(weights):.0%} of their sum "
+        "is counted twice."
+    )
+    return (message,) * (twice > _OVERLAP * sum(weights))
+
+
+@torch.no_grad()
+def _inner(one: Instanton, other: Instanton) -> float:
+    """The inner product of two controls."""
+    product = one.inputs @ other.inputs
+    if other.pieces.numel():
+        product = product + other.grid.diff() @ (resample(one.pieces, one.grid, other.grid) * other.pieces).sum(1)
+    return float(product)

@@ -15,6 +15,8 @@ SAME = 0.1
 _EVALUATIONS = 16
 # A climb is over when its gradient points along the control to within this angle.
 _ALIGNED = 0.03
+# A random start is the best of so many, if they fit in so many numbers.
+_CANDIDATES, _MOST_NUMBERS = 64, 2**20
 
 
 class Sphere:
@@ -32,8 +34,15 @@ class Sphere:
         if response.isfinite().all() and response.any():
             yield 2 * (self.known @ response) / (response @ response) * response - self.known
         for seed in count(200):
-            direction = self.radius * self.problem.random(seed)[0]
-            yield from (direction, -direction)
+            direction = self.radius * self._unlike_summits(seed)
+            yield direction
+            yield -direction
+
+    def _unlike_summits(self, seed: int) -> Tensor:
+        """Of some random unit controls, the one furthest from every summit so far."""
+        problem = self.problem
+        candidates = problem.random(seed, _CANDIDATES if problem.size * _CANDIDATES <= _MOST_NUMBERS else 1)
+        return candidates[(candidates @ torch.stack(self.summits).T).amax(1).argmin()]
 
     def climb(self, x: Tensor) -> tuple[Tensor, float] | None:
         """A summit that has not been seen, if there is one, and the share of the way to the level that it goes."""

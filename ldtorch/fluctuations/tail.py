@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -12,7 +12,7 @@ from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion import Expansion
 from ldtorch.fluctuations.extremes import Crossings
 from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD
-from ldtorch.fluctuations.minimisers import Finder
+from ldtorch.fluctuations.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of, without_gradient
 from ldtorch.fluctuations.routes import ROUTES, Expander, Route, at_peak, require_expandable
 from ldtorch.fluctuations.terms import Term, log_normal_tail, tail_term, total
@@ -185,6 +185,7 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
             term = total(
                 [tail_term(own, each, eps, expander.rtol) for own, each in zip(settings, expansions, strict=True)]
             )
+        term = replace(term, doubts=term.doubts + overlap_doubts(found, finder.eps))
     log_value, action = (
         _fenced(value, setting, expansions, [anchor, eps.sum()]) for value in (term.log_value, best.action)
     )

@@ -1,7 +1,7 @@
 """What one instanton adds to a tail, or to the rate at which a threshold is crossed, at each noise level."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from ldtorch.problems.problem import Setting
 
 # Below this many of its deviations under zero, a normal speed's positive part is given by its asymptote.
 _FAR = 6.0
+# A greater estimate of the expansion's own error in a logarithm is worth a warning.
+_NEXT_ORDER = 0.4
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,21 @@ def tail_term(setting: Setting, expansion: Expansion, eps: Tensor, rtol: float) 
     """The probability of the event near this instanton."""
     lattice = lattice_of(setting, expansion, rtol)
     depth = -expansion.multiplier.abs().log() if lattice is None else lattice.log_tail()
-    return _term(setting, expansion, lattice, eps, depth + log_normal_tail(expansion.action, eps))
+    term = _term(setting, expansion, lattice, eps, depth + log_normal_tail(expansion.action, eps))
+    return replace(term, doubts=term.doubts + _curvature_doubts(expansion, float(eps.detach().max())))
+
+
+@torch.no_grad()
+def _curvature_doubts(expansion: Expansion, eps: float) -> tuple[str, ...]:
+    """The doubt, if any, that the next order matters. It is about `ε/2S` times the log of the curvatures' factor."""
+    depth = float(2 * expansion.action)
+    curvatures = float(expansion.log_density - expansion.multiplier.abs().log()) + math.log(depth) / 2
+    next_order = abs(curvatures) * eps / depth
+    message = (
+        f"The event's boundary is too curved for its distance: at eps = {eps:g} the next order of the expansion may "
+        f"change the logarithm by about {next_order:.1g}."
+    )
+    return (message,) * (next_order > _NEXT_ORDER and not expansion.zero_modes)
 
 
 def crossing_term(setting: Setting, expansion: Expansion, eps: Tensor, rtol: float) -> Term:

@@ -50,6 +50,7 @@ class Discretisation:
         self.engine = scheme.build(self.stepper, times, is_vectorised(setting))
         self.root_dt = times.diff().sqrt()[:, None]
         self.size = self.dynamics.inputs + 2 * self.dynamics.controls * self.steps
+        self.rollouts = 0
 
     def on(self, times: Tensor) -> "Discretisation":
         """The same problem on another grid."""
@@ -104,6 +105,7 @@ class Discretisation:
         self, scaled: Tensor, keep: Sequence[int] | None = None, *, track_model: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The cost, the observable `(k,)` and the extended states at `keep`, which must end with the last point."""
+        self.rollouts += 1
         inputs, pieces = self.split(scaled)
         start, cost = self.launch(inputs)
         states = self.engine.states(start, pieces, None if self.gauge.extreme else keep, track_model=track_model)

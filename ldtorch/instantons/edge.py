@@ -28,6 +28,8 @@ _FIRST_GAP, _RUNG_RATIO, _RUNGS = 0.09, 3.0, 12
 # The multiplier grows as ln δ once its last two increments agree to the first share, and pass the second of itself.
 _SAME_STEP, _LEAST_STEP = 0.25, 0.03
 _SPREAD_POINTS, _PROJECTIONS = 6, 8
+# Species are supplied in these multiples of the way to the level.
+_SUPPLIES = (0.25, 0.5, 0.7, 1.0, 2.0, 4.0)
 # An observable counts as linear if its gradient is the same at points this many times the problem's size away.
 _FAR = 100.0
 
@@ -83,13 +85,7 @@ def find_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge
     points = rest + torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets])
 
     def flux_at(value: Tensor) -> float:
-        x = points
-        for _ in range(_PROJECTIONS):
-            values, (gradients,) = linearise(lambda x: gauge.at(t, x), x, outputs=1)
-            x = x + (value - values) / (gradients @ push) * push
-        if not (gauge.at(t, x) - value).abs().max() <= 1e-5 * (value - noiseless).abs():
-            return math.nan
-        return float((dynamics.rates(t, x) @ gains.clamp(min=0)).max() / usual)
+        return _greatest_flux(problem, points, push, gains, value, noiseless) / float(usual)
 
     edge = Edge(level, noiseless, flux_at(level.detach()), problem.setting.horizon < math.inf)
     if not edge.flux < _NEAR:
@@ -98,6 +94,38 @@ def find_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge
     if edge.flux > rounding:
         return edge
     return replace(edge, flux=0.0 if edge.flux > -rounding and flux_at(edge.short_by(1e-3)) > 0 else -1.0)
+
+
+def _greatest_flux(
+    problem: Discretisation, points: Tensor, push: Tensor, gains: Tensor, value: Tensor, noiseless: Tensor
+) -> float:
+    """The flux of the reactions with positive `gains`, where `points` moved along `push` have this `value`.
+
+    That move may use up a species which other reactions could supply, so points with more of every species, or
+    of those observed, are tried too.
+    """
+    dynamics, t = problem.dynamics, problem.times[-1]
+    assert dynamics.jumps is not None
+
+    def observed(x: Tensor) -> Tensor:
+        return problem.gauge.at(t, x)
+
+    def flux(x: Tensor) -> Tensor:
+        return dynamics.rates(t, x) @ gains.clamp(min=0)[:, None]
+
+    def on_level(x: Tensor) -> Tensor:
+        for _ in range(_PROJECTIONS):
+            values, (gradients,) = linearise(observed, x, outputs=1)
+            x = x + (value - values) / (gradients @ push) * push
+        return x[(observed(x) - value)[:, 0].abs() <= 1e-5 * (value - noiseless).abs()]
+
+    if len(landed := on_level(points)) < len(points):
+        return math.nan
+    along = torch.linalg.pinv(dynamics.jumps) @ dynamics.jumps  # keeps conserved totals
+    directions = torch.cat([linearise(observed, points[:1], outputs=1)[1][0][0], torch.ones_like(points[:1])]) @ along
+    moves = (landed[0] - points[0]).norm() * torch.nn.functional.normalize(directions, dim=1)
+    supplied = on_level(points[0] + (points.new_tensor(_SUPPLIES)[:, None, None] * moves).flatten(0, 1))
+    return float(flux(torch.cat([landed, supplied[dynamics.admissible(t, supplied)]])).max())
 
 
 def _one_way_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> Edge | None:
@@ -121,8 +149,6 @@ def _one_way_edge(problem: Discretisation, noiseless: Tensor, level: Tensor) -> 
 
 def reach_edge(solve: Callable[[Tensor, Instanton | None], Instanton], edge: Edge, rtol: float) -> Instanton:
     """The instanton at a level near the edge or on it. `solve(level, guess)` raises `ConvergenceError` if it fails."""
-    if edge.flux < 0:
-        raise ConvergenceError(edge.refusal, replace(solve(edge.noiseless, None), converged=False))
     rungs: list[Instanton] = []
     best = None
     for gap in edge.gaps():

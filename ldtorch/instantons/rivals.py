@@ -12,7 +12,9 @@ from ldtorch.instantons.target import Target
 from ldtorch.instantons.thinning import thinned
 from ldtorch.instantons.timing import Timing
 
-_ROUNDS, _ROUTES_A_ROUND, _ITERATIONS = 4, 3, 80
+_ROUNDS, _ROUTES_A_ROUND = 4, 3
+# A descent that is not lower after this much work is given up.
+_ITERATIONS, _ROLLOUTS = 80, 200
 _FEWEST_STEPS = 24
 # A rival replaces a minimum when it is lower by this share, which is more than their errors.
 _BETTER = 1e-3
@@ -63,7 +65,7 @@ def _thinned(timing: Timing, problem: Discretisation, known: Solution) -> Discre
 
 def _descend(timing: Timing, problem: Discretisation, x: Tensor) -> Solution | None:
     """Where a descent from the direction `x` gets on a short budget, if it meets the goal there."""
-    timing.search.allow(_ITERATIONS)
+    timing.search.allow(_ITERATIONS, _ROLLOUTS)
     problem.engine.trace = None
     try:
         return timing.from_direction(problem, x, max(_BETTER, timing.search.tolerance))

@@ -1,5 +1,6 @@
 """The one driver of a solve: it owns stopping, the iteration budget, progress and checkpoints."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -37,7 +38,8 @@ class Solution:
         return (
             f"The descent stalled with a relative gradient of {self.point.residual:.1e}. The model or the observable "
             "may have a kink or a jump at the minimum (abs, max, sign, a clamp, or an extreme over time that is held "
-            "back at several moments): smooth it, or raise rtol. Or the target is at the edge of its range."
+            "back at several moments): smooth it, or raise rtol. Or the target is at the edge of its range, or the "
+            "path lingers at a saddle or a threshold and is too sensitive to its control: shorten the horizon."
         )
 
     def rewind(self) -> None:
@@ -119,10 +121,12 @@ class Search:
     """What the user must be warned of if the solve succeeds."""
     spent: int = field(default=0, init=False)
     """The iterations that went to other starts, and do not count against this one."""
+    rollouts_left: float = field(default=math.inf, init=False)
 
-    def allow(self, iterations: int) -> None:
-        """Give the next start a budget of its own."""
+    def allow(self, iterations: int, rollouts: float = math.inf) -> None:
+        """Give the next start a budget of its own. On rough ground one iteration can take dozens of `rollouts`."""
         self.spent = self.iterations - max(0, self.method.max_iterations - iterations)
+        self.rollouts_left = rollouts
 
     @property
     def tolerance(self) -> float:
@@ -161,7 +165,7 @@ class Search:
         recent = deque([point], maxlen=_PATIENCE)
         descent = self.method.descend(loss, point, self.modes.scaling(loss, point) if self.modes else lambda v: v)
         while point.residual > loss.tolerance and self.iterations != end:
-            if self.iterations - self.spent >= self.method.max_iterations:
+            if self.iterations - self.spent >= self.method.max_iterations or self.rollouts_left <= 0:
                 raise Failure(
                     f"The descent had not converged after max_iterations = {self.method.max_iterations}: its "
                     f"relative gradient is {point.residual:.1e}. Raise max_iterations, try another method, or "
@@ -169,7 +173,10 @@ class Search:
                     Solution(loss, point),
                     final=True,
                 )
-            if (lower := next(descent, None)) is None:
+            before = loss.problem.rollouts
+            lower = next(descent, None)
+            self.rollouts_left -= loss.problem.rollouts - before
+            if lower is None:
                 break
             point = lower
             self.iterations += 1

@@ -94,6 +94,8 @@ class Solver:
             return self.solve(kind, level, guess, starts, strict)
         solver = replace(self, scheme=graded(self.scheme), rtol=self.rtol / 2)
         try:
+            if edge.flux < 0:
+                raise ConvergenceError(edge.refusal, replace(self.solve("multiplier", 0 * level), converged=False))
             return reach_edge(lambda z, last: solver.solve("target", z, last, 1 if last else starts), edge, self.rtol)
         except ConvergenceError as error:
             if strict:
