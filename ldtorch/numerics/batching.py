@@ -40,6 +40,19 @@ def modules_of(*functions: Any) -> list[nn.Module]:
     return [owner for owner in owners if isinstance(owner, nn.Module)]
 
 
+def with_batch_axis(function: Callable[..., Any], time_dependent: bool) -> Callable[..., Tensor]:
+    """A function of batches `(count, *state)`, as a function of one state."""
+
+    def single(*arguments: Tensor) -> Tensor:
+        time, states = arguments[:time_dependent], arguments[time_dependent:]
+        value = function(*time, *(state[None] for state in states))
+        if not (isinstance(value, Tensor) and value.shape[:1] == (1,)):
+            raise TypeError("the function does not return a batch")
+        return value[0]
+
+    return single
+
+
 class Batched:
     """`function([t,] *arguments)`, written for one state, as `f(t, *flat_arguments)` over any leading axes.
 

@@ -1,14 +1,16 @@
 """One look at a user's function before any long work: its shape, NaN, batching and a cut gradient."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ldtorch.errors import InputError, PerformanceWarning
-from ldtorch.numerics.batching import Batched, modules_of
+from ldtorch.numerics.batching import Batched, modules_of, with_batch_axis
+from ldtorch.numerics.derivatives import pull_back
 from ldtorch.numerics.draws import fixed_normals
 
 _CUT_CURE = (
@@ -33,7 +35,8 @@ def probe(
     batched = Batched(function, [example.shape for example in examples], time_dependent)
     t, flat = examples[0].new_zeros(()), [example.detach().reshape(-1) for example in examples]
     with torch.no_grad():
-        value = _first_call(batched, name, t, flat)
+        with _buffers_unchanged(function, name):
+            value = _first_call(batched, name, t, flat)
         batched.shape = value.shape
         if not torch.isfinite(value).all():
             raise InputError(
@@ -43,7 +46,7 @@ def probe(
         obstacle = _batching_obstacle(batched, t, flat)
     batched.vectorised = obstacle is None
     if differentiable:
-        _refuse_cut_gradient(batched, name, t, flat)
+        obstacle = _check_gradient(batched, name, t, flat) or obstacle
     if obstacle is not None and warn:
         warnings.warn(
             f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. Use torch.where "
@@ -66,6 +69,24 @@ def _refuse_training_layers(function: Any, name: str) -> None:
                 )
 
 
+@contextmanager
+def _buffers_unchanged(function: Any, name: str) -> Iterator[None]:
+    """Refuse a module that updates itself when it is called, as spectral normalisation does, and undo the update."""
+    buffers = [buffer for module in modules_of(function) for buffer in module.buffers()]
+    saved = [(buffer, buffer.clone()) for buffer in buffers if buffer.layout == torch.strided]
+    yield
+    changed = [
+        (buffer, before) for buffer, before in saved if not torch.equal(buffer.nan_to_num(), before.nan_to_num())
+    ]
+    for buffer, before in changed:
+        buffer.copy_(before)
+    if changed:
+        raise InputError(
+            f"{name} changes its buffers when it is called, so it is not a fixed function of the state. Call .eval() "
+            "on the module first."
+        )
+
+
 def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> Tensor:
     arguments = [argument.clone() for argument in flat]
     try:
@@ -74,20 +95,36 @@ def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> T
         if "grad" in str(error) and not batched.calls_autograd:
             batched.calls_autograd = True
             return _first_call(batched, name, t, flat)
-        cure = (
-            "It is called with one state at a time, as a tensor; a second required argument makes the first the time."
-        )
-        if any(word in str(error) for word in ("dtype", "scalar type", "device")):
-            cure = f"Give the tensors that it uses the dtype and device of the start: {t.dtype} on {t.device}."
-        raise InputError(
-            f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
-            f"{type(error).__name__}: {error}. {cure}"
-        ) from error
+        if (lifted := _try_batch_of_one(batched, t, arguments)) is None:
+            raise InputError(
+                f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
+                f"{type(error).__name__}: {error}. {_cure(error, t)}"
+            ) from error
+        value = lifted
     if not all(torch.equal(after, before) for after, before in zip(arguments, flat, strict=True)):
         raise InputError(f"{name} changes the state in place. Work on x.clone(), or build a new tensor.")
     if any(argument.requires_grad for argument in arguments):
         batched.calls_autograd = True
     return value
+
+
+def _try_batch_of_one(batched: Batched, t: Tensor, flat: list[Tensor]) -> Tensor | None:
+    """The value of a function that insists on a batch axis, as many layers do. `batched` then supplies one."""
+    function = batched.function
+    batched.function = with_batch_axis(function, batched.time_dependent)
+    try:
+        return batched(t, *flat)
+    except Exception:
+        batched.function = function
+        return None
+
+
+def _cure(error: Exception, like: Tensor) -> str:
+    if "numpy" in str(error):
+        return "Its state is a tensor: convert the arrays that it uses with torch.as_tensor, and use torch operations."
+    if any(word in str(error) for word in ("dtype", "scalar type", "device")):
+        return f"Give the tensors that it uses the dtype and device of the start: {like.dtype} on {like.device}."
+    return "It is called with one state at a time, as a tensor; a second required argument makes the first the time."
 
 
 def _batching_obstacle(batched: Batched, t: Tensor, flat: list[Tensor]) -> str | None:
@@ -101,7 +138,26 @@ def _batching_obstacle(batched: Batched, t: Tensor, flat: list[Tensor]) -> str |
                 "A model's functions must not draw random numbers: the library adds the noise. Remove the random "
                 "call, or switch the module to .eval()."
             ) from error
-        return str(error).split(". ")[0][:120]
+        return _gist(error)
+    return None
+
+
+def _gist(error: Exception) -> str:
+    return str(error).split(". ")[0][:120]
+
+
+def _check_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> str | None:
+    """Refuse a cut gradient, and tell why a batch cannot be differentiated if only single states can."""
+    _refuse_cut_gradient(batched, name, t, flat)
+    if not batched.vectorised:
+        return None
+    try:
+        with torch.enable_grad():
+            leaves = [argument.repeat(2, 1).requires_grad_() for argument in flat]
+            pull_back(batched(t, *leaves).sum(), leaves)
+    except RuntimeError as error:
+        batched.vectorised = False
+        return _gist(error)
     return None
 
 
