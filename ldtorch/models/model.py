@@ -1,5 +1,7 @@
 """The interface between a kind of model and everything that is asked of it."""
 
+import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -13,6 +15,9 @@ from ldtorch.models.laws.law import Law
 from ldtorch.models.stiff import Stiff
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
+
+# Models are told apart at these multiples of the start's size away from it, and at this many times.
+_FAR_DISTANCES, _MOMENTS = (-4.0, -1.7, -0.6, 0.6, 1.7, 4.0), 64
 
 
 class Dynamics(ABC):
@@ -162,7 +167,24 @@ class Dynamics(ABC):
         t, x, u = self.sample_points()
         with torch.no_grad():
             launched = self.launch(0.1 * fixed_normals((self.inputs,), x))
-            return [*launched, self.drift(t, x), self.noise(t, x, u), self.cost(t, x, u)]
+            return [*launched, self.drift(t, x), self.noise(t, x, u), self.cost(t, x, u), *self._far_speeds(t[0], u[0])]
+
+    def _far_speeds(self, t: Tensor, u: Tensor) -> list[Tensor]:
+        """Rare paths go far from the start, where two models may differ though they agree beside it."""
+        start, speeds = self.start.detach(), []
+        offset = fixed_normals(start.shape, start).abs().clamp(0.5, 1) * torch.where(start != 0, start.abs(), 1.0)
+        for distance in _FAR_DISTANCES:
+            with contextlib.suppress(Exception):  # a state this far may lie outside the functions' domain
+                speeds.append(self.velocity(t, start + distance * offset, u).norm())
+        return speeds
+
+    def course(self, horizon: float) -> Tensor | None:
+        """For a checkpoint's identity, how the velocity beside the start changes up to a finite `horizon`."""
+        if not self.time_dependent or self.step is not None or horizon == math.inf:
+            return None
+        _, x, u = (value[:1].expand(_MOMENTS, *value.shape[1:]) for value in self.sample_points())
+        with torch.no_grad():
+            return self.velocity(torch.linspace(0, horizon, _MOMENTS, dtype=x.dtype, device=x.device), x, u).norm(dim=1)
 
 
 class Model(ABC):

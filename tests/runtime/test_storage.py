@@ -81,3 +81,16 @@ def test_a_killed_process_resumes(tmp_path, ending, interval):
     resumed = ld.find_instanton(problem, target=0.35, checkpoint=file)
     assert resumed.action == pytest.approx(0.02983289, rel=1e-6)
     assert resumed.iterations <= ld.find_instanton(problem, target=0.35).iterations - 5
+
+
+@pytest.mark.parametrize(
+    "changed", [lambda t, x: (x - 1.2).relu() - x + 0 * t, lambda t, x: (t - 8).relu() - x], ids=["far", "late"]
+)
+def test_a_checkpoint_tells_models_apart_that_agree_at_the_start(changed, tmp_path):
+    def run(drift):
+        problem = ld.Problem(ld.SDE(drift), lambda x: x[0], [0.0], 10.0, 20)
+        return ld.estimate(problem, above=0.0, method="monte_carlo", samples=20, checkpoint=tmp_path / "run")
+
+    run(lambda t, x: 0 * t - x)
+    with pytest.raises(ld.InputError, match="different problem"):
+        run(changed)
