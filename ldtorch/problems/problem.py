@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_number
 from ldtorch.numerics.batching import modules_of
 from ldtorch.problems.observables import FirstPassage, Gauge, Observable
+from ldtorch.problems.timetable import Timetable, timetable_of
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,11 @@ class Setting:
     gauge: Gauge
     horizon: float
     steps: int | None
+
+    @cached_property
+    def timetable(self) -> Timetable | None:
+        """The moments at which the functions change abruptly, if there are any."""
+        return timetable_of(self.dynamics, self.gauge, self.horizon)
 
     def level(self, value: Any, name: str) -> Tensor:
         """A user's target, threshold or multiplier as a vector with one entry for each component of `F`."""
