@@ -59,7 +59,7 @@ class Trajectory:
 
     def thinned(self) -> "Trajectory":
         """Every second point, and both ends."""
-        rows = every_second(len(self.times) - 1)
+        rows = every_second(self.times)
         return replace(self, times=self.times[rows], points=self.points[rows])
 
     def less(self, points: Tensor, others: Tensor) -> "Trajectory":

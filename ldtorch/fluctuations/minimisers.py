@@ -30,7 +30,7 @@ _CHEAP_STEPS = 64
 # The action of a rival is guessed as if the observable were quadratic in the control, and may be this much lower.
 _OPTIMISM = 0.9
 # A greater share of the probability that is counted twice is worth a warning.
-_OVERLAP = 0.1
+_OVERLAP = 0.05
 _TOO_MANY = (
     "The search ended with {} instantons found and more likely, so the probability may be too low. Raise starts. "
     + SAMPLE_INSTEAD

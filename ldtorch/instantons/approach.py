@@ -6,14 +6,14 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.objectives import Constrained, Penalised, Sample
+from ldtorch.instantons.objectives import Constrained, Iterate, Penalised, Sample
 from ldtorch.instantons.search import Search
 
 _STAGES = 200
 # A stage is trusted while it needs no more than this multiple of the move that the gradient foretold, and the
 # gradient turns by no more than this angle. The move alone can come out right by chance, on another sheet.
-_TRUSTED_MOVE, _TRUSTED_TURN = 2.5, 0.3
-_STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.1, 6
+TRUSTED_MOVE, TRUSTED_TURN = 2.5, 0.3
+STAGE_TOLERANCE, STAGE_ITERATIONS = 0.1, 6
 # The observable has stopped responding when this many stages add less than this share to its advance.
 _STALL_STAGES, _STALL_SHARE = 5, 1e-4
 # Stages crawl when they move the control by less than this share, with many more such moves to go.
@@ -43,14 +43,11 @@ def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
         crawls += move < _CRAWL_SHARE * size and 10 * move < length
         if crawls > _CRAWLING_STAGES:
             return by_penalty(search, loss, here)
-        advance = move / length * remaining
-        tolerance, gap = (loss.tolerance, loss.gap) if move == length else (_STAGE_TOLERANCE, float(advance.norm()))
-        stage = Constrained(loss.problem, here.value + advance, tolerance, gap)
-        there = stage.trial(stage.at(here), torch.zeros_like(here.x))
+        stage, there = _stage(loss, here, move / length * remaining, is_last=move == length)
         moved = math.inf if there is None else float((there.x - here.x).norm())
         turn = math.inf if there is None else _turn(here, there.sample)
-        if there is None or moved > _TRUSTED_MOVE * move or turn > _TRUSTED_TURN:
-            radius = move * min(0.5, max(0.25, 0.7 * _TRUSTED_TURN / max(turn, 1e-9)))
+        if there is None or moved > TRUSTED_MOVE * move or turn > TRUSTED_TURN:
+            radius = move * min(0.5, max(0.25, 0.7 * TRUSTED_TURN / max(turn, 1e-9)))
             if radius <= loss.rounding * size:
                 break
             continue
@@ -59,15 +56,24 @@ def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
             if loss.holds(here) or moved == 0:
                 break
             continue
-        here = search.minimise(stage, stage.accept(there), _STAGE_ITERATIONS).point.sample
-        radius = move * min(2.0, 0.8 * _TRUSTED_TURN / max(turn, 1e-9))
+        here = search.minimise(stage, stage.accept(there), STAGE_ITERATIONS).point.sample
+        radius = move * min(2.0, 0.8 * TRUSTED_TURN / max(turn, 1e-9))
         recent.append(here.value)
-        if (
-            len(recent) == _STALL_STAGES
-            and (here.value - recent[0]).norm() <= _STALL_SHARE * (here.value - origin).norm()
-        ):
+        if _has_stalled(recent, origin):
             break
     return here
+
+
+def _stage(loss: Constrained, here: Sample, advance: Tensor, is_last: bool) -> tuple[Constrained, Iterate | None]:
+    """The loss at a level that lies `advance` further on, and the point on its surface along the normals."""
+    tolerance, gap = (loss.tolerance, loss.gap) if is_last else (STAGE_TOLERANCE, float(advance.norm()))
+    stage = Constrained(loss.problem, here.value + advance, tolerance, gap)
+    return stage, stage.trial(stage.at(here), torch.zeros_like(here.x))
+
+
+def _has_stalled(recent: deque[Tensor], origin: Tensor) -> bool:
+    gain, advance = (recent[-1] - recent[0]).norm(), (recent[-1] - origin).norm()
+    return len(recent) == _STALL_STAGES and bool(gain <= _STALL_SHARE * advance)
 
 
 def _turn(here: Sample, there: Sample) -> float:

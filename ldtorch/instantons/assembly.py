@@ -1,5 +1,6 @@
 """From the solver's vector to an `Instanton`: the path, its momentum and its control at the times to keep."""
 
+from itertools import compress
 from typing import Any
 
 import torch
@@ -36,26 +37,13 @@ def check_keep(keep: Any, like: Tensor) -> Keep:
 def assemble(answer: Answer, template: Discretisation, keep: Keep, iterations: int) -> Instanton:
     """The result, with no graph. `template` is any grid of the problem as the user stated it."""
     solution = answer.solution
-    problem, point = solution.problem, solution.point
+    problem, point, dynamics = solution.problem, solution.point, solution.problem.dynamics
     solution.rewind()
     whole, x = problem, point.x
     if template.gauge.extreme and not problem.gauge.extreme:
         whole, x = whole_horizon(solution, template)
-    rows = rows_to_keep(whole, keep)
     event, event_x = _until_event(problem, point.x)
-    states = whole.engine.states(whole.launch(whole.split(x)[0])[0], whole.split(x)[1], sorted({*rows, whole.steps}))
-    at_event = states[-1] if event is whole else event.roll_out(event_x, [event.steps])[2][0]
-    finite = torch.isfinite(states[: len(rows)]).all(1)  # the free flow after an extreme may blow up
-    rows, path = (
-        [row for row, is_finite in zip(rows, finite.tolist(), strict=True) if is_finite],
-        states[: len(rows)][finite],
-    )
-    times, dynamics = whole.times[rows], problem.dynamics
-    driven = rows[: int((times <= event.times[-1]).sum())]
-    momenta = torch.zeros_like(path)
-    if driven:
-        momenta[: len(driven)] = event.momenta(event_x, point.multiplier, at_event, driven)
-    path, momenta = path[:, : dynamics.size], momenta[:, : dynamics.size]
+    times, path, momenta = _slices(whole, x, event, event_x, point.multiplier, keep)
     if answer.failure is None:
         dynamics.require_admissible(times, path, momenta)
     given = None if answer.failure is None else _given_control(whole, x, times)
@@ -81,6 +69,21 @@ def assemble(answer: Answer, template: Discretisation, keep: Keep, iterations: i
         control_labels=dynamics.control_labels,
         details=dynamics.describe(inputs, path),
     )
+
+
+def _slices(
+    whole: Discretisation, x: Tensor, event: Discretisation, event_x: Tensor, multiplier: Tensor, keep: Keep
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The kept times of the `whole` path, and its states and momenta then. The momentum is zero after the `event`."""
+    rows, (inputs, pieces) = rows_to_keep(whole, keep), whole.split(x)
+    states = whole.engine.states(whole.launch(inputs)[0], pieces, sorted({*rows, whole.steps}))
+    at_event = states[-1] if event is whole else event.roll_out(event_x, [event.steps])[2][0]
+    finite = torch.isfinite(states[: len(rows)]).all(1)  # the free flow after an extreme may blow up
+    path, rows = states[: len(rows)][finite], list(compress(rows, finite.tolist()))
+    times, momenta = whole.times[rows], torch.zeros_like(path)
+    if driven := rows[: int((times <= event.times[-1]).sum())]:
+        momenta[: len(driven)] = event.momenta(event_x, multiplier, at_event, driven)
+    return times, path[:, : whole.dynamics.size], momenta[:, : whole.dynamics.size]
 
 
 def rows_to_keep(problem: Discretisation, keep: Keep) -> list[int]:

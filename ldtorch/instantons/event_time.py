@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.discretisation import Discretisation
-from ldtorch.instantons.noiseless import spread
+from ldtorch.instantons.noiseless import on_timetable, spread
 from ldtorch.instantons.scouting import observed_path
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
@@ -36,7 +36,8 @@ class EventTiming(Timing):
         return self.coarsest.setting.horizon
 
     def _until(self, moment: float, steps: int) -> Discretisation:
-        return self.coarsest.ending_at(self.coarsest.stepper.grid(moment, steps))
+        coarsest = self.coarsest
+        return coarsest.ending_at(on_timetable(coarsest.setting, coarsest.stepper.grid(moment, steps)))
 
     def for_guess(self, times: Tensor, steps: int) -> tuple[Discretisation, Tensor]:
         problem = self._until(min(float(times[-1] - times[0]), self.horizon), steps)
@@ -170,6 +171,8 @@ def whole_horizon(solution: Solution, template: Discretisation) -> tuple[Discret
     density = max(problem.steps, template.steps) / horizon
     count = math.ceil((horizon - moment) * density - 1e-3)
     later = torch.linspace(moment, horizon, count + 1, dtype=problem.times.dtype, device=problem.times.device)
+    if template.setting.timetable is not None:
+        later = torch.cat([later[:1], template.times[template.times > moment * (1 + _EARLIEST)]])
     whole = template.on(torch.cat([problem.times, later[1:]]))
     solution.rewind()
     return whole, whole.adopt(problem, solution.point.x)

@@ -4,6 +4,7 @@ from itertools import islice
 
 from torch import Tensor
 
+from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.goals import Goal
 from ldtorch.instantons.objectives import Tilted
 from ldtorch.instantons.search import Failure, Modes, Search, Solution
@@ -12,11 +13,11 @@ from ldtorch.numerics.krylov import lanczos
 
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 4, 40
 # A softer curvature than this (the cost alone has 1) hides a gain of less than about its square.
-_NEGATIVE = -1e-3
+NEGATIVE = -1e-3
 # A softer mode than this is taken for a symmetry, along which the action does not change.
-_SOFTEST = 0.02
+SOFTEST = 0.02
 _DISTINCT = 0.15
-_KICK = 0.2
+KICK = 0.2
 _ESCAPES = 8
 
 
@@ -28,11 +29,11 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
         curvatures, vectors = _modes(solution)
         curvature, downhill = float(curvatures[0]), vectors[0]
         distinct = (curvatures - 1).abs() > _DISTINCT
-        search.modes = Modes(solution, curvatures[distinct].clamp(min=_SOFTEST), vectors[distinct])
+        search.modes = Modes(solution, curvatures[distinct].clamp(min=SOFTEST), vectors[distinct])
         if curvature > 0 and isinstance(solution.loss, Tilted):
-            search.softness = min(search.softness, max(curvature, _SOFTEST))
-        if curvature < _NEGATIVE:
-            kick = _KICK * (float(point.x.norm()) or 1.0) * downhill
+            search.softness = min(search.softness, max(curvature, SOFTEST))
+        if curvature < NEGATIVE:
+            kick = KICK * (float(point.x.norm()) or 1.0) * downhill
             attempts += [(goal.from_guess, point.x + kick), (goal.from_guess, point.x - kick)]
         found, failure = [], None
         for solve, x in attempts:
@@ -49,16 +50,20 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     raise Failure("Every stationary point found was a saddle of the action. Pass a guess, or several starts.", solution)
 
 
+def first_mode(problem: Discretisation) -> Tensor:
+    """Where Lanczos begins. Smooth waves hold most of the soft modes, and white noise a little of every other."""
+    white = fixed_normals((problem.size,), problem.times)
+    return problem.random(seed=1)[0] + white / white.norm()
+
+
 def _modes(solution: Solution) -> tuple[Tensor, Tensor]:
     """The curvatures of the loss that Lanczos finds, rising, and their unit directions as rows."""
     point = solution.point
     if not point.multiplier.any():
         return point.x.new_ones(1), point.x[None]
-    # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
-    white = fixed_normals(point.x.shape, point.x)
-    start = solution.problem.random(seed=1)[0] + white / white.norm()
+    start = first_mode(solution.problem)
     for count, ritz in enumerate(islice(lanczos(solution.loss.hessian(point), start), _MOST_PRODUCTS), 1):
         lowest, residual = float(ritz.values[0]), float(ritz.residuals[0])
-        if count >= _FEWEST_PRODUCTS and residual < max(0.05 * abs(lowest), -_NEGATIVE):
+        if count >= _FEWEST_PRODUCTS and residual < max(0.05 * abs(lowest), -NEGATIVE):
             break
     return ritz.values, ritz.coefficients.T @ ritz.basis

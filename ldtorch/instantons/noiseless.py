@@ -28,7 +28,16 @@ def uniform_problem(setting: Setting, scheme: Scheme, steps: int, horizon: float
     # The grids of a search may be graded as the stepper likes; the user's own, and the one that checks it, may not.
     grid = stepper.given_grid if setting.steps and steps >= setting.steps // 2 else stepper.grid
     times = grid(horizon or setting.horizon, steps) if steps else setting.dynamics.start.new_zeros(1)
-    return Discretisation(setting, scheme, times)
+    return Discretisation(setting, scheme, on_timetable(setting, times))
+
+
+def on_timetable(setting: Setting, times: Tensor) -> Tensor:
+    """A grid from 0, moved to meet the switches and pulses of the model. The user's own stays if it resolves them."""
+    timetable = setting.timetable
+    if timetable is None:
+        return times
+    is_resolved = setting.steps and 2 * setting.horizon / setting.steps <= timetable.shortest
+    return times if is_resolved and not timetable.is_jump.any() else timetable.fit(times)
 
 
 def fewest_steps(setting: Setting, scheme: Scheme) -> int:
@@ -54,14 +63,12 @@ def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, 
     if not setting.horizon:
         problem = uniform_problem(setting, scheme, 0)
         return problem, problem.evaluate(problem.zeros())[1]
-    most = setting.steps or math.inf
     stepper, size = stepper_for(setting, scheme), setting.dynamics.size
     if setting.steps:
         scheme.require_room(stepper, setting.steps, is_vectorised(setting))
     start = setting.dynamics.launch(setting.dynamics.start.new_zeros(setting.dynamics.inputs))[0]
-    rate = stepper.fastest_rate(start.new_zeros(1), start[None])
-    fewest = fewest_steps(setting, scheme)
-    steps = int(min(most, max(fewest, steps_for_rate(setting.horizon, rate, fewest))))
+    rate, most = stepper.fastest_rate(start.new_zeros(1), start[None]), setting.steps or math.inf
+    steps = _first_steps(setting, scheme, rate)
     if _stays_put(setting, start):
         return uniform_problem(setting, scheme, steps), setting.gauge.at(start.new_tensor(setting.horizon), start)
     for retries_left in range(_BLOW_UP_RETRIES, -1, -1):
@@ -74,7 +81,7 @@ def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, 
                 raise Failure("The observable is NaN or infinite on the noiseless path. Check its domain.", None)
             moved = not torch.allclose(states[:, :size], start, rtol=1e-6, atol=0) or setting.dynamics.time_dependent
             rate = stepper.fastest_rate(problem.times[keep], states[:, :size]) if moved else rate
-            needed = int(min(most, 16 * steps, steps_for_rate(setting.horizon, rate, fewest)))
+            needed = min(16 * steps, _first_steps(setting, scheme, rate))
             if needed <= 1.3 * steps or not retries_left:
                 return problem, value
         elif steps >= most or not retries_left:
@@ -85,6 +92,19 @@ def coarsest_problem(setting: Setting, scheme: Scheme) -> tuple[Discretisation, 
         f"of {steps} steps. Shorten the horizon, check the drift's domain, or, if the drift is stiff, set more steps.",
         None,
     )
+
+
+def _first_steps(setting: Setting, scheme: Scheme, rate: float) -> int:
+    fewest, stretch = fewest_steps(setting, scheme), 1.0 if setting.timetable is None else setting.timetable.stretch
+    return int(min(setting.steps or math.inf, stretch * max(fewest, steps_for_rate(setting.horizon, rate, fewest))))
+
+
+def misses_timetable(setting: Setting) -> bool:
+    """Whether the user's steps are too few to be fitted to the model's switches and pulses, and may step over some."""
+    timetable, steps = setting.timetable, setting.steps
+    if timetable is None or not steps or steps // 2 > len(timetable.nodes) - 2:
+        return False
+    return bool(timetable.is_jump.any()) or 2 * setting.horizon / steps > timetable.shortest
 
 
 def _stays_put(setting: Setting, start: Tensor) -> bool:

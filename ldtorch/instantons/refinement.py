@@ -17,7 +17,7 @@ Origin = Callable[[int, float], Solution]
 """Finds a minimum from scratch, given a number of steps and a tolerance."""
 
 # A grid whose action is off by more than this may have led to the wrong minimum, so the search begins again.
-_UNRESOLVED = 0.05
+UNRESOLVED = 0.05
 _RESTARTS = 5
 _MOST_STEPS = {"parallel": 2**20}
 _MOST_SEQUENTIAL_STEPS = 2**16
@@ -26,6 +26,11 @@ _FREE_DOUBLINGS = 4
 _FIXED_GRID_SLACK = 100
 _MOST_ROUNDING, _WORST_ERROR = 1e-2, 0.3
 _SHORT_GRID, _UNSTABLE_STEP = 64, 2.8
+_UNSETTLED = (
+    "On {steps} steps the action is known only to {error:.1e}, short of rtol = {rtol:g}, and finer grids gain too "
+    "little. The model may have a jump or a kink, or be too sensitive over this horizon. Raise rtol, or fix steps in "
+    "the Problem."
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ def _doubt(timing: Timing, answer: Answer, steps: int | None) -> str | None:
         return None
     if solution.stalled and search.error(solution) > search.rtol * action * (_FIXED_GRID_SLACK if steps else 1):
         return solution.stall()
-    if steps and search.estimates_error and (answer.error > _WORST_ERROR * action or _is_unstable(timing, solution)):
+    if steps and (answer.error > _WORST_ERROR * action or _is_unstable(timing, solution)):
         return (
             f"{steps} steps are too few for this flow: a finer grid gives another answer. Raise steps, or leave it out."
         )
@@ -119,16 +124,11 @@ def _on_fine_grids(timing: Timing, origin: Origin, coarse: Solution, steps: int 
         return _until_accurate(timing, origin, coarse)
     if steps < 2 * coarse.problem.steps:  # half as many steps might not be stable
         solution = timing.refine(coarse, steps, search.tolerance)
-        if not search.estimates_error:
-            return Answer(solution, math.nan)
-        return Answer(
-            solution,
-            2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)) + search.error(solution),
-        )
-    if search.estimates_error:
-        coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
+        doubled = timing.refine(solution, 2 * steps, search.tolerance)
+        return Answer(solution, 2 * _change(solution, doubled) + search.error(solution))
+    coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
     solution = _next_grid(timing, origin, coarse, steps, steps)
-    return Answer(solution, _change(coarse, solution) + search.error(solution) if search.estimates_error else math.nan)
+    return Answer(solution, _change(coarse, solution) + search.error(solution))
 
 
 def _change(one: Solution, other: Solution) -> float:
@@ -139,9 +139,8 @@ def _next_grid(timing: Timing, origin: Origin, coarse: Solution, steps: int, mos
     tolerance = timing.search.tolerance
     try:
         fine = timing.refine(coarse, steps, tolerance)
-        if _change(coarse, fine) <= _UNRESOLVED * abs(fine.point.action) + _rounding(fine) or _is_near_rest(
-            timing, fine
-        ):
+        allowed = UNRESOLVED * abs(fine.point.action) + _rounding(fine)
+        if _change(coarse, fine) <= allowed or _is_near_rest(timing, fine):
             return fine
     except Failure as failure:
         if failure.final:
@@ -164,9 +163,7 @@ def _until_accurate(timing: Timing, origin: Origin, coarse: Solution) -> Answer:
     rtol, order = timing.search.rtol, coarse.problem.stepper.order
     most = _MOST_STEPS.get(coarse.problem.engine.name, _MOST_SEQUENTIAL_STEPS)
     changes: list[float] = []
-    if timing.search.is_warm and isinstance(
-        coarse.loss, Tilted
-    ):  # its first grid is already fine enough to compare with
+    if timing.search.is_warm and isinstance(coarse.loss, Tilted):  # this grid is fine enough to compare with
         coarse = timing.refine(coarse, coarse.problem.steps, timing.search.tolerance)
     while True:
         try:
@@ -188,13 +185,7 @@ def _until_accurate(timing: Timing, origin: Origin, coarse: Solution) -> Answer:
         elif error <= rtol * action + _rounding(fine):
             return Answer(fine, error)
         elif 2 * steps > most or _is_hopeless(changes, rtol * action - timing.search.error(fine), most / steps):
-            return Answer(
-                fine,
-                error,
-                f"On {steps} steps the action is known only to {error / action:.1e}, short of rtol = {rtol:g}, and "
-                "finer grids gain too little. The model may have a jump or a kink, or be too sensitive over this "
-                "horizon. Raise rtol, or fix steps in the Problem.",
-            )
+            return Answer(fine, error, _UNSETTLED.format(steps=steps, error=error / action, rtol=rtol))
         coarse = fine
 
 

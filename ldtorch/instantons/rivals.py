@@ -70,9 +70,10 @@ def _descend(timing: Timing, problem: Discretisation, x: Tensor) -> Solution | N
     try:
         return timing.from_direction(problem, x, max(_BETTER, timing.search.tolerance))
     except Failure as failure:
-        reached = failure.solution if failure.final else None
-    is_on_target = reached is not None and isinstance(reached.loss, Constrained)
-    return reached if is_on_target and reached is not None and reached.loss.level.equal(timing.goal.level) else None
+        reached = failure.solution
+        if not failure.final or reached is None or not isinstance(reached.loss, Constrained):
+            return None
+        return reached if reached.loss.level.equal(timing.goal.level) else None
 
 
 def _lower(best: Solution | None, rival: Solution | None) -> Solution | None:

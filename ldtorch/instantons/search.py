@@ -85,6 +85,11 @@ class Journal:
         self.entries: list[tuple[Tensor, str] | None] = checkpoint.restore(device) or []
         self.position = -1
 
+    @classmethod
+    def unsaved(cls) -> "Journal":
+        """A journal with no file."""
+        return cls(Checkpoint(None, dict), torch.device("cpu"))
+
     def begin(self, like: Tensor) -> tuple[Tensor, str] | None:
         """Open the next descent. If an earlier run got here, return its last point and how it stood."""
         self.position += 1
@@ -108,9 +113,8 @@ class Search:
 
     method: Method
     rtol: float
-    progress: Progress
-    journal: Journal
-    estimates_error: bool = True
+    progress: Progress = field(default_factory=lambda: Progress("", progress=False))
+    journal: Journal = field(default_factory=Journal.unsaved)
     iterations: int = field(default=0, init=False)
     softness: float = field(default=1.0, init=False)
     """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""

@@ -15,11 +15,9 @@ from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.multiplier import Multiplier
 from ldtorch.instantons.objectives import Constrained, Tilted, sample
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.search import Failure, Journal, Search, Solution
+from ldtorch.instantons.search import Failure, Search, Solution
 from ldtorch.numerics.derivatives import limit_derivatives, with_gradient_of
 from ldtorch.numerics.krylov import conjugate_gradient
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Progress
 
 RESPONSE_PRODUCTS = 100
 # On a path of up to this many numbers, a chain of steps costs little but its dispatch.
@@ -112,7 +110,7 @@ def _slope_by_solving(solution: Solution, level: Tensor) -> Tensor:
     problem, precision = solution.problem, torch.finfo(level.dtype).eps
     share, tolerance, losses = precision**0.22, precision**0.65, []
     for sign in (1, -1):
-        search = Search(LBFGS(), tolerance, Progress("", False), Journal(Checkpoint(None, dict), level.device))
+        search = Search(LBFGS(), tolerance)
         goal = Multiplier((1 + sign * share) * level.detach(), solution.point.sample.value)
         with torch.no_grad():
             side = EventTiming(search, goal, problem).refine(solution, problem.steps, tolerance)

@@ -18,7 +18,7 @@ from ldtorch.instantons.event_time import EventTiming, HeldTiming
 from ldtorch.instantons.goals import Goal, at_rest
 from ldtorch.instantons.methods import LBFGS, Method
 from ldtorch.instantons.multiplier import Multiplier
-from ldtorch.instantons.noiseless import coarsest_problem, decisive_value
+from ldtorch.instantons.noiseless import coarsest_problem, decisive_value, misses_timetable
 from ldtorch.instantons.objectives import Sample
 from ldtorch.instantons.refinement import Answer, refine
 from ldtorch.instantons.result import Instanton
@@ -30,8 +30,12 @@ from ldtorch.instantons.target import Target
 from ldtorch.instantons.timing import Timing
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.choice import Scheme
-from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Progress
+
+_STEPPED_OVER = (
+    "The model switches or pulses in time more often than these steps can follow, so action_error may not hold. "
+    "Raise steps, or leave it out."
+)
 
 
 @dataclass
@@ -44,9 +48,7 @@ class Solver:
     method: Method = field(default_factory=LBFGS)
     keep: Keep = None
     progress: Progress = field(default_factory=lambda: Progress("", progress=False))
-    journal: Journal = field(default_factory=lambda: Journal(Checkpoint(None, dict), torch.device("cpu")))
-    estimates_error: bool = True
-    """With `setting.steps` fixed, False spares the second resolution and leaves `action_error` NaN."""
+    journal: Journal = field(default_factory=Journal.unsaved)
     doubts_guesses: bool = False
     """Whether lower minimisers are scouted for even when there is a guess."""
 
@@ -64,7 +66,7 @@ class Solver:
         self, kind: str, level: Tensor, guess: Any = None, starts: Starts = None, strict: bool = True
     ) -> Instanton:
         """The instanton for a `level` `(k,)` of the `kind` "target", "above", "below" or "multiplier"."""
-        search = Search(self.method, self.rtol, self.progress, self.journal, self.estimates_error)
+        search = Search(self.method, self.rtol, self.progress, self.journal)
         with torch.no_grad():
             timing = self._timing(search, self._goal(kind, level.detach()))
             is_met = kind in ("above", "below") and isinstance(timing.goal, Multiplier)
@@ -75,8 +77,8 @@ class Solver:
             if strict:
                 raise ConvergenceError(answers[0].failure, best)
             return best
-        if search.caveat is not None:
-            warnings.warn(search.caveat, AccuracyWarning, stacklevel=3)
+        for caveat in filter(None, [search.caveat, misses_timetable(self.setting) and _STEPPED_OVER]):
+            warnings.warn(caveat, AccuracyWarning, stacklevel=3)
         best, *others = (
             replace(
                 result, action=self._with_gradient(timing, answer.solution, result, level.detach() if is_met else level)

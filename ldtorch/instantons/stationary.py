@@ -53,12 +53,7 @@ def stationary_problem(setting: Setting, scheme: Scheme, rtol: float = 1e-6) -> 
     quickest = 1 / (RungeKutta(setting.dynamics).fastest_rate(zero, rest[None]) or 1.0)
     rate, fewest = stepper.fastest_rate(zero, rest[None]), fewest_steps(setting, scheme)
     longest = 1 / steps_for_rate(1.0, rate, 0) if rate else math.inf
-    with autograd_on():
-        leaf = rest.clone().requires_grad_()
-        value = setting.gauge.at(zero[0], leaf)
-        (pull,) = pull_back(value, [leaf], 1 + fixed_normals(value.shape, rest).abs())
-    last = rest.new_zeros(stepper.width)
-    last[:size] = pull if pull.any() and torch.isfinite(pull).all() else fixed_normals(rest.shape, rest)
+    value, last = _pull_at_rest(setting, stepper.width)
     ages, step = [0.0], quickest / 4
     for doubling in range(_DOUBLINGS):
         while ages[-1] < 16 * quickest * 2**doubling:
@@ -75,12 +70,24 @@ def stationary_problem(setting: Setting, scheme: Scheme, rtol: float = 1e-6) -> 
         )
         if _has_died_out(times, controls, rtol):
             mesh = _mesh(times, [momenta, controls], fewest, steps_for_rate(ages[-1], rate, fewest))
-            return problem.on(mesh), value.detach()
+            return problem.on(mesh), value
     cure = "its time scales are too far apart for an explicit step" if decays else "the noise drives a neutral mode"
     raise InputError(
         f"The response to the noise does not die out around start: {cure}, so no stationary state can be found. "
         "Give a finite horizon, or damp the slowest mode."
     )
+
+
+def _pull_at_rest(setting: Setting, width: int) -> tuple[Tensor, Tensor]:
+    """The observable at the start, and a final momentum `(width,)`: a mix of its gradients, or any if they vanish."""
+    rest = setting.dynamics.start.detach()
+    with autograd_on():
+        leaf = rest.clone().requires_grad_()
+        value = setting.gauge.at(rest.new_zeros(()), leaf)
+        (pull,) = pull_back(value, [leaf], 1 + fixed_normals(value.shape, rest).abs())
+    last = rest.new_zeros(width)
+    last[: len(rest)] = pull if pull.any() and torch.isfinite(pull).all() else fixed_normals(rest.shape, rest)
+    return value.detach(), last
 
 
 def _at_stable_point(setting: Setting) -> tuple[Setting, bool]:

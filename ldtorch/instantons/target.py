@@ -20,7 +20,7 @@ NEARLY_LINEAR = 0.95
 _SURPRISE = 0.4
 # A descent shortens a random control a good deal, so one that costs this many times the solution is worth a try.
 _PROMISING = 2.0
-_MIRROR_HALVINGS = 5
+MIRROR_HALVINGS = 5
 _RANDOM_RAYS, _RAY_ITERATIONS = 3, 60
 # A ray is searched out to 6¹⁰ times its first length, and a crossing is narrowed by this many halvings.
 _RAY_GROWTH, _RAY_POINTS, _RAY_HALVINGS = 6.0, 11, 40
@@ -111,7 +111,7 @@ class Target(Goal):
             return [x / 2]
         solution.problem.engine.trace = None
         low, high = 0.0, 2.0
-        for _ in range(_MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up
+        for _ in range(MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up
             scale = (low + high) / 2
             share = self._share(solution.problem, -scale * x)
             if share > 1.001 and math.isfinite(share):

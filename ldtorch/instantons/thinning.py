@@ -4,14 +4,18 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.problems.timetable import around_jumps
 
 ROUGH = 1e-2
 """The tolerance of a path, and on a thinned grid the error of the observable as a share of its move."""
+# A grid that keeps more than this share of its steps consists mostly of jumps.
+_LEAST_THINNING = 0.8
 
 
-def every_second(steps: int) -> list[int]:
-    """The points of a grid with half the `steps`. Of an odd number, the first step stays whole."""
-    return [0, *range(2 - steps % 2, steps + 1, 2)]
+def every_second(times: Tensor) -> list[int]:
+    """The points of a grid with about half the steps. Both ends stay, and so do the points around a jump in time."""
+    steps = len(times) - 1
+    return sorted({0, *range(2 - steps % 2, steps + 1, 2), *around_jumps(times)})
 
 
 @torch.no_grad()
@@ -19,7 +23,9 @@ def thinned(problem: Discretisation, scaled: Tensor, value: Tensor, move: float,
     """The coarsest part of the grid that carries `scaled`, a control that moves `F` by `move` to `value`."""
     grid = problem
     while grid.steps >= 2 * fewest:
-        thinner = problem.on(grid.times[every_second(grid.steps)])
+        thinner = problem.on(grid.times[every_second(grid.times)])
+        if thinner.steps > _LEAST_THINNING * grid.steps:
+            break
         with thinner.engine.relaxed(ROUGH):
             reached = thinner.evaluate(thinner.adopt(problem, scaled))[1]
         if not (reached - value).abs() <= ROUGH * abs(move):

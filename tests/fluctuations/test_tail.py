@@ -306,3 +306,25 @@ def test_the_call_follows_its_device_and_resumes(method, tmp_path):
     assert ld.load(tmp_path / "tail.pt").prefactor == pytest.approx(OU_VARIANCE**0.5, rel=1e-5)
     assert resumed.log_value == pytest.approx(float(tail.log_value), rel=1e-9)
     assert figures
+
+
+def normals(count, observable):
+    law = torch.distributions.Normal(torch.zeros(count, dtype=torch.float64), 1)
+    return ld.Problem(ld.RandomParameters(law), observable)
+
+
+def test_every_one_of_many_equal_ways_to_fail_is_found():
+    tail = ld.tail_probability(normals(10, lambda x: x.abs().max()), above=4.0)
+    assert tail.value.item() == pytest.approx(10 * math.erfc(4 / math.sqrt(2)), rel=1e-5)
+
+
+def test_instantons_that_share_their_paths_are_not_added_in_silence():
+    with pytest.warns(ld.AccuracyWarning, match="counted twice"):
+        ld.tail_probability(normals(2, lambda x: x[0] + 0.2 * x[1].abs()), above=2.5)
+
+
+def test_many_curvatures_on_a_near_boundary_warn():
+    """The formula gives 3.6 times the gamma law's tail here."""
+    law = torch.distributions.Exponential(torch.ones(20, dtype=torch.float64))
+    with pytest.warns(ld.AccuracyWarning, match="too curved"):
+        ld.tail_probability(ld.Problem(ld.RandomParameters(law, rate="normal"), torch.sum), below=8.951)

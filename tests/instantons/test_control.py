@@ -52,3 +52,8 @@ def test_control_follows_its_parameter_to_another_dtype():
     control = ld.Control(ld.Problem(ld.SDE(lambda x: -x), lambda x: x[0], [1], 1)).float()
     assert control().value.dtype == torch.float32
     assert control().value.item() == pytest.approx(math.exp(-1), rel=1e-5)
+
+
+def test_a_control_is_built_and_run_where_autograd_is_off():
+    with torch.inference_mode():
+        assert ld.Control(ld.Problem(ld.SDE(lambda x: -x), torch.sum, 1.0, 1))().value == pytest.approx(math.exp(-1))

@@ -47,3 +47,9 @@ def test_a_conserved_total_cannot_be_moved():
     isomers = ld.ReactionNetwork([[-1, 1], [1, -1]], lambda x: x)
     with pytest.raises(ld.ConvergenceError, match="no reaction leads there"):
         ld.find_instanton(ld.Problem(isomers, lambda x: x.sum(), [1, 0], 1.0), target=2)
+
+
+def test_a_product_can_outgrow_a_substrate_that_is_resupplied():
+    chain = ld.ReactionNetwork([[-1, 1], [1, 0], [0, -1]], lambda x: (4 * x[0], 1.0, x[1]))
+    found = ld.find_instanton(ld.Problem(chain, lambda x: x[1], [0.25, 1], math.inf), target=4, rtol=1e-4)
+    assert found.action == pytest.approx(4 * math.log(4) - 3, rel=1e-4)

@@ -94,3 +94,9 @@ def test_a_grid_too_large_for_memory_is_refused_with_the_limit():
     for call in (lambda: ld.find_instanton(huge, target=1), lambda: ld.Control(huge)):
         with pytest.raises(ld.InputError, match=r"limit of .* GiB"):
             call()
+
+
+def test_steps_too_few_for_a_pulse_warn():
+    pulsed = problem(lambda t, x: 500 * torch.exp(-(((t - 0.7041) / 2e-4) ** 2)) + 0 * x, steps=2)
+    with pytest.warns(ld.AccuracyWarning, match="pulses in time"):
+        ld.find_instanton(pulsed, target=1.5)

@@ -8,14 +8,11 @@ from torch import Tensor
 
 from ldtorch.instantons.batch.losses import Constrained, Iterates, Losses
 from ldtorch.instantons.batch.sweeps import Sweeps
-from ldtorch.numerics.draws import fixed_normals
+from ldtorch.instantons.minimum import KICK, NEGATIVE, SOFTEST, first_mode
+from ldtorch.instantons.target import MIRROR_HALVINGS
 from ldtorch.numerics.lockstep import least_modes
 
 _PRODUCTS = range(4, 40)
-# Curvatures, where the cost alone has 1: below the first is a saddle, and below the second a symmetry.
-_NEGATIVE, _SOFTEST = -1e-3, 0.02
-_KICK = 0.2
-_MIRROR_HALVINGS = 5
 
 
 def confirm_minima(losses: Losses, points: Iterates, rtol: float) -> Iterates:
@@ -25,12 +22,12 @@ def confirm_minima(losses: Losses, points: Iterates, rtol: float) -> Iterates:
         return points
     least, modes = _softest_modes(losses, points)
     if not isinstance(losses, Constrained):  # here the action's error is the gradient over the curvature
-        return _with_tolerance(points, rtol / 5 * least.clamp(_SOFTEST, 1))[least >= _NEGATIVE]
-    if (is_saddle := least < _NEGATIVE).any():
+        return _with_tolerance(points, rtol / 5 * least.clamp(SOFTEST, 1))[least >= NEGATIVE]
+    if (is_saddle := least < NEGATIVE).any():
         lower = _off_saddles(losses, points[is_saddle], modes[is_saddle])
         points = points.put(is_saddle, lower)
         least[is_saddle] = torch.where(lower.converged, _softest_modes(losses, lower)[0], math.nan)
-    is_minimum = least >= _NEGATIVE
+    is_minimum = least >= NEGATIVE
     if points.multiplier.shape[1] == 1:
         is_minimum &= ~_has_shortcut(losses.sweeps, points)
     return _with_tolerance(points, torch.full_like(least, rtol / 5))[is_minimum]
@@ -41,15 +38,13 @@ def _with_tolerance(points: Iterates, tolerance: Tensor) -> Iterates:
 
 
 def _softest_modes(losses: Losses, points: Iterates) -> tuple[Tensor, Tensor]:
-    # Smooth waves hold most of the soft modes, and white noise holds a little of every other.
-    white = fixed_normals(points.x.shape[1:], points.x)
-    start = losses.sweeps.problem.random(seed=1)[0] + white / white.norm()
-    return least_modes(losses.hessian(points), start.expand_as(points.x), -_NEGATIVE, _PRODUCTS)
+    start = first_mode(losses.sweeps.problem)
+    return least_modes(losses.hessian(points), start.expand_as(points.x), -NEGATIVE, _PRODUCTS)
 
 
 def _off_saddles(losses: Losses, saddles: Iterates, modes: Tensor) -> Iterates:
     """The lower of the minima on the two sides of each saddle. It counts as converged only if both are."""
-    kick = _KICK * saddles.x.norm(dim=1, keepdim=True) * modes
+    kick = KICK * saddles.x.norm(dim=1, keepdim=True) * modes
     sides = (losses.at(losses.sweeps.moved(saddles.sample, sign * kick), saddles.aim) for sign in (1, -1))
     one, other = (losses.minimise(losses.settle(side)) for side in sides)
     is_lower = other.loss < one.loss
@@ -62,7 +57,7 @@ def _has_shortcut(sweeps: Sweeps, points: Iterates) -> Tensor:
     gap = (points.aim.level - points.aim.noiseless)[:, 0]
     found, starts = gap * points.multiplier[:, 0] < 0, points.sample.path[:, 0, : sweeps.dynamics.size]
     low, high, is_open = torch.zeros_like(gap), torch.full_like(gap, 2), ~found
-    for halving in range(_MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up
+    for halving in range(MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up
         scale = (low + high) / 2
         value = sweeps.read(sweeps.march(starts, -scale[:, None] * points.x)[:, -1])[:, 0]
         share = (value - points.aim.noiseless[:, 0]) / gap

@@ -9,13 +9,12 @@ from torch import Tensor
 from ldtorch.instantons.batch.losses import Iterates, Losses
 from ldtorch.instantons.batch.sweeps import Sweeps
 from ldtorch.instantons.noiseless import uniform_problem
+from ldtorch.instantons.refinement import UNRESOLVED
 
 # The coarser of the two grids that are compared is never coarser than the single solver's.
 _FEWEST_COMPARED = 100
 # Rows that need more steps than this gain little from company.
 MOST_STEPS = 2**14
-# A grid whose action is off by more than this may have led to the wrong minimum.
-_UNRESOLVED = 0.05
 # Rows go on in smaller groups when their Jacobians would hold more numbers than this.
 _MOST_NUMBERS = 2**22
 
@@ -73,6 +72,6 @@ def _carried(losses: Losses, points: Iterates, steps: int) -> Iterator[tuple[Los
     for first in range(0, len(points), size):
         coarse = points[first : first + size]
         fine = finer.minimise(finer.settle(finer.at(finer.sweeps.adopt(losses.sweeps, coarse.sample), coarse.aim)))
-        is_same = fine.converged & ((fine.action - coarse.action).abs() <= _UNRESOLVED * fine.action.abs())
-        is_same &= fine.noise <= _UNRESOLVED * fine.action.abs()  # at the edge of the range, rounding decides
+        is_same = fine.converged & ((fine.action - coarse.action).abs() <= UNRESOLVED * fine.action.abs())
+        is_same &= fine.noise <= UNRESOLVED * fine.action.abs()  # at the edge of the range, rounding decides
         yield finer, coarse[is_same], fine[is_same]

@@ -76,23 +76,31 @@ class BatchSolver:
 
         What is left out of the result is still in doubt.
         """
-        ranked = sorted(doubtful & found.keys(), key=lambda index: (float(found[index].action), index))
-        count = max(_FEWEST_SCOUTED, len(ranked) // _SCOUTED_SHARE)
-        for index in [ranked[place] for place in spread(len(ranked) - 1, count)] if ranked else []:
+        for index in self._to_scout(found, doubtful):
             if index not in found:
                 continue
             scout, failure = self._alone(index)
             if failure is not None:
-                return {other: instanton for other, instanton in found.items() if other not in doubtful}
+                return {other: own for other, own in found.items() if other not in doubtful | {index}}
             if scout.is_below(found[index]):
                 guided = replace(self.items, guesses=[scout] * len(self.items))
                 rivals = Lockstep(self.solver, guided, self._report_round).solve(sorted(found)) | {index: scout}
                 found = {
                     other: rivals[other] if other in rivals and rivals[other].is_below(own) else own
                     for other, own in found.items()
-                    if other in rivals or other not in doubtful
+                    if other in rivals or (other not in doubtful and index in doubtful)
                 }
         return found
+
+    def _to_scout(self, found: dict[int, Instanton], doubtful: set[int]) -> list[int]:
+        """A spread of the `doubtful`, and the furthest target each way, where a hidden route would gain the most."""
+        cold = [index for index in found if self.items.guesses[index] is None and self.items.kind != "multiplier"]
+        cold.sort(key=lambda index: (float(found[index].action), index))
+        ranked = [index for index in cold if index in doubtful]
+        count = max(_FEWEST_SCOUTED, len(ranked) // _SCOUTED_SHARE)
+        chosen = [ranked[place] for place in spread(len(ranked) - 1, count)] if ranked else []
+        furthest = {bool(found[index].multiplier.sum() > 0): index for index in cold if found[index].action > 0}
+        return list(dict.fromkeys([*furthest.values(), *chosen]))
 
     def _alone(self, index: int) -> tuple[Instanton, str | None]:
         items = self.items

@@ -7,16 +7,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from ldtorch.instantons.approach import STAGE_ITERATIONS, STAGE_TOLERANCE, TRUSTED_MOVE, TRUSTED_TURN
 from ldtorch.instantons.batch.losses import Aims, Iterates, Losses, Tilted
 from ldtorch.instantons.batch.sweeps import Samples
 from ldtorch.numerics.rows import combine, dot
 
 # A row that needs more stages than this is not mild, and is left to the single solver.
 _STAGES = 24
-# A stage towards a target is trusted while it needs no more than this multiple of the move that the gradient
-# foretold, and the gradient turns by no more than this angle.
-_TRUSTED_MOVE, _TRUSTED_TURN = 2.5, 0.3
-_TARGET_TOLERANCE, _TARGET_ROUNDS = 0.1, 6
 _MULTIPLIER_TOLERANCE = 1e-3
 
 
@@ -31,13 +28,13 @@ def towards_targets(losses: Losses, here: Samples, aim: Aims) -> Iterates:
         near, remaining = here[is_open], (aim.level - here.value)[rows]
         length = combine(remaining, near.normals()).norm(dim=1)
         move = radius[rows].minimum(length)
-        stage = _staged(aim[rows], near.value + (move / length)[:, None] * remaining, _TARGET_TOLERANCE)
+        stage = _staged(aim[rows], near.value + (move / length)[:, None] * remaining, STAGE_TOLERANCE)
         there = losses.trial(losses.at(near, stage), torch.zeros_like(near.x))
         turn = _turn(near, there.sample)
-        trusted = there.loss.isfinite() & ((there.x - near.x).norm(dim=1) <= _TRUSTED_MOVE * move)
-        trusted &= turn <= _TRUSTED_TURN
-        here = here.put(rows[trusted], losses.minimise(there[trusted], _TARGET_ROUNDS).sample)
-        wanted = (0.75 * _TRUSTED_TURN / turn).nan_to_num(0)
+        trusted = there.loss.isfinite() & ((there.x - near.x).norm(dim=1) <= TRUSTED_MOVE * move)
+        trusted &= turn <= TRUSTED_TURN
+        here = here.put(rows[trusted], losses.minimise(there[trusted], STAGE_ITERATIONS).sample)
+        wanted = (0.75 * TRUSTED_TURN / turn).nan_to_num(0)
         radius[rows] = move * torch.where(trusted, wanted.clamp(max=2), wanted.clamp(0.25, 0.5))
         arrived[rows] = trusted & (move == length)
         is_open[rows] = ~arrived[rows] & (length > 0) & length.isfinite()
