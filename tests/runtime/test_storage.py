@@ -89,7 +89,7 @@ def test_a_killed_process_resumes(tmp_path, ending, interval):
 def test_a_checkpoint_tells_models_apart_that_agree_at_the_start(changed, tmp_path):
     def run(drift):
         problem = ld.Problem(ld.SDE(drift), lambda x: x[0], [0.0], 10.0, 20)
-        return ld.estimate(problem, above=0.0, method="monte_carlo", samples=20, checkpoint=tmp_path / "run")
+        return ld.estimate(problem, above=0.0, method="monte_carlo", samples=200, seed=0, checkpoint=tmp_path / "run")
 
     run(lambda t, x: 0 * t - x)
     with pytest.raises(ld.InputError, match="different problem"):
