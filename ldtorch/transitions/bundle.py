@@ -6,8 +6,12 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ldtorch.transitions.elements import Basis, Rule, gauss_rule
+
+# No part of a piece is cut off that is a smaller share of it than this.
+_SLIVER = 1e-8
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,15 @@ class Bundle:
         values[:, -1] = torch.where(high[:, None] == 1, self.values[parents, -1], values[:, -1])
         momenta = restricted("momentum", self.momenta)
         return replace(self, values=values, momenta=momenta, durations=durations, owner=self.owner[parents])
+
+    def cut_at(self, moments: Tensor) -> Self:
+        """The same paths, with a node at each of the rising `moments` unless there is one already."""
+        fractions = (moments - self.beginnings()[:, None]) / self.durations[:, None]
+        inside = (fractions > _SLIVER) & (fractions < 1 - _SLIVER)
+        parents, columns = pad(inside, (1, 0), value=True).nonzero().unbind(1)
+        low = pad(fractions, (1, 0))[parents, columns]
+        high = torch.where(pad(parents.diff() == 0, (0, 1)), low.roll(-1), 1.0)
+        return self.cut(parents, low, high, (high - low) * self.durations[parents])
 
     def split(self, parts: Tensor) -> Self:
         """The same paths, with each piece divided into that many equal `parts`."""

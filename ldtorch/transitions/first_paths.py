@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.search import classified
+from ldtorch.problems.timetable import timetable_of
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.frame import Frame
 from ldtorch.transitions.methods import GMAM, MAM
@@ -82,6 +83,17 @@ def _within(request: Request, curves: Tensor, times: Tensor) -> tuple[Tensor, Te
     times = times + places * (horizon - times[:, -1:])
     times = torch.cat([torch.zeros_like(spans), times, torch.full_like(spans, horizon)], 1)
     return torch.cat([curves[:, :1], curves, curves[:, -1:]], 1), times
+
+
+def abrupt_moments(request: Request) -> Tensor | None:
+    """The times that every grid must hold so as not to step over a pulse or a switch, if the model has any."""
+    timetable = timetable_of(request.dynamics, None, request.horizon)
+    if timetable is None:
+        return None
+    nodes, is_jump = timetable.nodes.double(), timetable.is_jump
+    # Gauss points avoid the ends of a piece, so one node in the middle of a jump's thin cell is enough.
+    moments = torch.where(is_jump, (nodes[:-1] + nodes[1:]) / 2, nodes[:-1])
+    return moments[1:][~is_jump[:-1]]
 
 
 def end_times(request: Request) -> Tensor:

@@ -16,12 +16,12 @@ from ldtorch.transitions.basins import jacobians, scout_saddles
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
 from ldtorch.transitions.envelope import action_surrogate, sharpened
-from ldtorch.transitions.first_paths import end_times, first_paths
+from ldtorch.transitions.first_paths import abrupt_moments, end_times, first_paths
 from ldtorch.transitions.legs import Legs, divide, find_visits
 from ldtorch.transitions.methods import MAM
 from ldtorch.transitions.minimum import Run, Unreachable, failure, winners
 from ldtorch.transitions.outset import CURVE_POINTS, respaced
-from ldtorch.transitions.passage import Passage, fallback, prepare
+from ldtorch.transitions.passage import Passage, fallbacks, prepare
 from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE, Goal, Standing
 from ldtorch.transitions.request import Guess, Request
 
@@ -29,6 +29,8 @@ from ldtorch.transitions.request import Guess, Request
 _PASSING = 0.05
 # A path that comes this close to a saddle, in the frame, crosses by its pass.
 _NEAR_PASS = 0.05
+# The error of a path that has not converged is trusted to within this factor.
+_DISTRUST = 10.0
 # A route round a summit passes it at this share of its distance from the nearer end.
 _SIDESTEP = 0.5
 # Two routes differ when one strays this far from the other, in the frame, at any of this many points.
@@ -64,13 +66,21 @@ class Minima:
     def status(self) -> int:
         return int(self.standing.status[self.best])
 
+    @property
+    def action(self) -> float:
+        return float(self.standing.action[self.best])
+
     @cached_property
     def best_legs(self) -> Legs:
         return self.legs(self.best)
 
-    def rank(self) -> tuple[bool, float]:
-        """Less is better: an answer comes before a failure, and then the lower action."""
-        return self.status != CONVERGED, float(self.standing.action[self.best])
+    def beats(self, other: "Minima") -> bool:
+        """Whether this is clearly lower, or is an answer where `other` is none and is not clearly higher."""
+        margin = float(2 * self.standing.error[self.best] + other.standing.error[other.best])
+        if self.status == CONVERGED and other.status != CONVERGED:
+            # Where the noise vanishes, a path that has failed may be too low by several times its error.
+            return not self.action > other.action + _DISTRUST * margin
+        return self.action + margin < other.action
 
     def path(self, number: int) -> Bundle:
         bundle = self.standing.bundle
@@ -133,8 +143,11 @@ def least_action(request: Request, method: MAM, run: Run) -> Minima:
             "The noise cannot reach end from start: the action grows without bound as the path is held to the "
             "directions that it drives. Check which coordinates have noise, and that the drift passes it on."
         )
-    if minima.status != CONVERGED and method.optimizer == "auto" and (other := fallback(passage, request.guess.curve)):
-        minima = min(minima, _minimised(request, other, method, run, saddles[:0]), key=Minima.rank)
+    for other in fallbacks(passage, request.guess.curve) if method.optimizer == "auto" else ():
+        if minima.status == CONVERGED:
+            break
+        again = _minimised(request, other, method, run, saddles)
+        minima = again if again.beats(minima) else minima
     if request.starts != 1 and not request.finite:
         minima = _improved(minima, passage, _over_other_passes(minima, saddles))
     return _improved(minima, passage, _around_summits(minima))
@@ -153,10 +166,7 @@ def _improved(minima: Minima, passage: Passage, guesses: Iterator[Guess]) -> Min
     """What the first of the `guesses` leads to that beats `minima`, or else those."""
     for guess in guesses:
         other = _minimised(replace(minima.request, guess=guess, starts=1), passage, MAM(), minima.run, guess.curve[:0])
-        margin = 2 * other.standing.error[0] + minima.standing.error[minima.best]
-        if other.rank()[1] + margin < minima.rank()[1] or (
-            other.rank()[0] < minima.rank()[0] and not other.rank()[1] - margin > minima.rank()[1]
-        ):
+        if other.beats(minima):
             return other
     return minima
 
@@ -168,6 +178,8 @@ def _minimised(
     rests = end_times(request).expand(bundle.count, 2)
     goal = passage.goal(request.rtol, request.horizon, rests, bundle.owner.new_zeros(bundle.count))
     goal = replace(goal, least_pieces=min(math.ceil((request.points or 1) / DEGREE), goal.most_pieces // 2))
+    if (moments := abrupt_moments(request)) is not None:
+        bundle, goal = bundle.cut_at(moments), replace(goal, keeps_nodes=True)
     outset = passage.outset(bundle, warm=request.guess.times is not None and bundle.count == 1)
     return Minima(request, run, goal, run.minimise(goal, outset, saved=saved))
 
@@ -187,7 +199,7 @@ def _over_other_passes(minima: Minima, saddles: Tensor) -> Iterator[Guess]:
     if not chain or is_passed(atlas.frame.state(atlas.points[[link.source for link in chain]])):
         return
     # A path may cut the corners of a chain, so only its steepest climb is sure to be paid for.
-    if not converged or (1 - 2 * ROUGH_RTOL) * max(link.cost for link in chain) < minima.rank()[1]:
+    if not converged or (1 - 2 * ROUGH_RTOL) * max(link.cost for link in chain) < minima.action:
         curve = atlas.route(chain, request.end, len(chain) * CURVE_POINTS)
         yield Guess(torch.cat([request.start[None], curve[1:-1], request.end[None]]))
 

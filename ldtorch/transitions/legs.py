@@ -115,14 +115,11 @@ def _joints(visits: list[Visit], ends: list[FixedPoint | None]) -> list[FixedPoi
 
 def _cut(path: Bundle, visits: list[Visit]) -> Bundle:
     """One path for each leg, bent so as to meet the visited points exactly."""
-    beginnings = path.beginnings()
-    moments = torch.stack([visit.time for visit in visits]) if visits else beginnings[:0]
-    edges = torch.cat([beginnings, moments]).sort().values
-    parents = torch.searchsorted(beginnings, edges, right=True) - 1
-    low = (edges - beginnings[parents]) / path.durations[parents]
-    high = torch.where(parents.roll(-1) == parents, low.roll(-1), 1.0)
-    legs = path.cut(parents, low, high, (high - low) * path.durations[parents])
-    legs = replace(legs, owner=torch.searchsorted(moments, edges, right=True), count=len(visits) + 1)
+    moments = torch.stack([visit.time for visit in visits]) if visits else path.durations[:0]
+    legs = path.cut_at(moments)
+    legs = replace(
+        legs, owner=torch.searchsorted(moments, legs.beginnings() + legs.durations / 2), count=len(visits) + 1
+    )
     if not visits:
         return legs
     shifts = torch.stack([visit.state for visit in visits]) - legs.values[legs.last, -1][:-1]

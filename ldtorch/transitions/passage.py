@@ -1,5 +1,6 @@
 """A model prepared for paths from one start: its frame, its Lagrangian and the minimiser that suits it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -102,13 +103,17 @@ def prepare(dynamics: Dynamics, curves: Tensor, optimizer: str = "auto") -> Pass
     return _dense_passage(dynamics, start, curves[:, -1], extent, samples)
 
 
-def fallback(passage: Passage, curve: Tensor) -> Passage | None:
-    """Another passage to try when a path along `curve` has failed in this one, if there is any."""
+def fallbacks(passage: Passage, curve: Tensor) -> Iterator[Passage]:
+    """Other passages to try in turn, when a path along `curve` has failed in this one."""
     dynamics = passage.frame.dynamics
     if passage.minimiser is quasi_newton:
-        return prepare(dynamics, curve[None], "newton") if dynamics.size <= _DEGENERATE_NEWTON_SIZE else None
-    # Noise that fades somewhere on the route can jam a path there, and slack frees it.
-    return None if passage.soft or dynamics.additive else replace(passage, soft=passage.edge, edge=True)
+        if dynamics.size <= _DEGENERATE_NEWTON_SIZE:
+            yield prepare(dynamics, curve[None], "newton")
+    elif not (passage.soft or dynamics.additive):
+        # Noise that fades on the route can jam a path there, and slack frees it. But slack can lead it over the edge.
+        yield replace(passage, edge=not passage.edge)
+        if passage.edge:
+            yield replace(passage, soft=True)
 
 
 def _dense_passage(dynamics: Dynamics, start: Tensor, ends: Tensor, extent: Tensor, samples: Tensor) -> Passage:

@@ -55,6 +55,7 @@ class Goal:
         most_pieces: the size of grid at which a path gives up.
         least_pieces: the size of grid below which none is done.
         reference: an action that errors may be relative to, when the paths are parts of a whole.
+        keeps_nodes: whether pieces are never merged, because the model changes abruptly at some of their nodes.
     """
 
     lagrangian: Lagrangian
@@ -67,6 +68,7 @@ class Goal:
     most_pieces: int
     least_pieces: int = 1
     reference: float = 0.0
+    keeps_nodes: bool = False
 
 
 @dataclass(frozen=True)
@@ -243,7 +245,8 @@ def _refine(
         adapting, parts, torch.where(halved, (goal.least_pieces / pieces).ceil().clamp(min=2), 1)[owner]
     )
     starved = adapting & (rests.gain > _SHARE**2 * wanted[owner])
-    leading = _mergeable(bundle, torch.where(adapting & ~starved, excess, torch.inf), standing.rounds)
+    free = adapting & ~starved & (not goal.keeps_nodes)
+    leading = _mergeable(bundle, torch.where(free, excess, torch.inf), standing.rounds)
     kept = ~leading.roll(1)
     longer, parents = lengthen(bundle.merged(leading), (rests.time * starved)[kept], rests.place[kept])
     return longer.split(torch.where(starved, parts.clamp(max=2), parts)[kept][parents].long()), halved

@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import ldtorch as ld
@@ -79,3 +80,25 @@ def test_a_scalar_state_is_steered():
 
 def test_mirror_images_have_equal_weights():
     assert ld.transition_graph(ld.examples.maier_stein(), [[-1, 0], [1, 0]], starts=1).weights.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("force", "sigma", "moments"),
+    [
+        (lambda t: 500 * torch.exp(-(((t - 0.7041) / 2e-4) ** 2)), torch.ones_like, [0.702, 0.7041, 0.706]),
+        (lambda t: 300 * ((t > 0.7037) & (t < 0.7047)).double(), torch.ones_like, [0.7037, 0.7047]),
+        (lambda t: (t > 0.5).double(), torch.ones_like, [0.5]),
+        (torch.zeros_like, lambda t: 1 + (t > 0.3137).double(), [0.3137]),
+    ],
+    ids=["a brief pulse", "a box", "a step", "noise that switches"],
+)
+def test_a_model_that_changes_abruptly_in_time(force, sigma, moments):
+    def remembered(function, rate):
+        def values(t):
+            return (math.exp(t - 1) * float(function(torch.tensor(t, dtype=torch.float64)))) ** rate
+
+        return quad(values, 0, 1, points=moments, epsabs=1e-13, limit=500)[0]
+
+    exact = (1.5 - remembered(force, 1)) ** 2 / (2 * remembered(sigma, 2))
+    found = ld.find_transition(ld.SDE(lambda t, x: force(t) - x, lambda t, x: sigma(t)), [0], [1.5], horizon=1)
+    assert abs(found.action - exact) <= found.action_error <= 1e-6 * exact
