@@ -17,6 +17,7 @@ from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import DEGREE
 from ldtorch.transitions.envelope import action_surrogate, sharpened
 from ldtorch.transitions.first_paths import abrupt_moments, end_times, first_paths
+from ldtorch.transitions.lagrangian import DenseLagrangian
 from ldtorch.transitions.legs import Legs, divide, find_visits
 from ldtorch.transitions.methods import MAM
 from ldtorch.transitions.minimum import Run, Unreachable, failure, winners
@@ -24,6 +25,7 @@ from ldtorch.transitions.outset import CURVE_POINTS, respaced
 from ldtorch.transitions.passage import Passage, fallbacks, prepare
 from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE, Goal, Standing
 from ldtorch.transitions.request import Guess, Request
+from ldtorch.transitions.survivors import with_stirred_survivors
 
 # On a finite horizon a fixed point is listed if the path comes this close, in the frame.
 _PASSING = 0.05
@@ -130,6 +132,9 @@ def connected_passage(request: Request, optimizer: str) -> Passage:
             "end cannot be reached from start: they differ in a quantity that neither the drift nor the noise changes. "
             "Give both the same value of it."
         )
+    if passage.edge and request.rests[1] is not None and request.dynamics.jumps is not None:
+        frame = replace(passage.frame, dynamics=with_stirred_survivors(passage.frame, request.end, request.rtol))
+        return replace(passage, lagrangian=DenseLagrangian(frame))
     return passage
 
 

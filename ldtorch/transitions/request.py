@@ -62,7 +62,8 @@ class Request:
     def identity(self) -> dict[str, Any]:
         """What tells this request from another, for a checkpoint."""
         settings = [self.horizon, self.rtol, self.points, self.starts]
-        return {"model": self.dynamics.fingerprint(), "end points or guess": self.guess.curve, "settings": settings}
+        model = [self.dynamics.fingerprint(), self.dynamics.course(self.horizon)]
+        return {"model": model, "end points or guess": self.guess.curve, "settings": settings}
 
 
 @torch.no_grad()

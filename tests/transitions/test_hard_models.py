@@ -102,3 +102,13 @@ def test_a_model_that_changes_abruptly_in_time(force, sigma, moments):
     exact = (1.5 - remembered(force, 1)) ** 2 / (2 * remembered(sigma, 2))
     found = ld.find_transition(ld.SDE(lambda t, x: force(t) - x, lambda t, x: sigma(t)), [0], [1.5], horizon=1)
     assert abs(found.action - exact) <= found.action_error <= 1e-6 * exact
+
+
+def test_extinction_into_a_state_where_every_reaction_stops():
+    """SIRS, with its conserved total written out or not. The value is the limit for ends ever nearer to the edge."""
+    two = ld.ReactionNetwork([[-1, 1], [0, -1], [1, 0]], lambda x: (2 * x[0] * x[1], x[1], 2 * (1 - x[0] - x[1])))
+    three = ld.ReactionNetwork([[-1, 1, 0], [0, -1, 1], [1, 0, -1]], lambda x: (2 * x[0] * x[1], x[1], 2 * x[2]))
+    start, end = torch.tensor([[1 / 2, 1 / 3], [1, 0]], dtype=torch.float64)
+    far, near = (ld.find_transition(two, start, end.lerp(start, gap)).action.item() for gap in (2e-4, 1e-4))
+    found = ld.find_transition(three, [1 / 2, 1 / 3, 1 / 6], [1, 0, 0], starts=1)
+    assert found.action == pytest.approx(2 * near - far, rel=3e-6) and found.iterations < 100
