@@ -1,6 +1,7 @@
 """A model that is known only through the user's own time step."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -16,6 +17,8 @@ from ldtorch.numerics.batching import modules_of
 
 _ARRAYS = ("numpy", "torch")
 _TRIAL_STEP = 0.01
+# A checkpoint knows a step by its results at this many times.
+_MOMENTS = 8
 _NO_GRADIENT = (
     "A Simulator has no drift or gradient, which this question needs. It works with ld.simulate, ld.scgf, "
     'ld.sample_exit_time, and ld.estimate by "monte_carlo", "splitting" or ld.Cloning(score=...). For instantons, '
@@ -143,9 +146,9 @@ class BlackBox(Dynamics):
         # A wrong guess of ours fails with one of these. Any other kind is the step's own complaint.
         raise min(errors, key=lambda error: isinstance(error, (TypeError, AttributeError, IndexError)))
 
-    def _try(self, call: _Call, x: Tensor) -> Tensor:
+    def _try(self, call: _Call, x: Tensor, t: float = 0.0) -> Tensor:
         with _fixed_global_generators():  # a legacy step may draw from those, and trials must be comparable
-            return call(0.0, x, self._dt, 0)
+            return call(t, x, self._dt, 0)
 
     def _is_batched(self, single: _Call, batch: _Call) -> bool:
         """Whether rows get their own noise and do not mix. Code for one state often runs on a batch, wrongly."""
@@ -161,8 +164,15 @@ class BlackBox(Dynamics):
         raise InputError("step runs on one state and on a batch, and the two disagree. Say batched=True or False.")
 
     def fingerprint(self) -> list[Tensor]:
-        first, second = (self._try(self._call, self._trial) for _ in range(2))
-        return [self.start, first] if torch.equal(first, second) else [self.start]  # it may have its own generator
+        return [self.start, self._steps_at([0.0])]
+
+    def course(self, horizon: float) -> Tensor | None:
+        return self._steps_at([horizon * n / _MOMENTS for n in range(1, _MOMENTS)]) if horizon < math.inf else None
+
+    def _steps_at(self, times: list[float]) -> Tensor:
+        """A trial step at each of `times`, or nothing if they do not repeat: the step may have its own generator."""
+        first, second = (torch.cat([self._try(self._call, self._trial[:2], t) for t in times]) for _ in range(2))
+        return first if torch.equal(first, second) else first[:0]
 
     def _refuse(self, *arguments: Tensor) -> NoReturn:
         raise InputError(_NO_GRADIENT)

@@ -54,16 +54,17 @@ class Setting:
             observable = [gauge.at(t, x), gauge.rate is None, gauge.on_noise, gauge.extreme]
             observable += [None if gauge.avoid is None else gauge.avoid(t, x)] * gauge.passage
         return {
-            "model or start": identity_of(self.dynamics),
+            "model or start": identity_of(self.dynamics, self.horizon),
             "observable": observable,
             "horizon": self.horizon,
             "steps": self.steps,
         }
 
 
-def identity_of(dynamics: Dynamics) -> list[Tensor]:
+def identity_of(dynamics: Dynamics, horizon: float) -> list[Tensor | None]:
     """What tells a model and its start from others, for a checkpoint."""
-    return dynamics.fingerprint() + ([] if dynamics.ensemble is None else dynamics.ensemble.fingerprint())
+    members = [] if dynamics.ensemble is None else dynamics.ensemble.fingerprint()
+    return [*dynamics.fingerprint(), *members, dynamics.course(horizon)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,9 +63,10 @@ def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict
     count = min(max(task.capacity(), _LEAST_PILOT), _PILOT)
     trial = replace(task, samples=count)
     pilots: dict[int, Tally] = {}
+    may_miss = task.guide.is_crowded or task.guide.is_timeless
     for index, method in enumerate(methods):
         efficiency = max((_efficiency(pilot) for pilot in pilots.values()), default=0.0)
-        is_check = isinstance(method, Splitting) and task.guide.is_crowded  # it alone can see a route that was missed
+        is_check = isinstance(method, Splitting) and may_miss  # it alone can see a route that was missed
         if efficiency >= (_AMPLE if isinstance(method, (Importance, MonteCarlo)) else _POOR) and not is_check:
             continue
         if index == len(methods) - 1 and efficiency <= (_SPARSE if is_check else 0):

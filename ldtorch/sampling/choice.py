@@ -1,14 +1,16 @@
 """Which chain serves a model, and on how many steps."""
 
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.problems.observables import Gauge
+from ldtorch.problems.timetable import timetable_of
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.gaussian import GaussianChain
@@ -33,6 +35,8 @@ _OFF_ROUND = 0.98763
 _FIRST_STEP, _QUADRUPLINGS, _OPEN_TOLERANCE = 2**-5, 14, _STEP_TOLERANCE / 8
 # The events that an exact path should have between two looks at it.
 _EVENTS_A_STEP = 2.0
+# The steps over the briefest change in time. One is a pulse if it is shorter than the horizon over the second number.
+_STEPS_A_PULSE, _PULSE = 4, 100
 
 
 def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: str, steps: int | None) -> Chain:
@@ -68,7 +72,11 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
     """The number of steps that resolves typical paths, found on a few trial particles that are always the same."""
     if horizon == 0:
         return 0
-    steps = LEAST_STEPS
+    steps = LEAST_STEPS if chain.exact else max(LEAST_STEPS, _STEPS_A_PULSE * pulse_steps(chain, horizon))
+    if steps > MOST_STEPS:
+        raise ConvergenceError(
+            f"The model changes so briefly in time that it needs {steps} steps. Give steps yourself."
+        )
     while not chain.exact and not (error := _relative_step_error(chain.scout(), horizon, steps)) <= _STEP_TOLERANCE:
         steps *= 4 if not error < 16 * _STEP_TOLERANCE else 2
         if steps > MOST_STEPS:
@@ -77,6 +85,23 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
                 "blows up before the horizon. Give steps yourself, or shorten the horizon."
             )
     return steps
+
+
+def pulse_steps(chain: Chain, horizon: float) -> int:
+    """The fewest equal steps that pass over no brief change of the model or the observable in time."""
+    timetable = timetable_of(chain.dynamics, chain.gauge, horizon)
+    return 1 if timetable is None else math.ceil(horizon / timetable.shortest)
+
+
+def warn_of_pulses(chain: Chain, horizon: float, steps: int | None) -> None:
+    """Warn if the user's own `steps` may pass over one."""
+    if steps is not None and not chain.exact and (needed := pulse_steps(chain, horizon)) > max(steps, _PULSE):
+        warnings.warn(
+            f"The model changes in time faster than {steps} steps can follow, and they may pass over a pulse. Give at "
+            f"least {needed}, or leave steps out.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def resolving_step(chain: Chain) -> float:

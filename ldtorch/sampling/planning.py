@@ -21,7 +21,7 @@ from ldtorch.numerics.batching import takes_time
 from ldtorch.numerics.probes import probe
 from ldtorch.problems.problem import Setting
 from ldtorch.sampling.chain import Chain
-from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid
+from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid, warn_of_pulses
 from ldtorch.sampling.courses import course_from, loss_of, noiseless_path, twin_problem
 from ldtorch.sampling.guide import NEGLIGIBLE, Guide
 from ldtorch.sampling.passage.chain import StoppingChain
@@ -72,6 +72,7 @@ class Planner:
         needs_guide = needs_guide and self.push is None
         instantons = self._search(starts if needs_guide else 1, needs_guide)
         self.chain.horizon = horizon = self._horizon(instantons)
+        warn_of_pulses(self.chain, horizon, self.setting.steps)
         steps = self.setting.steps or self._first_steps(horizon, instantons)
         for refinement in range(_REFINEMENTS):
             times = time_grid(horizon, steps, self.chain.dynamics.start)

@@ -42,9 +42,8 @@ def _shifts(problem: Discretisation, course: Course) -> list[int]:
     """How many steps later each copy comes. At least a fifth of its action must stay within the horizon."""
     share = (course.spent - course.spent[0]) / (course.spent[-1] - course.spent[0])
     early, late = int((share < 0.2).sum()), int((share < 0.8).sum())
-    first, last = (
-        (1 - course.end, problem.steps - course.end) if problem.gauge.extreme else (-late, problem.steps - early)
-    )
+    # An extreme may come later than the course's own end allows, too: a stronger push spares it a slow descent.
+    first, last = 1 - course.end if problem.gauge.extreme else -late, problem.steps - early
     room = min(max(chunk_size(problem.stepper.width, problem.times) // len(_AMPLITUDES), _FEWEST_SHIFTS), _MOST_SHIFTS)
     spacing = max(
         1, min((late - early) // _DENSITY, (last - first) // _FEWEST_SHIFTS), math.ceil((last - first) / room)

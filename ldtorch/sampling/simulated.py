@@ -23,8 +23,13 @@ class SimulatedChain(Chain):
         assert self.dynamics.step is not None and tilt is None
         x, gauge = particles[:, : self.size], self.gauge
         seed = int(torch.randint(2**62, (), generator=stream.generator, device=stream.device))
-        sound = x.isfinite().all(-1).nonzero()[:, 0]  # a legacy solver may not survive a NaN
-        after = x.index_copy(0, sound, self.dynamics.step(float(t), x[sound], dt, seed)) if len(sound) else x
+        if len(x) and x.sum().isfinite():
+            after = self.dynamics.step(float(t), x, dt, seed)
+        else:  # a legacy solver may not survive a NaN
+            sound = x.isfinite().all(-1).nonzero()[:, 0]
+            after = (
+                x.index_copy(0, sound, self.dynamics.step(float(t), x[sound], dt, seed)) if len(sound) else x.clone()
+            )
         if gauge is not None and not gauge.is_final:
             record, last = particles[:, self.size :], gauge.at(t + dt, after)
             if gauge.extreme:

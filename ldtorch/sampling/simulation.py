@@ -21,7 +21,7 @@ from ldtorch.runtime.memory import require_memory
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.chain import FAILURE_CURE, Chain
-from ldtorch.sampling.choice import choose_chain, resolving_steps
+from ldtorch.sampling.choice import choose_chain, resolving_steps, warn_of_pulses
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.pace import MAX_STEPS, bounded_steps, open_step, stopping_chain
 from ldtorch.sampling.passage.until import walk_until
@@ -88,13 +88,14 @@ def simulate(
         kept, steps = _kept_times(times, horizon, steps, like), own_steps(dynamics, horizon, steps)
         chain = _chain(dynamics, eps, until, scheme, steps)
         chain.horizon = horizon if horizon < math.inf else 0.0
+        warn_of_pulses(chain, horizon, steps)
         needed = 2 * len(kept) * samples * dynamics.shape.numel() * like.element_size()
         require_memory(needed, like.device, f"Keeping {samples} paths at {len(kept)} times", "Ask for fewer times.")
 
         def identify() -> dict[str, Any]:
             settings = {"eps": eps, "samples": samples, "steps": steps, "times": kept, "scheme": scheme}
             stop = None if chain.gauge is None else [chain.gauge.at(*dynamics.sample_points()[:2]), max_steps]
-            return {"model or start": identity_of(dynamics), "horizon": horizon, "until": stop, **settings}
+            return {"model or start": identity_of(dynamics, horizon), "horizon": horizon, "until": stop, **settings}
 
         with Rounds(seed, group, checkpoint, identify, like) as rounds:
             legs = _plan(chain, kept, horizon, steps, max_steps)

@@ -73,7 +73,7 @@ class BridgedChain(StoppingChain):
 
     def land(self, marks: Tensor, stream: Stream) -> Tensor:
         first, last, t, dt = marks.split([self.size, self.size, 1, 1], 1)
-        if self.dynamics.step is not None or not len(marks):  # nothing is known of what lies between its steps
+        if not len(marks):
             return torch.cat([last, t + dt], 1)
         goal, t, dt = self.barriers[0], t[:, 0], dt[:, 0]
         length = float(dt.max())

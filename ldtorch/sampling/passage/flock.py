@@ -124,9 +124,11 @@ class Flock:
         live = (weights.sum(1) > 0).nonzero()[:, 0]
         scores = laid_out(scores.nan_to_num(torch.finfo(scores.dtype).min), -math.inf)
         rows = laid_out(torch.arange(len(self.x), device=live.device), 0)
-        strata = stratify(scores[live], weights[live], self.arrived[live, None], self.stream)
+        if len(live) < self.groups:
+            scores, weights, rows = scores[live], weights[live], rows[live]
+        strata = stratify(scores, weights, self.arrived[live, None], self.stream)
         slots = live[:, None] * self.members + torch.arange(self.members, device=live.device)
-        self._take(rows[live].gather(1, strata.parents).flatten(), strata.weights.flatten(), slots.flatten())
+        self._take(rows.gather(1, strata.parents).flatten(), strata.weights.flatten(), slots.flatten())
         crowding = float(strata.crowding)
         change = _ADAPTATION ** ((crowding < _CROWDING[0]) - (crowding > _CROWDING[1]))
         self._interval = min(max(self._interval * change, self._grain), _LONGEST_INTERVAL)

@@ -14,6 +14,8 @@ from ldtorch.sampling.streams import Stream
 
 # The pilot's groups and its first window. The windows then double, until the rates in two agree to this in the log.
 _PILOT_GROUPS, _FIRST_WINDOW, _AGREEMENT = 8, 32, 0.3
+# A rate times a window within these bounds is too fast to be steady yet. Longer windows then leave little to infer.
+_COMMON = (0.1, 1.5)
 # With no more than this share of the paths left inside, their rate hardly matters.
 _EMPTY = 1e-4
 # The rates in the two measuring windows may differ by this many standard errors, or by this share.
@@ -39,7 +41,8 @@ class Hazard:
             arrived, stays = self._window(flock, done, steps)
             rate, done = float(arrived.weights.sum() / stays.sum()), done + steps
             is_steady = rate > 0 and abs(stays.new_tensor(earlier / rate).log()) < _AGREEMENT
-            if is_steady or flock.running.mean() <= _EMPTY:
+            is_emptying = _COMMON[0] < rate * steps * self.dt < _COMMON[1] and done + 2 * steps <= max_steps
+            if (is_steady and not is_emptying) or flock.running.mean() <= _EMPTY:
                 return steps
             earlier = rate
         cause = (
@@ -60,7 +63,7 @@ class Hazard:
             "running": flock.running,
             "states": torch.cat([each.rows[:, :-1] for each in arrivals]),
             "weights": torch.cat([each.weights for each in arrivals]),
-            "is_steady": torch.cat([torch.full_like(each.origins, n) > 0 for n, each in enumerate(arrivals)]),
+            "windows": torch.cat([torch.full_like(each.origins, n) for n, each in enumerate(arrivals)]),
             "failures": flock.origins.new_tensor([flock.failures]),
         }
 
@@ -92,8 +95,9 @@ def mean_time(found: Batch) -> MeanTime:
     tail = running.mean() * wait if running.any() else running.mean()
     shares = running / running.mean() + stays / stays.mean() - exits / exits.mean()
     value, error = so_far.mean() + tail, standard_error(so_far + tail * shares.nan_to_num())
-    # The paths that are still inside will leave where those of the steady windows did.
-    weights = found["weights"] * torch.where(found["is_steady"], 1 + running.mean() / exits.mean(), 1.0)
+    # The paths that are still inside will leave where those of the last window did.
+    later = 1 + running.mean() / found["exits"][:, -1].mean()
+    weights = found["weights"] * torch.where(found["windows"] == Hazard.WINDOWS - 1, later, 1.0)
     is_measured = found["running"].mean() + exits.mean() > _EMPTY
     relative_error = torch.where(value == 0, 0.0, error / value)
     return MeanTime(value, relative_error, torch.where(is_measured, wait, torch.nan), weights / weights.sum())

@@ -12,6 +12,7 @@ from ldtorch.sampling.choice import LEAST_STEPS, choose_chain, longest_passing, 
 from ldtorch.sampling.passage.bridges import BridgedChain
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.halting import HaltingChain
+from ldtorch.sampling.passage.stepped import SteppedChain
 from ldtorch.sampling.streams import Stream
 
 MAX_STEPS = 100_000
@@ -31,7 +32,8 @@ def stopping_chain(
     """The chain of `dynamics` that stops where `gauge` gets to `level`, or beyond it if `strict`."""
     if dynamics.jumps is not None:  # a leap does not know the order of its events
         return HaltingChain(choose_chain(dynamics, eps, None, "auto", None), gauge, level, strict)
-    return BridgedChain(choose_chain(dynamics, eps, None, scheme, steps), gauge, level, strict)
+    kind = BridgedChain if dynamics.step is None else SteppedChain
+    return kind(choose_chain(dynamics, eps, None, scheme, steps), gauge, level, strict)
 
 
 def open_step(chain: StoppingChain, steps: int | None) -> float:

@@ -22,6 +22,12 @@ class Strata(NamedTuple):
     """The mean square of the parents' expected offspring, which is 1 if no selection was needed."""
 
 
+def _falling_order(scores: Tensor) -> Tensor:
+    if scores.device.type != "cpu":
+        return scores.argsort(dim=1, descending=True)
+    return torch.from_numpy((-scores).numpy().argsort(1))  # NumPy's vectorised sort is several times as fast
+
+
 def stratify(scores: Tensor, weights: Tensor, arrived: Tensor, stream: Stream) -> Strata:
     """Resample groups `(groups, members)` that have some weight, as a weighted ensemble (Huber and Kim, 1996).
 
@@ -30,7 +36,7 @@ def stratify(scores: Tensor, weights: Tensor, arrived: Tensor, stream: Stream) -
     unbiased and keeps the total, and it depends on the order of the scores alone.
     """
     groups, members = weights.shape
-    order = scores.argsort(dim=1, descending=True)
+    order = _falling_order(scores)
     tails = weights.gather(1, order).cumsum(1)
     total = tails[:, -1:]
     floor = torch.maximum(arrived, tails[:, :1]).clamp(min=total * math.exp(-min(members / _LEAST_DENSITY, _DEEPEST)))

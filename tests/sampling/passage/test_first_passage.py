@@ -75,6 +75,13 @@ def test_a_finite_horizon_with_avoid_matches_the_method_of_images():
     assert agrees(result, 2 * (norm.sf(4.7) - norm.sf(5.3)), 0.02)
 
 
+def test_a_tipping_may_come_later_than_its_instanton():
+    """The instanton drifts down from the saddle slowly, so it climbs early. The value is the backward equation's."""
+    problem = passage(WELL, [-1.0], 10.0, steps=120)
+    ask = {"method": "importance", "scheme": "second_order", "samples": 4000, "starts": 1}
+    assert agrees(ld.estimate(problem, above=0.5, eps=0.031, seed=0, **ask), 1.114e-7, 0.08)
+
+
 def test_a_moving_barrier():
     problem = ld.Problem(BROWNIAN, ld.FirstPassage(lambda t, x: x[0] - t), [0.0], 1.0, steps=20)
     result = ld.estimate(problem, above=3, method="splitting", guide=False, seed=0)
