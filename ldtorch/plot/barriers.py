@@ -95,7 +95,6 @@ def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, 
     """The attractors on a circle with their weights, and an arrow with its barrier for each direct transition."""
     _require(graph, TransitionGraph, "transition_graph")
     ax, weights, barriers = axes(ax), array(graph.weights), array(graph.barriers)
-    weights = np.where(weights > array(graph.barrier_errors).sum(), weights, 0.0)
     angles = np.pi - 2 * np.pi * np.arange(len(weights)) / len(weights)
     places = np.stack([np.cos(angles), np.sin(angles)], 1)
     for number, ((x, y), weight) in enumerate(zip(places, weights, strict=True)):

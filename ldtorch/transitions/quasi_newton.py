@@ -23,6 +23,8 @@ from ldtorch.transitions.wide import WideLagrangian
 _ITERATIONS, _HISTORY = 300, 12
 # A path has settled when this many iterations together have gained under the tolerance.
 _PATIENCE = 5
+# Slack leaves directions that the preconditioner misses, along which a small gain hides one up to this much larger.
+_SLACK_CAUTION = 0.01
 # Every descent starts with a random shake that costs this many tolerances, so that it cannot sit on a saddle.
 _SHAKE = 1.0
 
@@ -91,6 +93,7 @@ def quasi_newton(action: Action, priced: Priced, tolerance: Tensor, floor: Tenso
         pieces = (owner == number).nonzero()[:, 0]
         part = priced.take(pieces)
         objective, share, least = _WhitenedAction(action, part), float(tolerance[number]), float(floor[number])
+        share = share if action.slack is None else max(_SLACK_CAUTION * share, 10 * action.lagrangian.frame.rounding)
         shake = fixed_normals((objective.size,), floor) / objective.size**0.5
         point = objective.at(shake * (_SHAKE * share * (part.totals[number].abs() + least)).sqrt())
         if point is None:
