@@ -6,7 +6,8 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.objectives import Constrained, Iterate, Penalised, Sample
+from ldtorch.instantons.objectives import Constrained, Iterate, Sample
+from ldtorch.instantons.penalty import by_penalty
 from ldtorch.instantons.search import Search
 
 _STAGES = 200
@@ -18,9 +19,6 @@ STAGE_TOLERANCE, STAGE_ITERATIONS = 0.1, 6
 _STALL_STAGES, _STALL_SHARE = 5, 1e-4
 # Stages crawl when they move the control by less than this share, with many more such moves to go.
 _CRAWL_SHARE, _CRAWLING_STAGES = 0.03, 4
-_PENALTY_ROUNDS, _PENALTY_ITERATIONS, _PENALTY_TOLERANCE = 30, 60, 1e-3
-# The penalty's curvature across the surface, where the cost's is 1.
-_STIFFNESS = 10.0
 
 
 def approach(search: Search, loss: Constrained, here: Sample) -> Sample:
@@ -79,28 +77,3 @@ def _has_stalled(recent: deque[Tensor], origin: Tensor) -> bool:
 def _turn(here: Sample, there: Sample) -> float:
     before, after = (torch.nn.functional.normalize(s.jacobian, dim=1, eps=1e-300) for s in (here, there))
     return float((after - before).norm(dim=1).nan_to_num(0).max())
-
-
-def by_penalty(search: Search, loss: Constrained, here: Sample) -> Sample:
-    """An augmented Lagrangian, for a surface that curves too sharply to be followed along its normals.
-
-    That happens when the path must hit the crest of a sensitive oscillation, as in a chaotic flow.
-    """
-    multiplier, stiffness = loss.at(here).multiplier, _STIFFNESS
-    misses = [float((here.value - loss.level).norm())]
-    for _ in range(_PENALTY_ROUNDS):
-        distance = float(((loss.level - here.value) @ here.normals).norm())
-        # Far from the surface, the pull is held to what would about double the control.
-        weight = min(stiffness, stiffness * float(here.x.norm()) / (_STIFFNESS * distance)) if distance else stiffness
-        weights = torch.where(here.sensitivities > 0, weight / here.sensitivities**2, 0)
-        penalised = Penalised(loss.problem, loss.level, _PENALTY_TOLERANCE, multiplier, weights)
-        point = search.minimise(penalised, penalised.at(here), _PENALTY_ITERATIONS).point
-        here, multiplier = point.sample, point.multiplier
-        if point.residual <= _PENALTY_TOLERANCE and loss.holds(here):
-            break
-        misses.append(float((here.value - loss.level).norm()))
-        if len(misses) > 4 and misses[-1] > 0.98 * min(misses[:-4]) and point.residual <= _PENALTY_TOLERANCE:
-            break
-        if misses[-1] > misses[-2] / 4 and point.residual <= _PENALTY_TOLERANCE:
-            stiffness = min(3 * stiffness, 1e4)
-    return here

@@ -15,11 +15,11 @@ _FIRST_ITERATIONS, _TRIAL_ITERATIONS = 20, 12
 _ATTEMPTS, _REJECTIONS = 24, 3
 
 
-def minimise_with_delays(search: Search, loss: Constrained, point: Iterate) -> Solution:
-    """Descend, and try delays for as long as they lower the action."""
+def with_delays(search: Search, loss: Constrained, point: Iterate) -> Iterate:
+    """Descend a little, and try delays for as long as they lower the action."""
     problem = loss.problem
     if problem.dynamics.time_dependent or not problem.dynamics.controls or not problem.gauge.is_final:
-        return search.minimise(loss, point)
+        return point
     best, share, rejections = search.minimise(loss, point, _FIRST_ITERATIONS), 1.0, 0
     for _ in range(_ATTEMPTS):
         if best.point.residual <= loss.tolerance or rejections == _REJECTIONS:
@@ -30,7 +30,7 @@ def minimise_with_delays(search: Search, loss: Constrained, point: Iterate) -> S
             best = rival
         else:
             share, rejections = share / 2, rejections + 1
-    return search.minimise(loss, best.point)
+    return best.point
 
 
 @torch.no_grad()

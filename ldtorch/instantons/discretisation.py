@@ -109,7 +109,7 @@ class Discretisation:
         inputs, pieces = self.split(scaled)
         start, cost = self.launch(inputs)
         states = self.engine.states(start, pieces, None if self.gauge.extreme else keep, track_model=track_model)
-        running, value = self._read(states[-1])
+        running, value = self.read(states[-1])
         if running is None:
             running = scaled[len(inputs) :].square().sum() / 2
         if self.gauge.extreme:
@@ -129,17 +129,19 @@ class Discretisation:
         )
         return time, sign * height[None]
 
-    def _read(self, last: Tensor) -> tuple[Tensor | None, Tensor]:
+    def read(self, last: Tensor) -> tuple[Tensor | None, Tensor]:
         """The running cost if the stepper integrates it, and the observable, from the last extended state."""
         size, gauge = self.dynamics.size, self.gauge
-        value = gauge.at(self.times[-1], last[:size]) if gauge.rate is None else last[size : size + gauge.size]
-        return (None if self.dynamics.gaussian or not self.dynamics.controls else last[-1]), value
+        value = (
+            gauge.at(self.times[-1], last[..., :size]) if gauge.rate is None else last[..., size : size + gauge.size]
+        )
+        return (None if self.dynamics.gaussian or not self.dynamics.controls else last[..., -1]), value
 
     def momenta(self, scaled: Tensor, multiplier: Tensor, last: Tensor, keep: Sequence[int] | None) -> Tensor:
         """The gradient of `λF − S` in the extended state at the points `keep`, given the `last` such state."""
         with autograd_on():
             last = last.detach().requires_grad_()
-            running, value = self._read(last)
+            running, value = self.read(last)
             (cotangent,) = pull_back(multiplier @ value - (0 if running is None else running), [last])
         inputs, pieces = self.split(scaled)
         return self.engine.momenta(self.launch(inputs)[0], pieces, cotangent, keep)

@@ -26,15 +26,8 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     for _ in range(_ESCAPES):
         problem, point, tolerance = solution.problem, solution.point, solution.loss.tolerance
         attempts = [(goal.from_direction, ray) for ray in ([] if search.is_warm else goal.shortcuts(solution))]
-        curvatures, vectors = _modes(solution)
-        curvature, downhill = float(curvatures[0]), vectors[0]
-        distinct = (curvatures - 1).abs() > _DISTINCT
-        search.modes = Modes(solution, curvatures[distinct].clamp(min=SOFTEST), vectors[distinct])
-        if curvature > 0 and isinstance(solution.loss, Tilted):
-            search.softness = min(search.softness, max(curvature, SOFTEST))
-        if curvature < NEGATIVE:
-            kick = KICK * (float(point.x.norm()) or 1.0) * downhill
-            attempts += [(goal.from_guess, point.x + kick), (goal.from_guess, point.x - kick)]
+        if point.x is not search.proven:  # differences of gradients could not show it on so sensitive a path
+            attempts += [(goal.from_guess, x) for x in _steps_downhill(search, solution)]
         found, failure = [], None
         for solve, x in attempts:
             try:
@@ -48,6 +41,17 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
             return solution
         solution = best
     raise Failure("Every stationary point found was a saddle of the action. Pass a guess, or several starts.", solution)
+
+
+def _steps_downhill(search: Search, solution: Solution) -> list[Tensor]:
+    """The controls to each side of a saddle, or none at a minimum. The search keeps the modes that this finds."""
+    curvatures, vectors = _modes(solution)
+    x, curvature, distinct = solution.point.x, float(curvatures[0]), (curvatures - 1).abs() > _DISTINCT
+    search.modes = Modes(solution, curvatures[distinct].clamp(min=SOFTEST), vectors[distinct])
+    if curvature > 0 and isinstance(solution.loss, Tilted):
+        search.softness = min(search.softness, max(curvature, SOFTEST))
+    kick = KICK * (float(x.norm()) or 1.0) * vectors[0]
+    return [x + kick, x - kick] if curvature < NEGATIVE else []
 
 
 def first_mode(problem: Discretisation) -> Tensor:

@@ -9,7 +9,6 @@ import torch
 from ldtorch.errors import InputError
 from ldtorch.instantons.goals import brief
 from ldtorch.instantons.minimum import confirm_minimum
-from ldtorch.instantons.objectives import Tilted
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
 
@@ -163,8 +162,6 @@ def _until_accurate(timing: Timing, origin: Origin, coarse: Solution) -> Answer:
     rtol, order = timing.search.rtol, coarse.problem.stepper.order
     most = _MOST_STEPS.get(coarse.problem.engine.name, _MOST_SEQUENTIAL_STEPS)
     changes: list[float] = []
-    if timing.search.is_warm and isinstance(coarse.loss, Tilted):  # this grid is fine enough to compare with
-        coarse = timing.refine(coarse, coarse.problem.steps, timing.search.tolerance)
     while True:
         try:
             fine = _next_grid(timing, origin, coarse, 2 * coarse.problem.steps, math.inf)

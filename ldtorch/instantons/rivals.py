@@ -14,7 +14,7 @@ from ldtorch.instantons.timing import Timing
 
 _ROUNDS, _ROUTES_A_ROUND = 4, 3
 # A descent that is not lower after this much work is given up.
-_ITERATIONS, _ROLLOUTS = 80, 200
+_ITERATIONS, _ROLLOUTS = 100, 300
 _FEWEST_STEPS = 24
 # A rival replaces a minimum when it is lower by this share, which is more than their errors.
 _BETTER = 1e-3

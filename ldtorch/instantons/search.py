@@ -125,12 +125,16 @@ class Search:
     """What the user must be warned of if the solve succeeds."""
     spent: int = field(default=0, init=False)
     """The iterations that went to other starts, and do not count against this one."""
+    programming_helps: bool | None = field(default=None, init=False)
+    """Whether second-order steps, if they were tried, converged where a descent did not."""
+    proven: Tensor | None = field(default=None, init=False)
+    """The last control at which their Riccati sweep proved a minimum."""
     rollouts_left: float = field(default=math.inf, init=False)
 
     def allow(self, iterations: int, rollouts: float = math.inf) -> None:
         """Give the next start a budget of its own. On rough ground one iteration can take dozens of `rollouts`."""
         self.spent = self.iterations - max(0, self.method.max_iterations - iterations)
-        self.rollouts_left = rollouts
+        self.rollouts_left, self.programming_helps = rollouts, self.programming_helps or None
 
     @property
     def tolerance(self) -> float:
@@ -169,14 +173,7 @@ class Search:
         recent = deque([point], maxlen=_PATIENCE)
         descent = self.method.descend(loss, point, self.modes.scaling(loss, point) if self.modes else lambda v: v)
         while point.residual > loss.tolerance and self.iterations != end:
-            if self.iterations - self.spent >= self.method.max_iterations or self.rollouts_left <= 0:
-                raise Failure(
-                    f"The descent had not converged after max_iterations = {self.method.max_iterations}: its "
-                    f"relative gradient is {point.residual:.1e}. Raise max_iterations, try another method, or "
-                    "pass a better guess.",
-                    Solution(loss, point),
-                    final=True,
-                )
+            self._require_budget(Solution(loss, point))
             before = loss.problem.rollouts
             lower = next(descent, None)
             self.rollouts_left -= loss.problem.rollouts - before
@@ -190,6 +187,23 @@ class Search:
             if len(recent) == _PATIENCE and not self._has_advanced(recent[0], point):
                 break
         return point
+
+    def charge(self, solution: Solution, rollouts: int) -> None:
+        """Count an iteration that was taken from `solution` by other means than the method's."""
+        self._require_budget(solution)
+        self.iterations += 1
+        self.rollouts_left -= rollouts
+        self._report(solution.loss, solution.point)
+
+    def _require_budget(self, solution: Solution) -> None:
+        if self.iterations - self.spent >= self.method.max_iterations or self.rollouts_left <= 0:
+            raise Failure(
+                f"The descent had not converged after max_iterations = {self.method.max_iterations}: its "
+                f"relative gradient is {solution.point.residual:.1e}. Raise max_iterations, try another method, or "
+                "pass a better guess.",
+                solution,
+                final=True,
+            )
 
     def _has_advanced(self, before: Iterate, after: Iterate) -> bool:
         noticeable = 1e-3 * self.rtol * abs(after.action) + after.noise

@@ -76,7 +76,12 @@ def explore(
     if not guesses:
         exploration.attempt(timing.from_rest, coarsest.steps)
     for (_, value), read in zip(given, guesses, strict=True):
-        steps = value.steps // 2 if _is_close(value, timing.goal) and coarsest.steps else 0
+        # At a multiplier the first grid's rough action is no use for the error, so two more follow it.
+        steps = (
+            value.steps // (2 if isinstance(timing.goal, Target) else 4)
+            if _is_close(value, timing.goal) and coarsest.steps
+            else 0
+        )
         exploration.attempt(partial(read.solve, timing), max(coarsest.steps, steps))
     for number in range(1, starts if isinstance(starts, int) else 0):
         exploration.attempt(*exploration.numbered(number))

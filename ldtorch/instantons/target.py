@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.approach import approach, by_penalty
-from ldtorch.instantons.delays import minimise_with_delays
+from ldtorch.instantons.approach import approach
+from ldtorch.instantons.delays import with_delays
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.goals import Goal, at_rest, brief, first_sample
 from ldtorch.instantons.objectives import Constrained, Iterate, Sample, sample
+from ldtorch.instantons.penalty import by_penalty, by_programming, can_programme
 from ldtorch.instantons.search import Failure, Search, Solution
 from ldtorch.instantons.thinning import ROUGH
 
@@ -21,6 +22,8 @@ _SURPRISE = 0.4
 # A descent shortens a random control a good deal, so one that costs this many times the solution is worth a try.
 _PROMISING = 2.0
 MIRROR_HALVINGS = 5
+# The iterations before second-order steps are tried: for the first time, and once they have helped.
+_LONG_DESCENT, _BRIEF_DESCENT = 60, 8
 _RANDOM_RAYS, _RAY_ITERATIONS = 3, 60
 # A ray is searched out to 6¹⁰ times its first length, and a crossing is narrowed by this many halvings.
 _RAY_GROWTH, _RAY_POINTS, _RAY_HALVINGS = 6.0, 11, 40
@@ -40,7 +43,7 @@ class Target(Goal):
             here = approach(search, loss, first_sample(problem, x))
         point = loss.at(here) if loss.holds(here) else self._from_elsewhere(search, loss, here)
         try:
-            return minimise_with_delays(search, loss, point)
+            return _minimise(search, loss, point)
         except Failure as failure:
             if failure.final or failure.solution is None:
                 raise
@@ -156,3 +159,15 @@ class Target(Goal):
 
     def linear_loss(self, mean: Tensor, variance: Tensor) -> Tensor:
         return ((self.level - mean) ** 2 / (2 * variance)).nan_to_num(math.inf, math.inf)
+
+
+def _minimise(search: Search, loss: Constrained, point: Iterate) -> Solution:
+    """Descend on the surface. Where that crawls or stalls, the path is sensitive, so take second-order steps."""
+    if not search.programming_helps:
+        point = with_delays(search, loss, point)
+    if point.residual > loss.tolerance and can_programme(search, loss):
+        point = search.minimise(loss, point, _BRIEF_DESCENT if search.programming_helps else _LONG_DESCENT).point
+        rival = by_programming(search, loss, point.sample) if point.residual > loss.tolerance else None
+        if rival is not None and rival.loss <= point.loss + point.residual * point.action:
+            point = rival
+    return search.minimise(loss, point)

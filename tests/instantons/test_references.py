@@ -102,3 +102,11 @@ def test_multiplier_past_a_fold_warns_and_gives_the_next_minimum():
     x = found.path[-1, 0].item()
     assert x > 3
     assert x == pytest.approx(2 * (1 + 2 / math.cosh(x - 3) ** 2), rel=1e-6)
+
+
+def test_a_path_that_lingers_at_a_saddle_on_its_way():
+    """The value is from SciPy's L-BFGS-B on an augmented Lagrangian, with 300 constant pieces of control."""
+    model = ld.SDE(lambda x: (x[1], x[0] - x[0] ** 3 - 0.3 * x[1]), [[0], [1]])
+    found = ld.find_instanton(ld.Problem(model, first, [-1, 0], 15), target=-1.7, starts=1, rtol=1e-3)
+    assert found.action == pytest.approx(0.5741, rel=1e-3)
+    assert found.hamiltonian.std() < 1e-3 * found.action
