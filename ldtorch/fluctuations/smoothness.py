@@ -1,4 +1,4 @@
-"""Corners, which autograd does not see: it gives them the second derivative zero, and the prefactor would be wrong."""
+"""Corners and hand-written adjoints, to which autograd gives the second derivative zero, and so a wrong prefactor."""
 
 from collections.abc import Callable
 
@@ -26,6 +26,8 @@ _PARTS, _ZOOMS = 8, 3
 _JUMP = 1e-3
 # The observable is looked at this far to each side of the event, as a share of the path's extent.
 _BESIDE = 1e-3
+# Second derivatives are checked at so many points. They may miss these shares of the gradient and of its slope.
+_CHECKED, _MISMATCH, _CURVED_MISMATCH = 8, 1e-2, 0.1
 
 Rowwise = Callable[[Tensor, Tensor], Tensor]
 """A scalar function of points `(parts, n, width)`, given the segment `(n,)` to which each belongs."""
@@ -40,6 +42,7 @@ def require_smooth(setting: Setting, trajectory: Trajectory) -> None:
             "The observable has a corner at the instanton, as a min, max or abs has where its branches meet, so the "
             f"event has no smooth boundary to expand around. {SAMPLE_INSTEAD}"
         )
+    _require_second_derivative(lambda y, _: value(y), last.expand(_SUSPECTS, -1) + beside, extent)
     require_smooth_model(setting.dynamics, hamiltonian_of(setting), trajectory)
 
 
@@ -54,8 +57,38 @@ def require_smooth_model(dynamics: Dynamics, hamiltonian: Hamiltonian, trajector
     t, momenta, points = trajectory.times[rows[1:]], trajectory.momenta[rows[1:]], trajectory.states[rows]
     if dynamics.additive and dynamics.controls:  # other noises may vanish on an edge, which no path then crosses
         points = points + _BESIDE * beside[0] * (-1) ** torch.arange(len(rows), device=rows.device)[:, None]
-    if _jumps(lambda y, n: hamiltonian(t[n], y, momenta[n].expand_as(y)), points[:-1], points[1:], extent):
+
+    def energy(y: Tensor, n: Tensor) -> Tensor:
+        return hamiltonian(t[n], y, momenta[n].expand_as(y))
+
+    if _jumps(energy, points[:-1], points[1:], extent):
         raise not_twice_differentiable("the first derivative jumps on the way")
+    late = torch.arange(len(t), device=t.device).flip(0)[:: max(1, len(t) // _CHECKED)]
+    _require_second_derivative(lambda y, n: energy(y, late[n]), points[1:][late], extent)
+
+
+def _require_second_derivative(function: Rowwise, points: Tensor, extent: Tensor) -> None:
+    """Refuse a function whose second derivative by autograd, at `points` `(n, width)`, is not its gradient's slope."""
+    rows, direction = torch.arange(len(points), device=points.device), extent * fixed_normals(points.shape, points)
+    length = torch.finfo(points.dtype).eps ** (1 / 3)
+    beside = torch.stack([points + length * direction, points - length * direction])
+    ahead, behind = _gradients(function, beside, rows) * extent
+    with autograd_on():
+        leaf = points.detach()[None].requires_grad_()
+        try:
+            (gradient,) = pull_back(function(leaf, rows).sum(), [leaf], create_graph=True)
+            (product,) = pull_back(gradient, [leaf], direction[None])
+        except RuntimeError as error:
+            raise not_twice_differentiable(str(error).split(". ")[0]) from error
+    slope = (ahead - behind) / (2 * length)
+    misses, sizes, slopes = (part.abs().amax(1) for part in (product[0] * extent - slope, ahead, slope))
+    # Far from the origin, the rounding of the points themselves shows in the differences.
+    blur = 10 * length**2 * float((points.abs() / extent).max())
+    if (misses > (_MISMATCH + blur) * sizes.max() + _CURVED_MISMATCH * slopes).sum() > len(points) / _SUSPECTS:
+        raise not_twice_differentiable(
+            "autograd's second derivative is not the slope of the first, as when a custom backward is written in "
+            "NumPy or detaches its inputs"
+        )
 
 
 def _surroundings(dynamics: Dynamics, trajectory: Trajectory) -> tuple[Tensor, Tensor]:

@@ -77,7 +77,7 @@ class Solver:
             if strict:
                 raise ConvergenceError(answers[0].failure, best)
             return best
-        for caveat in filter(None, [search.caveat, misses_timetable(self.setting) and _STEPPED_OVER]):
+        for caveat in filter(None, [search.caveat, _STEPPED_OVER if misses_timetable(self.setting) else None]):
             warnings.warn(caveat, AccuracyWarning, stacklevel=3)
         best, *others = (
             replace(

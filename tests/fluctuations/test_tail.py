@@ -328,3 +328,13 @@ def test_many_curvatures_on_a_near_boundary_warn():
     law = torch.distributions.Exponential(torch.ones(20, dtype=torch.float64))
     with pytest.warns(ld.AccuracyWarning, match="too curved"):
         ld.tail_probability(ld.Problem(ld.RandomParameters(law, rate="normal"), torch.sum), below=8.951)
+
+
+@pytest.mark.parametrize("in_drift", [True, False])
+def test_an_adjoint_that_cannot_be_differentiated_again_is_refused(in_drift):
+    def once(x):
+        return x.detach().sinh() + x.detach().cosh() * (x - x.detach())
+
+    model, observable = (ld.SDE(lambda x: -once(x)), first) if in_drift else (OU, lambda x: once(x)[0])
+    with pytest.raises(ld.InputError, match="not the slope of the first"):
+        ld.tail_probability(ld.Problem(model, observable, [0.0], 1.0), above=1.5, eps=0.1, starts=1, rtol=1e-3)
