@@ -23,6 +23,8 @@ _MOST_SEQUENTIAL_STEPS = 2**16
 _FREE_DOUBLINGS = 4
 # On the user's own grid `rtol` is not promised, so a stalled descent may miss it by this factor.
 _FIXED_GRID_SLACK = 100
+# Grids whose actions differ by more than this share may be wrong alike, so a finer one is asked too.
+_ASYMPTOTIC = 1e-3
 _MOST_ROUNDING, _WORST_ERROR = 1e-2, 0.3
 _SHORT_GRID, _UNSTABLE_STEP = 64, 2.8
 _UNSETTLED = (
@@ -122,12 +124,14 @@ def _on_fine_grids(timing: Timing, origin: Origin, coarse: Solution, steps: int 
     if steps is None:
         return _until_accurate(timing, origin, coarse)
     if steps < 2 * coarse.problem.steps:  # half as many steps might not be stable
-        solution = timing.refine(coarse, steps, search.tolerance)
-        doubled = timing.refine(solution, 2 * steps, search.tolerance)
-        return Answer(solution, 2 * _change(solution, doubled) + search.error(solution))
-    coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
-    solution = _next_grid(timing, origin, coarse, steps, steps)
-    return Answer(solution, _change(coarse, solution) + search.error(solution))
+        solution, change = timing.refine(coarse, steps, search.tolerance), None
+    else:
+        coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
+        solution = _next_grid(timing, origin, coarse, steps, steps)
+        change = _change(coarse, solution)
+    if change is None or change > _ASYMPTOTIC * abs(solution.point.action) + _rounding(solution):
+        change = max(change or 0.0, 2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)))
+    return Answer(solution, change + search.error(solution))
 
 
 def _change(one: Solution, other: Solution) -> float:
