@@ -1,5 +1,9 @@
 """How a genetic switch flips, in both directions: the paths over the flow, and where they pay their action."""
 
+import math
+from dataclasses import replace
+
+import torch
 from matplotlib import pyplot
 
 import ldtorch as ld
@@ -25,12 +29,21 @@ def main() -> None:
         study.report(f"{label}: action {route.action:.6f} ± {route.action_error:.1e}", action=route.action)
         study.save(name, route)
         routes[f"{label}, S = {route.action:.4f}"] = route
-        density.plot((route.arclength / route.arclength[-1]).cpu(), route.action_density.cpu(), label=label)
+        ld.plot.action_density(route, label=label, ax=density)
+    # Both routes hug the axes, and only logarithms tell them apart.
+    logarithmic = ld.SDE(lambda z: torch.stack(network.rates(10**z)) @ network.jumps.to(z) / (math.log(10) * 10**z))
     ld.plot.phase_plane(
-        network, *routes.values(), bounds=bounds, names=["protein a", "protein b"], labels=list(routes), ax=plane
+        logarithmic,
+        *(replace(route, path=route.path.log10()) for route in routes.values()),
+        bounds=[
+            (float(ends.min().log10()) - 0.3, float(ends.max().log10()) + 0.3) for ends in torch.stack([low, high], 1)
+        ],
+        names=["log₁₀ of protein a", "log₁₀ of protein b"],
+        labels=list(routes),
+        ax=plane,
     )
-    plane.plot(*saddle.cpu(), "kx")
-    density.set(xlabel="share of the path's length", ylabel="action density")
+    plane.plot(*saddle.log10().cpu(), "kx")
+    density.set(yscale="symlog", ylim=(-0.1, None))
     density.legend(frameon=False)
     study.picture("genetic_switch", figure)
 

@@ -17,6 +17,8 @@ _KRYLOV, _CYCLES = 60, 6
 _LEADING, _MOST_LEADING = 8, 128
 # The search space grows to this many blocks before it restarts, this many times at most.
 _BLOCKS, _RESTARTS = 10, 60
+# A cluster of eigenvalues comes apart slowly. After so many blocks this accuracy, relative to each real part, will do.
+_PATIENCE, _DECIDED = 30, 1e-2
 
 Map = Callable[[Tensor], Tensor]
 
@@ -93,7 +95,7 @@ class Linearisation:
     def _davidson(self, count: int) -> tuple[Tensor, float]:
         new = self.precondition(self.precondition(fixed_normals((2 * count, self.dynamics.size), self.state)))
         basis, images, tolerance = new[:0], new[:0], torch.finfo(new.dtype).eps ** 0.5
-        for _ in range(_BLOCKS * _RESTARTS):
+        for iteration in range(_BLOCKS * _RESTARTS):
             new = self.project(_orthonormal(new, basis))
             basis, images = torch.cat([basis, new]), torch.cat([images, self(new)])
             values, vectors = torch.linalg.eig(basis @ images.T)
@@ -106,6 +108,8 @@ class Linearisation:
             left = float(new.norm(dim=-1).max()) * self.rate
             if left <= tolerance * scale:
                 return values, 10 * tolerance * scale
+            if iteration >= _PATIENCE and left <= _DECIDED * values.real.abs().min():
+                return values, 10 * left
             new = new[new.norm(dim=-1) * self.rate > tolerance * scale / 10]
             if len(basis) > _BLOCKS * count:
                 kept = _orthonormal(torch.cat([vectors.real, vectors.imag]), vectors.real[:0])

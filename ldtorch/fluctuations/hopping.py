@@ -69,8 +69,10 @@ class Chain:
         waits = {state: log_rates.new_zeros(log_rates.shape[1]) for state in rates}
         for state in [state for state in rates if state]:
             onward = rates.pop(state)
-            leaving = torch.stack(list(onward.values())).logsumexp(0) if onward else None
-            for source in [source for source in rates if state in rates[source] and leaving is not None]:
+            if not onward:  # a trap, which the check below finds if it can be entered
+                continue
+            leaving = torch.stack(list(onward.values())).logsumexp(0)
+            for source in [source for source in rates if state in rates[source]]:
                 share = rates[source].pop(state) - leaving
                 waits[source] = waits[source].logaddexp(share + waits[state])
                 for target, rate in onward.items():

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _LEVELS = 20
 # Arrows bend by this share of their length, so that the two directions of a pair stay apart.
 _BEND = 0.15
+# The radius of an attractor's disc, in points.
+_NODE = 26
 
 
 def transition(
@@ -92,21 +94,32 @@ def quasipotential(points: Any, values: Any, *, ax: "Axes | None" = None, **styl
 
 
 def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, ax: "Axes | None" = None) -> "Axes":
-    """The attractors on a circle with their weights, and an arrow with its barrier for each direct transition."""
+    """The attractors on a circle with their weights `w`, and an arrow with its barrier for each direct transition."""
     _require(graph, TransitionGraph, "transition_graph")
     ax, weights, barriers = axes(ax), array(graph.weights), array(graph.barriers)
     angles = np.pi - 2 * np.pi * np.arange(len(weights)) / len(weights)
     places = np.stack([np.cos(angles), np.sin(angles)], 1)
     for number, ((x, y), weight) in enumerate(zip(places, weights, strict=True)):
-        face = {"boxstyle": "circle", "facecolor": "gold" if weight == 0 else "0.9", "edgecolor": "0.3"}
-        ax.text(x, y, f"{names[number] if names else number}\n{weight:.3g}", ha="center", va="center", bbox=face)
-    arrow = {"arrowstyle": "-|>", "color": "C0", "shrinkA": 26, "shrinkB": 26, "connectionstyle": f"arc3,rad={_BEND}"}
+        ax.plot(x, y, "o", markersize=2 * _NODE, color="gold" if weight == 0 else "0.9", markeredgecolor="0.3")
+        ax.text(x, y, f"{names[number] if names else number}\nw = {weight:.3g}", ha="center", va="center", size=8)
+    arrow = {
+        "arrowstyle": "-|>",
+        "color": "C0",
+        "shrinkA": _NODE,
+        "shrinkB": _NODE,
+        "connectionstyle": f"arc3,rad={_BEND}",
+    }
     for (i, j), route in graph.transitions.items():
         if not any(point.stable for point in route.fixed_points[1:-1]):
             ax.annotate("", tuple(places[j]), tuple(places[i]), arrowprops=arrow)
             across = (places[j] - places[i])[::-1] * [1, -1]
             x, y = (places[i] + places[j]) / 2 + _BEND / 2 * across
-            ax.text(x, y, f"{barriers[i, j]:.3g}", ha="center", va="center", backgroundcolor="white", color="C0")
+            # The label sits outside its arc, where that of the way back cannot cover it.
+            right, up = np.sign(across.round(6)).astype(int)
+            sides = {"ha": ("center", "left", "right")[right], "va": ("center", "bottom", "top")[up]}
+            ax.annotate(
+                f"{barriers[i, j]:.3g}", (x, y), (2 * right, 2 * up), textcoords="offset points", color="C0", **sides
+            )
     ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal")
     ax.set_axis_off()
     return ax

@@ -22,7 +22,7 @@ from ldtorch.transitions.simplified import simplified_descent
 # Without a guess, a small system is tried from the straight line and from detours on either side.
 _DEFAULT_STARTS = 3
 # The first curve of a large state relaxes with the flow for this many sweeps, or until it moves less than this.
-_SWEEPS, _RELAXED = 6, 0.01
+_SWEEPS, _RELAXED = 3, 0.01
 # A curve that has been relaxed or given is trusted to linger where the flow is down to this share of its mean speed.
 _LINGERING = 0.03
 # On a finite horizon a path may wait at an end where the drift is under this share of its greatest on the way.

@@ -110,10 +110,8 @@ def frozen_at(frame: Frame, t: Tensor, y: Tensor) -> _Frozen:
 
 def ascend(frame: Frame, t: Tensor, y: Tensor, v: Tensor, theta: Tensor, slack: Slack | None) -> Transform:
     """The Legendre transform at the states `y` and velocities `v`, starting from the momenta `theta`."""
-    # Slack keeps the maximum in place just beyond an edge, where a path that runs along it is bound to stray.
-    inside = y if slack is None else torch.lerp(y, y.mean(0), _STRAY)
-    allowed = frame.dynamics.admissible(frame.time(t), frame.state(inside))
     hamiltonian, rows, negligible = frozen_at(frame, t, y), torch.arange(len(y), device=y.device), None
+    allowed = _allowed(frame, hamiltonian, t, y, slack)
     found = Transform(torch.empty_like(y[:, 0]), torch.empty_like(y), y.new_empty(*y.shape, y.shape[1]))
     for iteration in range(_ITERATIONS):
         h, velocity, covariance = hamiltonian.expansion(theta)
@@ -143,6 +141,14 @@ def ascend(frame: Frame, t: Tensor, y: Tensor, v: Tensor, theta: Tensor, slack: 
         lowest = gain - 10 * frame.rounding * ((theta * v).abs().sum(-1) + gain.abs())
         theta = _search(hamiltonian, theta, v, slack, step * going[:, None], torch.where(going, lowest, -torch.inf))
     return found
+
+
+def _allowed(frame: Frame, hamiltonian: _Frozen, t: Tensor, y: Tensor, slack: Slack | None) -> Tensor:
+    if isinstance(hamiltonian, _Jumping) and (positive := (hamiltonian.rates >= 0).all(-1)).all():
+        return positive  # which saves asking for the rates again
+    # Slack keeps the maximum in place just beyond an edge, where a path that runs along it is bound to stray.
+    inside = y if slack is None else torch.lerp(y, y.mean(0), _STRAY)
+    return frame.dynamics.admissible(frame.time(t), frame.state(inside))
 
 
 def _gain(theta: Tensor, v: Tensor, h: Tensor, slack: Slack | None) -> Tensor:

@@ -26,8 +26,8 @@ from ldtorch.transitions.wide import WideLagrangian
 _NEWTON_SIZE, _NEWTON_FIELD_SIZE = 40, 12
 # With degenerate noise L-BFGS crawls, and Newton's method is kept up to this size.
 _DEGENERATE_NEWTON_SIZE = 160
-# Noise this much weaker in one direction than in another counts as degenerate.
-_DEGENERATE = 1e-5
+# Noise this much weaker in one direction than in another counts as degenerate on the way, and as gone at an end.
+_DEGENERATE, _GONE = 1e-5, 1e-7
 # The preconditioner of L-BFGS costs the cube of the number of pieces, so it gives up sooner.
 _MOST_PIECES, _MOST_LBFGS_PIECES, _LEAST_ROOM = 4000, 400, 40
 # The numbers that a piece holds, for each pair of its unknowns under Newton's method and for each under L-BFGS.
@@ -129,7 +129,8 @@ def _dense_passage(dynamics: Dynamics, start: Tensor, ends: Tensor, extent: Tens
     if not frame.size:
         return Passage(lagrangian, newton, True, 1.0, piece_bytes)
     strengths, at_ends = (_noise_strengths(lagrangian, states) for states in (samples, ends))
-    soft, edge = (bool((values[:, 0] <= _DEGENERATE * values[:, -1]).any()) for values in (strengths, at_ends))
+    soft = bool((strengths[:, 0] <= _DEGENERATE * strengths[:, -1]).any())
+    edge = bool((at_ends[:, 0] <= _GONE * at_ends[:, -1]).any())
     return Passage(lagrangian, newton, soft, float(strengths.mean()) or 1.0, piece_bytes, edge and frame.size > 1)
 
 

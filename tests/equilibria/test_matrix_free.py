@@ -32,3 +32,9 @@ def test_a_conserved_mean_is_kept_and_is_no_eigenvalue():
     (point,) = ld.find_fixed_points(model, guesses=(2 + 0.1 * grid.x.sin())[None])
     assert (point.state - 2).abs().max() < 1e-9 and point.stable
     assert sorted(point.eigenvalues[:2].tolist(), key=lambda value: value.imag) == pytest.approx([-1 - 2j, -1 + 2j])
+
+
+def test_a_long_domain_with_clustered_eigenvalues_is_classified():
+    grid = ld.Grid(1023, 1e4)
+    (point,) = ld.find_fixed_points(ld.SPDE(grid, lambda k: -1 - 0.1 * k**2), guesses=[0 * grid.x])
+    assert point.stable and point.eigenvalues.real.numpy() == pytest.approx(-1, rel=1e-3)

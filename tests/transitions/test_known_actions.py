@@ -91,6 +91,11 @@ def test_the_genetic_switch_by_paths_and_by_rollouts():
     assert paths.saddle.tolist() == pytest.approx([12.170789, 2.277768], abs=1e-6)
 
 
+def test_the_way_back_of_the_genetic_switch():
+    found = ld.find_transition(ld.examples.genetic_switch(), [0.00588, 29.8], [155, 0.192], starts=1)
+    assert found.action == pytest.approx(11.306265, rel=1e-6)
+
+
 def test_extinction_of_one_of_two_species_is_the_limit_of_ever_smaller_populations():
     epidemic = ld.ReactionNetwork(
         [[1, 0], [-1, 0], [-1, 1], [0, -1]], lambda x: (0.2, 0.2 * x[0], 2 * x[0] * x[1], x[1])

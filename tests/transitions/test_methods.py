@@ -29,6 +29,32 @@ def test_each_method_climbs_a_curved_valley_to_its_pass(method):
     assert geometric == pytest.approx(0.25, rel=2e-4)
 
 
+@pytest.mark.parametrize(("method", "rows"), list(zip(METHODS, [1, 2, 7, 1000, 2, 1000], strict=True)), ids=str)
+def test_each_method_takes_integer_ends_and_a_guess_of_any_length(method, rows):
+    model, guess = ld.SDE(lambda x: (x[0] - x[0] ** 3, -x[1])), torch.linspace(-1, 1, rows)[:, None] * torch.eye(2)[0]
+    found = ld.find_transition(model, torch.tensor([-1, 0]), (1, 0), method=method, guess=guess.double())
+    assert abs(found.action - 0.5) <= found.action_error <= 5e-7
+
+
+def test_the_error_of_lbfgs_holds_under_degenerate_noise():
+    model = ld.SDE(lambda x: (x[1], x[0] - x[0] ** 3 - x[1]), [0, 2**0.5])
+    found = ld.find_transition(model, [-1, 0], [1, 0], method=ld.GMAM(optimizer="lbfgs"))
+    assert abs(found.action - 0.25) <= found.action_error
+
+
+@pytest.mark.parametrize("method", ["gmam", ld.GMAM(simplified=True)], ids=str)
+def test_a_hamiltonian_gives_the_barrier_of_its_sde(method):
+    def h(x, theta):
+        return (
+            theta[0] * (x[0] - x[0] ** 3 - 10 * x[0] * x[1] ** 2)
+            - theta[1] * (1 + x[0] ** 2) * x[1]
+            + theta @ theta / 2
+        )
+
+    found = ld.find_transition(ld.Hamiltonian(h), [-1, 0], [1, 0], method=method, starts=1)
+    assert found.action == pytest.approx(0.3400414, rel=1e-6)
+
+
 def test_a_growing_horizon_brings_the_action_down_to_the_barrier():
     model = ld.examples.maier_stein()
     actions = [float(ld.find_transition(model, [-1, 0], [1, 0], horizon=t, starts=1).action) for t in (3, 8, 15, 60)]
