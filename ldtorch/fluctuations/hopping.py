@@ -93,6 +93,7 @@ class Chain:
         return (self.sensitivities(self.rough_rates(levels)).abs().amax(1) > _MATTERS).nonzero()[:, 0].tolist()
 
     def vanishing(self, like: Tensor) -> Tensor:
+        """A level of noise `(1,)` at which only the exponents count."""
         return like.new_tensor([_VANISHING * max(link.cost for link in self.climbs)])
 
 

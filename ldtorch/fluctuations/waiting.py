@@ -1,6 +1,8 @@
 """The mean time of a transition between attractors, without sampling."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -84,33 +86,19 @@ def transition_time(
     model = require_model(model).at_noise(eps)
     dynamics = bind_beside(model, start, end)
     noise, tolerance = noise_levels(eps, dynamics.start), relative_tolerance(rtol, dynamics.start.dtype)
-    options: dict[str, Any] = {"progress": progress, "callback": callback, "checkpoint": checkpoint}
-    best = find_transition(model, start, end, guess=guess, starts=starts, rtol=tolerance, **options)
+    solve = partial(find_transition, model, starts=starts, rtol=tolerance, progress=progress, callback=callback)
+    best = solve(start, end, guess=guess, checkpoint=checkpoint)
     if not best.action > 0:
         raise InputError("end costs nothing to reach from start, so there is no wait. Give two different attractors.")
     require_a_saddle(best)
     _require_beyond_the_saddle(dynamics, best)
-
-    def climb(curve: Tensor) -> list[Channel]:
-        states = dynamics.unpack(curve)
-        found = find_transition(
-            model,
-            states[0],
-            states[-1],
-            guess=states,
-            starts=starts,
-            rtol=tolerance,
-            progress=progress,
-            callback=callback,
-        )
-        return channels_of(dynamics, (found, *found.equivalents), tolerance)
 
     levels, at_rest = noise.detach().double().reshape(-1), best.fixed_rows[-1] == len(best.path) - 1
     chain = chain_around(dynamics, best, levels) if at_rest else None
     if chain is None or _is_direct(chain, best, levels):
         wait = _over_one_saddle(dynamics, best, levels, tolerance, () if chain is None else chain.doubts)
     else:
-        wait = hop(chain, climb, levels)
+        wait = hop(chain, partial(_climb, solve, dynamics, tolerance), levels)
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
     return TransitionTime(**mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions)
 
@@ -127,6 +115,12 @@ def _require_beyond_the_saddle(dynamics: Dynamics, best: Transition) -> None:
             "end is the saddle itself. Give the attractor beyond it, or use ld.exit_time for the time to reach the "
             "separatrix, which is half as long."
         )
+
+
+def _climb(solve: Callable[..., Transition], dynamics: Dynamics, rtol: float, curve: Tensor) -> list[Channel]:
+    states = dynamics.unpack(curve)
+    found = solve(states[0], states[-1], guess=states)
+    return channels_of(dynamics, (found, *found.equivalents), rtol)
 
 
 def _is_direct(chain: Chain, best: Transition, eps: Tensor) -> bool:

@@ -116,7 +116,7 @@ def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, 
             x, y = (places[i] + places[j]) / 2 + _BEND / 2 * across
             # The label sits outside its arc, where that of the way back cannot cover it.
             right, up = np.sign(across.round(6)).astype(int)
-            sides = {"ha": ("center", "left", "right")[right], "va": ("center", "bottom", "top")[up]}
+            sides: dict[str, Any] = {"ha": ("center", "left", "right")[right], "va": ("center", "bottom", "top")[up]}
             ax.annotate(
                 f"{barriers[i, j]:.3g}", (x, y), (2 * right, 2 * up), textcoords="offset points", color="C0", **sides
             )

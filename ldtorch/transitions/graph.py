@@ -26,6 +26,7 @@ from ldtorch.transitions.minimum import Unreachable
 from ldtorch.transitions.result import Transition
 
 Edges = dict[tuple[int, int], Transition]
+Solve = Callable[[int, int, Transition | None], Transition | None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +83,7 @@ def transition_graph(
         ) as saved,
     ):
 
-        def solve(i: int, j: int, guess: Any = None) -> Transition | None:
+        def solve(i: int, j: int, guess: Transition | None) -> Transition | None:
             def report(figures: dict[str, Any]) -> None:
                 bar.report(0, action=figures["action"], source=i, target=j)
 
@@ -93,15 +94,7 @@ def transition_graph(
             except Unreachable:
                 return None
 
-        found: list[Transition | None] = saved.restore(states.device) or []
-        if needs_gradient(dynamics):  # a file holds no graph, but its paths make short work of a new one
-            found = [None if old is None else solve(i, j, old) for (i, j), old in zip(pairs, found, strict=False)]
-        for i, j in pairs[len(found) :]:
-            found.append(solve(i, j))
-            bar.report(source=i, target=j)
-            saved.offer(lambda: found)
-        saved.write(found)
-        edges = {pair: transition for pair, transition in zip(pairs, found, strict=True) if transition is not None}
+        edges = _all_pairs(pairs, solve, needs_gradient(dynamics), states.device, bar, saved)
         _take_detours(edges, len(states), solve)
     graph = _graph(states, edges)
     if strict and not graph.converged:
@@ -129,7 +122,22 @@ def _read_attractors(model: Model, attractors: Any) -> Tensor:
     return dynamics.unpack(roots)
 
 
-def _take_detours(edges: Edges, count: int, solve: Callable[[int, int, Transition], Transition | None]) -> None:
+def _all_pairs(
+    pairs: list[tuple[int, int]], solve: Solve, tracked: bool, device: torch.device, bar: Progress, saved: Checkpoint
+) -> Edges:
+    """The transition of each pair that has one, resumed from the checkpoint."""
+    found: list[Transition | None] = saved.restore(device) or []
+    if tracked:  # a file holds no graph, but its paths make short work of a new one
+        found = [None if old is None else solve(i, j, old) for (i, j), old in zip(pairs, found, strict=False)]
+    for i, j in pairs[len(found) :]:
+        found.append(solve(i, j, None))
+        bar.report(source=i, target=j)
+        saved.offer(lambda: found)
+    saved.write(found)
+    return {pair: transition for pair, transition in zip(pairs, found, strict=True) if transition is not None}
+
+
+def _take_detours(edges: Edges, count: int, solve: Solve) -> None:
     """Where going through another attractor is cheaper than the path that was found, start again from that route."""
     for via in range(count):
         for i, j in itertools.permutations(set(range(count)) - {via}, 2):

@@ -216,16 +216,23 @@ def _judge(
     status = torch.where(running, torch.where(converged, CONVERGED, status), standing.status)
     action = torch.where(running, action, standing.action)
     error = torch.where(running, torch.where(settled, error, torch.maximum(error, change)), standing.error)
-    best = torch.full_like(action, torch.inf).scatter_reduce(0, goal.rivals, action + error, "amin")[goal.rivals]
-    answers = torch.where(status == CONVERGED, action - error, torch.inf)
-    answer = torch.full_like(action, torch.inf).scatter_reduce(0, goal.rivals, answers, "amin")[goal.rivals]
-    beaten = (status == RUNNING) & ((action - error - change > best) | (stalled & (action > answer)))
+    beaten = _beaten(goal.rivals, status, action, error, change, stalled)
     caution = torch.where(
         stalled | (standing.halved & (grid > _SHARE * wanted)), 4 * standing.caution, standing.caution
     )
     return replace(
         standing, status=torch.where(beaten, BEATEN, status), action=action, error=error, change=change, caution=caution
     ), wanted
+
+
+def _beaten(rivals: Tensor, status: Tensor, action: Tensor, error: Tensor, change: Tensor, stalled: Tensor) -> Tensor:
+    """The running paths that cannot catch up with a rival, or have stalled above one that has converged."""
+
+    def least(values: Tensor) -> Tensor:
+        return torch.full_like(values, torch.inf).scatter_reduce(0, rivals, values, "amin")[rivals]
+
+    answer = least(torch.where(status == CONVERGED, action - error, torch.inf))
+    return (status == RUNNING) & ((action - error - change > least(action + error)) | (stalled & (action > answer)))
 
 
 def _refine(
