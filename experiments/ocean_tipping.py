@@ -55,7 +55,7 @@ def main() -> None:
 
     plain = ld.estimate(problem, method="monte_carlo", samples=study.plain, **ask, **study.tracked("plain"))
     study.report(f"the last of these by plain sampling: {plain!r}", value=plain.value, error=plain.std_error)
-    marks = dates[50::10]
+    marks = dates[85::5]
     bars = (YEARS * marks, plain.cdf(marks).cpu(), 2 * plain.cdf_error(marks).cpu())
     chances.errorbar(*bars, fmt="ko", markersize=3, capsize=3, label="plain sampling")
     chances.set(xlabel="year", ylabel="chance of a collapse by then", yscale="log", ylim=(1e-14, 1))

@@ -24,6 +24,8 @@ SCHEMES = ("auto", "euler", "second_order")
 LEAST_STEPS, MOST_STEPS = 50, 2**18
 # A step's error as a share of its length. With a second-order rule this holds a variance to about 0.2%.
 _STEP_TOLERANCE = 3e-4
+# In a stiff model most of that error is the decay of rough modes within the step, which does not add up.
+_ROUGH_TOLERANCE = 1.2e-3
 # With more multiplicative noises than this, Euler's many steps are cheaper than the second-order rule's few.
 _PLATEN_NOISES = 12
 # The trial particles that judge a grid, and the number of times at which they do.
@@ -77,14 +79,21 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
         raise ConvergenceError(
             f"The model changes so briefly in time that it needs {steps} steps. Give steps yourself."
         )
-    while not chain.exact and not (error := _relative_step_error(chain.scout(), horizon, steps)) <= _STEP_TOLERANCE:
-        steps *= 4 if not error < 16 * _STEP_TOLERANCE else 2
+    tolerance = _tolerance(chain, _STEP_TOLERANCE)
+    while not chain.exact and not (error := _relative_step_error(chain.scout(), horizon, steps)) <= tolerance:
+        steps *= 4 if not error < 16 * tolerance else 2
         if steps > MOST_STEPS:
             raise ConvergenceError(
                 f"{MOST_STEPS} time steps do not resolve the typical path: the model is stiff, discontinuous, or "
                 "blows up before the horizon. Give steps yourself, or shorten the horizon."
             )
     return steps
+
+
+def _tolerance(chain: Chain, second_order: float) -> float:
+    if chain.order == 1:
+        return _STEP_TOLERANCE
+    return second_order if chain.dynamics.stiff is None else _ROUGH_TOLERANCE
 
 
 def pulse_steps(chain: Chain, horizon: float) -> int:
@@ -112,7 +121,7 @@ def resolving_step(chain: Chain) -> float:
     if chain.exact:
         rate = float(dynamics.rates(dynamics.start.new_zeros(()), dynamics.start).detach().sum()) / chain.eps
         return _EVENTS_A_STEP / rate if rate > 0 else 1.0
-    tolerance = _OPEN_TOLERANCE if chain.order > 1 else _STEP_TOLERANCE
+    tolerance = _tolerance(chain, _OPEN_TOLERANCE)
     step = longest_passing(lambda dt: _relative_step_error(chain, LEAST_STEPS * dt, LEAST_STEPS) <= tolerance)
     if step == 0:
         raise ConvergenceError("No time step resolves the typical path, so the model is not smooth. Give steps.")

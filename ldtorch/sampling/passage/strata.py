@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,9 +24,13 @@ class Strata(NamedTuple):
 
 
 def _falling_order(scores: Tensor) -> Tensor:
+    """Equal scores, as on a lattice, keep their order. Shuffling them would mix light particles with heavy ones."""
     if scores.device.type != "cpu":
-        return scores.argsort(dim=1, descending=True)
-    return torch.from_numpy((-scores).numpy().argsort(1))  # NumPy's vectorised sort is several times as fast
+        return scores.argsort(dim=1, descending=True, stable=True)
+    keys = (-scores).numpy()
+    sample = keys[0][np.isfinite(keys[0])]
+    # NumPy's vectorised sort is several times as fast as a stable one.
+    return torch.from_numpy(keys.argsort(1, kind="stable" if len(np.unique(sample)) < len(sample) else None))
 
 
 def stratify(scores: Tensor, weights: Tensor, arrived: Tensor, stream: Stream) -> Strata:
