@@ -79,11 +79,11 @@ def kdv_gradient(device: torch.device) -> Iterator[Row]:
     )
     detail = f"{seconds:.3f} s, torchdiffeq {plain_time:.3f} s, JAX {jax_time:.3f} s"
     yield Row("the same 1000 steps: speed-up on plain torchdiffeq", plain_time / seconds, at_least=3, detail=detail)
-    yield Row("the same 1000 steps: time over JAX's", seconds / jax_time, at_most=3)
+    yield Row("the same 1000 steps: time over JAX's", seconds / jax_time, at_most=2)
 
     seconds, detail = _at_equal_accuracy(lambda steps: ours(steps, 4)[0], jax_value, STEPS)
     yield Row("equal accuracy: speed-up on plain torchdiffeq", plain_time / seconds, at_least=3, detail=detail)
-    yield Row("equal accuracy: time over JAX's", seconds / jax_time, at_most=3)
+    yield Row("equal accuracy: time over JAX's", seconds / jax_time, at_most=2)
 
 
 def kdv_solve(device: torch.device) -> Iterator[Row]:

@@ -22,7 +22,7 @@ def _solve(device: torch.device, steps: int = STEPS, **question: float) -> float
     return ld.find_instanton(replace(problem, steps=steps), **(question or {"multiplier": MULTIPLIER})).action.item()
 
 
-def _faster(label: str, theirs: tuple[float, float], ours: tuple[float, float], at_least: float | None) -> Row:
+def _faster(label: str, theirs: tuple[float, float], ours: tuple[float, float], at_least: float) -> Row:
     assert abs(ours[1] - ACTION) <= abs(theirs[1] - ACTION) < 1e-4 * ACTION
     return Row(label, theirs[0] / ours[0], at_least, detail=f"{theirs[0]:.3f} s against {ours[0]:.3f} s")
 
@@ -42,7 +42,7 @@ def jax(device: torch.device) -> Iterator[Row]:
     first = min(timed(solver) for solver in solvers[1:])
     ours = timed(lambda: _solve(device), 3)
     yield _faster("times faster than JAX's first solve", first, ours, 5)
-    yield _faster("times faster than JAX's repeat solve", timed(solvers[0], 3), ours, None)
+    yield _faster("times faster than JAX's repeat solve", timed(solvers[0], 3), ours, 1)
 
 
 def scaling(device: torch.device) -> Iterator[Row]:

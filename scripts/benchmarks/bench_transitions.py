@@ -56,6 +56,10 @@ def burgers_huxley(device: torch.device) -> Iterator[Row]:
     assert abs(bias) < 5e-3 and needed < 0.8 * DESCENT_ITERATIONS
     detail = f"{ours:.2f} s against {theirs:.2f} s in {needed} steps, whose limit is off by {bias:.0e}"
     yield Row("Burgers–Huxley: the descent's time / ours", theirs / ours, at_least=5, detail=detail)
+    # The error bound of ours is some ten times its error.
+    ours, rough = timed(partial(ld.find_transition, model, start, -start, points=100, rtol=4 * abs(bias)), 2)
+    assert abs(rough.action / found.action - 1) < abs(bias)
+    yield Row("the same, with ours only as accurate as that limit", theirs / ours, at_least=5, detail=f"{ours:.2f} s")
 
 
 def landscape(device: torch.device) -> Iterator[Row]:
