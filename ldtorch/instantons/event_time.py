@@ -59,13 +59,13 @@ class EventTiming(Timing):
     def whole(self, solution: Solution) -> Discretisation:
         return self.regrid(self.coarsest, max(solution.problem.steps, self.coarsest.steps))
 
-    def from_direction(self, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+    def from_route(self, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
         """The event is put where the control so far scores best."""
         spent = (problem.split(x)[1] * problem.root_dt).square().sum(1).cumsum(0).sqrt()
         scores = self.goal.scores(None, spent, observed_path(problem, x)[1:])
         moment = problem.times[1:][scores.nan_to_num(math.inf).argmin()]
         cut = self._until(float(moment), problem.steps)
-        return self.settle(super().from_direction(cut, cut.adopt(problem, x), tolerance))
+        return self.settle(super().from_route(cut, cut.adopt(problem, x), tolerance))
 
     def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
         return self._best_time(super().refine(solution, steps, tolerance), stride=1e-3)

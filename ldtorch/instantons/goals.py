@@ -33,6 +33,10 @@ class Goal(ABC):
         """Like `from_guess`, for a control whose length means little."""
         return self.from_guess(search, problem, x, tolerance)
 
+    def from_route(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+        """Like `from_guess`, for a scout's control, which may be too long but not much too short."""
+        return self.from_guess(search, problem, x, tolerance)
+
     def shortcuts(self, solution: Solution) -> list[Tensor]:
         """Controls that are seen, at little cost, to beat `solution`."""
         return []

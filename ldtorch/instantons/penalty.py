@@ -16,8 +16,8 @@ _PENALTY_ROUNDS, _PENALTY_ITERATIONS, _PENALTY_TOLERANCE = 30, 60, 1e-3
 _STIFFNESS, _NEAR_STIFFNESS, _MOST_STIFFNESS = 10.0, 1e3, 1e4
 # A round of second-order steps ends when the control is right to this share of the relative miss before it.
 _PROGRAMME_SHARE = 0.01
-# One such step takes about as long as this many rollouts.
-_PROGRAMME_ROLLOUTS = 5
+# One such step is sequential, and takes about as long as a parallel rollout for each so many time steps.
+_STEPS_A_ROLLOUT = 8
 # They may sweep this many time steps in all, and on a fine grid, where they start close by, take this many steps.
 _PROGRAMME_WORK, _FEWEST_PROGRAMME_STEPS = 15_000, 12
 
@@ -67,7 +67,7 @@ def by_programming(search: Search, loss: Constrained, here: Sample) -> Iterate |
         penalty = partial(_penalty, loss.level, multiplier, weight)
         for lower, fall in islice(programme.descend(course, penalty), end - search.iterations):
             course = lower
-            search.charge(Solution(loss, point), _PROGRAMME_ROLLOUTS)
+            search.charge(Solution(loss, point), 1 + problem.steps // _STEPS_A_ROLLOUT)
             if fall <= size * max(_PROGRAMME_SHARE * miss / loss.gap, loss.tolerance / 10) ** 2:
                 break
         problem.engine.expect(problem.times, course.path)

@@ -68,7 +68,7 @@ def _descend(timing: Timing, problem: Discretisation, x: Tensor) -> Solution | N
     timing.search.allow(_ITERATIONS, _ROLLOUTS)
     problem.engine.trace = None
     try:
-        return timing.from_direction(problem, x, max(_BETTER, timing.search.tolerance))
+        return timing.from_route(problem, x, max(_BETTER, timing.search.tolerance))
     except Failure as failure:
         reached = failure.solution
         if not failure.final or reached is None or not isinstance(reached.loss, Constrained):

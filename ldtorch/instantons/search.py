@@ -134,7 +134,7 @@ class Search:
     def allow(self, iterations: int, rollouts: float = math.inf) -> None:
         """Give the next start a budget of its own. On rough ground one iteration can take dozens of `rollouts`."""
         self.spent = self.iterations - max(0, self.method.max_iterations - iterations)
-        self.rollouts_left, self.programming_helps = rollouts, self.programming_helps or None
+        self.rollouts_left = rollouts
 
     @property
     def tolerance(self) -> float:

@@ -22,8 +22,9 @@ _SURPRISE = 0.4
 # A descent shortens a random control a good deal, so one that costs this many times the solution is worth a try.
 _PROMISING = 2.0
 MIRROR_HALVINGS = 5
-# The iterations before second-order steps are tried: for the first time, and once they have helped.
-_LONG_DESCENT, _BRIEF_DESCENT = 60, 8
+# A descent crawls when its gradient falls by less than the pace in so many iterations: the fewer, once second-order
+# steps have helped.
+_PACE, _LONG_DESCENT, _BRIEF_DESCENT = 3.0, 60, 10
 _RANDOM_RAYS, _RAY_ITERATIONS = 3, 60
 # A ray is searched out to 6¹⁰ times its first length, and a crossing is narrowed by this many halvings.
 _RAY_GROWTH, _RAY_POINTS, _RAY_HALVINGS = 6.0, 11, 40
@@ -54,6 +55,10 @@ class Target(Goal):
     def from_direction(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
         crossing = self._crossing(problem, x) if len(self.level) == 1 else None
         return self.from_guess(search, problem, x if crossing is None else crossing, tolerance)
+
+    def from_route(self, search: Search, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+        falls_short = self._share(problem, x) < 1  # then its ray may pass the target only at an absurd cost
+        return (self.from_guess if falls_short else self.from_direction)(search, problem, x, tolerance)
 
     def _from_elsewhere(self, search: Search, loss: Constrained, stuck: Sample) -> Iterate:
         """The gradient leads no further: look along rays both ways, and take the best point that they lead to."""
@@ -165,9 +170,11 @@ def _minimise(search: Search, loss: Constrained, point: Iterate) -> Solution:
     """Descend on the surface. Where that crawls or stalls, the path is sensitive, so take second-order steps."""
     if not search.programming_helps:
         point = with_delays(search, loss, point)
-    if point.residual > loss.tolerance and can_programme(search, loss):
-        point = search.minimise(loss, point, _BRIEF_DESCENT if search.programming_helps else _LONG_DESCENT).point
-        rival = by_programming(search, loss, point.sample) if point.residual > loss.tolerance else None
-        if rival is not None and rival.loss <= point.loss + point.residual * point.action:
-            point = rival
+    while point.residual > loss.tolerance and can_programme(search, loss):
+        before, limit = point, _BRIEF_DESCENT if search.programming_helps else _LONG_DESCENT
+        point = search.minimise(loss, point, limit).point
+        if point.residual > max(loss.tolerance, before.residual / _PACE):
+            rival = by_programming(search, loss, point.sample)
+            is_lower = rival is not None and rival.loss <= point.loss + point.residual * point.action
+            return search.minimise(loss, rival if rival is not None and is_lower else point)
     return search.minimise(loss, point)

@@ -33,9 +33,9 @@ class Timing:
         """A grid for controls that take any route to the goal, as fine as that of `solution`."""
         return solution.problem
 
-    def from_direction(self, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
-        """The minimum near a multiple of `x`, a control on a `whole` grid."""
-        return self.goal.from_direction(self.search, problem, x, tolerance)
+    def from_route(self, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
+        """The minimum near `x`, a control on a `whole` grid."""
+        return self.goal.from_route(self.search, problem, x, tolerance)
 
     def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
         """The same minimum on another number of steps."""
