@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from ldtorch.runtime.ranks import Ranks
+from ldtorch.sampling.passage.strata import stratify
 from ldtorch.sampling.resampling import Selection, transport_plan
 from ldtorch.sampling.streams import Stream
 from ldtorch.sampling.tally import Moments
@@ -47,3 +48,12 @@ def test_moments_merge_across_scales():
     values = logs.exp()
     assert merged.log_mean == pytest.approx(float(values.mean().log()) - 2000, abs=1e-10)
     assert merged.effective == pytest.approx(float(values.sum() ** 2 / values.square().sum()))
+
+
+def test_strata_leave_a_settled_lattice_population_alone():
+    """Equal scores must keep their order, or selection would go on though nothing has moved."""
+    scores = torch.arange(4.0, dtype=torch.float64).flip(0).repeat_interleave(64)[None]
+    weights, arrived = torch.full_like(scores, 1 / 256), scores.new_full((1, 1), 0.01)
+    first = stratify(scores, weights, arrived, Stream(0, 0, scores))
+    again = stratify(scores.gather(1, first.parents), first.weights, arrived, Stream(0, 1, scores))
+    assert first.weights.sum() == pytest.approx(1) and again.crowding == pytest.approx(1)

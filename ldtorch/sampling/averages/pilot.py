@@ -65,8 +65,7 @@ class Pilot:
         x = self._wander(x, span)[-1]
         used = _correlation(x, self._wander(x, 2 * span)[-1]).abs() < _WANDERING
         x = self._stirred(x, span).expand(len(self.multipliers), -1, -1)
-        plan = self._paced(Plan(span, steps, 1, Trial.flat(x), x), Trial.flat(x), x)
-        plan, seen, least = self._settle(plan, plan.trial)
+        plan, seen, least = self._settle(Plan(span, steps, 1, Trial.flat(x), x), Trial.flat(x))
         for _ in range(_FITS if self.chain.dynamics.step is None else 0):
             trial = plan.trial.refitted(self.chain, self.multipliers, seen, used)
             tried, visited, variance = self._settle(plan, trial)
@@ -75,7 +74,7 @@ class Pilot:
             seen, least = torch.where(is_better[:, None, None], visited, seen), variance.where(is_better, least)
             states = torch.where(is_better[:, None, None], tried.states, plan.states)
             plan = self._paced(plan, trial.where(is_better, plan.trial), states)
-        return plan
+        return self._paced(plan, plan.trial, plan.states)
 
     def _grid(self, span: float) -> tuple[float, int]:
         """About `span`, and its steps."""
