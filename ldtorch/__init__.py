@@ -53,6 +53,8 @@ else:
 
     __getattr__, __dir__ = attach(__name__, __file__)
 
+__version__ = "0.1.0"
+
 __all__ = [
     "AccuracyWarning",
     "AutoSampling",

@@ -14,7 +14,7 @@ from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, one_of, placement, whole_number
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
@@ -48,7 +48,7 @@ class FixedPoint(Result):
     headline = ("state", "stable", "index")
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 def find_fixed_points(
     model: Model,
     *,

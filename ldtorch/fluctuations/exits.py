@@ -24,7 +24,7 @@ from ldtorch.fluctuations.waiting import STARTS, mean_time
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton
 from ldtorch.models.model import Model, require_model
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.functions import is_condition, state_function
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
@@ -85,7 +85,7 @@ class _Exit:
         return float(self.path.action.detach())
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 def exit_time(
     model: Model,
     start: Any,

@@ -15,7 +15,7 @@ from ldtorch.instantons.noiseless import spread
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
 from ldtorch.numerics.arguments import choose_method, relative_tolerance, whole_number
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.logdet import BlockOperator, Subspace
 from ldtorch.problems.problem import Problem, Setting, require_problem
@@ -52,7 +52,7 @@ class Fluctuations(Result):
     headline: ClassVar = ("mode_variances", "variance")
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 @torch.no_grad()
 def find_fluctuations(
     problem: Problem,

@@ -19,7 +19,7 @@ from ldtorch.fluctuations.terms import Term, log_normal_tail, tail_term, total
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton
 from ldtorch.numerics.arguments import choose_method, finite_tensor, one_of, whole_number
-from ldtorch.numerics.derivatives import limit_derivatives, outside_inference_mode
+from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
 from ldtorch.problems.problem import Problem, Setting, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -69,7 +69,7 @@ class TailProbability(Result):
         return 1 / (2 * self.action * self.prefactor**2)
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 def tail_probability(
     problem: Problem,
     *,

@@ -16,7 +16,7 @@ from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of,
 from ldtorch.fluctuations.terms import Term, total
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import relative_tolerance
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
@@ -56,7 +56,7 @@ class TransitionTime(Result):
     headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions")
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 def transition_time(
     model: Model,
     start: Any,

@@ -16,7 +16,7 @@ from ldtorch.instantons.scouting import can_scout
 from ldtorch.instantons.sensitivity import restored_action
 from ldtorch.instantons.solve import Solver
 from ldtorch.numerics.arguments import finite_tensor, whole_number
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks
@@ -80,7 +80,7 @@ def rate_function(
     of `find_instanton`.
     """
     count = None if starts is None else whole_number(starts, "starts")
-    with outside_inference_mode():
+    with plain_torch_modes():
         setting = require_problem(problem).bind()
         given, shape = finite_tensor(targets, "targets", setting.dynamics.start), setting.gauge.shape
         if given.shape[1:] != shape and not (given.ndim <= 1 and shape.numel() == 1):

@@ -14,7 +14,7 @@ from ldtorch.instantons.noiseless import coarsest_problem, uniform_problem
 from ldtorch.instantons.search import Failure
 from ldtorch.instantons.stationary import stationary_problem, subdivided
 from ldtorch.numerics.arguments import to_tensor
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.pieces import control_at
@@ -57,7 +57,7 @@ class Control(nn.Module):
     `engine`, `order` and `memory` are those of `find_instanton`.
     """
 
-    @outside_inference_mode()
+    @plain_torch_modes()
     def __init__(self, problem: Problem, *, engine: str = "auto", order: int = 4, memory: float | None = None) -> None:
         super().__init__()
         self.problem = require_problem(problem)
@@ -69,7 +69,7 @@ class Control(nn.Module):
         """The grid, `(steps + 1,)`."""
         return self._current().times
 
-    @outside_inference_mode()
+    @plain_torch_modes()
     def forward(self) -> Rollout:
         problem = self._current()
         tracked = torch.is_grad_enabled() and problem.tracks_tensors()

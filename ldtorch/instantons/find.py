@@ -16,7 +16,7 @@ from ldtorch.instantons.search import Journal
 from ldtorch.instantons.solve import Solver
 from ldtorch.instantons.starts import Starts
 from ldtorch.numerics.arguments import choose_method, one_of, relative_tolerance, whole_number
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, Setting, require_problem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.checkpoint import Checkpoint
@@ -89,7 +89,7 @@ def find_instanton(
         starts = whole_number(starts, "starts") if is_count else list(starts)  # type: ignore[arg-type]
     question = {"starts": len(starts) if isinstance(starts, list) else starts, "guess": guess is not None}
     options = method, engine, rtol, max_iterations, order, memory, keep
-    with outside_inference_mode():
+    with plain_torch_modes():
         if batch is not False:
             items = read_items(require_problem(problem), kind, value, batch, guess)
             solver = _solver(items.setting, *options)

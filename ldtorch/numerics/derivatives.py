@@ -20,7 +20,7 @@ def autograd_on() -> Iterator[None]:
 
 
 @contextmanager
-def outside_inference_mode() -> Iterator[None]:
+def plain_torch_modes() -> Iterator[None]:
     """Suspend the modes of a caller's pipeline that would spoil an answer.
 
     `inference_mode`, whose tensors can never be differentiated, becomes plain `no_grad`, and `autocast` is off.

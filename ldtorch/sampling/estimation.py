@@ -9,7 +9,7 @@ import torch
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.numerics.arguments import choose_method, one_of, positive_number, whole_number
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, Setting, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.storage import PathLike
@@ -88,7 +88,7 @@ def estimate(
     kind, value = one_of(above=above, below=below, multiplier=multiplier)
     chosen, eps = choose_method(method, METHODS), positive_number(eps, "eps")
     effort, starts = Effort.read(samples, rtol, repeats), None if starts is None else whole_number(starts, "starts")
-    with outside_inference_mode(), torch.no_grad():
+    with plain_torch_modes(), torch.no_grad():
         setting, trouble = _bind(require_problem(problem).at_noise(eps))
         question = pose(setting, kind, setting.level(value, kind).detach(), eps, scheme, isinstance(chosen, MonteCarlo))
         like, budget = setting.dynamics.start.detach(), _step_budget(setting, max_steps, paths)

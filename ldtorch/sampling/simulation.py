@@ -14,7 +14,7 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.numerics.batching import takes_time
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import Stop
 from ldtorch.problems.problem import identity_of
 from ldtorch.runtime.memory import require_memory
@@ -82,7 +82,7 @@ def simulate(
     horizon = positive_number(horizon, "horizon", allow_infinite=until is not None)
     samples, max_steps = whole_number(samples, "samples"), whole_number(max_steps, "max_steps")
     steps, eps = None if steps is None else whole_number(steps, "steps"), positive_number(eps, "eps")
-    with outside_inference_mode(), torch.no_grad():
+    with plain_torch_modes(), torch.no_grad():
         dynamics = model.at_noise(eps).bind(start, differentiable=False)
         like = dynamics.start.detach()
         kept, steps = _kept_times(times, horizon, steps, like), own_steps(dynamics, horizon, steps)

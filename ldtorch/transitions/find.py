@@ -10,7 +10,7 @@ from torch import Tensor
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.arguments import choose_method, positive_number, relative_tolerance, whole_number
-from ldtorch.numerics.derivatives import outside_inference_mode, with_gradient_of
+from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.storage import PathLike
@@ -26,7 +26,7 @@ from ldtorch.transitions.steering import steer
 from ldtorch.transitions.string import relax_string, suits_string
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 def find_transition(
     model: Model,
     start: Any,

@@ -12,7 +12,7 @@ from torch import Tensor
 from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.trees import least_in_tree
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
@@ -53,7 +53,7 @@ class TransitionGraph(Result):
     headline = ("barriers", "weights", "converged")
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 def transition_graph(
     model: Model,
     attractors: Any,

@@ -12,7 +12,7 @@ from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, relative_tolerance, whole_number
-from ldtorch.numerics.derivatives import outside_inference_mode, with_gradient_of
+from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.ranks import Ranks
@@ -34,7 +34,7 @@ _BUNDLE_BYTES = 2**22
 _SCOUTS = 64
 
 
-@outside_inference_mode()
+@plain_torch_modes()
 def quasipotential(
     model: Model,
     attractor: Any,

@@ -13,7 +13,7 @@ from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_number
 from ldtorch.numerics.batching import takes_time
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import TimeIntegral
 from ldtorch.problems.problem import Problem, Setting
 from ldtorch.runtime.progress import Callback, Progress
@@ -73,7 +73,7 @@ def scgf(
         ConvergenceError: when `f` has no long-time average that can be seen.
     """
     eps, members = positive_number(eps, "eps"), whole_number(samples, "samples", least=8 * _GROUPS) // _GROUPS
-    with outside_inference_mode(), torch.no_grad():
+    with plain_torch_modes(), torch.no_grad():
         setting = _bind(require_model(model).at_noise(eps), f, start, horizon, steps)
         dynamics, like = setting.dynamics, setting.dynamics.start.detach()
         given = finite_tensor(multipliers, "multipliers", like.double()).detach()

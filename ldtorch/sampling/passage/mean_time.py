@@ -14,7 +14,7 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Model
 from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.numerics.batching import takes_time
-from ldtorch.numerics.derivatives import outside_inference_mode
+from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import Problem, Setting
 from ldtorch.runtime.progress import Callback, Progress
@@ -108,7 +108,7 @@ def sample_exit_time(
     eps, max_steps = positive_number(eps, "eps"), whole_number(max_steps, "max_steps")
     rtol = None if rtol is None else positive_number(rtol, "rtol")
     members, most = _sizes(samples, rtol)
-    with outside_inference_mode(), torch.no_grad():
+    with plain_torch_modes(), torch.no_grad():
         setting = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
         like, steps = setting.dynamics.start.detach(), own_steps(setting.dynamics, math.inf, setting.steps)
         chain = stopping_chain(setting.dynamics, eps, setting.gauge, like.new_zeros(1), scheme, None)
