@@ -66,6 +66,34 @@ def sampled(method):
     return call, TAIL, 0.35
 
 
+def first_passage(net):
+    """Two standard deviations of what is nearly Brownian motion, at any time."""
+    problem = ld.Problem(net.model(), ld.FirstPassage(net.observable), [-1.0], 0.01, 8)
+    return ld.estimate(problem, above=-0.994, eps=EPS, method="splitting", guide=False, samples=2000, seed=0).value
+
+
+def sampled_exit(net):
+    """Brownian motion leaves `±a` after `a²/ε`."""
+    options = {"eps": 1e-4, "samples": 512, "steps": 2000, "seed": 0}
+    return ld.sample_exit_time(net.model(), [-1.0], lambda x: (x[0] + 1).abs() - 1e-3, **options).value
+
+
+def growth(net):
+    return ld.scgf(ld.SDE(net.term), net.observable, [1.0], horizon=16.0, steps=80, samples=128, seed=0).values[0]
+
+
+def midway_variance(net):
+    return ld.find_fluctuations(net.problem(), ld.find_instanton(net.problem(), target=NEAR)).variance[4, 0]
+
+
+# Their sums are in float64 whatever the dtype of their paths.
+SAMPLERS = {
+    **{method: sampled(method) for method in ("monte_carlo", "importance", "cloning", "splitting")},
+    "FirstPassage": (first_passage, 2 * TAIL, 0.35),
+    "sample_exit_time": (sampled_exit, 0.01, 0.15),
+    "scgf": (growth, 0.5, 0.02),
+}
+
 CALLS = {
     "find_instanton": (lambda net: ld.find_instanton(net.problem(), target=NEAR).action, ACTION, 0.01),
     "batch": (lambda net: ld.find_instanton(net.problem(), target=[NEAR] * 4, batch=True).action[2], ACTION, 0.01),
@@ -104,5 +132,6 @@ CALLS = {
         1,
         0.06,
     ),
-    **{method: sampled(method) for method in ("monte_carlo", "importance", "cloning", "splitting")},
+    "find_fluctuations": (midway_variance, math.tanh(0.1) / 4, 0.01),
+    **SAMPLERS,
 }

@@ -7,7 +7,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import ldtorch as ld
-from tests.learned_calls import CALLS, Learned
+from tests.learned_calls import CALLS, SAMPLERS, Learned
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -21,8 +21,7 @@ def test_a_call_works_in_the_modules_dtype_and_leaves_it_alone(name):
     with torch.device("meta"):  # a tensor that does not follow the module's device lands there, and raises
         found = call(net)
     assert found.item() == pytest.approx(expected, rel=rtol)
-    # A sampler's sums are in float64 whatever the dtype of its paths.
-    assert found.dtype == torch.float32 or name in ("monte_carlo", "importance", "cloning", "splitting")
+    assert found.dtype == torch.float32 or name in SAMPLERS
     assert all(torch.equal(*pair) and pair[0].requires_grad for pair in zip(net.parameters(), weights, strict=True))
     assert modes == [module.training for module in net.modules()]
     assert (net.drift.weight.grad == 1).all() and sum(p.grad is not None for p in net.parameters()) == 1

@@ -95,7 +95,8 @@ def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> T
         if "grad" in str(error) and not batched.calls_autograd:
             batched.calls_autograd = True
             return _first_call(batched, name, t, flat)
-        if (lifted := _try_batch_of_one(batched, t, arguments)) is None:
+        # A refusal of the library's own would only be sidestepped by a batch axis.
+        if isinstance(error, InputError) or (lifted := _try_batch_of_one(batched, t, arguments)) is None:
             raise InputError(
                 f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
                 f"{type(error).__name__}: {error}. {_cure(error, t)}"

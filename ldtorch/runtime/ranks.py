@@ -2,7 +2,9 @@
 
 import atexit
 import os
+import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -14,6 +16,8 @@ from ldtorch.runtime.storage import _moved
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+_EXIT_PAUSE_SECONDS = 0.2
 
 
 def torchrun_group() -> Any:
@@ -31,6 +35,12 @@ def torchrun_group() -> Any:
     return distributed.group.WORLD
 
 
+@cache
+def _pause_at_exit() -> None:
+    """Gloo's threads need the GIL to drop their last tensors, and abort the process if Python has begun to finalise."""
+    atexit.register(time.sleep, _EXIT_PAUSE_SECONDS)
+
+
 class Ranks:
     """The ranks of `group`, or this process alone when it is None. Every rank must make the same calls.
 
@@ -46,6 +56,8 @@ class Ranks:
         self.group, self.device = group, device
         self.rank = 0 if group is None else distributed.get_rank(group)
         self.size = 1 if group is None else distributed.get_world_size(group)
+        if self.size > 1:
+            _pause_at_exit()
 
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """`function` of every item, in order and on every rank. Rank `r` computes `items[r::size]`."""

@@ -128,7 +128,7 @@ def test_the_path_tilt_refuses_degenerate_noise():
 
 def test_a_brief_pulse_is_not_stepped_over():
     model = ld.SDE(lambda t, x: 0 * x + 50 * torch.exp(-(((t - 0.7041) / 2e-3) ** 2)))
-    end = ld.simulate(model, [0.0], 1.0, eps=1e-12, times=[1.0], seed=0).states.item()
+    end = ld.simulate(model, [0.0], 1.0, eps=1e-6, samples=1000, times=[1.0], seed=0).states.mean()
     assert end == pytest.approx(0.1 * math.pi**0.5, rel=1e-3)
     with pytest.warns(ld.AccuracyWarning, match="pulse"):
         ld.simulate(model, [0.0], 1.0, steps=50)
