@@ -1,6 +1,5 @@
 """A start for a question whose answer forgets it, when the user gives none."""
 
-import contextlib
 import itertools
 import warnings
 from collections.abc import Callable
@@ -26,9 +25,10 @@ def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
     shapes = [points] * bool(points) + [(count, *points) for count in range(1, _MOST_COORDINATES + 1)]
     jumps = getattr(model, "jumps", None)
     is_conserving = jumps is not None and torch.linalg.matrix_rank(jumps) < jumps.shape[1]
+    refusals: list[InputError] = []
     for shape, value in () if is_conserving or isinstance(model, Simulator) else itertools.product(shapes, (0, 1)):
-        if (setting := _bound(model, f, start := like.new_full(shape, value))) is not None:
-            larger = None if points else _bound(model, f, like.new_full((shape[0] + 1,), value))
+        if (setting := _bound(model, f, start := like.new_full(shape, value), refusals)) is not None:
+            larger = None if points else _bound(model, f, like.new_full((shape[0] + 1,), value), [])
             if larger is not None and _depends_on_size(setting, larger):
                 warnings.warn(
                     f"The model and f take states of several sizes, so {shape[0]} is a guess. Give start.",
@@ -36,17 +36,21 @@ def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
                     stacklevel=3,
                 )
             return start
-    raise InputError("start is missing, and the model does not suggest one. Give a typical state.")
+    cause = f" On the smallest one tried: {refusals[0]}" if refusals else ""
+    raise InputError(f"start is missing, and the model does not suggest one. Give a typical state.{cause}")
 
 
-def _bound(model: Model, f: Callable[..., Any], start: Tensor) -> Setting | None:
-    with contextlib.suppress(InputError), warnings.catch_warnings():
+def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[InputError]) -> Setting | None:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        setting = Problem(model, f, start, 1.0).bind(differentiable=False)
-        t, _, u = setting.dynamics.sample_points()
-        if setting.gauge.size == 1 and setting.dynamics.noise(t[0], setting.dynamics.start, u[0]).any():
-            return setting
-    return None
+        try:
+            setting = Problem(model, f, start, 1.0).bind(differentiable=False)
+            t, _, u = setting.dynamics.sample_points()
+            is_moved = setting.dynamics.noise(t[0], setting.dynamics.start, u[0]).any()
+        except InputError as error:
+            refusals.append(error)
+            return None
+    return setting if setting.gauge.size == 1 and is_moved else None
 
 
 def _depends_on_size(small: Setting, large: Setting) -> bool:
