@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.runtime.ranks import Ranks
-from ldtorch.sampling.streams import Stream
+from ldtorch.sampling.streams import Stream, taken
 
 Pointers = Callable[[Tensor], Tensor]
 """A scheme drops one pointer a particle on [0, 1). This counts those below given marks `(groups, n)`."""
@@ -60,30 +60,39 @@ class Selection:
         marks = torch.where(shares < 1, torch.minimum(low + (high - low) * shares, high), high)
         offspring = torch.where(self.due, below(torch.cat([low, marks], 1)).diff(), 1)
         parents = torch.repeat_interleave(offspring.flatten())
-        rows = [tensor[parents] for tensor in rows]
         if self.ranks.size == 1:
-            return rows
-        return self._balance(rows, parents // self.local, torch.where(self.due, below(edges).diff(), self.local))
+            return [taken(tensor, parents) for tensor in rows]
+        return self._balanced(rows, parents, torch.where(self.due, below(edges).diff(), self.local))
 
-    def _balance(self, rows: list[Tensor], groups: Tensor, quotas: Tensor) -> list[Tensor]:
+    def _balanced(self, rows: list[Tensor], parents: Tensor, quotas: Tensor) -> list[Tensor]:
         """Give every rank its share of each group again. Only the offspring beyond a rank's share travel."""
-        rank, size = self.ranks.rank, self.ranks.size
-        traffic = transport_plan(quotas - self.local)
-        outgoing, incoming = traffic[:, rank], traffic[:, :, rank].T
-        places = torch.arange(len(groups), device=groups.device) - torch.searchsorted(groups, groups)
-        leaving = places >= self.local
-        by_destination = (torch.repeat_interleave(outgoing.flatten()) % size).argsort(stable=True)
+        rank, local = self.ranks.rank, self.local
+        traffic, counts = transport_plan(quotas - local), quotas[:, rank]
+        outgoing, incoming, firsts = traffic[:, rank], traffic[:, :, rank], counts.cumsum(0) - counts
+        leaving = parents[_runs(firsts + local, outgoing.sum(1))][_rank_order(outgoing)]
+        group_starts = local * torch.arange(self.groups, device=parents.device)
+        vacancies = _runs(group_starts + counts, incoming.sum(1))[_rank_order(incoming)]
         widths = [tensor.shape[1:].numel() for tensor in rows]
-        parts = [tensor[leaving].reshape(len(by_destination), n) for tensor, n in zip(rows, widths, strict=True)]
-        packed = torch.cat([part.double() for part in parts], 1)[by_destination]
-        arrived = self.ranks.exchange(packed, outgoing.sum(0).tolist(), incoming.sum(1).tolist())
-        order = torch.cat([groups[~leaving], torch.repeat_interleave(incoming.flatten()) % self.groups]).argsort(
-            stable=True
-        )
-        return [
-            torch.cat([tensor[~leaving], part.to(tensor.dtype).reshape(len(part), *tensor.shape[1:])])[order]
-            for tensor, part in zip(rows, arrived.split(widths, 1), strict=True)
-        ]
+        parts = [tensor[leaving].reshape(len(leaving), n).double() for tensor, n in zip(rows, widths, strict=True)]
+        arrived = self.ranks.exchange(torch.cat(parts, 1), outgoing.sum(0).tolist(), incoming.sum(0).tolist())
+        # A vacancy takes any row for now, which keeps this to one pass over the particles.
+        places = (firsts[:, None] + torch.arange(local, device=parents.device)).flatten()
+        staying = torch.cat([parents, parents.new_zeros(local)]).index_select(0, places)
+        rows = [taken(tensor, staying) for tensor in rows]
+        for tensor, part in zip(rows, arrived.split(widths, 1), strict=True):
+            tensor[vacancies] = part.to(tensor).reshape(len(part), *tensor.shape[1:])
+        return rows
+
+
+def _runs(firsts: Tensor, lengths: Tensor) -> Tensor:
+    """`lengths[n]` consecutive indices from each `firsts[n]`, joined."""
+    offsets = (firsts + lengths - lengths.cumsum(0)).repeat_interleave(lengths)
+    return offsets + torch.arange(len(offsets), device=offsets.device)
+
+
+def _rank_order(traffic: Tensor) -> Tensor:
+    """What sorts travellers, listed group by group from their numbers `(groups, ranks)`, by the other rank."""
+    return (torch.repeat_interleave(traffic.flatten()) % traffic.shape[1]).argsort(stable=True)
 
 
 def transport_plan(excess: Tensor) -> Tensor:

@@ -43,6 +43,13 @@ def arranged(rows: Tensor) -> Tensor:
     return rows.T.contiguous().T if rows.shape[1] <= _NARROW else rows.contiguous()
 
 
+def taken(tensor: Tensor, rows: Tensor) -> Tensor:
+    """`tensor[rows]` in the layout of `tensor`. On a transposed one, `index_select` is twenty times as slow."""
+    if tensor.ndim == 2 and tensor.shape[1] <= _NARROW and tensor.T.is_contiguous():
+        return tensor.T.gather(1, rows.expand(tensor.shape[1], -1)).T
+    return tensor.contiguous().index_select(0, rows)
+
+
 def joined(x: Tensor, record: Tensor) -> Tensor:
     """States `(count, size)` and what is recorded along their paths `(count, k)`, side by side in that layout."""
     if x.shape[1] + record.shape[1] <= _NARROW:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ldtorch.sampling.passage.chain import Leg, StoppingChain
 from ldtorch.sampling.passage.strata import stratify
-from ldtorch.sampling.streams import Stream, arranged
+from ldtorch.sampling.streams import Stream, arranged, taken
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
@@ -111,7 +111,7 @@ class Flock:
             self._take(going, self.weights.index_select(0, going), self.slots.index_select(0, going))
 
     def _take(self, rows: Tensor, weights: Tensor, slots: Tensor) -> None:
-        self.x, self.weights, self.slots = arranged(self.x.index_select(0, rows)), weights, slots
+        self.x, self.weights, self.slots = arranged(taken(self.x, rows)), weights, slots
         self.origins = self.origins.index_select(0, rows)
         self.history = self.history[rows] if self.history.shape[1] else self.x.new_empty(len(rows), 0, self.chain.size)
 
