@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import to_tensor
+from ldtorch.numerics.mapping import map_rows
 
 
 def takes_time(function: Any, name: str, override: bool | None = None, arity: int = 1) -> bool:
@@ -101,7 +102,7 @@ class Batched:
                 return tuple(_assemble(item, like) for item in value)
             return _assemble(value, like)
 
-        value = torch.vmap(parts)(*arguments)
+        value = map_rows(parts, arguments)
         # Stacking out here keeps each coordinate contiguous over the batch, which is what vectorises.
         return torch.stack(value).T if isinstance(value, tuple) else value
 
