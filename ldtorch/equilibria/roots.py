@@ -15,6 +15,8 @@ from ldtorch.models.model import Dynamics
 # Enough for a triple root, where each iteration gains only a factor 3/2.
 _ITERATIONS = 80
 _HALVINGS = 10
+# With Jacobians of this many numbers in all, a call costs more than its arithmetic.
+_SMALL_BATCH = 2**12
 # A state that has run this many times its first size away is lost.
 _RUNAWAY = 1e8
 # A direction this much weaker than the strongest, in roundings, is a symmetry along which Newton must not move.
@@ -55,13 +57,14 @@ def newton_iterates(
     for _ in range(_ITERATIONS):
         here = x[active]
         size = torch.maximum(scale[active], here.abs())
+        at_once = basis is not None and dynamics.vectorised and here.numel() * dynamics.size <= _SMALL_BATCH
         with torch.no_grad():
             drift, inverse, solvable = (
                 _krylov_inverse(dynamics, here) if basis is None else _dense_inverse(dynamics, here, basis, size)
             )
             step = -inverse(drift)
             length = (step / size).abs().amax(-1)
-            fraction = _damping(lambda state: dynamics.drift(t, state), inverse, here, step, size)
+            fraction = _damping(lambda state: dynamics.drift(t, state), inverse, here, step, size, at_once)
         # Rounding in a stiff drift can stop the steps from shrinking a little above the usual threshold.
         settled = (length <= limits.eps**0.7) | ((fraction < 1) & (length <= limits.eps**0.5))
         x[active] = here + fraction[:, None] * step.nan_to_num(0, 0, 0)
@@ -147,14 +150,23 @@ def _balanced_basis(basis: Tensor, units: Tensor) -> Tensor:
     return units[..., None] * torch.linalg.qr(basis / units[..., None]).Q
 
 
-def _damping(drift: Inverse, inverse: Inverse, x: Tensor, step: Tensor, size: Tensor) -> Tensor:
-    """The share of each step after which the next would be shorter (Deuflhard's natural test), or zero."""
+def _damping(drift: Inverse, inverse: Inverse, x: Tensor, step: Tensor, size: Tensor, at_once: bool) -> Tensor:
+    """The share of each step after which the next would be shorter (Deuflhard's natural test), or zero.
+
+    With `at_once`, all the halvings are tried in one batch if the whole step fails.
+    """
     length = (step / size).norm(dim=-1)
+
+    def passes(fraction: Tensor) -> Tensor:
+        following = (inverse(drift(x + fraction[..., None] * step)) / size).norm(dim=-1)
+        return following <= (1 - fraction / 4) * length
+
     fraction = torch.ones_like(length)
     for _ in range(_HALVINGS):
-        following = (inverse(drift(x + fraction[:, None] * step)) / size).norm(dim=-1)
-        good = following <= (1 - fraction / 4) * length
-        if good.all():
+        if (good := passes(fraction)).all():
             break
+        if at_once:
+            halved = fraction / 2 ** torch.arange(1, _HALVINGS, device=x.device)[:, None]
+            return torch.where(good, fraction, (halved * passes(halved)).amax(0))
         fraction = torch.where(good, fraction, fraction / 2)
     return fraction * good

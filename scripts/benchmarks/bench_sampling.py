@@ -135,7 +135,7 @@ def two_ranks(device: torch.device) -> Iterator[Row]:
     finally:
         os.sched_setaffinity(0, pinned)
     for name, runs in json.loads(output.stdout.splitlines()[-1]).items():
-        (alone, value, error), (together, other, other_error) = runs["one"], runs["two"]
+        (alone, value, error), (together, other, other_error) = runs
         assert abs(value - other) < 4 * math.hypot(error, other_error)
         yield Row(
             f"{name}: speed of two ranks / one", alone / together, 1.7, detail=f"{alone:.2f} s → {together:.2f} s"
