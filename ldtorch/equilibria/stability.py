@@ -84,11 +84,6 @@ def stationary_covariance(dynamics: Dynamics, state: Tensor) -> Tensor:
     return basis @ solve_lyapunov(jacobian, noise) @ basis.T
 
 
-def quasipotential_hessian(dynamics: Dynamics, state: Tensor) -> Tensor:
-    """The `Q` with `V(x) ≈ ½ (x − state)·Q (x − state)` wherever the noise reaches: the pseudo-inverse of `C`."""
-    return torch.linalg.pinv(stationary_covariance(dynamics, state), hermitian=True)
-
-
 def solve_lyapunov(matrix: Tensor, source: Tensor) -> Tensor:
     """The `C` with `AC + CAᵀ + source = 0` for a stable `A`, by Roberts' sign iteration, with no eigenvectors."""
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)

@@ -6,7 +6,7 @@ import scipy.linalg
 import torch
 
 import ldtorch as ld
-from ldtorch.equilibria.stability import quasipotential_hessian, stationary_covariance
+from ldtorch.equilibria.stability import stationary_covariance
 
 WELL = ld.SDE(lambda x: (x[0] - x[0] ** 3, -2 * x[1]))
 EXCHANGE = ld.ReactionNetwork([[-1, 1], [1, -1]], lambda x: (2 * x[0], x[1]))
@@ -78,7 +78,6 @@ def test_the_covariance_solves_lyapunov_for_a_defective_drift():
     dynamics = ld.SDE(lambda x: matrix @ x, sigma).bind([0, 0])
     exact = scipy.linalg.solve_continuous_lyapunov(matrix.numpy(), -(sigma @ sigma.T).numpy())
     assert stationary_covariance(dynamics, dynamics.start).numpy() == pytest.approx(exact)
-    assert quasipotential_hessian(dynamics, dynamics.start).numpy() == pytest.approx(np.linalg.inv(exact))
 
 
 def test_float32_without_autograd_or_a_default_device():
