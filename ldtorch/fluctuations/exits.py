@@ -19,6 +19,7 @@ from ldtorch.fluctuations.minimisers import NEGLIGIBLE, Finder
 from ldtorch.fluctuations.reporting import noise_levels
 from ldtorch.fluctuations.rivals import Sphere
 from ldtorch.fluctuations.routes import Automatic, Expander
+from ldtorch.fluctuations.saddles import CLEAR
 from ldtorch.fluctuations.terms import Term, crossing_speed, crossing_term, total
 from ldtorch.fluctuations.waiting import STARTS, mean_time
 from ldtorch.instantons.find import open_solver
@@ -33,8 +34,6 @@ from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.result import Transition
 
-# A boundary this many deviations of the unstable coordinate from a saddle no longer feels it.
-_CLEAR = 2.0
 # Near a saddle the boundary must be the separatrix, to this cosine in the metric of the noise.
 _ALONG = 0.995
 # Another way out is looked for among controls that cost this share of a saddle's barrier, and so cannot cross it.
@@ -159,10 +158,10 @@ def _beyond(region: Domain, channel: Channel, eps: Tensor) -> _Exit:
     point = region.exit_beyond(saddle)
     if point is None:
         return _Exit(channel.transition, None, rate)
-    distance = (point - saddle.state) @ saddle.normal * (2 * saddle.rate / (saddle.noise * eps)).sqrt()
+    distance = saddle.deviations(point, eps)
     normal = region.normals(point[None])[0]
     cosine = normal @ saddle.covariance @ saddle.normal / (saddle.noise * normal @ saddle.covariance @ normal).sqrt()
-    if distance.min() < _CLEAR and not cosine >= _ALONG:
+    if distance.min() < CLEAR and not cosine >= _ALONG:
         raise InputError(
             "The boundary passes through a saddle, or close by it, at an angle to the separatrix, and that has no "
             f"prefactor here. Move it well to either side of the saddle, or along the separatrix. {SAMPLE_INSTEAD}"
@@ -221,7 +220,7 @@ def _against_flow(finder: Finder, instanton: Instanton, eps: Tensor) -> _Exit:
     )
     if is_rough and setting.dynamics.size <= DENSE_SIZE:
         growth = torch.linalg.eigvals(drift_jacobian(setting.dynamics, expansion.last[None])[1][0]).real.max()
-        if not speed * expansion.multiplier.abs() > _CLEAR**2 / 2 * growth * eps.max():
+        if not speed * expansion.multiplier.abs() > CLEAR**2 / 2 * growth * eps.max():
             doubt = (
                 "The flow hardly enters the domain at the exit point: it is within the noise's reach of a separatrix."
             )

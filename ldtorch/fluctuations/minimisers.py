@@ -17,6 +17,7 @@ from ldtorch.fluctuations.translations import Translations, translations_of
 from ldtorch.instantons.edge import find_edge
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
+from ldtorch.instantons.starts import Scope
 from ldtorch.instantons.thinning import thinned
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.pieces import resample
@@ -71,7 +72,7 @@ class Finder:
 
     def _solve(self, level: Tensor, guess: Instanton | None) -> Instanton:
         try:
-            return self.solver.solve(self.kind, level.reshape(1), guess)
+            return self.solver.scoped(Scope(margin=NEGLIGIBLE * self.eps)).solve(self.kind, level.reshape(1), guess)
         except ConvergenceError as error:
             if guess is not None:
                 return self._solve(level, None)
@@ -84,15 +85,26 @@ class Finder:
         best = found[0]
         sphere = self._sphere(best, level.detach())
         problem, action = sphere.problem, float(best.action.detach())
+        # A control that is longer by this factor is too dear to count.
+        stretch = math.sqrt(1 + NEGLIGIBLE * min(self.eps / action, 1))
+
+        def guess(x: Tensor) -> Instanton:
+            inputs, pieces = problem.split(x)
+            return replace(best, grid=problem.times, inputs=inputs, pieces=pieces, converged=False)
+
+        for number, x in enumerate(sphere.exchanges(stretch), 1):
+            if number >= max(self.starts or 0, _MOST_STARTS):
+                warnings.warn(_TOO_MANY.format(len(found)), AccuracyWarning, stacklevel=2)
+                return
+            yield guess(x)
         for number, start in enumerate(sphere.starts(), 1):
             if number >= (self.starts or min(_STARTS_EACH * len(found), _MOST_STARTS)):
                 if self.starts is None and _STARTS_EACH * len(found) > 2 * _MOST_STARTS:
                     warnings.warn(_TOO_MANY.format(len(found)), AccuracyWarning, stacklevel=2)
                 return
             summit = sphere.climb(start)
-            if summit is not None and _OPTIMISM * action <= summit[1] * (action + NEGLIGIBLE * min(self.eps, action)):
-                inputs, pieces = problem.split(summit[0])
-                yield replace(best, grid=problem.times, inputs=inputs, pieces=pieces, converged=False)
+            if summit is not None and (summit[1] * stretch**2 >= _OPTIMISM or sphere.passes(stretch * summit[0])):
+                yield guess(summit[0])
 
     @torch.no_grad()
     def _sphere(self, best: Instanton, level: Tensor) -> Sphere:
@@ -109,10 +121,11 @@ class Finder:
 
     def add(self, found: list[Instanton], candidates: Sequence[Instanton], level: Tensor) -> None:
         """Solve from each of the `candidates`, and sort what is new into `found`."""
+        solver = self.solver.scoped(Scope(is_further=True))
         for candidate in candidates:
             if not any(self._is_same(candidate, known) for known in found):
                 try:
-                    solved = self.solver.solve(self.kind, level.reshape(1), candidate)
+                    solved = solver.solve(self.kind, level.reshape(1), candidate)
                 except ConvergenceError as error:
                     if found:
                         self._warn_if_close(error.result, found[0], level)

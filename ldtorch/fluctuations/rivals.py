@@ -1,7 +1,7 @@
 """A cheap look for other instantons: the observable is climbed over the controls that cost as much as a known one."""
 
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, product
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ _EVALUATIONS = 16
 _ALIGNED = 0.03
 # A random start is the best of so many, if they fit in so many numbers.
 _CANDIDATES, _MOST_NUMBERS = 64, 2**20
+# One input rules a control if it holds this share of its square. It is then exchanged with at most so many others.
+_RULING, _MOST_EXCHANGES = 0.3, 1024
 
 
 class Sphere:
@@ -37,6 +39,29 @@ class Sphere:
             direction = self.radius * self._unlike_summits(seed)
             yield direction
             yield -direction
+
+    def exchanges(self, stretch: float) -> Iterator[Tensor]:
+        """The known control with its ruling input swapped for each other, if that passes the level within `stretch`.
+
+        Under heavy tails one input makes the event alone, and any of them may be the one.
+        """
+        inputs = self.known[: self.problem.dynamics.inputs]
+        if len(inputs) < 2 or inputs.square().max() < _RULING * self.radius**2:
+            return
+        ruler = int(inputs.abs().argmax())
+        for other, sign in product(range(min(len(inputs), _MOST_EXCHANGES)), (1, -1)):
+            x = self.known.clone()
+            x[other], x[ruler] = sign * inputs[ruler], inputs[other]
+            if other != ruler and not self._is_known(x) and self.passes(stretch * x):
+                self.summits.append(x)
+                yield x
+
+    @torch.no_grad()
+    def passes(self, x: Tensor) -> bool:
+        """Whether the control `x` takes the observable to the level, or beyond."""
+        self.problem.engine.trace = None
+        with self.problem.engine.relaxed(ROUGH):
+            return bool(((self.problem.evaluate(x)[1] - self.noiseless) / self.move).sum() >= 1)
 
     def _unlike_summits(self, seed: int) -> Tensor:
         """Of some random unit controls, the one furthest from every summit so far."""

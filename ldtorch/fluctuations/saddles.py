@@ -19,6 +19,8 @@ _RAYS = 8
 _DEPTHS = (1.0, 0.75, 0.5, 0.25)
 # Two saddles this close, as a share of the climb, are one.
 SAME_SADDLE = 3e-3
+# A point this many deviations of the unstable coordinate from a saddle no longer feels it.
+CLEAR = 2.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Saddle:
     @property
     def noise(self) -> float:
         return float(self.normal @ self.covariance @ self.normal)
+
+    def deviations(self, point: Tensor, eps: Tensor | float) -> Tensor:
+        """How far `point` lies beyond the separatrix. A path from there escapes with the chance `Φ` of this."""
+        return (point - self.state) @ self.normal * (2 * self.rate / (self.noise * eps)) ** 0.5
 
     def in_model(self, units: Tensor) -> "Saddle":
         """A saddle that was found in the coordinates `x / units`, in `x`."""

@@ -13,6 +13,7 @@ from ldtorch.errors import InputError
 from ldtorch.fluctuations.channels import Channel, channels_of, is_one_climb, require_a_saddle
 from ldtorch.fluctuations.hopping import Chain, Hopping, chain_around, hop
 from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of, without_gradient
+from ldtorch.fluctuations.saddles import CLEAR, Saddle
 from ldtorch.fluctuations.terms import Term, total
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import relative_tolerance
@@ -135,7 +136,18 @@ def _over_one_saddle(
 ) -> Hopping:
     channels = channels_of(dynamics, (best, *best.equivalents), rtol)
     rate = total([channel.rate(eps) for channel in channels])
+    if best.fixed_rows[-1] < len(best.path) - 1:
+        doubts += _nearness_doubts(channels[0].saddle, best.path[-1].detach().flatten(), float(eps.max()))
     return Hopping(replace(rate, doubts=rate.doubts + doubts), best.action, tuple(each.transition for each in channels))
+
+
+def _nearness_doubts(saddle: Saddle, end: Tensor, eps: float) -> tuple[str, ...]:
+    """The doubt, if any, that a path which gets to `end` may still fall back."""
+    message = (
+        "end lies within the noise's reach of the saddle, so it is met up to twice as soon as this, which is the time "
+        "to settle in the next basin. Use ld.exit_time for the time to cross a threshold."
+    )
+    return (message,) * bool(saddle.deviations(end, eps) < CLEAR)
 
 
 def mean_time(rate: Term, barrier: Tensor, eps: Tensor) -> dict[str, Tensor]:

@@ -15,6 +15,7 @@ from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.scouting import can_scout
 from ldtorch.instantons.sensitivity import restored_action
 from ldtorch.instantons.solve import Solver
+from ldtorch.instantons.starts import Scope
 from ldtorch.numerics.arguments import finite_tensor, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, require_problem
@@ -155,7 +156,7 @@ def _take_lowest_branch(
 
     if scouts and len(side) > 1 and can_scout(solver.coarsest[0]):
         for place in spread(len(side) - 1, _SCOUTED_TARGETS + 1)[1:]:  # the first was solved from rest
-            if improve(place, replace(solver, doubts_guesses=True), found[side[place]], None):
+            if improve(place, solver.scoped(Scope(doubts_guesses=True)), found[side[place]], None):
                 carry(place, 1)
                 carry(place, -1)
     for place in range(len(side) - 1, 0, -1):

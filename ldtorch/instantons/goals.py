@@ -37,7 +37,7 @@ class Goal(ABC):
         """Like `from_guess`, for a scout's control, which may be too long but not much too short."""
         return self.from_guess(search, problem, x, tolerance)
 
-    def shortcuts(self, solution: Solution) -> list[Tensor]:
+    def shortcuts(self, solution: Solution, mirrored: bool) -> list[Tensor]:
         """Controls that are seen, at little cost, to beat `solution`."""
         return []
 

@@ -25,7 +25,8 @@ def confirm_minimum(search: Search, goal: Goal, solution: Solution) -> Solution:
     """`solution` if nothing near it is lower, else the minimum that is found by stepping off it."""
     for _ in range(_ESCAPES):
         problem, point, tolerance = solution.problem, solution.point, solution.loss.tolerance
-        attempts = [(goal.from_direction, ray) for ray in ([] if search.is_warm else goal.shortcuts(solution))]
+        rays = [] if search.is_warm else goal.shortcuts(solution, not search.holds_route)
+        attempts = [(goal.from_direction, ray) for ray in rays]
         if point.x is not search.proven:  # differences of gradients could not show it on so sensitive a path
             attempts += [(goal.from_guess, x) for x in _steps_downhill(search, solution)]
         found, failure = [], None

@@ -24,24 +24,24 @@ _RUGGED = (
 )
 
 
-def lowest_nearby(timing: Timing, first: Solution | None) -> Solution | None:
-    """The lowest of `first` and its rivals. With no first minimum, any that scouting leads to."""
-    goal, best = timing.goal, first
+def lowest_nearby(timing: Timing, first: Solution | None) -> tuple[Solution | None, list[Solution]]:
+    """The lowest of `first` and its rivals, and all the rivals that converged. `first` may be missing."""
+    goal, best, met = timing.goal, first, list[Solution]()
     problem = timing.coarsest if first is None else timing.whole(first)
     # A multiplier means the minimum that is continued from zero, unless peaks overtake each other on the way.
     is_open = isinstance(goal, Target) or bool(problem.gauge.extreme and goal.level.any())
     if not is_open or (first is not None and not first.point.x.any()):
-        return first
+        return first, []
     if can_scout(problem):
-        best = _scouted(timing, problem, first)
+        best = _scouted(timing, problem, first, met)
     if best is not None and problem.gauge.extreme and isinstance(goal, Target):
         for x in other_peaks(problem, problem.transfer(best.problem, best.point.x), goal.level):
             best = _lower(best, _descend(timing, problem, x))
-    return best
+    return best, [rival for rival in met if rival.point.residual <= rival.loss.tolerance]
 
 
-def _scouted(timing: Timing, problem: Discretisation, best: Solution | None) -> Solution | None:
-    """Scout afresh for as long as that leads lower."""
+def _scouted(timing: Timing, problem: Discretisation, best: Solution | None, met: list[Solution]) -> Solution | None:
+    """Scout afresh for as long as that leads lower. Where each descent ends is added to `met`."""
     scout = Scout(timing.goal, problem if best is None else _thinned(timing, problem, best))
     is_doubted = best is None or timing.goal.is_far_from_linear(best)
     for _ in range(_ROUNDS):
@@ -49,6 +49,7 @@ def _scouted(timing: Timing, problem: Discretisation, best: Solution | None) -> 
         for x in islice(scout.routes(before, is_doubted), _ROUTES_A_ROUND):
             if (rival := _descend(timing, problem, problem.transfer(scout.problem, x))) is not None:
                 scout.note(rival)
+                met.append(rival)
             best = _lower(best, rival)
         if best is before:
             return best

@@ -120,6 +120,8 @@ class Search:
     """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
     is_warm: bool = field(default=False, init=False)
     """Whether the only start is an earlier answer to nearly the same question."""
+    holds_route: bool = field(default=False, init=False)
+    """Whether a minimum stands even if its mirror image is cheaper, because the search is for further routes."""
     modes: Modes | None = field(default=None, init=False)
     caveat: str | None = field(default=None, init=False)
     """What the user must be warned of if the solve succeeds."""

@@ -1,5 +1,6 @@
 """One solve from beginning to end, on a bound problem."""
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass, field, replace
@@ -24,7 +25,7 @@ from ldtorch.instantons.refinement import Answer, refine
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.search import Failure, Journal, Search, Solution
 from ldtorch.instantons.sensitivity import differentiable_action
-from ldtorch.instantons.starts import Starts, explore, is_same
+from ldtorch.instantons.starts import Scope, Starts, explore, is_same
 from ldtorch.instantons.stationary import StationaryTiming, stationary_problem
 from ldtorch.instantons.target import Target
 from ldtorch.instantons.timing import Timing
@@ -49,8 +50,7 @@ class Solver:
     keep: Keep = None
     progress: Progress = field(default_factory=lambda: Progress("", progress=False))
     journal: Journal = field(default_factory=Journal.unsaved)
-    doubts_guesses: bool = False
-    """Whether lower minimisers are scouted for even when there is a guess."""
+    scope: Scope = field(default_factory=Scope)
 
     @cached_property
     def coarsest(self) -> tuple[Discretisation, Tensor]:
@@ -61,6 +61,12 @@ class Solver:
             return coarsest_problem(self.setting, self.scheme)
         except Failure as failure:
             raise ConvergenceError(str(failure)) from None
+
+    def scoped(self, scope: Scope) -> "Solver":
+        """This solver, with its first grid, for a search of another `scope`."""
+        other = copy.copy(self)
+        other.scope, other.coarsest = scope, self.coarsest
+        return other
 
     def solve(
         self, kind: str, level: Tensor, guess: Any = None, starts: Starts = None, strict: bool = True
@@ -137,7 +143,7 @@ class Solver:
 
     def _answers(self, timing: Timing, guess: Any, starts: Starts) -> list[Answer]:
         """The distinct minimisers by rising loss, or one failure."""
-        found, failures = explore(timing, guess, starts, self.doubts_guesses)
+        found, failures = explore(timing, guess, starts, self.scope)
         answers: list[Answer] = []
         for origin, solution in found:
             timing.search.allow(self.method.max_iterations)

@@ -29,15 +29,29 @@ _CLOSE = 0.05
 _TAMINGS, _UNEVEN = 30, 1.5
 
 
+@dataclass(frozen=True)
+class Scope:
+    """How widely a solve looks."""
+
+    doubts_guesses: bool = False
+    """Whether lower minimisers are scouted for even when there is a guess."""
+    margin: float = 0.0
+    """A minimiser that scouting meets is kept if its loss is within this of the least."""
+    is_further: bool = False
+    """Whether the best route is known already, so that a guess must not be traded for it."""
+
+
 @dataclass
 class _Exploration:
     timing: Timing
+    scope: Scope
     found: list[tuple[Origin, Solution]] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
 
     def attempt(self, origin: Origin, steps: int) -> None:
         search, most = self.timing.search, self.timing.coarsest.setting.steps or math.inf
         search.allow(search.method.max_iterations)
+        search.holds_route = self.scope.is_further or bool(self.found)
         try:
             solution = first_solution(self.timing, origin, int(min(steps, most)), most)
         except Failure as failure:
@@ -52,23 +66,31 @@ class _Exploration:
         return partial(_from_direction, self.timing, model, number), steps
 
     def look_further(self) -> None:
-        """Add a lower minimiser than those found, if scouting finds one."""
+        """Add a lower minimiser than those found if scouting finds one, and any that it meets within the margin."""
         timing = self.timing
         first = min((solution for _, solution in self.found), key=lambda one: one.point.loss, default=None)
         if first is None and any(failure.final for failure in self.failures):
             return
-        if (best := lowest_nearby(timing, first)) is not None and best is not first:
-            self.attempt(lambda steps, rough: timing.settle(timing.refine(best, steps, rough)), best.problem.steps)
+        timing.search.holds_route = False
+        best, rivals = lowest_nearby(timing, first)
+        if best is None:
+            return
+        if best is not first:
+            self.attempt(partial(_from_rival, timing, best), best.problem.steps)
+        for rival in rivals if self.scope.margin else ():
+            is_new = not any(is_same(rival, other) for _, other in self.found)
+            if is_new and rival.point.loss < best.point.loss + self.scope.margin:
+                self.attempt(partial(_from_rival, timing, rival), rival.problem.steps)
 
 
 def explore(
-    timing: Timing, guess: Any, starts: Starts, scouts: bool
+    timing: Timing, guess: Any, starts: Starts, scope: Scope
 ) -> tuple[list[tuple[Origin, Solution]], list[Failure]]:
     """The distinct coarse minimisers, each with the way to find it again, and the failures of the other starts.
 
-    With no `starts`, lower minimisers are scouted for if there is no guess, or if `scouts` says so.
+    Unless `starts` is 1 or a list, lower minimisers are scouted for if there is no guess, or the `scope` doubts it.
     """
-    exploration, coarsest = _Exploration(timing), timing.coarsest
+    exploration, coarsest = _Exploration(timing, scope), timing.coarsest
     given = [] if guess is None else [("guess", guess)]
     given += [(f"starts[{n}]", start) for n, start in enumerate(starts)] if isinstance(starts, Sequence) else []
     guesses = [read_guess(value, name, coarsest) for name, value in given]
@@ -85,7 +107,7 @@ def explore(
         exploration.attempt(partial(read.solve, timing), max(coarsest.steps, steps))
     for number in range(1, starts if isinstance(starts, int) else 0):
         exploration.attempt(*exploration.numbered(number))
-    if starts is None and (scouts or not guesses):
+    if starts != 1 and not isinstance(starts, Sequence) and (scope.doubts_guesses or not guesses):
         exploration.look_further()
     return exploration.found, exploration.failures
 
@@ -101,6 +123,10 @@ def _is_close(guess: Any, goal: Goal) -> bool:
         return False
     own, origin = (guess.value, goal.noiseless) if isinstance(goal, Target) else (guess.multiplier, 0)
     return bool((own.reshape(-1).to(goal.level) - goal.level).norm() <= _CLOSE * (goal.level - origin).norm())
+
+
+def _from_rival(timing: Timing, rival: Solution, steps: int, tolerance: float) -> Solution:
+    return timing.settle(timing.refine(rival, steps, tolerance))
 
 
 def _from_direction(timing: Timing, model: Solution | None, number: int, steps: int, tolerance: float) -> Solution:

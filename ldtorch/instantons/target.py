@@ -110,13 +110,15 @@ class Target(Goal):
             scale = _RAY_GROWTH * low if math.isinf(high) else (low + high) / 2 if low else high / _RAY_GROWTH
         return high * ray if crosses else None
 
-    def shortcuts(self, solution: Solution) -> list[Tensor]:
-        """A ray that passes the target before it costs as much as the solution: its mirror image, or its own."""
+    def shortcuts(self, solution: Solution, mirrored: bool) -> list[Tensor]:
+        """A ray that passes the target before it costs as much as the solution: its own, or else its mirror image."""
         x = solution.point.x
         if len(self.level) > 1 or not x.any():
             return []
         if self.direction * float(solution.point.multiplier) < 0:
             return [x / 2]
+        if not mirrored:
+            return []
         solution.problem.engine.trace = None
         low, high = 0.0, 2.0
         for _ in range(MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up

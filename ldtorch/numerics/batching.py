@@ -12,6 +12,8 @@ from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import to_tensor
 from ldtorch.numerics.mapping import map_rows
 
+_TIME_NAMES, _STATE_NAMES = {"t", "time"}, {"x", "y", "u", "state"}
+
 
 def takes_time(function: Any, name: str, override: bool | None = None, arity: int = 1) -> bool:
     """Whether `function` has one required positional argument, the time, before its `arity` others."""
@@ -30,9 +32,20 @@ def takes_time(function: Any, name: str, override: bool | None = None, arity: in
             "Give its parameters default values, or bind them with functools.partial."
         )
     if override is None:
+        if required == arity + 1:
+            _require_time_first([p.name for p in positional[:required]], name)
         return required == arity + 1
     # One override serves all of a model's functions, so it passes over those with no room for the time.
     return override and (len(positional) > arity or any(p.kind is p.VAR_POSITIONAL for p in parameters))
+
+
+def _require_time_first(names: list[str], name: str) -> None:
+    """Refuse odeint's order, or a state that is spread over several arguments, where the names give that away."""
+    if names[0] not in _TIME_NAMES and (names[0] in _STATE_NAMES or _TIME_NAMES.intersection(names)):
+        raise InputError(
+            f"{name} takes ({', '.join(names)}), so {names[0]} would be given the time. Put the time first and call it "
+            "t. The state is one tensor, and a parameter needs a default value or functools.partial."
+        )
 
 
 def modules_of(*functions: Any) -> list[nn.Module]:

@@ -50,8 +50,8 @@ def probe(
     if obstacle is not None and warn:
         warnings.warn(
             f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. Use torch.where "
-            "for an `if` on the state, torch.stack instead of writing into a new tensor, and torch.func.grad instead "
-            f"of torch.autograd.grad. ({obstacle})",
+            "for an `if`, torch.sin for math.sin, torch.stack instead of writing into a new tensor, and "
+            f"torch.func.grad instead of torch.autograd.grad. ({obstacle})",
             PerformanceWarning,
             stacklevel=2,
         )
@@ -102,7 +102,8 @@ def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> T
                 f"{type(error).__name__}: {error}. {_cure(error, t)}"
             ) from error
         value = lifted
-    if not all(torch.equal(after, before) for after, before in zip(arguments, flat, strict=True)):
+    # The version also shows a change that leaves the start as it is, such as scaling zeros.
+    if any(after._version or not torch.equal(after, before) for after, before in zip(arguments, flat, strict=True)):
         raise InputError(f"{name} changes the state in place. Work on x.clone(), or build a new tensor.")
     if any(argument.requires_grad for argument in arguments):
         batched.calls_autograd = True

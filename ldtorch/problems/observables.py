@@ -68,6 +68,11 @@ class Observable:
         batched = state_function(self.function, name, dynamics, timed, differentiable)
         if batched.shape.numel() == 0:
             raise InputError(f"{name} returned no numbers. Return a scalar, or a vector of them.")
+        if differentiable and is_condition(batched, dynamics):
+            raise InputError(
+                f"{name} returned True or False, which has no gradient. Return a number, such as x[0], and put the "
+                "threshold in the question, as in above=1."
+            )
 
         def at(t: Tensor, x: Tensor) -> Tensor:
             return batched(t, dynamics.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())

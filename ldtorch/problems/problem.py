@@ -42,7 +42,8 @@ class Setting:
         if level.numel() != self.gauge.size:
             raise InputError(
                 f"{name} has shape {tuple(level.shape)}, but the observable has shape {tuple(self.gauge.shape)}. "
-                "Give one value for each of its components."
+                "Give one value for each of its components. For several questions, pass batch=True to "
+                "ld.find_instanton, or use ld.rate_function."
             )
         return level.reshape(-1)
 

@@ -17,6 +17,7 @@ from ldtorch.instantons.edge import find_edge
 from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
+from ldtorch.instantons.starts import Scope
 from ldtorch.numerics.batching import takes_time
 from ldtorch.numerics.probes import probe
 from ldtorch.problems.problem import Setting
@@ -62,7 +63,7 @@ class Planner:
         elif given is not None and self.guess is None and self.push is None:
             raise InputError(f"guide must be an Instanton, a list of them, a tilt v(t, x) or False, not {given!r:.60}.")
         self.rtol = _ROUGH
-        self.solver = Solver(replace(setting, steps=None), self.rtol)
+        self.solver = Solver(replace(setting, steps=None), self.rtol, scope=Scope(margin=NEGLIGIBLE * self.chain.eps))
 
     def plan(self, starts: int | None, needs_guide: bool) -> tuple[Tensor, Guide]:
         """The grid and the guide. Unless the method `needs_guide`, one instanton is sought, for `step_bias` alone."""

@@ -240,6 +240,11 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
         cause = "Use more samples, a guided method or a better guide or score."
         if task.guide.is_out_of_reach:
             cause = f"The event may be impossible, since no instanton reaches it either. {trouble}"
+        if (gauge := task.chain.gauge) is not None and gauge.extreme * float(task.question.direction[0]) < 0:
+            cause = (
+                "This asks that the whole path stays on one side of the threshold. To ask whether it ever gets there, "
+                f"negate the function and the threshold, and swap above and below. {cause}"
+            )
         found.append(
             f"No hits: 0 of {result.samples} particles reached the event, so the value 0 is no estimate. With 95% "
             f"confidence the answer is below the upper bound {float(result.upper_bound):.3g}. {cause}"

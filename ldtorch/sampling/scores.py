@@ -20,6 +20,8 @@ Score = Callable[[int, Tensor], Tensor]
 
 # Enough plain particles to know a mean and a slope to a few per cent.
 _PILOT = 256
+# A direction with less than this share of the greatest variance is conserved.
+_FLAT = 1e-5
 
 
 def check_score(score: Any) -> None:
@@ -41,6 +43,15 @@ def timed_score(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor,
     if batched.shape.numel() != 1:
         raise InputError(f"score returned shape {tuple(batched.shape)}. Return one number, greater nearer the event.")
     return lambda t, particles: batched(t, dynamics.observed(particles[:, : dynamics.size])).reshape(-1)
+
+
+def remoteness(cloud: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """The squared Mahalanobis distance from the states `cloud`, as a function of the time and the states."""
+    centre, spread = cloud.mean(0), cloud.std(0)
+    spread = torch.where(spread > 0, spread, math.inf)
+    white = (cloud - centre) / spread
+    precision = torch.linalg.pinv(white.T @ white / len(cloud), rtol=_FLAT, hermitian=True) / spread.outer(spread)
+    return lambda t, x: ((x - centre) @ precision * (x - centre)).sum(-1)
 
 
 def course_score(task: Task) -> Score:

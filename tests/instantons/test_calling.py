@@ -146,3 +146,21 @@ def test_tensors_follow_the_start_and_not_the_default_device(observable, horizon
         rollout = ld.Control(problem)()
     assert found.actions.item() == pytest.approx(OU_ACTION if horizon == 1 else 1)
     assert rollout.path.device.type == "cpu"
+
+
+@pytest.mark.parametrize("drift", [lambda x, t: t - x, lambda q, time: time - q, lambda x, k: -k * x])
+def test_a_state_in_the_place_of_the_time_is_refused(drift):
+    with pytest.raises(ld.InputError, match="would be given the time"):
+        ld.SDE(drift)
+
+
+def test_a_change_in_place_that_spares_the_start_is_refused():
+    with pytest.raises(ld.InputError, match="in place"):
+        ld.find_instanton(ld.Problem(ld.SDE(lambda x: x.mul_(-1)), lambda x: x[0], [0.0], 1.0), target=1.0)
+
+
+def test_a_condition_as_observable_is_sampled_but_has_no_instanton():
+    problem = ld.Problem(ld.SDE(lambda x: -x), lambda x: x[0] > 0, [0.0], 1.0, 4)
+    with pytest.raises(ld.InputError, match="True or False"):
+        ld.find_instanton(problem, target=1.0)
+    assert ld.estimate(problem, above=0.5, seed=0).value.item() == pytest.approx(0.5, abs=0.02)

@@ -1,5 +1,6 @@
 """The rate at which split particles leave a domain, over windows of time, and the mean time that follows from it."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -20,6 +21,16 @@ _COMMON = (0.1, 1.5)
 _EMPTY = 1e-4
 # The rates in the two measuring windows may differ by this many standard errors, or by this share.
 _DRIFT_ERRORS, _DRIFT_SHARE = 4.0, 0.02
+# The plain particles that show the typical states, and the standard errors by which one pilot must outdo another.
+_CLOUD, _CLEARLY = 512, 2.0
+
+
+class Pilot(NamedTuple):
+    """The `steps` after which the rate of exits was steady, and what it was."""
+
+    steps: int
+    log_rate: float
+    error: float
 
 
 @dataclass(frozen=True)
@@ -34,8 +45,8 @@ class Hazard:
     WINDOWS: ClassVar[int] = 3
     """One to settle in, and two whose rates must agree."""
 
-    def settling_steps(self, capacity: int, max_steps: int, stream: Stream) -> int:
-        """The number of steps after which a pilot's rate of exits is steady, or its domain is all but empty."""
+    def pilot(self, capacity: int, max_steps: int, stream: Stream) -> Pilot:
+        """Run a few groups until their rate of exits is steady, or their domain is all but empty."""
         flock, done, earlier = self._flock(min(_PILOT_GROUPS, capacity), stream), 0, torch.nan
         while done + (steps := max(done, _FIRST_WINDOW)) <= max_steps:
             arrived, stays = self._window(flock, done, steps)
@@ -43,7 +54,7 @@ class Hazard:
             is_steady = rate > 0 and abs(stays.new_tensor(earlier / rate).log()) < _AGREEMENT
             is_emptying = _COMMON[0] < rate * steps * self.dt < _COMMON[1] and done + 2 * steps <= max_steps
             if (is_steady and not is_emptying) or flock.running.mean() <= _EMPTY:
-                return steps
+                return Pilot(steps, *self._log_rate(flock, arrived, stays))
             earlier = rate
         cause = (
             "had not settled, so the mean time may be infinite" if earlier > 0 else "was zero, so none may ever come"
@@ -52,6 +63,25 @@ class Hazard:
             f"Within the budget of max_steps={max_steps} steps of length {self.dt:.3g}, the rate of exits {cause}. "
             "Check that the noise can reach the boundary, give a better score or more samples, or raise max_steps."
         )
+
+    def cloud(self, steps: int, stream: Stream) -> Tensor:
+        """The states of plain particles that are still inside after `steps` steps."""
+        flock = Flock(self.chain, self.chain.free.begin(_CLOUD, stream).particles, _CLOUD, stream)
+        flock.advance(0.0, self.dt, steps)
+        return flock.x
+
+    def outdoes(self, other: Pilot, capacity: int, stream: Stream) -> bool:
+        """Whether this score sees more exits than an `other` pilot, clearly or more evenly. A poor one sees too few."""
+        flock = self._flock(min(_PILOT_GROUPS, capacity), stream)
+        self._window(flock, 0, other.steps)
+        log_rate, error = self._log_rate(flock, *self._window(flock, other.steps, other.steps))
+        margin = 0.0 if _CLEARLY * error < other.error else _CLEARLY * math.hypot(error, other.error)
+        return log_rate - other.log_rate > margin
+
+    def _log_rate(self, flock: Flock, arrived: Arrived, stays: Tensor) -> tuple[float, float]:
+        """The logarithm of a window's rate of exits, and its error."""
+        exits = self._by_group(flock, arrived, arrived.weights)
+        return float((exits.sum() / stays.sum()).log()), float(standard_error(exits / exits.mean()))
 
     def draw(self, steps: int, groups: int, stream: Stream) -> Batch:
         """For each group and window of `steps` steps, the weight that `exits` and the time that `stays` inside."""

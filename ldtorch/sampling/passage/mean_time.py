@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from ldtorch.sampling.groups import Batch, Groups, saved_attempt
 from ldtorch.sampling.passage.hazard import Hazard, mean_time, settling_doubt
 from ldtorch.sampling.passage.pace import MAX_STEPS, open_step, stopping_chain
 from ldtorch.sampling.rounds import Rounds, chunk_size
-from ldtorch.sampling.scores import timed_score
+from ldtorch.sampling.scores import remoteness, timed_score
 from ldtorch.sampling.simulated import own_steps
 
 # The groups of a run, or of its first rounds under `rtol`, the size of each by default, and the most of them.
@@ -34,6 +34,8 @@ _GROUPS, _MEMBERS, _MOST_GROUPS = 16, 512, 4096
 _TRUSTED_ERROR = 0.3
 # A run is made at most this often, with windows twice as long each time.
 _ATTEMPTS = 3
+# Splitting can cover all directions in so many coordinates. If fewer of the cloud stay inside, exits are common.
+_FEW_COORDINATES, _LEAST_CLOUD = 6, 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +95,8 @@ def sample_exit_time(
     `domain = f − z` this gives the return time of the threshold `z`.
 
     Args:
-        score: a function that is greater nearer to an exit. By default it is `domain`.
+        score: a function that is greater nearer to an exit. By default it is `domain`, or the distance from the
+            typical states if a pilot run sees more exits by that.
         samples: the number of particles, by default 8192. With `rtol` it is the budget.
         rtol: sample until the relative standard error is this small.
         steps: the number of time steps in a unit of time. By default they resolve the flow and the domain.
@@ -121,21 +124,44 @@ def sample_exit_time(
 
         hazard = Hazard(chain, open_step(chain, steps), ranking, members)
         with Rounds(seed, group, checkpoint, identify, like) as rounds, Progress("exit", progress, callback) as bar:
-            found, window = _measure(hazard, partial(_wanted, rtol, most), max_steps, rounds, bar)
+            hazard, shortest = _piloted(hazard, score is None, max_steps, rounds)
+            found, window = _measure(hazard, partial(_wanted, rtol, most), shortest, max_steps, rounds, bar)
         result = _summarise(found, hazard, window, rtol, rounds.seed)
     _vouch(result, found, strict)
     return result
 
 
+def _piloted(hazard: Hazard, may_rescore: bool, max_steps: int, rounds: Rounds) -> tuple[Hazard, int]:
+    """The hazard to measure, and the steps of its first windows.
+
+    A `domain` may fall on the way to one of its own exits, and hide it. So a score that has no direction is tried too.
+    """
+    capacity, stream = _capacity(hazard, rounds), rounds.side_stream(0)
+
+    def trial() -> tuple[int, Tensor | None]:
+        first = hazard.pilot(capacity, max_steps, stream)
+        if may_rescore and hazard.chain.size <= _FEW_COORDINATES:
+            cloud = hazard.cloud(first.steps, stream)
+            other = replace(hazard, score=remoteness(cloud)) if len(cloud) >= _LEAST_CLOUD else None
+            if other is not None and other.outdoes(first, capacity, stream):
+                return other.pilot(capacity, max_steps, stream).steps, cloud
+        return first.steps, None
+
+    steps, cloud = rounds.ranks.first(trial)
+    return hazard if cloud is None else replace(hazard, score=remoteness(cloud)), steps
+
+
+def _capacity(hazard: Hazard, rounds: Rounds) -> int:
+    return max(1, chunk_size(hazard.chain.footprint, rounds.like) // hazard.members)
+
+
 def _measure(
-    hazard: Hazard, wanted: Callable[[Batch | None], int], max_steps: int, rounds: Rounds, bar: Progress
+    hazard: Hazard, wanted: Callable[[Batch | None], int], shortest: int, max_steps: int, rounds: Rounds, bar: Progress
 ) -> tuple[Batch, int]:
     """What the groups found, and the steps of their windows. Those are lengthened while the rate still changes."""
-    capacity = max(1, chunk_size(hazard.chain.footprint, rounds.like) // hazard.members)
-    shortest = rounds.ranks.first(lambda: hazard.settling_steps(capacity, max_steps, rounds.side_stream(0)))
     for attempt in range(saved_attempt(rounds), _ATTEMPTS):
         window = shortest * 2**attempt
-        groups = Groups(partial(hazard.draw, window), capacity, rounds, attempt)
+        groups = Groups(partial(hazard.draw, window), _capacity(hazard, rounds), rounds, attempt)
         found = groups.run(wanted, bar, partial(_figures, hazard.members))
         if not settling_doubt(found) or 2 * window > max_steps:
             break
