@@ -65,10 +65,10 @@ def course_from(whole: Discretisation, question: Question, instanton: Instanton,
             # The action is stationary, so the control as it is gives it to second order if it nearly meets the goal.
             cost, value = problem.evaluate(x)
             is_solved = bool((multiplier @ (value - instanton.value.reshape(-1))).abs() < _NEARLY * cost)
-    return _assemble(problem, question, x, multiplier, whole.steps), is_solved
+    return assemble_course(problem, question, x, multiplier, whole.steps), is_solved
 
 
-def _assemble(problem: Discretisation, question: Question, x: Tensor, multiplier: Tensor, steps: int) -> Course:
+def assemble_course(problem: Discretisation, question: Question, x: Tensor, multiplier: Tensor, steps: int) -> Course:
     """The course of the control `x`, padded to `steps` steps."""
     cost, value, states = problem.roll_out(x)
     inputs, pieces = problem.split(x)

@@ -35,7 +35,7 @@ class Course:
     loss: float
     """The action, less `λF` for a multiplier. The course adds about `exp(−loss/ε)` to the answer."""
     shifted: bool = False
-    """Whether it is a copy of an instanton at another time, and so not quite a minimum."""
+    """Whether it is a copy of an instanton at another time, or further along a ridge, and so not quite a minimum."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Guide:
 
     @property
     def is_timeless(self) -> bool:
-        """Whether the event can begin at many different times for nearly the same action."""
+        """Whether the event can begin at many times, or in many directions, for nearly the same action."""
         return any(course.shifted for course in self.courses)
 
     @property

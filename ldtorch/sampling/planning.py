@@ -28,6 +28,7 @@ from ldtorch.sampling.guide import NEGLIGIBLE, Guide
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.pace import bounded_steps, open_step
 from ldtorch.sampling.question import Question
+from ldtorch.sampling.ridges import with_ridge
 from ldtorch.sampling.rivals import rival_guesses
 from ldtorch.sampling.shifts import with_shifts
 
@@ -85,7 +86,8 @@ class Planner:
             steps = min(math.ceil(steps * min(1.15 * excess ** (1 / self.chain.order), _MOST_GROWTH)), MOST_STEPS)
         if needs_guide and guide.courses and steps:
             problem = twin_problem(self.setting, self.question, times)
-            guide = replace(guide, courses=tuple(with_shifts(problem, self.question, list(guide.courses))))
+            courses = with_shifts(problem, self.question, list(guide.courses))
+            guide = replace(guide, courses=tuple(with_ridge(problem, self.question, courses)))
         return times, guide
 
     def _search(self, starts: int | None, persists: bool) -> list[Instanton]:

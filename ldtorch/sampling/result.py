@@ -24,6 +24,8 @@ _FEWEST_PARTICLES, _FEWEST_GROUPS = 10, 3
 _COLLAPSED_SHARE, _AMPLE = 0.02, 100
 # The same for groups.
 _COLLAPSED_GROUP_SHARE, _AMPLE_GROUPS = 0.15, 25
+# Between the routes of a crowded guide lie rare heavy weights, so it needs this many times more.
+_CROWDED_CAUTION = 4
 _ROUNDINGS = 16
 # A hit at a grid point counts at that time, even if one of the two was worked out in float32.
 _TIME_ROUNDING = 3e-7
@@ -222,7 +224,9 @@ def has_collapsed(sampler: Sampler, tally: Tally) -> bool:
     if sampler.members > 1 and tally.replicates.effective < enough:
         return True
     fewest = min(_FEWEST_PARTICLES if sampler.members == 1 else _FEWEST_GROUPS, tally.replicates.count / 2)
-    return effective < fewest or tally.weights.effective < min(_AMPLE, _COLLAPSED_SHARE * _hits(sampler, tally))
+    caution = _CROWDED_CAUTION if sampler.members == 1 and sampler.task.guide.is_crowded else 1
+    needed = caution * min(_AMPLE, _COLLAPSED_SHARE * _hits(sampler, tally))
+    return effective < fewest or tally.weights.effective < needed
 
 
 def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:

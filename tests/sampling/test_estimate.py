@@ -141,8 +141,17 @@ def test_a_passage_between_wells_that_can_come_at_any_time():
 def test_a_sphere_of_instantons_that_no_mixture_covers_gives_a_warning():
     problem = ld.Problem(BROWNIAN, lambda x: x.square().sum(), np.zeros(5), 1.0, steps=25)
     with pytest.warns(ld.AccuracyWarning, match="collapsed"):
-        result = ld.estimate(problem, above=1, eps=0.025, samples=3000, seed=0)
-    assert_agrees(result, chi2.logsf(40, 5), 0.4)
+        ld.estimate(problem, above=1, eps=0.025, method="importance", samples=3000, seed=0)
+    split = ld.estimate(problem, above=1, eps=0.025, method="splitting", guide=False, seed=0)
+    assert_agrees(split, chi2.logsf(40, 5), 0.4)
+
+
+@pytest.mark.parametrize("squeeze", [1.0, 0.9])
+def test_a_ring_of_nearly_equal_routes_is_covered(squeeze):
+    problem = ld.Problem(BROWNIAN, lambda x: x[0] ** 2 + squeeze * x[1] ** 2, np.zeros(2), 1.0, steps=25)
+    angles = np.linspace(0, np.pi, 200, endpoint=False)
+    exact = np.exp(-1 / (np.cos(angles) ** 2 + squeeze * np.sin(angles) ** 2) / 0.08).mean()
+    assert_agrees(ld.estimate(problem, above=1, eps=0.04, samples=3000, seed=0), np.log(exact), 0.06)
 
 
 def test_probabilities_below_the_smallest_float():

@@ -71,12 +71,12 @@ class Hazard:
         return flock.x
 
     def outdoes(self, other: Pilot, capacity: int, stream: Stream) -> bool:
-        """Whether this score sees more exits than an `other` pilot, clearly or more evenly. A poor one sees too few."""
+        """Whether this score sees clearly more exits than an `other` pilot did, or as many with far less scatter."""
         flock = self._flock(min(_PILOT_GROUPS, capacity), stream)
         self._window(flock, 0, other.steps)
         log_rate, error = self._log_rate(flock, *self._window(flock, other.steps, other.steps))
-        margin = 0.0 if _CLEARLY * error < other.error else _CLEARLY * math.hypot(error, other.error)
-        return log_rate - other.log_rate > margin
+        lead = (log_rate - other.log_rate) / (math.hypot(error, other.error) or math.inf)
+        return lead > (-_DRIFT_ERRORS if _CLEARLY * error < other.error else _CLEARLY)
 
     def _log_rate(self, flock: Flock, arrived: Arrived, stays: Tensor) -> tuple[float, float]:
         """The logarithm of a window's rate of exits, and its error."""
