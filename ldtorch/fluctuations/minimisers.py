@@ -32,6 +32,9 @@ _CHEAP_STEPS = 64
 _OPTIMISM = 0.9
 # A greater share of the probability that is counted twice is worth a warning.
 _OVERLAP = 0.05
+# An event that ends within this many ε of action holds clearly less than the half-space that stands for it.
+_DEPTH = 2.0
+_NARROW = f"The event is so narrow that the noise passes through it, so the value is too high. {SAMPLE_INSTEAD}"
 _TOO_MANY = (
     "The search ended with {} instantons found and more likely, so the probability may be too low. Raise starts. "
     + SAMPLE_INSTEAD
@@ -92,6 +95,8 @@ class Finder:
             inputs, pieces = problem.split(x)
             return replace(best, grid=problem.times, inputs=inputs, pieces=pieces, converged=False)
 
+        if problem.setting.horizon < math.inf and sphere.turns_back(math.sqrt(1 + _DEPTH * min(self.eps / action, 1))):
+            warnings.warn(_NARROW, AccuracyWarning, stacklevel=2)
         for number, x in enumerate(sphere.exchanges(stretch), 1):
             if number >= max(self.starts or 0, _MOST_STARTS):
                 warnings.warn(_TOO_MANY.format(len(found)), AccuracyWarning, stacklevel=2)

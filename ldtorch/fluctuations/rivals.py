@@ -57,6 +57,13 @@ class Sphere:
                 yield x
 
     @torch.no_grad()
+    def turns_back(self, stretch: float) -> bool:
+        """Whether the known control, made longer by `stretch`, has left the event again on its far side."""
+        self.problem.engine.trace = None
+        there, beyond = (self.problem.evaluate(factor * self.known)[1] for factor in (1, stretch))
+        return bool(((beyond - there) / self.move).sum() < 0)
+
+    @torch.no_grad()
     def passes(self, x: Tensor) -> bool:
         """Whether the control `x` takes the observable to the level, or beyond."""
         self.problem.engine.trace = None

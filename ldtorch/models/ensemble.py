@@ -8,6 +8,8 @@ from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
 
+_LIGHT, _FEWEST_DRAWS = 0.01, 5
+
 
 class Ensemble:
     """An uncertain start for sampling: each path begins at one of `states`, `(members, *state)`.
@@ -38,7 +40,13 @@ class Members:
         states = finite_tensor(ensemble.states, "states", like).detach()
         states = states[:, None] if states.ndim == 1 else states
         self.first, self.states = states[0], states.flatten(1)
-        self.edges = ensemble.weights.to(like.device).cumsum(0)[:-1]
+        self.weights = ensemble.weights.to(like.device)
+        self.edges = self.weights.cumsum(0)[:-1]
+
+    def overlooked(self, draws: int) -> float:
+        """The total chance of the members that are far lighter than the others, and that `draws` hardly ever pick."""
+        is_light = (self.weights < _LIGHT * self.weights.max()) & (self.weights * draws < _FEWEST_DRAWS)
+        return float(self.weights[is_light].sum())
 
     def fingerprint(self) -> list[Tensor]:
         """Values that change when the members or their chances do."""

@@ -32,6 +32,7 @@ _PLATEN_NOISES = 12
 _SCOUTS, _INSPECTIONS = 32, 25
 # Their step is a little short of the grid's. At round values, such as a rate times a step of 2, errors can cancel.
 _OFF_ROUND = 0.98763
+_ROUNDINGS = 2
 # With no horizon: the first step to try, how often it may be quadrupled or quartered, and its tolerance. That is
 # tighter, as no instanton will tell what the step costs.
 _FIRST_STEP, _QUADRUPLINGS, _OPEN_TOLERANCE = 2**-5, 14, _STEP_TOLERANCE / 8
@@ -147,7 +148,9 @@ def _relative_step_error(chain: Chain, horizon: float, steps: int) -> float:
     for index, t in enumerate(time_grid(dt * steps, steps, particles)[:-1]):
         after = chain.advance(t, dt, particles, stream).particles
         if index % (steps // _INSPECTIONS) == 0:
-            errors.append(chain.step_error(t, dt, particles))
+            # Shorter steps do not lessen rounding, which in float32 may be all that is left.
+            rounding = _ROUNDINGS * torch.finfo(t.dtype).eps * particles[:, : chain.size].abs()
+            errors.append((chain.step_error(t, dt, particles).abs() - rounding).clamp(min=0))
             lengths.append((after - particles)[:, : chain.size])
             # A particle that fails although the step before was accurate has left the model's domain.
             if index and not after.isfinite().all(-1).any():

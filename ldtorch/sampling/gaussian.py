@@ -14,6 +14,7 @@ from ldtorch.numerics.fusing import Fused
 from ldtorch.problems.observables import Gauge
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.chain import Chain, Move, gaussian_log_ratio
+from ldtorch.sampling.overshoot import bridge_top
 from ldtorch.sampling.rules import Motion, Rule, Twin
 from ldtorch.sampling.streams import Stream, joined
 
@@ -76,11 +77,15 @@ class GaussianChain(Chain):
     def _extreme(self, t: Tensor, dt: float, x: Tensor, after: Tensor, record: Tensor, stream: Stream) -> Tensor:
         """The record with this step's extreme, drawn as that of a Brownian bridge between its ends."""
         assert self.gauge is not None
-        sign, first, last = self.gauge.extreme, self.gauge.at(t, x), self.gauge.at(t + dt, after)
-        variance = self.response(self.gauge.at, t + dt / 2, dt, (x + after) / 2).square().sum(-1, keepdim=True)
-        spread = ((last - first).square() - 2 * variance * (-stream.uniforms(len(x), 1)).log1p()).sqrt()
+        sign, at = self.gauge.extreme, self.gauge.at
+
+        def height(t: Tensor, x: Tensor) -> Tensor:
+            return sign * at(t, x)
+
+        heights, draws = (height(t, x)[:, 0], height(t + dt, after)[:, 0]), -(-stream.uniforms(len(x))).log1p()
+        top = bridge_top(self, height, t, dt, (x, after), heights, draws)
         # fmax keeps the record of a particle that fails later.
-        return sign * torch.fmax(sign * record, (sign * (first + last) + spread) / 2)
+        return sign * torch.fmax(sign * record, top[:, None])
 
     def response(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, dt: float, x: Tensor) -> Tensor:
         m = self.dynamics.controls

@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.control import Control
+from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.edge import find_edge
 from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.result import Instanton
@@ -24,7 +26,7 @@ from ldtorch.problems.problem import Setting
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid, warn_of_pulses
 from ldtorch.sampling.courses import course_from, loss_of, noiseless_path, twin_problem
-from ldtorch.sampling.guide import NEGLIGIBLE, Guide
+from ldtorch.sampling.guide import NEGLIGIBLE, Course, Guide
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.pace import bounded_steps, open_step
 from ldtorch.sampling.question import Question
@@ -42,6 +44,8 @@ _RIVAL_PATIENCE, _INPUT_STARTS = 60, 4
 _PATIENCE = 200
 # A stationary state is sampled after this many of its slowest relaxation times.
 _RELAXATIONS = 6.0
+# A state is in another basin if it keeps this share of its distance for that long.
+_NOT_BACK = 0.9
 _REFINEMENTS, _MOST_GROWTH = 4, 16
 
 
@@ -80,15 +84,33 @@ class Planner:
             times = time_grid(horizon, steps, self.chain.dynamics.start)
             guide = self._guide(times, instantons)
             known = float(instantons[0].action_error) / self.chain.eps if instantons else 0.0
-            excess = (abs(guide.step_bias) - known) / self.tolerance
+            excess = (self._bias_bound(guide, times, instantons) - known) / self.tolerance
             if self.setting.steps or not excess > 1 or steps >= MOST_STEPS or refinement == _REFINEMENTS - 1:
                 break
             steps = min(math.ceil(steps * min(1.15 * excess ** (1 / self.chain.order), _MOST_GROWTH)), MOST_STEPS)
-        if needs_guide and guide.courses and steps:
-            problem = twin_problem(self.setting, self.question, times)
+        if not (guide.courses and steps):
+            return times, guide
+        problem = twin_problem(self.setting, self.question, times)
+        if self.setting.horizon == math.inf:
+            _warn_of_another_basin(problem, guide.courses[0])
+        if needs_guide:
             courses = with_shifts(problem, self.question, list(guide.courses))
             guide = replace(guide, courses=tuple(with_ridge(problem, self.question, courses)))
         return times, guide
+
+    def _bias_bound(self, guide: Guide, times: Tensor, instantons: list[Instanton]) -> float:
+        """The size of the step's bias. Under multiplicative noise it can vanish on one grid by chance."""
+        bias, dynamics = abs(guide.step_bias), self.chain.dynamics
+        if (
+            self.setting.steps
+            or dynamics.additive
+            or not dynamics.gaussian
+            or len(times) < 3
+            or not bias < self.tolerance
+        ):
+            return bias
+        coarser = self._guide(time_grid(float(times[-1]), len(times) // 2, times), instantons[:1])
+        return max(bias, abs(coarser.step_bias) / 2 ** (self.chain.order + 1))
 
     def _search(self, starts: int | None, persists: bool) -> list[Instanton]:
         """The instantons in continuous time that matter, by rising loss. There are none if the search fails."""
@@ -183,6 +205,20 @@ class Planner:
         if solved[0][1] and not exact:
             guide = replace(guide, step_bias=(reference - courses[0].loss) / self.chain.eps)
         return replace(guide, courses=tuple(courses), rest=rest[:, : courses[0].path.shape[1]])
+
+
+def _warn_of_another_basin(problem: Discretisation, course: Course) -> None:
+    """Warn if the flow does not lead back from the end of a `course` to the stationary state that it left."""
+    rest, end = course.path[0], course.path[-1]
+    start, pieces = pad(end, (0, problem.stepper.width - len(end))), problem.split(problem.zeros())[1]
+    later = problem.engine.states(start, pieces, [problem.steps])[-1, : len(end)]
+    if (later - rest).norm() > _NOT_BACK * (end - rest).norm():
+        warnings.warn(
+            "The event lies outside the basin of start, so this is its chance at the end of the burn-in, and not in "
+            "the stationary state. Give a finite horizon, or weigh the basins with ld.transition_time.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def _user_push(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, Tensor], Tensor]:

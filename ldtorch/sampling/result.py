@@ -237,6 +237,12 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
             f"{tally.failures} particles turned NaN or infinite and count as misses, among {result.samples}. "
             + FAILURE_CURE
         )
+    members = task.chain.dynamics.ensemble
+    if members is not None and (overlooked := members.overlooked(result.samples)) > result.std_error:
+        found.append(
+            f"Members of the Ensemble with a total chance of {overlooked:.2g} are too light for {result.samples} "
+            "particles to draw, and the error bar leaves them out. Estimate from them separately, and add the parts."
+        )
     if task.is_hopeless:
         found.append("avoid is positive at the start, so the probability is exactly 0. Check its sign.")
     elif not tally.hits:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ldtorch.sampling.overshoot import bridge_top
 from ldtorch.sampling.passage.chain import Barrier, Leg, StoppingChain
 from ldtorch.sampling.streams import Stream
 
@@ -62,10 +63,14 @@ class BridgedChain(StoppingChain):
     ) -> Tensor:
         """About how many steps into `states` `(steps + 1, count, size)` each path first touches, or infinity."""
         before, after = gaps[:-1], gaps[1:]
-        middles, moments = (states[:-1] + states[1:]) / 2, (times[:-1, None] + dt / 2).expand_as(after)
-        variance = self._variance(barrier, moments.flatten(), dt, middles.flatten(0, 1)).view_as(after)
-        logarithms = stream.uniforms(*after.shape, dtype=torch.float32).neg_().log1p_()
-        touches = barrier.is_passed(after) | ((after > 0) & (-2 * before * after > variance * logarithms))
+        moments, ends = (
+            times[:-1, None].expand_as(after).flatten(),
+            (states[:-1].flatten(0, 1), states[1:].flatten(0, 1)),
+        )
+        draws = stream.uniforms(after.numel(), dtype=torch.float32).neg_().log1p_().neg_()
+        heights = (barrier.level - before.flatten(), barrier.level - after.flatten())
+        tops = bridge_top(self.free, barrier.function, moments, dt, ends, heights, draws).view_as(after)
+        touches = barrier.is_passed(after) | ((after > 0) & (tops > barrier.level))
         touched, step = touches.max(0, keepdim=True)
         before, after = before.gather(0, step), after.gather(0, step)
         # The share of the step only settles which of two barriers came first.
