@@ -26,7 +26,6 @@ from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
-from ldtorch.problems.functions import is_condition, state_function
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -112,8 +111,6 @@ def exit_time(
     setting = Problem(model, domain, start, math.inf).bind()
     if setting.gauge.size != 1:
         raise InputError(f"domain returned shape {tuple(setting.gauge.shape)}. Return one number, negative inside.")
-    if is_condition(state_function(domain, "domain", setting.dynamics, False), setting.dynamics):
-        raise InputError("domain returned True or False. Return a number that is negative inside, such as x[0] - 1.")
     noise = noise_levels(eps, setting.dynamics.start)
     if not (height := float(Domain(setting).height(setting.dynamics.start).detach())) < 0:
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")

@@ -88,14 +88,14 @@ class Finder:
         best = found[0]
         sphere = self._sphere(best, level.detach())
         problem, action = sphere.problem, float(best.action.detach())
-        # A control that is longer by this factor is too dear to count.
-        stretch = math.sqrt(1 + NEGLIGIBLE * min(self.eps / action, 1))
+        # A control that is longer by these factors costs so many ε more: too dear to count, and well inside the event.
+        stretch, inside = (math.sqrt(1 + more * min(self.eps / action, 1)) for more in (NEGLIGIBLE, _DEPTH))
 
         def guess(x: Tensor) -> Instanton:
             inputs, pieces = problem.split(x)
             return replace(best, grid=problem.times, inputs=inputs, pieces=pieces, converged=False)
 
-        if problem.setting.horizon < math.inf and sphere.turns_back(math.sqrt(1 + _DEPTH * min(self.eps / action, 1))):
+        if problem.setting.horizon < math.inf and sphere.turns_back(inside):
             warnings.warn(_NARROW, AccuracyWarning, stacklevel=2)
         for number, x in enumerate(sphere.exchanges(stretch), 1):
             if number >= max(self.starts or 0, _MOST_STARTS):

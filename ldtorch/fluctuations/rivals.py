@@ -60,15 +60,14 @@ class Sphere:
     def turns_back(self, stretch: float) -> bool:
         """Whether the known control, made longer by `stretch`, has left the event again on its far side."""
         self.problem.engine.trace = None
-        there, beyond = (self.problem.evaluate(factor * self.known)[1] for factor in (1, stretch))
-        return bool(((beyond - there) / self.move).sum() < 0)
+        return bool(self._share(self.known) > self._share(stretch * self.known))
 
     @torch.no_grad()
     def passes(self, x: Tensor) -> bool:
         """Whether the control `x` takes the observable to the level, or beyond."""
         self.problem.engine.trace = None
         with self.problem.engine.relaxed(ROUGH):
-            return bool(((self.problem.evaluate(x)[1] - self.noiseless) / self.move).sum() >= 1)
+            return bool(self._share(x) >= 1)
 
     def _unlike_summits(self, seed: int) -> Tensor:
         """Of some random unit controls, the one furthest from every summit so far."""
@@ -105,8 +104,11 @@ class Sphere:
     def _is_known(self, x: Tensor) -> bool:
         return any((x - summit).norm() <= SAME * self.radius for summit in self.summits)
 
+    def _share(self, x: Tensor) -> Tensor:
+        return ((self.problem.evaluate(x)[1] - self.noiseless) / self.move).sum()
+
     def _progress(self, x: Tensor) -> tuple[float, Tensor]:
         with autograd_on(), self.problem.engine.relaxed(ROUGH):
             leaf = x.detach().requires_grad_()
-            share = ((self.problem.evaluate(leaf)[1] - self.noiseless) / self.move).sum()
+            share = self._share(leaf)
             return float(share.detach()), pull_back(share, [leaf])[0]

@@ -8,6 +8,7 @@ from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
 
+# A member is overlooked if it has under this share of the heaviest one's chance, and expects fewer draws than this.
 _LIGHT, _FEWEST_DRAWS = 0.01, 5
 
 

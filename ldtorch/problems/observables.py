@@ -70,8 +70,8 @@ class Observable:
             raise InputError(f"{name} returned no numbers. Return a scalar, or a vector of them.")
         if differentiable and is_condition(batched, dynamics):
             raise InputError(
-                f"{name} returned True or False, which has no gradient. Return a number, such as x[0], and put the "
-                "threshold in the question, as in above=1."
+                f"{name} returned True or False, which has no gradient. Return a number: x[0] with above=1 for a "
+                "threshold, or x[0] - 1, which is negative inside, for the domain x[0] < 1."
             )
 
         def at(t: Tensor, x: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ _PLATEN_NOISES = 12
 _SCOUTS, _INSPECTIONS = 32, 25
 # Their step is a little short of the grid's. At round values, such as a rate times a step of 2, errors can cancel.
 _OFF_ROUND = 0.98763
+# So many roundings of the state are not counted as a step's error.
 _ROUNDINGS = 2
 # With no horizon: the first step to try, how often it may be quadrupled or quartered, and its tolerance. That is
 # tighter, as no instanton will tell what the step costs.

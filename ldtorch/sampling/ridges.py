@@ -15,11 +15,10 @@ from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.sampling.courses import assemble_course
 from ldtorch.sampling.guide import Course
 from ldtorch.sampling.question import Question
+from ldtorch.sampling.rivals import at_right_angles, is_suggestive
 
 # There is a ridge if a route at right angles costs at most this many ε more, and is no longer than by this factor.
 _HIGHEST, _LONGEST = 8.0, 1.5
-# A random push at right angles suggests one if, both ways, it goes this share of the way on average.
-_SUGGESTIVE = 0.005
 _SEED, _CLIMBS, _RESCALINGS = 2000, 4, 3
 # Courses lie this many deviations of the noise apart, but are no more than this many.
 _SPACING, _MOST_COURSES = 1.3, 64
@@ -52,13 +51,13 @@ class _Circle:
 
     def across(self) -> Tensor | None:
         """The one at right angles that goes furthest, or None if the observable is not convex that way."""
-        x = self._turned(self.problem.random(_SEED)[0])
-        if not self._share(x) + self._share(-x) > 2 * _SUGGESTIVE:
+        x = at_right_angles(self.problem.random(_SEED)[0], self.known)
+        if not is_suggestive(self._share, x):
             return None
         for _ in range(_CLIMBS):
             with autograd_on():
                 leaf = x.detach().requires_grad_()
-                x = self._turned(pull_back(self._share(leaf), [leaf])[0])
+                x = at_right_angles(pull_back(self._share(leaf), [leaf])[0], self.known)
             if not x.isfinite().all():
                 return None
         return x
@@ -77,10 +76,6 @@ class _Circle:
     def is_affordable(self, x: Tensor, eps: float) -> bool:
         """Whether a control that gets to the level is cheap enough to count."""
         return bool(x @ x < min(self.radius**2 + 2 * _HIGHEST * eps, (_LONGEST * self.radius) ** 2))
-
-    def _turned(self, direction: Tensor) -> Tensor:
-        direction = direction - (direction @ self.known) / self.radius**2 * self.known
-        return direction * (self.radius / direction.norm())
 
     def _share(self, x: Tensor) -> Tensor:
         return ((self.problem.evaluate(x)[1] - self.noiseless) / (self.level - self.noiseless)).sum()

@@ -1,5 +1,6 @@
 """First guesses for other routes to an event than the one that is known."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
@@ -12,6 +13,17 @@ from ldtorch.rollout.pieces import resample
 _SUGGESTIVE = 0.005
 # Apart from the solver's own seeds, whose directions have led to the known route already.
 _FIRST_SEED = 1000
+
+
+def at_right_angles(direction: Tensor, known: Tensor) -> Tensor:
+    """The part of `direction` across the control `known`, made as long as that."""
+    across = direction - (direction @ known) / (known @ known) * known
+    return across * (known.norm() / across.norm())
+
+
+def is_suggestive(share: Callable[[Tensor], Tensor | float], across: Tensor) -> bool:
+    """Whether a push `across` hints at another route, by the `share` of the way that it and its opposite go."""
+    return bool(share(across) + share(-across) > 2 * _SUGGESTIVE)
 
 
 def rival_guesses(
@@ -36,9 +48,7 @@ def rival_guesses(
     found = [-x] if share(-x) > _SUGGESTIVE else []
     # Where the velocity itself is convex in the control, as for jumps, every direction would look promising.
     for direction in coarse.random(_FIRST_SEED + seed, pairs) if coarse.dynamics.gaussian else ():
-        across = direction - (direction @ x) / (x @ x) * x
-        across = across * (x.norm() / across.norm())
-        if share(across) + share(-across) > 2 * _SUGGESTIVE:
+        if is_suggestive(share, across := at_right_angles(direction, x)):
             found += [across, -across]
     blank = replace(known, grid=coarse.times, times=known.times[:1], path=known.path[:1], converged=False)
     return [replace(blank, inputs=inputs, pieces=pieces) for inputs, pieces in map(coarse.split, found)]

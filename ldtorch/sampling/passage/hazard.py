@@ -21,8 +21,11 @@ _COMMON = (0.1, 1.5)
 _EMPTY = 1e-4
 # The rates in the two measuring windows may differ by this many standard errors, or by this share.
 _DRIFT_ERRORS, _DRIFT_SHARE = 4.0, 0.02
-# The plain particles that show the typical states, and the standard errors by which one pilot must outdo another.
-_CLOUD, _CLEARLY = 512, 2.0
+# The plain particles that show the typical states.
+_CLOUD = 512
+# A pilot outdoes another if it leads by the first number of standard errors. One whose error is smaller by the factor
+# may even lag by the second.
+_LEAD, _LAG, _STEADIER = 2.0, 4.0, 2.0
 
 
 class Pilot(NamedTuple):
@@ -76,7 +79,7 @@ class Hazard:
         self._window(flock, 0, other.steps)
         log_rate, error = self._log_rate(flock, *self._window(flock, other.steps, other.steps))
         lead = (log_rate - other.log_rate) / (math.hypot(error, other.error) or math.inf)
-        return lead > (-_DRIFT_ERRORS if _CLEARLY * error < other.error else _CLEARLY)
+        return lead > (-_LAG if _STEADIER * error < other.error else _LEAD)
 
     def _log_rate(self, flock: Flock, arrived: Arrived, stays: Tensor) -> tuple[float, float]:
         """The logarithm of a window's rate of exits, and its error."""
