@@ -1,6 +1,6 @@
-"""Files that earlier releases wrote open whole. Never write `format_1.pt` again: add a file for a new version.
+"""Files that earlier releases wrote open whole. Never write them again: add files for a new version.
 
-It holds one result of each kind, for `b = −x` from 0 over T = 1 and for the double well `b = x − x³`.
+`format_1.pt` holds one result of each kind, for `b = −x` from 0 over T = 1 and for the double well `b = x − x³`.
 """
 
 import math
@@ -11,8 +11,10 @@ import torch
 
 import ldtorch as ld
 from ldtorch.runtime.results import to_plain
+from tests.long_calls import CALLS
 
 FILE = Path(__file__).with_name("format_1.pt")
+RECORDED = Path(__file__).with_name("0.1.0") / "results.pt"
 ACTION = 1 / (1 - math.exp(-2))
 
 EXPECTED = {
@@ -61,3 +63,11 @@ def test_results_of_version_1_serve_as_guesses():
     assert ld.find_instanton(problem, target=2.0, guess=saved["Instanton"]).action == pytest.approx(4 * ACTION)
     found = ld.find_transition(ld.SDE(lambda x: 2 * (x - x**3)), [-1.0], [1.0], guess=saved["Transition"])
     assert found.action == pytest.approx(1.0)
+
+
+def test_the_results_of_the_release_open_whole_and_cover_every_kind():
+    saved = ld.load(RECORDED)
+    assert_holds(to_plain(saved), torch.load(RECORDED, weights_only=True)["content"])
+    assert {type(result).__name__ for result in [*saved.values(), *saved["find_fixed_points"]]} >= set(EXPECTED)
+    for name, call in CALLS.items():
+        assert float(call.read(saved[name])) == pytest.approx(call.expected, rel=call.rtol), name
