@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.rollout.steppers import Stepper
 
 # A penalty on missing the threshold that is this many times its natural size acts as a constraint.
@@ -110,4 +111,4 @@ def _sweep(jacobians: Tensor, hessians: Tensor, curvature: Tensor, slope: Tensor
 
 
 def _sums_to_come(values: Tensor) -> Tensor:
-    return values.flip(0).cumsum(0).flip(0)
+    return running_sum(values.flip(0)).flip(0)

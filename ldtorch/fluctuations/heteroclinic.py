@@ -17,6 +17,7 @@ from ldtorch.fluctuations.hamilton import Boundaries, Trajectory, fixed_launch, 
 from ldtorch.fluctuations.riccati import Resolved, resolve
 from ldtorch.fluctuations.saddles import Saddle
 from ldtorch.models.model import Dynamics
+from ldtorch.numerics.repeatable import running_integral, running_sum
 from ldtorch.rollout.pieces import interpolate, locate
 from ldtorch.rollout.steppers import RungeKutta
 
@@ -36,7 +37,7 @@ def climb_prefactor(
     """
     guess = _extended(dynamics, _regridded(dynamics, rows), rest, slowest, saddle)
     phase = _Phase(dynamics, guess, rest)
-    travelled = torch.cumulative_trapezoid((guess.momenta * (guess.states - rest)).sum(1), guess.times)
+    travelled = running_integral((guess.momenta * (guess.states - rest)).sum(1), guess.times)
     travelled = torch.cat([travelled.new_zeros(1), travelled])[:, None]
     mean, covariance = stationary_law(dynamics, rest)
     boundaries = Boundaries(
@@ -109,7 +110,7 @@ def _regridded(dynamics: Dynamics, rows: Trajectory) -> Trajectory:
     dt, moves = rows.times.diff(), rows.states.diff(dim=0).norm(dim=1)
     rate = RungeKutta(dynamics).fastest_rate(rows.times[:1], rows.states)
     cells = _PATH_STEPS * moves / moves.sum() + dt * min(2 * rate, _MOST_RATE_STEPS / float(dt.sum()))
-    cells = torch.cat([cells.new_zeros(1), cells.cumsum(0)])
+    cells = torch.cat([cells.new_zeros(1), running_sum(cells)])
     marks = torch.linspace(0, float(cells[-1]), int(cells[-1]) + 1, dtype=dt.dtype, device=dt.device)
     index, fraction = locate(cells, marks)
     times = torch.lerp(rows.times[index], rows.times[index + 1], fraction)

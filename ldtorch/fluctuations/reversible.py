@@ -14,6 +14,7 @@ from ldtorch.models.model import Dynamics
 from ldtorch.models.modes import Modes
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.repeatable import running_sum
 
 _BESIDE = 0.03
 # A shift of the saddle is a zero mode when it grows or decays this much more slowly than the unstable one.
@@ -72,7 +73,7 @@ def reversible_prefactor(dynamics: Dynamics, rest: Tensor, saddle: Saddle) -> Re
     softest = min(1.0, float(others[0] / torch.minimum(stable[0], -unstable[0]))) if len(others) else 1.0
     require_minimum(softest)
     unstable[1 : 1 + shifts] = 1
-    log_ratio, error = _continuum(dynamics, saddle, (stable / unstable.abs()).log().cumsum(0) / 2)
+    log_ratio, error = _continuum(dynamics, saddle, running_sum((stable / unstable.abs()).log()) / 2)
     return Reversible(math.log(saddle.rate / (2 * math.pi)) + log_ratio + log_orbit, error, softest, translations)
 
 

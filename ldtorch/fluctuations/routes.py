@@ -22,6 +22,7 @@ from ldtorch.instantons.noiseless import uniform_problem
 from ldtorch.instantons.result import Instanton
 from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.repeatable import running_integral
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.progress import Progress
@@ -119,7 +120,7 @@ class Expander:
             with autograd_on():
                 leaf = momenta.clone().requires_grad_()
                 (velocity,) = pull_back(hamiltonian_of(setting)(times, states, leaf).sum(), [leaf])
-            states[1:, -1] = torch.cumulative_trapezoid(velocity[:, -1], times)
+            states[1:, -1] = running_integral(velocity[:, -1], times)
         return Trajectory(times, torch.cat([states, momenta], 1), multiplier, instanton.inputs)
 
     def _discrete(self, setting: Setting, instanton: Instanton) -> tuple[Discretisation, Tensor]:

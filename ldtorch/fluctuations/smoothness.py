@@ -17,6 +17,7 @@ from ldtorch.fluctuations.hamilton import (
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.repeatable import median
 from ldtorch.problems.problem import Setting
 
 _SEGMENTS, _SUSPECTS = 64, 3
@@ -112,7 +113,7 @@ def _jumps(function: Rowwise, first: Tensor, last: Tensor, extent: Tensor) -> bo
     for _ in range(_ZOOMS):
         points = torch.lerp(first, last, shares)
         changes = (_gradients(function, points, segments) * extent).diff(dim=0)
-        size, part = (changes - changes.median(0).values).abs().amax(-1).max(0)
+        size, part = (changes - median(changes, 0)).abs().amax(-1).max(0)
         if not (size > least).any():
             return False
         first, last = points[part, columns], points[part + 1, columns]

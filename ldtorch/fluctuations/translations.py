@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ldtorch.fluctuations.hamilton import Trajectory, hamiltonian_of
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.fourier import dense, irfft, rfft
 from ldtorch.problems.problem import Setting
 
 # A wave with less than this share of the momentum's power is the solver's error.
@@ -30,7 +31,7 @@ class Translations:
     axes: tuple[int, ...]
 
     def _fields(self, rows: Tensor) -> Tensor:
-        return rows[..., : self.shape.numel()].unflatten(-1, self.shape)
+        return dense(rows[..., : self.shape.numel()].unflatten(-1, self.shape))
 
     def slopes(self, rows: Tensor) -> Tensor:
         """The change of `rows` `(n, width)` for a shift of one cell along each axis, `(axes, n, width)`."""
@@ -38,7 +39,8 @@ class Translations:
         for axis in self.axes:
             count = self.shape[axis]
             numbers = torch.arange(count // 2 + 1, device=rows.device).to(rows).reshape(-1, *(1,) * (-1 - axis))
-            slope = torch.fft.irfft(2j * math.pi / count * numbers * torch.fft.rfft(fields, dim=axis), count, axis)
+            symbol = 2j * math.pi / count * numbers * (2 * numbers < count)  # the shortest wave is flat at the points
+            slope = irfft(symbol * rfft(fields, [axis]), [count], [axis])
             slopes.append(torch.nn.functional.pad(slope.flatten(1), (0, rows.shape[1] - self.shape.numel())))
         return torch.stack(slopes)
 

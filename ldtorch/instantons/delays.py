@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ldtorch.instantons.objectives import Constrained, Iterate
 from ldtorch.instantons.search import Search, Solution
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.rollout.pieces import locate, resample
 
 _FIRST_ITERATIONS, _TRIAL_ITERATIONS = 20, 12
@@ -38,7 +39,7 @@ def _delayed(loss: Constrained, solution: Solution, share: float) -> Iterate | N
     """The path set out earlier, by a `share` of its push's duration, to wait as long where it is slowest after it."""
     problem, x = solution.problem, solution.point.x
     times, dt, (inputs, pieces) = problem.times, problem.times.diff(), problem.split(x)
-    spent = (pieces.square().sum(1) * dt).cumsum(0)
+    spent = running_sum(pieces.square().sum(1) * dt)
     early, begin, middle, end = torch.searchsorted(spent, spent[-1] * x.new_tensor([1e-4, 0.1, 0.5, 0.9])).tolist()
     delay = min(share * float(times[end + 1] - times[begin]) / 2, float(times[early] - times[0]))
     if not delay > 0:

@@ -15,6 +15,7 @@ from ldtorch.instantons.scouting import observed_path
 from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.rollout.peaks import state_at
 
 _SCAN_TIMES, _CANDIDATES = 64, 3
@@ -61,7 +62,7 @@ class EventTiming(Timing):
 
     def from_route(self, problem: Discretisation, x: Tensor, tolerance: float) -> Solution:
         """The event is put where the control so far scores best."""
-        spent = (problem.split(x)[1] * problem.root_dt).square().sum(1).cumsum(0).sqrt()
+        spent = running_sum((problem.split(x)[1] * problem.root_dt).square().sum(1)).sqrt()
         scores = self.goal.scores(None, spent, observed_path(problem, x)[1:])
         moment = problem.times[1:][scores.nan_to_num(math.inf).argmin()]
         cut = self._until(float(moment), problem.steps)

@@ -22,6 +22,7 @@ from ldtorch.instantons.search import Failure, Solution
 from ldtorch.instantons.timing import Timing
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.pieces import locate
@@ -131,7 +132,7 @@ def _mesh(times: Tensor, curves: list[Tensor], steps: int, uniform: float) -> Te
             lengths = (dt / dt.sum()) ** 0.2 * (moves**2 / (reach + torch.finfo(dt.dtype).eps)) ** 0.4
             shares = shares + lengths / lengths.sum()
     cells = torch.maximum(steps * shares / shares.sum(), uniform * dt / dt.sum())
-    return _evenly(times, torch.cat([cells.new_zeros(1), cells.cumsum(0)]), round(float(cells.sum())))
+    return _evenly(times, torch.cat([cells.new_zeros(1), running_sum(cells)]), round(float(cells.sum())))
 
 
 def _evenly(times: Tensor, lengths: Tensor, steps: int) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor, searchsorted
 from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.repeatable import running_sum
 
 # A member is overlooked if it has under this share of the heaviest one's chance, and expects fewer draws than this.
 _LIGHT, _FEWEST_DRAWS = 0.01, 5
@@ -42,7 +43,7 @@ class Members:
         states = states[:, None] if states.ndim == 1 else states
         self.first, self.states = states[0], states.flatten(1)
         self.weights = ensemble.weights.to(like.device)
-        self.edges = self.weights.cumsum(0)[:-1]
+        self.edges = running_sum(self.weights)[:-1]
 
     def overlooked(self, draws: int) -> float:
         """The total chance of the members that are far lighter than the others, and that `draws` hardly ever pick."""

@@ -48,7 +48,7 @@ class ForcedModes:
 
     def spread(self, u: Tensor, symbol: Tensor | None = None) -> Tensor:
         """The coefficients of `Σ uᵢeᵢ` for `u` of shape `(..., count)`, times a real diagonal `symbol`."""
-        weights = self.weights if symbol is None else self.weights * symbol.take(self.targets // self.parts)
+        weights = self.weights if symbol is None else self.weights * symbol.flatten()[self.targets // self.parts]
         batch = u.shape[:-1]
         values = u.gather(-1, self.sources.expand(*batch, -1)) * weights
         empty = u.new_zeros(()).expand(*batch, self.modes.shape.numel() * self.parts)
@@ -59,7 +59,7 @@ class ForcedModes:
 
     def collect(self, coefficients: Tensor, symbol: Tensor | None = None) -> Tensor:
         """The transpose of `spread`: the products `(..., count)` of a field with each `eᵢ`."""
-        gains = self.gains if symbol is None else self.gains * symbol.take(self.slots // self.parts)
+        gains = self.gains if symbol is None else self.gains * symbol.flatten()[self.slots // self.parts]
         batch = coefficients.shape[: -len(self.modes.shape)]
         flat = (coefficients if self.parts == 1 else torch.view_as_real(coefficients)).flatten(len(batch))
         return flat.gather(-1, self.slots.expand(*batch, -1)) * gains

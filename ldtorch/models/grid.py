@@ -11,6 +11,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.models.modes import Modes
 from ldtorch.numerics.arguments import finite_tensor, placement, positive_number, to_tensor, whole_number
+from ldtorch.numerics.fourier import dense
 
 Value = TypeVar("Value")
 _BOUNDARIES = ("periodic", "dirichlet", "neumann")
@@ -113,15 +114,20 @@ class Grid:
             squares = torch.stack(self.modes(u).wavenumbers()).square().sum(0)
             return torch.where(squares > 0, -1 / squares, 0).to(self.modes(u).dtype)
 
-        return self.filter(self._cached(u, "poisson", symbol), u)
+        return self.modes(u).synthesise(self.modes(u).analyse(u) * self._cached(u, "poisson", symbol))
 
     def filter(self, symbol: Tensor, u: Any) -> Tensor:
-        """`u` with each mode multiplied by `symbol`, a tensor laid out like `k` whose leading axes broadcast."""
+        """`u` with each mode multiplied by `symbol`, a tensor laid out like `k` whose leading axes broadcast.
+
+        The result is the real part, where the symbol at `−k` is not the conjugate of that at `k`.
+        """
         u = self._field(u)
         modes = self.modes(u)
         if symbol.is_complex() and not modes.periodic:
             raise InputError("Between walls a symbol must be real. Use grid.derivative for odd derivatives.")
-        return modes.synthesise(modes.analyse(u) * symbol.to(u.device, modes.dtype if symbol.is_complex() else u.dtype))
+        symbol = symbol.to(u.device, modes.dtype if symbol.is_complex() else u.dtype)
+        symbol = modes.real_part(symbol.expand(torch.broadcast_shapes(symbol.shape, modes.shape)))
+        return modes.synthesise(modes.analyse(u) * symbol)
 
     def modes(self, like: Tensor, boundary: Any = None) -> Modes:
         """The basis for scalar fields placed like `like`."""
@@ -146,7 +152,7 @@ class Grid:
     def transform_kernel(self, values: Tensor) -> Tensor:
         """The symbol of the convolution with a kernel, from its `values` at the `separations`."""
         modes = self.modes(values)
-        symbol = torch.fft.fftn(values, dim=tuple(modes.axes)) * self.cell_volume
+        symbol = torch.fft.fftn(dense(values), dim=tuple(modes.axes)) * self.cell_volume
         for axis in modes.axes:
             symbol = symbol.index_select(axis, modes.numbers[axis].flatten() % symbol.shape[axis])
         return symbol if modes.periodic else symbol.real

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ldtorch.models.operators import Basis
 from ldtorch.numerics.cosines import WallTransform
+from ldtorch.numerics.fourier import NEEDS_DENSE_ROWS, hermitian_part, irfft, rfft
 
 _OPPOSITE = {"periodic": "periodic", "dirichlet": "neumann", "neumann": "dirichlet"}
 
@@ -41,7 +42,7 @@ class Modes(Basis):
         self.state_shape, self.point_shape = torch.Size(components + points), torch.Size(points)
         self.shape = torch.Size(components + tuple(len(numbers) for numbers in self.numbers))
         self.dtype = like.dtype.to_complex() if self.periodic else like.dtype
-        if boundaries == ("periodic",):  # fields so small that the overhead of a call counts
+        if boundaries == ("periodic",) and not NEEDS_DENSE_ROWS:  # fields so small that the overhead of a call counts
             vars(self).update(analyse=torch.fft.rfft, synthesise=partial(torch.fft.irfft, n=points[0]))
 
     def _numbers(self, axis: int) -> Tensor:
@@ -59,14 +60,17 @@ class Modes(Basis):
     def analyse(self, state: Tensor) -> Tensor:
         for axis, wall in self.walls.items():
             state = wall.analyse(state, axis)
-        return torch.fft.rfftn(state, dim=self.periodic) if self.periodic else state
+        return rfft(state, self.periodic) if self.periodic else state
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         if self.periodic:
-            coefficients = torch.fft.irfftn(coefficients, self.periodic_points, self.periodic)
+            coefficients = irfft(coefficients, self.periodic_points, self.periodic)
         for axis, wall in self.walls.items():
             coefficients = wall.synthesise(coefficients, axis)
         return coefficients
+
+    def real_part(self, coefficients: Tensor) -> Tensor:
+        return hermitian_part(coefficients, self.periodic_points, self.periodic) if self.periodic else coefficients
 
     def wavenumbers(self) -> list[Tensor]:
         """`k` along each axis, with one entry for every mode."""

@@ -28,7 +28,11 @@ class Basis(ABC):
 
     @abstractmethod
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        """The real state with these coefficients."""
+        """The real state with these coefficients, which must be those of one."""
+
+    def real_part(self, coefficients: Tensor) -> Tensor:
+        """The nearest coefficients that are those of a real state."""
+        return coefficients
 
     @property
     def dual(self) -> "Basis":

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -19,6 +20,8 @@ _ARRAYS = ("numpy", "torch")
 _TRIAL_STEP = 0.01
 # A checkpoint knows a step by its results at this many times.
 _MOMENTS = 8
+# Two threads that borrowed them at once could leave them at the fixed seed.
+_GLOBAL_GENERATORS = threading.RLock()
 _NO_GRADIENT = (
     "A Simulator has no drift or gradient, which this question needs. It works with ld.simulate, ld.scgf, "
     'ld.sample_exit_time, and ld.estimate by "monte_carlo", "splitting" or ld.Cloning(score=...). For instantons, '
@@ -107,14 +110,14 @@ class _Call:
 
 @contextlib.contextmanager
 def _fixed_global_generators() -> Iterator[None]:
-    saved = np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]):
+    with _GLOBAL_GENERATORS, torch.random.fork_rng(devices=[]):
+        saved = np.random.get_state()
+        try:
             np.random.seed(0)
             torch.default_generator.manual_seed(0)
             yield
-    finally:
-        np.random.set_state(saved)
+        finally:
+            np.random.set_state(saved)
 
 
 class BlackBox(Dynamics):

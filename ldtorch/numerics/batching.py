@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import to_tensor
+from ldtorch.numerics.fourier import NEEDS_DENSE_ROWS, dense
 from ldtorch.numerics.mapping import map_rows
 
 _TIME_NAMES, _STATE_NAMES = {"t", "time"}, {"x", "y", "u", "state"}
@@ -115,9 +116,10 @@ class Batched:
                 return tuple(_assemble(item, like) for item in value)
             return _assemble(value, like)
 
-        value = map_rows(parts, arguments)
+        # The function may take a Fourier transform of its own.
+        value = map_rows(parts, [dense(a) if NEEDS_DENSE_ROWS and 0 in a.stride() else a for a in arguments])
         # Stacking out here keeps each coordinate contiguous over the batch, which is what vectorises.
-        return torch.stack(value).T if isinstance(value, tuple) else value
+        return torch.stack(value).T if isinstance(value, tuple) else dense(value)
 
 
 def _reshape(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.fourier import irfft, rfft
+
 # Along an axis up to this long, a product with the transform's matrix beats reordering around an FFT.
 _MATRIX_POINTS = 128
 
@@ -26,6 +28,9 @@ class WallTransform:
         lengths = torch.full_like(half, 2, dtype=like.dtype).masked_fill(half == 0, 1).div(points).sqrt()
         self.twiddle = 1j * torch.polar(lengths, -math.pi / (2 * points) * half.to(like))
         self.untwiddle = 1 / self.twiddle
+        # The mean and the shortest wave each hold one cosine, and their imaginary parts must be zero.
+        is_real = 2 * half % points == 0
+        self.parts = torch.stack([torch.ones_like(is_real), ~is_real], -1).to(like)
         self.unpair = torch.where(index <= points // 2, 2 * index + 1, 2 * (points - index))
         self.pair = torch.stack([(points - half) % points, half], -1).flatten()
         if sines:
@@ -40,7 +45,7 @@ class WallTransform:
             return _along(values, self.matrix, axis)
         values = values if axis == -1 else values.transpose(axis, -1)
         values = values if self.signs is None else values * self.signs
-        paired = torch.view_as_real(torch.fft.rfft(_pick(values, self.shuffle)) * self.twiddle)
+        paired = torch.view_as_real(rfft(_pick(values, self.shuffle), [-1]) * self.twiddle)
         amplitudes = _pick(paired.flatten(-2), self.unpair)
         return amplitudes if axis == -1 else amplitudes.transpose(axis, -1)
 
@@ -50,7 +55,8 @@ class WallTransform:
             return _along(amplitudes, self.matrix.T, axis)
         amplitudes = amplitudes if axis == -1 else amplitudes.transpose(axis, -1)
         paired = torch.view_as_complex(_pick(amplitudes, self.pair).unflatten(-1, (-1, 2)))
-        values = _pick(torch.fft.irfft(paired * self.untwiddle, self.points), self.unshuffle)
+        spectrum = torch.view_as_complex(torch.view_as_real(paired * self.untwiddle) * self.parts)
+        values = _pick(irfft(spectrum, [self.points], [-1]), self.unshuffle)
         values = values if self.signs is None else values * self.signs
         return values if axis == -1 else values.transpose(axis, -1)
 

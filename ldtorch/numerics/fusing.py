@@ -1,11 +1,16 @@
 """A function of tensors as one compiled kernel, where a compiler is at hand."""
 
-import warnings
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ldtorch.numerics.muting import muted
+
+# Tracing patches torch for the whole process.
+_TRACING = threading.Lock()
 
 
 class Fused:
@@ -30,8 +35,7 @@ class Fused:
 
         expected = self.function(*arguments)  # an error in the user's own function must reach the user
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with _TRACING, muted():
                 graph = make_fx(lambda *tensors: self.function(*tensors))(*arguments)
                 kernel = torch.compile(graph, dynamic=False, fullgraph=True)
                 found = kernel(*arguments)

@@ -12,6 +12,7 @@ from ldtorch.errors import InputError, PerformanceWarning
 from ldtorch.numerics.batching import Batched, modules_of, with_batch_axis
 from ldtorch.numerics.derivatives import pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.muting import muted
 
 _CUT_CURE = (
     "Keep to torch operations: return a tuple or torch.stack([...]) instead of torch.tensor([...]), use torch.sin "
@@ -172,8 +173,7 @@ def _refuse_cut_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tens
     point = (centre + 0.05 * offset.abs()).requires_grad_()
     t = t + 0.37  # off zero, where a forcing such as sin(t) would hide its term
     step = torch.finfo(centre.dtype).eps ** (1 / 3)
-    with torch.enable_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with torch.enable_grad(), muted():
         try:
             value = batched(t, *point.split(sizes)).reshape(-1)
             weights = fixed_normals(value.shape, centre) / value.detach().abs().clamp(min=1e-3 * _size(value))

@@ -1,7 +1,6 @@
 """A user's function of one state, probed and batched for a model. With a NumPy solver it may be in NumPy too."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.batching import Batched
+from ldtorch.numerics.muting import muted
 from ldtorch.numerics.probes import probe
 
 
@@ -21,8 +21,7 @@ def state_function(
     """`function`, which messages call `name`, as a function of `(t, x)` on flat states."""
     start = dynamics.unpack(dynamics.start)
     if dynamics.step is not None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted():
             with contextlib.suppress(InputError):
                 batched = probe(function, name, start, time_dependent=timed, differentiable=False)
                 if batched.vectorised:

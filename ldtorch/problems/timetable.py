@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.models.model import Dynamics
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.observables import Gauge
 
 Signal = Callable[[Tensor], Tensor]
@@ -50,7 +51,7 @@ class Timetable:
             return times
         numbers = torch.arange(steps + 1, dtype=torch.float64, device=times.device)
         places = _interpolate(nodes, times, numbers)  # in the given grid's own steps, which keeps its grading
-        demands = self._demands(places.diff() / steps).cumsum(0)
+        demands = running_sum(self._demands(places.diff() / steps))
         ends = (demands / demands[-1] * (steps - inner - 1)).round() + numbers[1 : inner + 2]
         ends = torch.cat([numbers[:1], ends])
         fitted = _interpolate(_interpolate(numbers, ends, places), numbers, times).to(times)

@@ -45,6 +45,7 @@ class SpectralSweeper:
         self.keeps_weights = self.uniform
         self._symbol: Tensor | None = None
         self._weights: dict[bool, list[Weights]] = {}
+        self._growth = 0.0
 
     @staticmethod
     def serves(stepper: Any) -> bool:
@@ -74,6 +75,8 @@ class SpectralSweeper:
         stiff = self.stepper.stiff
         if self._symbol is None or not torch.equal(self._symbol, stiff.stepping.symbol):
             self._symbol, self._weights = stiff.stepping.symbol.detach().clone(), {}
+            if len(stiff.stepping.basis.periodic) > 1:
+                self._growth = float(stiff.stepping.eigenvalues().detach().real.max() * self.times.diff().max())
         # Short waves that stay empty do not act on the rest, but they do have momenta of their own.
         return _SpectralSweep(self, pieces, stiff, stiff.terms if momenta else stiff.terms_from(start))
 
@@ -85,6 +88,13 @@ class SpectralSweeper:
         if adjoint not in self._weights:
             self._weights[adjoint] = list(self.tableau.weights_along(linear, self.times, self.uniform))
         return self._weights[adjoint][steps.start : steps.stop]
+
+    def is_cleaned(self, step: int) -> bool:
+        """Whether to drop, after this step, the part of the coefficients that belongs to no real field.
+
+        With several periodic axes, rounding leaves such a part. `N` never sees it, so nothing checks its growth by `L`.
+        """
+        return int((step + 1) * self._growth) > int(step * self._growth)
 
     def chunks(self, steps: range) -> Iterator[range]:
         """`steps` in parts that are batched together."""
@@ -137,8 +147,9 @@ class _SpectralSweep(Sweep):
                 total = term.deposit(values, total)
             return total
 
-        for weights in plan.weights(self.stiff, chunk, False):
+        for n, weights in zip(chunk, plan.weights(self.stiff, chunk, False), strict=True):
             state = plan.tableau.step(self.linear, weights, state, slope)
+            state = self.linear.basis.real_part(state) if plan.is_cleaned(n) else state
             states.append(state)
         return states
 
@@ -174,6 +185,7 @@ class _SpectralSweep(Sweep):
 
         for n, adjoints in zip(reversed(chunk), reversed(self.plan.weights(self.stiff, chunk, True)), strict=True):
             momentum = self.plan.tableau.step_back(self.linear, adjoints, momentum, pull)
+            momentum = self.linear.basis.dual.real_part(momentum) if self.plan.is_cleaned(n) else momentum
             momentum = momentum + kicks[n] if n in kicks else momentum
             momenta.append(momentum)
         return momenta, cotangents

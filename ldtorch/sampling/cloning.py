@@ -11,6 +11,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.instantons.noiseless import spread
 from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.numerics.repeatable import sum_by
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.sampling.merits import Merit, guided_merit, scored_merit, strengths_to_try
 from ldtorch.sampling.resampling import SCHEMES, Selection
@@ -106,7 +107,7 @@ class Cloning(SamplingMethod):
         pilot = Population(replace(task, kept=()), self, tilt, lambda n, swarm: merit(tried[rows, n], swarm), members)
         log_weights, origins, *_ = pilot.evolve(groups, Ranks(None, stream.device), stream, stream)
         shares = log_weights.view(len(tried), -1).softmax(1).nan_to_num()
-        families = shares.new_zeros(shares.numel()).index_add_(0, origins.flatten(), shares.flatten()).view_as(shares)
+        families = sum_by(origins.flatten(), shares.flatten(), shares.numel()).view_as(shares)
         # Few families survive any strong selection, so the evenness of the weights themselves breaks the ties.
         effective = (families.square().sum(1) * shares.square().sum(1).sqrt()).reciprocal().nan_to_num(posinf=0)
         return tried[effective.argmax() if effective.any() else -1]

@@ -13,6 +13,7 @@ from ldtorch.instantons.multiplier import Multiplier
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.search import Failure, Journal, Search
 from ldtorch.instantons.target import Target
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.pieces import resample
 from ldtorch.runtime.checkpoint import Checkpoint
@@ -95,7 +96,7 @@ def split_cost(problem: Discretisation, states: Tensor, controls: Tensor) -> tup
     """From the twin's `states` `(steps + 1, ..., width)`: those of a particle, and the running cost so far."""
     if not problem.dynamics.gaussian and problem.dynamics.controls:
         return states[..., :-1], states[..., -1]
-    running = controls.square().sum(-1).cumsum(0) * (float(problem.times[-1]) / max(problem.steps, 1) / 2)
+    running = running_sum(controls.square().sum(-1)) * (float(problem.times[-1]) / max(problem.steps, 1) / 2)
     return states, torch.cat([states.new_zeros(1, *states.shape[1:-1]), running])
 
 

@@ -21,7 +21,9 @@ from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solve import Solver
 from ldtorch.instantons.starts import Scope
 from ldtorch.numerics.batching import takes_time
+from ldtorch.numerics.muting import muted
 from ldtorch.numerics.probes import probe
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import Setting
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid, warn_of_pulses
@@ -152,8 +154,7 @@ class Planner:
     def _solve(self, guess: Any, starts: int | None) -> list[Instanton]:
         question = self.question
         guess, tried = (None, guess) if isinstance(guess, (list, tuple)) else (guess, starts)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # they speak of the action, which only guides here
+        with muted(AccuracyWarning):  # they speak of the action, which only guides here
             best = self.solver.solve(question.kind, question.level, guess, tried)
         limit = loss_of(best, question) + NEGLIGIBLE * self.chain.eps
         return [instanton for instanton in best.minimisers if loss_of(instanton, question) <= limit]
@@ -169,7 +170,7 @@ class Planner:
         rates = -modes.eigenvalues.real[modes.eigenvalues.real < -modes.margin]
         lengths = [_RELAXATIONS / float(rates.min())] if len(rates) else [-float(self.solver.coarsest[0].times[0])]
         for instanton in instantons:
-            spent = (instanton.grid.diff() * instanton.pieces.square().sum(-1) / 2).cumsum(0)
+            spent = running_sum(instanton.grid.diff() * instanton.pieces.square().sum(-1) / 2)
             lengths.append(-float(instanton.grid[(spent <= self.tolerance * self.chain.eps / 10).sum()]))
         return max(lengths)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.sampling.streams import Stream, taken
 
@@ -52,10 +53,10 @@ class Selection:
     def apply(self, rows: list[Tensor]) -> list[Tensor]:
         """The offspring's `rows`, from tensors with one row for each of this rank's particles, group after group."""
         below, rank = self._draw(), self.ranks.rank
-        edges = torch.nn.functional.pad(self._masses.cumsum(1), (1, 0))
+        edges = torch.nn.functional.pad(running_sum(self._masses, 1), (1, 0))
         edges = (edges / edges[:, -1:]).nan_to_num()
         low, high = edges[:, rank, None], edges[:, rank + 1, None]
-        shares = self.weights.cumsum(1)
+        shares = running_sum(self.weights, 1)
         shares = (shares / shares[:, -1:]).nan_to_num(1.0)
         marks = torch.where(shares < 1, torch.minimum(low + (high - low) * shares, high), high)
         offspring = torch.where(self.due, below(torch.cat([low, marks], 1)).diff(), 1)

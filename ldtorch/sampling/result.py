@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.numerics.arguments import to_tensor
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.chain import FAILURE_CURE
 from ldtorch.sampling.paths import Paths
@@ -100,7 +101,7 @@ class Estimate(Result):
     def cdf(self, times: Any) -> Tensor:
         """`P(τ ≤ t)` for a `FirstPassage`, at `times` of any shape up to the horizon."""
         counts, weights, _ = self._hits_by(times)
-        return self.value * torch.nn.functional.pad(weights.cumsum(0), (1, 0))[counts]
+        return self.value * torch.nn.functional.pad(running_sum(weights), (1, 0))[counts]
 
     def cdf_error(self, times: Any) -> Tensor:
         """The statistical error of `cdf`. It is NaN before the first hit, where the run cannot tell."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.instantons.noiseless import spread
 from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.numerics.repeatable import nth_least
 from ldtorch.sampling.draws.subsets import Pilot, Subsets
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.sampler import Passages
@@ -100,7 +101,7 @@ class Ladder(Sampler):
         retired, levels = _Retired(forest, log_weights), []
         for _ in range(self.settings.max_levels):
             best = forest.best.view(shape)
-            level = best.kthvalue(self.dropped, keepdim=True).values
+            level = nth_least(best, self.dropped)[:, None]
             # A group is done when most of it has hit, or when all of it ties and so has no survivor.
             dropped = (best <= level) & (best > level).any(1, keepdim=True)
             levels.append(float(level[dropped.any(1)].median()))

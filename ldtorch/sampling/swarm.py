@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.sampling.sampler import Task
 from ldtorch.sampling.streams import Stream, arranged
 
@@ -34,7 +35,7 @@ class Swarm:
         self.step, self.slots = 0, {step: slot for slot, step in enumerate(task.kept)}
         log_shares = task.times.new_zeros(1, dtype=torch.float64) if tilt is None else tilt.log_shares
         self.log_shares, self.log_ratios = log_shares, log_shares.new_zeros(len(log_shares), count)
-        self.labels = torch.bucketize(stream.uniforms(count, dtype=torch.float64), log_shares.exp().cumsum(0)[:-1])
+        self.labels = torch.bucketize(stream.uniforms(count, dtype=torch.float64), running_sum(log_shares.exp())[:-1])
         shifts = None if tilt is None or tilt.inputs is None else tilt.inputs[:, None]
         move = task.chain.begin(count, stream, None if shifts is None else self._own(shifts))
         if shifts is not None:

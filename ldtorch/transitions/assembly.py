@@ -9,6 +9,7 @@ from torch.nn.functional import normalize, pad
 
 from ldtorch.equilibria.search import FixedPoint
 from ldtorch.models.model import Dynamics
+from ldtorch.numerics.repeatable import running_integral, running_sum
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.frame import Frame
 from ldtorch.transitions.legs import Legs
@@ -54,7 +55,7 @@ def rows_in_arclength(frame: Frame, legs: Legs, count: int) -> Rows:
     surveys = [_survey(path, legs.joints[n : n + 2]) for n, path in enumerate(legs.paths)]
     totals = sum(measures[-1] for _, measures in surveys)
     marks = [(measures / totals).nan_to_num(0) @ measures.new_tensor(_BLEND) for _, measures in surveys]
-    reached = torch.stack([mark[-1] for mark in marks]).cumsum(0)
+    reached = running_sum(torch.stack([mark[-1] for mark in marks]))
     spare = max(count - 1 - len(marks), 0)
     joints = [0] + [n + 1 + round(spare * float(share / reached[-1])) for n, share in enumerate(reached)]
     parts, clock = [], 0.0
@@ -90,7 +91,7 @@ def _survey(path: Bundle, joints: list[FixedPoint | None]) -> tuple[Tensor, Tens
     lengths = y.diff(dim=0).norm(dim=-1)
     turning = pad(normalize(y.diff(dim=0), dim=-1).diff(dim=0).norm(dim=-1), (1, 0))
     steps = torch.stack([lengths, (lengths * turning).sqrt() + 0.01 * lengths, times.diff()], 1)
-    return times, pad(steps.cumsum(0), (0, 0, 1, 0))
+    return times, pad(running_sum(steps), (0, 0, 1, 0))
 
 
 def _in_model(frame: Frame, times: Tensor, y: Tensor, v: Tensor, theta: Tensor, fixed: dict[int, FixedPoint]) -> Rows:
@@ -106,14 +107,14 @@ def transition_fields(dynamics: Dynamics, rows: Rows, finite: bool) -> dict[str,
         power = power - dynamics.hamiltonian(rows.times, rows.states, rows.momenta)
     density = (length * power / speed).nan_to_num(0, 0, 0).clamp(min=0)
     evenly = torch.linspace(0, 1, len(speed), dtype=speed.dtype, device=speed.device)
-    arclength = pad(lengths.cumsum(0), (1, 0)) / lengths.cumsum(0)[-1] if length > 0 else evenly
+    arclength = pad(running_sum(lengths), (1, 0)) / running_sum(lengths)[-1] if length > 0 else evenly
     return {
         "path": dynamics.unpack(rows.states),
         "momentum": dynamics.unpack_momentum(rows.momenta),
         "times": rows.times,
         "arclength": arclength,
         "action_density": density,
-        "saddle": _top(rows.fixed, pad(torch.cumulative_trapezoid(density, arclength), (1, 0))),
+        "saddle": _top(rows.fixed, pad(running_integral(density, arclength), (1, 0))),
         "fixed_points": tuple(rows.fixed.values()),
         "fixed_rows": tuple(rows.fixed),
     }

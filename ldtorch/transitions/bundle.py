@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ldtorch.numerics.repeatable import running_sum, sum_by
 from ldtorch.transitions.elements import Basis, Rule, gauss_rule
 
 # No part of a piece is cut off that is a smaller share of it than this.
@@ -60,7 +61,7 @@ class Bundle:
 
     def total(self, values: Tensor) -> Tensor:
         """The sum of `values` `(pieces,)` over each path, `(count,)`."""
-        return values.new_zeros(self.count).index_add(0, self.owner, values)
+        return sum_by(self.owner, values, self.count)
 
     def greatest(self, values: Tensor) -> Tensor:
         """The greatest of non-negative `values` `(pieces,)` on each path."""
@@ -72,7 +73,7 @@ class Bundle:
 
     def beginnings(self) -> Tensor:
         """The time at which each piece begins."""
-        return self.table(self.durations).cumsum(1)[self.slots] - self.durations
+        return running_sum(self.table(self.durations), 1)[self.slots] - self.durations
 
     def times(self) -> Tensor:
         """The times of the Gauss points."""

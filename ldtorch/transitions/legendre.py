@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.numerics.derivatives import linearise, pull_back
+from ldtorch.numerics.repeatable import nth_least
 from ldtorch.numerics.tridiagonal import invert_definite, times_vector
 from ldtorch.transitions.frame import Frame
 
@@ -124,7 +125,7 @@ def ascend(frame: Frame, t: Tensor, y: Tensor, v: Tensor, theta: Tensor, slack: 
         increase = torch.where(definite & allowed, (step * (v - velocity)).sum(-1), torch.nan)
         if negligible is None:
             typical = (size + (v * times_vector(precision, v)).sum(-1).abs()).nan_to_num(0, 0)
-            negligible = frame.rounding * typical.kthvalue(math.ceil(_TYPICAL * len(typical))).values
+            negligible = frame.rounding * nth_least(typical, math.ceil(_TYPICAL * len(typical)))
         # What a small step leaves is third order in it.
         settled = increase <= frame.rounding**0.45 * size + negligible
         going = ~settled & (gain + increase).isfinite()

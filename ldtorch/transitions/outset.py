@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.search import FixedPoint
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.transitions.bundle import Bundle
 from ldtorch.transitions.elements import gauss_rule
 from ldtorch.transitions.frame import Frame
@@ -88,7 +89,7 @@ def geometric_times(frame: Frame, curves: Tensor, slowest: float = _SLOWEST) -> 
     mean = (speed * lengths).sum(1, keepdim=True) / lengths.sum(1, keepdim=True)
     spans = lengths / torch.maximum(speed, slowest * torch.where(mean > 0, mean, 1.0))
     spans = spans + 1e-6 * spans.mean(1, keepdim=True)  # a guess may repeat a point
-    return torch.nn.functional.pad(spans.cumsum(1), (1, 0))
+    return torch.nn.functional.pad(running_sum(spans, 1), (1, 0))
 
 
 def first_times(frame: Frame, curves: Tensor, start: FixedPoint | None, count: int) -> Tensor:
@@ -118,7 +119,7 @@ def first_bundle(curves: Tensor, times: Tensor, points: int, momenta: Tensor | N
     measures = [measure + 1e-9 * measures[-1] for measure in measures]
     blend = torch.stack([measure / measure.sum(1, keepdim=True) for measure in measures]).mean(0)
     marks = torch.linspace(0, 1, pieces + 1, dtype=curves.dtype, device=curves.device).expand(len(curves), -1)
-    edges = along(times[..., None], torch.nn.functional.pad(blend.cumsum(1), (1, 0)), marks)[..., 0]
+    edges = along(times[..., None], torch.nn.functional.pad(running_sum(blend, 1), (1, 0)), marks)[..., 0]
 
     def sampled(values: Tensor, nodes: Tensor) -> Tensor:
         moments = torch.lerp(edges[:, :-1, None], edges[:, 1:, None], nodes).flatten(1)
@@ -143,6 +144,6 @@ def along(values: Tensor, marks: Tensor, wanted: Tensor) -> Tensor:
 def respaced(curve: Tensor, count: int) -> Tensor:
     """`count` points at equal distances along the `curve` `(n, size)`."""
     lengths = curve.diff(dim=0).norm(dim=-1)
-    marks = torch.nn.functional.pad((lengths + 1e-6 * lengths.mean()).cumsum(0), (1, 0))
+    marks = torch.nn.functional.pad(running_sum(lengths + 1e-6 * lengths.mean()), (1, 0))
     wanted = marks[-1] * torch.linspace(0, 1, count, dtype=curve.dtype, device=curve.device)
     return torch.cat([curve[:1], along(curve[None], marks[None], wanted[None])[0, 1:-1], curve[-1:]])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.search import FixedPoint
+from ldtorch.numerics.repeatable import sum_by
 from ldtorch.transitions.action import Action, Priced
 from ldtorch.transitions.bundle import Bundle
 
@@ -84,7 +85,7 @@ def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor, 
     bottom = (candidates == least(candidates)) & candidates.isfinite() & climbs
     near = deep & (speed <= _DEPTH * least(torch.where(bottom, speed, torch.inf)))
     spans = (bundle.durations[:, None] * bundle.rule.weights).flatten()
-    return (torch.zeros_like(spans).index_add(0, valley, spans * near)[valley] * bottom).view_as(drift)
+    return (sum_by(valley, spans * near, len(spans))[valley] * bottom).view_as(drift)
 
 
 def geometric_stretch(action: Action, priced: Priced) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.errors import InputError
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.transitions.assembly import DEFAULT_ROWS, Rows
 from ldtorch.transitions.atlas import draw_atlas
 from ldtorch.transitions.basins import is_first
@@ -186,7 +187,7 @@ def _rows(passage: Passage, request: Request, climb: _Climb) -> Rows:
     frame, curve, top, count = passage.frame, climb.curve, climb.top, request.points or DEFAULT_ROWS
     t = curve.new_zeros(())
     speeds = frame.drift(t, (curve[1:] + curve[:-1]) / 2).norm(dim=-1)
-    times = pad((curve.diff(dim=0).norm(dim=-1) / speeds).cumsum(0), (1, 0))
+    times = pad(running_sum(curve.diff(dim=0).norm(dim=-1) / speeds), (1, 0))
     kept = torch.linspace(0, len(curve) - 1, count, device=curve.device).round().long()
     fixed = {row: point for row, point in zip((0, count - 1), request.rests, strict=True) if point is not None}
     if climb.saddle is not None and count > 2:

@@ -63,6 +63,8 @@ class Lockstep:
     @torch.no_grad()
     def solve(self, indices: list[int]) -> dict[int, Instanton]:
         """The instantons, with no graph, of those `indices` that it can vouch for."""
+        method = self.solver.method
+        assert isinstance(method, LBFGS)
         item = torch.tensor(indices, device=self.items.levels.device)
         if (first := self._first_grid(self.items.flat_starts().detach()[item])) is None:
             return {}
@@ -74,7 +76,7 @@ class Lockstep:
         aim = replace(aim, level=aim.level.masked_fill(is_free[:, None], 0))
         is_tilted = is_free | (self.items.kind == "multiplier")
         for kind, rows in ((Tilted, is_tilted), (Constrained, ~is_tilted)):
-            losses = kind(sweeps, self._count, min(_ROUNDS, self.solver.method.max_iterations))
+            losses = kind(sweeps, self._count, min(_ROUNDS, method.max_iterations), method.history)
             rows = rows & rest.jacobian.isfinite().all((1, 2))
             for points in self._coarse_minima(losses, rest[rows], aim[rows]):
                 for finished in refine(losses, points, self.solver.rtol):

@@ -19,7 +19,6 @@ from ldtorch.numerics.rows import Rows, combine, dot
 _PATH_ITERATIONS = 6
 # A point's path, and its distance from the surface, may be off by this share of the gradient that is left.
 _SLACK = 0.05
-_HISTORY = 12
 
 
 @dataclass(frozen=True)
@@ -49,11 +48,15 @@ class Iterates(Points):
 
 @dataclass(frozen=True)
 class Losses(ABC):
-    """A loss on one grid. `report` is told of each round of a descent, and `rounds` bounds their number."""
+    """A loss on one grid.
+
+    `report` is told of each round of a descent, `rounds` bounds their number, and each row remembers `history` of them.
+    """
 
     sweeps: Sweeps
     report: Callable[[Iterates], None]
     rounds: int
+    history: int
 
     @abstractmethod
     def _multiplier(self, sample: Samples, aim: Aims) -> Tensor: ...
@@ -102,7 +105,7 @@ class Losses(ABC):
 
     def minimise(self, points: Iterates, rounds: int | None = None) -> Iterates:
         """Descend until each row has met its tolerance or stalled, or the rounds are spent."""
-        descent = lbfgs(self.trial, points, self._reach(points), _HISTORY)
+        descent = lbfgs(self.trial, points, self._reach(points), self.history)
         for points in islice(descent, min(self.rounds, rounds or self.rounds)):
             self.report(points)
         return points

@@ -59,7 +59,7 @@ def _surrogate(sweeps: Sweeps, items: Items, rows: Tensor, instantons: list[Inst
     if items.kind != "multiplier":
         return _loss(sweeps, here, starts, multipliers) + dot(multipliers, levels)
     with torch.no_grad():
-        losses = Tilted(sweeps, lambda _: None, 0)
+        losses = Tilted(sweeps, lambda _: None, rounds=0, history=0)
         hessian = losses.hessian(losses.at(here, Aims(rows, multipliers, here.value, here.cost)))
         response = solve_symmetric(hessian, here.cost_gradient, response_accuracy(here.x), RESPONSE_PRODUCTS)
         step = response_step(here.x, response)

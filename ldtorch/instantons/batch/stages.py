@@ -44,7 +44,7 @@ def towards_targets(losses: Losses, here: Samples, aim: Aims) -> Iterates:
 def towards_multipliers(losses: Tilted, here: Samples, aim: Aims) -> Iterates:
     """The minima that are continued from λ = 0. A row whose branch seems to end has an infinite loss."""
     reached, rise = torch.zeros_like(here.cost), torch.ones_like(here.cost)
-    convex = _Convex(losses.sweeps, losses.report, losses.rounds)
+    convex = _Convex(losses.sweeps, losses.report, losses.rounds, losses.history)
     for _ in range(_STAGES):
         rows = (reached < 1).nonzero()[:, 0]
         if not len(rows):

@@ -17,6 +17,7 @@ from ldtorch.models.laws.law import Law, invert, require_unit_noise
 from ldtorch.models.laws.quantiles import Quantile
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.exponentials import phi_functions
+from ldtorch.numerics.poisson import poisson
 
 # Below 1, where the closed forms of the uniform law cancel, this many terms of sinh's series reach rounding.
 _SINH_TERMS = 9
@@ -187,7 +188,7 @@ class Poisson(Family):
         return (self.form * tilt.expm1()).sum(-1)
 
     def draw(self, tilt: Tensor, eps: float, generator: torch.Generator) -> Tensor:
-        return eps * torch.poisson(self.form * tilt.exp() / eps, generator)
+        return eps * poisson(self.form * tilt.exp() / eps, generator)
 
     def from_normals(self, normals: Tensor, eps: float) -> Tensor:
         return self._scaled_quantile(quantiles.poisson, normals, eps)
@@ -215,7 +216,9 @@ class Bernoulli(Family):
         require_unit_noise(eps, "a Bernoulli law")
 
     def draw(self, tilt: Tensor, eps: float, generator: torch.Generator) -> Tensor:
-        return torch.bernoulli((self.form + tilt).sigmoid(), generator=generator)
+        # On CUDA, torch.bernoulli compares with a float32 uniform, which misses a tiny chance.
+        uniforms = torch.rand(tilt.shape, generator=generator, dtype=torch.float64, device=tilt.device)
+        return (uniforms < (self.form + tilt).sigmoid()).to(tilt)
 
     def from_normals(self, normals: Tensor, eps: float) -> Tensor:
         return (torch.special.log_ndtr(-normals) < logsigmoid(self.form)).to(normals)

@@ -17,6 +17,8 @@ from ldtorch.models.laws.normal import CorrelatedNormals, Normals
 from ldtorch.models.laws.quantiles import Mapped, Quantile
 from ldtorch.numerics.arguments import placement
 
+# Older versions of torch lack this law, and then nothing is an instance of it.
+_GeneralizedPareto: Any = getattr(D, "GeneralizedPareto", type("Absent", (), {}))
 _HEAVY = (D.Cauchy, D.HalfCauchy, D.StudentT, D.LogNormal, D.Pareto, D.FisherSnedecor, D.InverseGamma)
 _NESTED = (D.Distribution, D.Transform, D.constraints.Constraint)
 
@@ -156,7 +158,7 @@ def _random(value: Tensor, logarithm: Tensor, law: D.Distribution) -> Tensor:
 def _no_cramer_rate(law: D.Distribution) -> str:
     name = type(law).__name__
     is_stretched = isinstance(law, D.Weibull) and bool((law.concentration < 1).any())
-    is_power = isinstance(law, D.GeneralizedPareto) and bool((law.concentration > 0).any())
+    is_power = isinstance(law, _GeneralizedPareto) and bool((law.concentration > 0).any())
     if isinstance(law, _HEAVY) or is_stretched or is_power:
         return (
             f"This {name} has a heavy tail: E exp(ηθ) is infinite for every η > 0, so it has no Cramér rate. "
@@ -219,7 +221,7 @@ def _known_quantile(law: D.Distribution) -> Quantile | None:
             return located(quantiles.cauchy)
         case D.Gumbel():
             return located(lambda v: -(-log_ndtr(v)).log())
-        case D.GeneralizedPareto():
+        case _GeneralizedPareto():
             return located(lambda v: quantiles.generalised_pareto(v, flat("concentration")))
         case D.Uniform():
             return lambda v: quantiles.uniform(v, flat("low"), flat("high"))

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.repeatable import running_log_sum, running_sum
 from ldtorch.runtime.memory import require_memory
 
 # The table reaches about this many standard deviations, where probabilities leave float64.
@@ -93,7 +94,7 @@ def _mesh(log_density: Callable[[Tensor], Tensor], centre: Tensor, width: Tensor
 
 def _even_along(nodes: Tensor, lengths: Tensor, count: int) -> Tensor:
     """`count` points in each column that divide the `lengths` of its cells evenly."""
-    ends = lengths.cumsum(0)
+    ends = running_sum(lengths)
     margin = 1e-9  # keeps the first and last points out of cells of no length
     wanted = torch.linspace(margin, 1 - margin, count, dtype=ends.dtype, device=ends.device)[:, None] * ends[-1]
     cell = torch.searchsorted(ends.T.contiguous(), wanted.T.contiguous()).T
@@ -114,7 +115,7 @@ def _integrate(log_density: Callable[[Tensor], Tensor], y: Tensor) -> _Table:
     first, last = (heights[end][None] - decay[end].abs().clamp(min=1e-30).log() for end in (0, -1))
     masses = torch.cat([first, cells, last])
     total = masses.logsumexp(0)
-    below, above = masses[:-1].logcumsumexp(0) - total, masses[1:].flip(0).logcumsumexp(0).flip(0) - total
+    below, above = running_log_sum(masses[:-1]) - total, running_log_sum(masses[1:].flip(0)).flip(0) - total
     is_lower = below < above
     score = _normal_score(torch.where(is_lower, below, above))
     v = torch.where(is_lower, score, -score)
@@ -144,9 +145,7 @@ def _interpolate(table: _Table, columns: Tensor, v: Tensor) -> Tensor:
     for power in reversed(range(_CELLS.bit_length())):  # a bisection in each coordinate's own column
         higher = (low + 2**power).clamp(max=_CELLS - 1)
         low = torch.where(nodes.take(higher * tables + columns) <= inside, higher, low)
-    (v0, y0, s0, b0), (v1, y1, s1, b1) = (
-        [column.take((low + n) * tables + columns) for column in table[:4]] for n in (0, 1)
-    )
+    (v0, y0, s0, b0), (v1, y1, s1, b1) = ([column[low + n, columns] for column in table[:4]] for n in (0, 1))
     h = v1 - v0
     t = (inside - v0) / h
     y = y0 + _hermite(t, 0, h * s0, h * h * b0) + _hermite(1 - t, y1 - y0, -h * s1, h * h * b1)

@@ -12,6 +12,7 @@ from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Model
 from ldtorch.models.simulator import Simulator
 from ldtorch.numerics.arguments import placement
+from ldtorch.numerics.muting import muted
 from ldtorch.problems.problem import Problem, Setting
 
 _MOST_COORDINATES = 32
@@ -41,8 +42,7 @@ def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
 
 
 def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[InputError]) -> Setting | None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with muted():
         try:
             setting = Problem(model, f, start, 1.0).bind(differentiable=False)
             t, _, u = setting.dynamics.sample_points()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
+from ldtorch.numerics.repeatable import median
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.averages.colony import Colony
 from ldtorch.sampling.averages.trial import Trial
@@ -145,7 +146,7 @@ class Pilot:
         x, t = states.flatten(0, 1), states.new_zeros(())
         errors = self.chain.step_error(t, dt, x).norm(dim=-1)
         lengths = (self.chain.advance(t, dt, self.chain.place(x), self.stream).particles[:, :-1] - x).norm(dim=-1)
-        error, length = (each.view(len(states), -1).nanmedian(1).values for each in (errors, lengths))
+        error, length = (median(each.view(len(states), -1), 1) for each in (errors, lengths))
         return bool((error > _STEP_TOLERANCE * length).any())
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
+from ldtorch.numerics.repeatable import nth_least
 from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.sampler import Sampler, Task
 from ldtorch.sampling.scores import Score
@@ -170,7 +171,7 @@ class Pilot:
 
 def _next_level(scores: Tensor) -> float:
     """The score that one draw in `_CHAIN` reaches. If that is also the lowest, the next above it, if there is one."""
-    level = scores.kthvalue(len(scores) - len(scores) // _CHAIN + 1).values
+    level = nth_least(scores, len(scores) - len(scores) // _CHAIN + 1)
     higher = scores[scores > scores.min()]
     return float(torch.maximum(level, higher.min()) if len(higher) else level)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.sampling.jumps.lattice import LatticeChain
 from ldtorch.sampling.streams import Stream
 
@@ -66,7 +67,7 @@ class Rounds:
     def _cumulative(self, rates: Tensor, walkers: Walkers) -> Tensor:
         self.lowest = torch.fmin(self.lowest, rates.amin(1))
         if not self.chain.has_few_reactions:
-            return (rates if walkers.factors is None else rates * walkers.factors).T.cumsum(1).T
+            return running_sum((rates if walkers.factors is None else rates * walkers.factors).T, 1).T
         cumulative = rates.clone() if walkers.factors is None else rates * walkers.factors
         rows = cumulative.unbind()
         for before, row in zip(rows, rows[1:], strict=False):  # torch.cumsum does not vectorise over the other axis

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
 from ldtorch.models.model import Dynamics
+from ldtorch.numerics.poisson import poisson
 from ldtorch.problems.observables import Gauge
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.chain import Move
@@ -46,7 +47,7 @@ class LeapingChain(LatticeChain):
         exposure = self.rates(t, counts).clamp(min=0) * (dt * self.volume)
         means = exposure if tilt is None else exposure * tilt.T.double().exp()
         drawable = means.nan_to_num(0).clamp(max=_MOST_FIRINGS)
-        firings = torch.poisson(drawable, generator=stream.generator) + means * 0  # NaN stays NaN
+        firings = poisson(drawable, stream.generator) + means * 0  # NaN stays NaN
         counts = torch.addmm(counts, self.jumps.T, firings)
         after = self.states(counts)
         strayed = (counts < self._floors).any(0) | ~self.dynamics.admissible(t + dt, after)

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.sampling.jumps.events import Walkers, draw_events
 from ldtorch.sampling.jumps.lattice import LatticeChain
 from ldtorch.sampling.streams import Stream
@@ -46,7 +47,7 @@ class Table:
         depth = (len(rates) - 1).bit_length()
         last = torch.arange(2**depth, device=low.device).clamp(max=len(rates) - 1)
         self._moves = moves.T[:, last].int().flatten()
-        shares = (rates.T.cumsum(1) / self.total[:, None]).nan_to_num(0)[:, last]
+        shares = (running_sum(rates.T, 1) / self.total[:, None]).nan_to_num(0)[:, last]
         marks = (shares * 2**32 - 2**31).round().clamp(-(2**31), 2**31 - 1).int()
         self._levels = [marks[:, 2**height - 1 :: 2 ** (height + 1)].flatten() for height in reversed(range(depth))]
 

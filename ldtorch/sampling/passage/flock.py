@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.repeatable import sum_by
 from ldtorch.sampling.passage.chain import Leg, StoppingChain
 from ldtorch.sampling.passage.strata import stratify
 from ldtorch.sampling.streams import Stream, arranged, taken
@@ -61,7 +62,7 @@ class Flock:
     @property
     def running(self) -> Tensor:
         """The weight that is still under way in each group."""
-        return torch.zeros_like(self.arrived).index_add_(0, self.origins // self.members, self.weights)
+        return sum_by(self.origins // self.members, self.weights, self.groups)
 
     def advance(self, t: float, dt: float, steps: int, is_over: Callable[[], bool] = bool) -> None:
         """Take `steps` steps from the time `t`, or fewer if none is left running or the run `is_over`."""
@@ -103,7 +104,7 @@ class Flock:
         if len(rows) or not self._marked:
             arrived = Arrived(leg.marks[leg.reached], self.weights[rows], self.origins[rows], self.history[rows])
             self._marked.append(arrived)
-            self.arrived.index_add_(0, arrived.origins // self.members, arrived.weights)
+            self.arrived += sum_by(arrived.origins // self.members, arrived.weights, self.groups)
         # Zero times a state is zero only while it is finite.
         going = ((self.x * 0).sum(-1) == 0).index_fill_(0, leg.stopped, False).nonzero()[:, 0]
         if len(going) < len(self.x):

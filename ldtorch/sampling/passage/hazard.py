@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
+from ldtorch.numerics.repeatable import sum_by
 from ldtorch.sampling.groups import Batch, standard_error
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.flock import Arrived, Flock, Function
@@ -111,7 +112,7 @@ class Hazard:
         return arrived, self._by_group(flock, arrived, spent) + flock.running * (steps * self.dt)
 
     def _by_group(self, flock: Flock, arrived: Arrived, values: Tensor) -> Tensor:
-        return values.new_zeros(flock.groups).index_add_(0, arrived.origins // self.members, values)
+        return sum_by(arrived.origins // self.members, values, flock.groups)
 
 
 class MeanTime(NamedTuple):

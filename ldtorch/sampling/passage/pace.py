@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.models.model import Dynamics
+from ldtorch.numerics.repeatable import median
 from ldtorch.problems.observables import Gauge
 from ldtorch.sampling.choice import LEAST_STEPS, choose_chain, longest_passing, resolving_step, resolving_steps
 from ldtorch.sampling.passage.bridges import BridgedChain
@@ -72,7 +73,7 @@ def _striding_step(chain: StoppingChain) -> float:
         for t in times[:-1]:
             path.append(chain.free.advance(t, dt, path[-1], stream).particles)
         gaps = torch.stack([barrier.gap(times[:, None], torch.stack(path)) for barrier in chain.barriers])
-        strides = gaps.diff(dim=1).square().nan_to_num(math.inf).mean(1).median(1).values.sqrt()
+        strides = median(gaps.diff(dim=1).square().nan_to_num(math.inf).mean(1), 1).sqrt()
         return bool((_STRIDES * strides < distances).any())
 
     return longest_passing(is_short)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.repeatable import running_sum
 from ldtorch.sampling.streams import Stream
 
 # The strata reach only as deep as leaves this many of them to each factor e, and never to where float64 ends.
@@ -42,7 +43,7 @@ def stratify(scores: Tensor, weights: Tensor, arrived: Tensor, stream: Stream) -
     """
     groups, members = weights.shape
     order = _falling_order(scores)
-    tails = weights.gather(1, order).cumsum(1)
+    tails = running_sum(weights.gather(1, order), 1)
     total = tails[:, -1:]
     floor = torch.maximum(arrived, tails[:, :1]).clamp(min=total * math.exp(-min(members / _LEAST_DENSITY, _DEEPEST)))
     positions = (tails / floor).log1p_()

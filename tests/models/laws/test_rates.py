@@ -122,13 +122,14 @@ MAPPED = [
     (D.Gumbel(t(1), 2), stats.gumbel_r(1, 2)),
     (D.Weibull(t(2), 0.5), stats.weibull_min(0.5, scale=2)),
     (D.Pareto(t(2), 3), stats.pareto(3, scale=2)),
-    (D.GeneralizedPareto(t(0), t(1), t(0.3)), stats.genpareto(0.3)),
     (D.LogNormal(t(0), 2), stats.lognorm(2)),
     (D.Laplace(t(1), 2), stats.laplace(1, 2)),
     (D.Uniform(t(0), 2), stats.uniform(0, 2)),
     (Rayleigh(), stats.rayleigh()),
     (Logistic(t(1e6), t(1e-2)), stats.logistic(1e6, 1e-2)),
 ]
+if hasattr(D, "GeneralizedPareto"):
+    MAPPED.append((D.GeneralizedPareto(t(0), t(1), t(0.3)), stats.genpareto(0.3)))
 
 
 @pytest.mark.parametrize(("distribution", "reference"), MAPPED, ids=lambda law: type(law).__name__)
