@@ -10,7 +10,7 @@ import ldtorch as ld
 
 def main() -> None:
     quick = {"points": 80, "steps": 64, "target": -0.5, "horizons": [10.0, math.inf], "gradients": [-0.1], "rtol": 1e-3}
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "burgers",
         __doc__,
         quick,

@@ -7,7 +7,7 @@ import ldtorch as ld
 
 def main() -> None:
     quick = {"points": 64, "rtol": 1e-3}
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "burgers_huxley", __doc__, quick, points=256, slices=100, alpha=0.25, kappa=0.01, rtol=1e-5
     )
     model = ld.examples.burgers_huxley(points=study.points, alpha=study.alpha, kappa=study.kappa)

@@ -12,7 +12,9 @@ BLOCKED = [0.732, -0.817, -1.256, -0.103, 0.264, 0.291]
 
 
 def main() -> None:
-    study = ld.examples.Study("charney_devore", __doc__, {"rtol": 0.2, "starts": 1}, gamma=1.0, rtol=1e-5, starts=3)
+    study = ld.examples.Study.once(
+        "charney_devore", __doc__, {"rtol": 0.2, "starts": 1}, gamma=1.0, rtol=1e-5, starts=3
+    )
     model = ld.examples.charney_devore(gamma=study.gamma)
     zonal, blocked = (point.state for point in ld.find_fixed_points(model, guesses=study.tensor([ZONAL, BLOCKED])))
     x, y = torch.meshgrid(torch.linspace(0, 2 * math.pi, 60), torch.linspace(0, math.pi / 2, 30), indexing="ij")

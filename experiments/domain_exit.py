@@ -22,7 +22,7 @@ def domain(state: Tensor) -> Tensor:
 
 def main() -> None:
     quick = {"eps": [0.2], "samples": 1024, "steps": 10, "rtol": 1e-3}
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "domain_exit", __doc__, quick, eps=[0.2, 0.1, 0.06, 0.04], samples=32_768, steps=50, rtol=1e-5
     )
     model, rest, eps = ld.SDE(drift), study.tensor([0.0, 0.0]), study.tensor(study.eps)

@@ -55,7 +55,7 @@ def train(study: ld.examples.Study, controller: Controller, problem: ld.Problem)
 def main() -> None:
     quick = {"epochs": 3, "rate": 0.15, "samples": 500}
     defaults = {"level": 0.35, "eps": 0.004, "budget": 0.15, "epochs": 40, "rate": 0.05, "samples": 20_000}
-    study = ld.examples.Study("feedback_control", __doc__, quick, **defaults)
+    study = ld.examples.Study.once("feedback_control", __doc__, quick, **defaults)
     free = ld.examples.lotka_volterra_problem(steps=200)
     free = replace(free, start=study.tensor(free.start))
     prey, predators = torch.linspace(0.02, study.level, 12), torch.linspace(0.1, 0.7, 12)

@@ -21,7 +21,7 @@ def heights(problem: ld.Problem, study: ld.examples.Study) -> tuple[torch.Tensor
 def main() -> None:
     quick = {"resolution": 15, "horizon": 1.0, "rtol": 1e-3}
     defaults = {"multiplier": 1.0, "variance": 2.0, "horizon": 5.0, "resolution": 120, "rtol": 1e-6}
-    study = ld.examples.Study("fitzhugh_nagumo", __doc__, quick, **defaults)
+    study = ld.examples.Study.once("fitzhugh_nagumo", __doc__, quick, **defaults)
     problem = ld.examples.fitzhugh_nagumo_problem(horizon=study.horizon, variance=study.tensor(study.variance))
     rtol = max(study.rtol, 1e3 * torch.finfo(study.dtype).eps)
     spike = ld.find_instanton(problem, multiplier=study.multiplier, rtol=rtol, **study.tracked("instanton"))

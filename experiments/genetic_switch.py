@@ -10,7 +10,7 @@ import ldtorch as ld
 
 
 def main() -> None:
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "genetic_switch", __doc__, quick={"rtol": 1e-3}, production_a=156.0, production_b=30.0, rtol=1e-6
     )
     network = ld.examples.genetic_switch(production_a=study.production_a, production_b=study.production_b)

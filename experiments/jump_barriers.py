@@ -9,7 +9,7 @@ import ldtorch as ld
 
 
 def main() -> None:
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "jump_barriers",
         __doc__,
         quick={"populations": [6, 9, 12], "samples": 200, "points": 3},

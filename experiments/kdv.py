@@ -10,7 +10,7 @@ import ldtorch as ld
 
 def main() -> None:
     quick = {"points": 64, "target": 0.06, "curve_points": 2, "rtol": 1e-3}
-    study = ld.examples.Study("kdv", __doc__, quick, points=256, target=0.19841, curve_points=14, rtol=1e-6)
+    study = ld.examples.Study.once("kdv", __doc__, quick, points=256, target=0.19841, curve_points=14, rtol=1e-6)
     problem = ld.examples.kdv_problem(points=study.points)
     problem, grid = replace(problem, start=study.tensor(problem.start)), problem.model.grid
     targets = study.target * torch.arange(1, study.curve_points + 1).double() / study.curve_points

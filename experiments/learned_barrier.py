@@ -51,7 +51,7 @@ def fit(study: ld.examples.Study, network: NeuralSDE, states: Tensor, dt: float)
 
 def main() -> None:
     quick = {"paths": 60, "epochs": 2, "points": 3}
-    study = ld.examples.Study("learned_barrier", __doc__, quick, eps=0.25, paths=400, epochs=4, width=12, points=9)
+    study = ld.examples.Study.once("learned_barrier", __doc__, quick, eps=0.25, paths=400, epochs=4, width=12, points=9)
     truth, dt, horizon = ld.SDE(true_drift), 0.02, 10.0
     runs = [
         ld.simulate(

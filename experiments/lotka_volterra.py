@@ -9,7 +9,7 @@ import ldtorch as ld
 
 
 def main() -> None:
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "lotka_volterra", __doc__, quick={"curve_points": 3}, target=0.35, horizons=[1.0, 10.0], curve_points=12
     )
     figure, ((plane, path), (curve, control)) = pyplot.subplots(2, 2, figsize=(10, 7.5), layout="constrained")

@@ -33,7 +33,7 @@ def draw(ax: Axes, result: ld.Estimate, instanton: ld.Instanton, title: str) -> 
 
 def main() -> None:
     group = ld.torchrun_group()
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "lotka_volterra_paths",
         __doc__,
         quick={"samples": 2000, "guided_samples": 500, "dt": 0.05, "horizons": [1.0], "eps": [0.02]},

@@ -7,7 +7,7 @@ import ldtorch as ld
 
 
 def main() -> None:
-    study = ld.examples.Study("maier_stein", __doc__, {"points": 8, "rtol": 1e-3}, beta=10.0, points=40, rtol=1e-6)
+    study = ld.examples.Study.once("maier_stein", __doc__, {"points": 8, "rtol": 1e-3}, beta=10.0, points=40, rtol=1e-6)
     model = ld.examples.maier_stein(beta=study.beta)
     bounds = study.tensor([(-1.4, 1.4), (-0.6, 0.6)])
     attractors = [point for point in ld.find_fixed_points(model, bounds=bounds) if point.stable]

@@ -9,7 +9,7 @@ import ldtorch as ld
 
 def main() -> None:
     quick = {"points": [24], "target": 1.0, "rtol": 1e-2}
-    study = ld.examples.Study("navier_stokes_2d", __doc__, quick, points=[64, 128], target=10.0, rtol=1e-4)
+    study = ld.examples.Study.once("navier_stokes_2d", __doc__, quick, points=[64, 128], target=10.0, rtol=1e-4)
     instanton = None
     for points in study.points:
         problem = ld.examples.navier_stokes_2d_problem(points=points)

@@ -33,7 +33,7 @@ def legacy_stepper(ramp: float, noise: float) -> Callable[..., np.ndarray]:
 
 def main() -> None:
     quick = {"samples": 4000, "plain": 4000, "dt": 0.05, "rises": [0.4]}
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "ocean_tipping", __doc__, quick, samples=30_000, plain=100_000, dt=0.02, rises=[0.1, 0.15, 0.2], noise=0.06,
         years=2000.0
     )  # fmt: skip

@@ -11,7 +11,7 @@ import ldtorch as ld
 
 def main() -> None:
     quick = {"points": 24, "horizon": 1.0, "rise": 0.2, "rtol": 1e-3}
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "reaction_diffusion", __doc__, quick, points=64, a=2.0, b=2.5, horizon=math.inf, rise=2.0, rtol=1e-4
     )
     grid = ld.Grid(study.points, length=12.0, boundary="neumann", dtype=study.dtype, device=study.device)

@@ -20,7 +20,7 @@ PUBLISHED = [0.1487, 0.1590, 0.1685, 0.1729, 0.1849, 0.1816, 0.1836, 0.1928, 0.1
 def main() -> None:
     group = ld.torchrun_group()
     quick = {"eps": [0.5], "experiments": 4, "steps": 200}
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "sir_errors", __doc__, quick, eps=NOISE_LEVELS, experiments=1000, particles=1000, steps=1000, threshold=0.2
     )
     problem = ld.examples.sir_problem(steps=study.steps)

@@ -9,7 +9,7 @@ import ldtorch as ld
 
 
 def main() -> None:
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "tail_curves",
         __doc__,
         quick={"thresholds": 2, "sampled": 1, "samples": 300, "points": 16, "wave": 0.02, "rtol": 1e-3},

@@ -13,7 +13,7 @@ STEP, LOOKS_A_TIME = 0.02, 2
 
 
 def main() -> None:
-    study = ld.examples.Study(
+    study = ld.examples.Study.once(
         "waiting_times", __doc__, quick={"samples": 400, "horizon": 20.0, "depths": [3.0]}, samples=6000, horizon=100.0,
         depths=[3.0, 4.0, 5.0, 6.0], beta=10.0
     )  # fmt: skip

@@ -30,7 +30,7 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.models.spectral_term import SpectralTerm
     from ldtorch.problems.observables import FirstPassage, NoiseIntegral, TimeIntegral, TimeMaximum, TimeMinimum
     from ldtorch.problems.problem import Problem
-    from ldtorch.runtime.ranks import torchrun_group
+    from ldtorch.runtime.job import torchrun_group
     from ldtorch.runtime.storage import load, save
     from ldtorch.sampling.auto import AutoSampling
     from ldtorch.sampling.averages.result import SCGF

@@ -15,6 +15,7 @@ from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, one_of, placement, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
@@ -84,8 +85,8 @@ def find_fixed_points(
     require_autonomous(dynamics, "fixed points")
     scale = state_sizes(dynamics, states) if box is None else states.abs().amax(0)
     with (
-        Progress("fixed points", progress, callback) as bar,
-        Checkpoint(checkpoint, lambda: {"model": dynamics.fingerprint(), name: states}) as saved,
+        Checkpoint(checkpoint, lambda: {"model": dynamics.fingerprint(), name: states}, trail_of(dynamics)) as saved,
+        Progress("fixed points", progress, callback, pause=saved.poll) as bar,
     ):
         roots = _roots_from(dynamics, states, scale, bar, saved)
     distinct = _distinct(dynamics, roots, scale, box)
@@ -158,8 +159,9 @@ def _roots_from(dynamics: Dynamics, states: Tensor, scale: Tensor, bar: Progress
         for roots, found, moving in newton_iterates(dynamics, chunk, scale):  # noqa: B007 - the last is the answer
             bar.report(found=sum(map(len, done)) + int(found.sum()), moving=moving)
         done.append(roots[found])
+        saved.visit(0.0, torch.cat([done[-1], chunk]))
         saved.offer(lambda: done)
-    saved.write(done)
+    saved.write(lambda: done)
     return torch.cat(done)
 
 

@@ -2,14 +2,18 @@
 
 import argparse
 import json
+import os
+import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ldtorch.runtime.progress import Callback, is_first_rank
+from ldtorch.runtime.job import copies, has_joined, is_first_rank
+from ldtorch.runtime.progress import Callback
+from ldtorch.runtime.ranks import Ranks
 from ldtorch.runtime.storage import save
 
 
@@ -28,6 +32,8 @@ class Study:
         if parser.parse_args().quick:
             parser.set_defaults(**(quick or {}))
         self.settings = vars(parser.parse_args())
+        # Slurm starts a requeued job with the same flags, and it must not delete its own checkpoints.
+        self.settings["resume"] |= int(os.environ.get("SLURM_RESTART_COUNT") or 0) > 0
         self.out = Path(self.settings["out"])
         self.device = torch.device(self.settings["device"])
         self.dtype: torch.dtype = getattr(torch, self.settings["dtype"])
@@ -38,8 +44,20 @@ class Study:
             if not self.settings["resume"]:
                 for stale in (self.out / "log.jsonl", *self.out.glob("checkpoints/*.checkpoint*")):
                     stale.unlink(missing_ok=True)
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            torch.distributed.barrier()  # no rank may read a checkpoint that the first is about to delete
+        if has_joined():  # no rank may read a checkpoint that the first is about to delete
+            Ranks(torch.distributed.group.WORLD).share(None)
+
+    @classmethod
+    def once(cls, name: str, description: str | None, quick: dict[str, Any] | None = None, **defaults: Any) -> Self:
+        """A study that refuses to run as several copies, unless they have joined a group with `ld.torchrun_group()`."""
+        if copies() > 1 and not has_joined():
+            _parser(name, description, defaults).parse_args()  # --help works anywhere
+            sys.exit(
+                f"{name} was started as {copies()} processes that share no group, so they would be duplicates of one "
+                "run, writing to one folder. Start one process. A script that calls ld.torchrun_group() can share its "
+                "work among the ranks of torchrun."
+            )
+        return cls(name, description, quick, **defaults)
 
     def __getattr__(self, name: str) -> Any:
         try:

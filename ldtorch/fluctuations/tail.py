@@ -108,7 +108,7 @@ def tail_probability(
     starts = None if starts is None else whole_number(starts, "starts")
     question = {kind: levels, "eps": noise.max(), "starts": starts, "guess": guess is not None, "method": repr(route)}
     with open_solver(
-        setting, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint
+        setting, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint, guesses=[guess]
     ) as solver:
         expander = Expander(route, solver.rtol, solver.scheme, solver.progress)
         finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)

@@ -20,7 +20,7 @@ from ldtorch.numerics.arguments import finite_tensor, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.runtime.progress import Callback
-from ldtorch.runtime.ranks import Ranks
+from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 
@@ -81,7 +81,7 @@ def rate_function(
     of `find_instanton`.
     """
     count = None if starts is None else whole_number(starts, "starts")
-    with plain_torch_modes():
+    with together(group), plain_torch_modes():
         setting = require_problem(problem).bind()
         given, shape = finite_tensor(targets, "targets", setting.dynamics.start), setting.gauge.shape
         if given.shape[1:] != shape and not (given.ndim <= 1 and shape.numel() == 1):

@@ -11,17 +11,18 @@ from ldtorch.instantons.batch.items import Items, read_items
 from ldtorch.instantons.batch.ledger import Ledger
 from ldtorch.instantons.batch.result import InstantonBatch
 from ldtorch.instantons.batch.solve import BatchSolver
+from ldtorch.instantons.guesses import identity_of_guesses
+from ldtorch.instantons.journal import Journal
 from ldtorch.instantons.methods import METHODS, Method
-from ldtorch.instantons.search import Journal
 from ldtorch.instantons.solve import Solver
 from ldtorch.instantons.starts import Starts
 from ldtorch.numerics.arguments import choose_method, one_of, relative_tolerance, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes
-from ldtorch.problems.problem import Problem, Setting, require_problem
+from ldtorch.problems.problem import Problem, Setting, require_problem, trail_of
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
-from ldtorch.runtime.ranks import Ranks
+from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.storage import PathLike
 
 
@@ -89,17 +90,23 @@ def find_instanton(
         starts = whole_number(starts, "starts") if is_count else list(starts)  # type: ignore[arg-type]
     question = {"starts": len(starts) if isinstance(starts, list) else starts, "guess": guess is not None}
     options = method, engine, rtol, max_iterations, order, memory, keep
-    with plain_torch_modes():
+    guesses = [
+        *(guess if isinstance(guess, InstantonBatch) else [guess]),
+        *(starts if isinstance(starts, list) else []),
+    ]
+    with together(group), plain_torch_modes():
         if batch is not False:
             items = read_items(require_problem(problem), kind, value, batch, guess)
             solver = _solver(items.setting, *options)
-            return _solve_batch(solver, items, starts, question, strict, group, progress, callback, checkpoint)
+            return _solve_batch(solver, items, starts, question, guesses, strict, group, progress, callback, checkpoint)
         if group is not None or isinstance(guess, InstantonBatch):
             given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
             raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
         setting = require_problem(problem).bind()
         level = setting.level(value, kind)
-        with open_solver(setting, {kind: level, **question}, *options, progress, callback, checkpoint) as solver:
+        with open_solver(
+            setting, {kind: level, **question}, *options, progress, callback, checkpoint, guesses=guesses
+        ) as solver:
             return solver.reach(kind, level, guess, starts, strict)
 
 
@@ -118,19 +125,23 @@ def open_solver(
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
     ranks: Ranks | None = None,
+    guesses: Sequence[Any] = (),
 ) -> Iterator[Solver]:
     """Check the options of a public call, and hold its bar and checkpoint open. `question` is what it asks."""
     solver = _solver(setting, method, engine, rtol, max_iterations, order, memory, keep)
     ranks = ranks or Ranks(None, setting.dynamics.start.device)
     if ranks.size > 1:  # the journal replays the first rank's share of the work, which depends on their number
         question = {**question, "ranks": ranks.size}
-    with _checkpoint(checkpoint, solver, question, ranks) as saved, Progress("instanton", progress, callback) as bar:
-        ranks.first(lambda: saved.restore(ranks.device) is None)  # so that all ranks refuse a wrong file together
-        journal = Journal(saved, ranks.device)
+    with (
+        _checkpoint(checkpoint, solver, question, guesses, ranks) as saved,
+        Progress("instanton", progress, callback, pause=saved.poll) as bar,
+    ):
+        entries = saved.restore(ranks.device)
+        journal = Journal(saved, None if ranks.rank else entries)
         try:
             yield replace(solver, progress=bar, journal=journal)
         finally:
-            journal.close()
+            saved.write(journal.state)
 
 
 def _solver(
@@ -150,11 +161,16 @@ def _solver(
     return Solver(setting, relative_tolerance(rtol, like.dtype), scheme, chosen, check_keep(keep, like))
 
 
-def _checkpoint(path: PathLike | None, solver: Solver, question: dict[str, Any], ranks: Ranks) -> Checkpoint:
-    def identify() -> dict[str, Any]:
-        return {**solver.setting.identity(), "question": question, "rtol": solver.rtol, "order": solver.scheme.order}
+def _checkpoint(
+    path: PathLike | None, solver: Solver, question: dict[str, Any], guesses: Sequence[Any], ranks: Ranks
+) -> Checkpoint:
+    setting = solver.setting
 
-    return Checkpoint(path if ranks.rank == 0 else None, identify)
+    def identify() -> dict[str, Any]:
+        options = {"question": question, "rtol": solver.rtol, "order": solver.scheme.order}
+        return {**setting.identity(), **options, "guesses": identity_of_guesses(guesses, setting.dynamics.start)}
+
+    return Checkpoint(path, identify, trail_of(setting.dynamics, setting.gauge), ranks)
 
 
 def _solve_batch(
@@ -162,6 +178,7 @@ def _solve_batch(
     items: Items,
     starts: Starts,
     question: dict[str, Any],
+    guesses: Sequence[Any],
     strict: bool,
     group: Any,
     progress: bool | None,
@@ -171,10 +188,10 @@ def _solve_batch(
     ranks = Ranks(group, items.levels.device)
     question = {**question, items.kind: items.levels, "batch": items.flat_starts(), "keep": solver.keep}
     with (
-        _checkpoint(checkpoint, solver, question, ranks) as saved,
+        _checkpoint(checkpoint, solver, question, guesses, ranks) as saved,
         Progress("instantons", progress, callback, len(items)) as bar,
     ):
-        ledger = Ledger(len(items), ranks, saved, bar)
+        ledger = Ledger(items, ranks, saved, bar)
         try:
             return BatchSolver(solver, items, ledger, starts).solve(strict)
         finally:

@@ -1,5 +1,6 @@
 """A user's first guess of the control, brought to the solver's grid."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from ldtorch.instantons.search import Solution
 from ldtorch.instantons.timing import Timing
 from ldtorch.numerics.arguments import finite_tensor
 from ldtorch.rollout.pieces import pieces_through, resample
+from ldtorch.runtime.checkpoint import roughly
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,17 @@ def read_guess(guess: Any, name: str, problem: Discretisation) -> Guess:
     grid = torch.linspace(*ends, len(values), dtype=start.dtype, device=start.device)
     controls = dynamics.pack_control(grid, start.expand(len(grid), -1), values)
     return Guess(grid, start.new_zeros(dynamics.inputs), pieces_through(controls))
+
+
+def identity_of_guesses(guesses: Iterable[Any], like: Tensor) -> list[Any]:
+    """What tells these guesses from others, for a checkpoint. Another guess may lead to another minimum."""
+
+    def values(guess: Any) -> Tensor:
+        if isinstance(guess, Instanton):
+            return torch.cat([guess.inputs, guess.pieces.flatten()])
+        return guess.scaled if isinstance(guess, Control) else finite_tensor(guess, "guess", like)
+
+    return [roughly(values(guess)) for guess in guesses if guess is not None]
 
 
 def _from_instanton(instanton: Instanton, name: str, problem: Discretisation) -> Guess:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.journal import Journal
 from ldtorch.instantons.methods import Method
 from ldtorch.instantons.objectives import Iterate, Loss, sample
 from ldtorch.numerics.krylov import Operator
-from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Progress
 
 # A descent has stalled when this many iterations neither halve the gradient nor lower the loss noticeably.
@@ -77,36 +77,6 @@ class Failure(Exception):
         """Whether the goal was missed by so little that a finer grid might reach it."""
 
 
-class Journal:
-    """Where each descent of a call ended. The solver is deterministic, so a resumed call replays it at little cost."""
-
-    def __init__(self, checkpoint: Checkpoint, device: torch.device) -> None:
-        self.checkpoint = checkpoint
-        self.entries: list[tuple[Tensor, str] | None] = checkpoint.restore(device) or []
-        self.position = -1
-
-    @classmethod
-    def unsaved(cls) -> "Journal":
-        """A journal with no file."""
-        return cls(Checkpoint(None, dict), torch.device("cpu"))
-
-    def begin(self, like: Tensor) -> tuple[Tensor, str] | None:
-        """Open the next descent. If an earlier run got here, return its last point and how it stood."""
-        self.position += 1
-        if self.position == len(self.entries):
-            self.entries.append(None)
-        entry = self.entries[self.position]
-        return entry if entry is not None and entry[0].shape == like.shape else None
-
-    def record(self, x: Tensor, status: str) -> None:
-        if self.checkpoint.path is not None:
-            self.entries[self.position] = (x, status)
-            self.checkpoint.offer(lambda: self.entries)
-
-    def close(self) -> None:
-        self.checkpoint.write(self.entries)
-
-
 @dataclass
 class Search:
     """What all the descents of one solve share."""
@@ -114,7 +84,7 @@ class Search:
     method: Method
     rtol: float
     progress: Progress = field(default_factory=lambda: Progress("", progress=False))
-    journal: Journal = field(default_factory=Journal.unsaved)
+    journal: Journal = field(default_factory=Journal)
     iterations: int = field(default=0, init=False)
     softness: float = field(default=1.0, init=False)
     """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
@@ -168,7 +138,7 @@ class Search:
         solution = Solution(loss, point, stalled)
         if stalled and limit is None and point.residual > _WORST_STALL:
             raise Failure(solution.stall(), solution)
-        self.journal.record(point.x, "stalled" if stalled else "finished")
+        self.journal.record(loss.problem, point.sample, "stalled" if stalled else "finished")
         return solution
 
     def _descend(self, loss: Loss, point: Iterate, end: int | None) -> Iterate:
@@ -183,7 +153,7 @@ class Search:
                 break
             point = lower
             self.iterations += 1
-            self.journal.record(point.x, "running")
+            self.journal.record(loss.problem, point.sample, "running")
             self._report(loss, point)
             recent.append(point)
             if len(recent) == _PATIENCE and not self._has_advanced(recent[0], point):

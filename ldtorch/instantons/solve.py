@@ -17,13 +17,14 @@ from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.edge import Edge, find_edge, graded, reach_edge
 from ldtorch.instantons.event_time import EventTiming, HeldTiming
 from ldtorch.instantons.goals import Goal, at_rest
+from ldtorch.instantons.journal import Journal
 from ldtorch.instantons.methods import LBFGS, Method
 from ldtorch.instantons.multiplier import Multiplier
 from ldtorch.instantons.noiseless import coarsest_problem, decisive_value, misses_timetable
 from ldtorch.instantons.objectives import Sample
 from ldtorch.instantons.refinement import Answer, refine
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.search import Failure, Journal, Search, Solution
+from ldtorch.instantons.search import Failure, Search, Solution
 from ldtorch.instantons.sensitivity import differentiable_action
 from ldtorch.instantons.starts import Scope, Starts, explore, is_same
 from ldtorch.instantons.stationary import StationaryTiming, stationary_problem
@@ -49,7 +50,7 @@ class Solver:
     method: Method = field(default_factory=LBFGS)
     keep: Keep = None
     progress: Progress = field(default_factory=lambda: Progress("", progress=False))
-    journal: Journal = field(default_factory=Journal.unsaved)
+    journal: Journal = field(default_factory=Journal)
     scope: Scope = field(default_factory=Scope)
 
     @cached_property

@@ -18,6 +18,8 @@ from ldtorch.numerics.draws import fixed_normals
 
 # Models are told apart at these multiples of the start's size away from it, and at this many times.
 _FAR_DISTANCES, _MOMENTS = (-4.0, -1.7, -0.6, 0.6, 1.7, 4.0), 64
+# Their random inputs are told apart at draws up to this many times as wide as usual.
+_FAR_INPUTS = 5.0
 
 
 class Dynamics(ABC):
@@ -177,6 +179,16 @@ class Dynamics(ABC):
             with contextlib.suppress(Exception):  # a state this far may lie outside the functions' domain
                 speeds.append(self.velocity(t, start + distance * offset, u).norm())
         return speeds
+
+    def readings(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        """Values `(n, ...)` that change when the model does at the times `(n,)` and states `(n, size)` of paths."""
+        u = fixed_normals((self.controls,), x).tanh().expand(len(x), -1)
+        readings = [self.drift(t, x), self.noise(t, x, u), self.cost(t, x, u)]
+        if self.inputs:
+            reach = torch.linspace(0, _FAR_INPUTS, len(x), dtype=x.dtype, device=x.device)[:, None]
+            with contextlib.suppress(Exception):  # such a draw may lie outside the functions' domain
+                readings += self.launch(reach * fixed_normals((len(x), self.inputs), x))
+        return readings
 
     def course(self, horizon: float) -> Tensor | None:
         """For a checkpoint's identity, how the velocity beside the start changes up to a finite `horizon`."""

@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -171,6 +172,17 @@ class BlackBox(Dynamics):
 
     def course(self, horizon: float) -> Tensor | None:
         return self._steps_at([horizon * n / _MOMENTS for n in range(1, _MOMENTS)]) if horizon < math.inf else None
+
+    def readings(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        if not self._repeats:
+            return []
+        return [
+            torch.cat([self._try(self._call, row[None], time) - row for time, row in zip(t.tolist(), x, strict=True)])
+        ]
+
+    @cached_property
+    def _repeats(self) -> bool:
+        return len(self._steps_at([0.0])) > 0
 
     def _steps_at(self, times: list[float]) -> Tensor:
         """A trial step at each of `times`, or nothing if they do not repeat: the step may have its own generator."""

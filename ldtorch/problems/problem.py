@@ -15,6 +15,10 @@ from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_num
 from ldtorch.numerics.batching import modules_of
 from ldtorch.problems.observables import FirstPassage, Gauge, Observable
 from ldtorch.problems.timetable import Timetable, timetable_of
+from ldtorch.runtime.trail import MOST_STATES, Trail
+
+# A model that runs one state at a time, and may be slow, is told apart from others at so many.
+_FEW_STATES = 32
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,18 @@ def identity_of(dynamics: Dynamics, horizon: float) -> list[Tensor | None]:
     """What tells a model and its start from others, for a checkpoint."""
     members = [] if dynamics.ensemble is None else dynamics.ensemble.fingerprint()
     return [*dynamics.fingerprint(), *members, dynamics.course(horizon)]
+
+
+def trail_of(dynamics: Dynamics, gauge: Gauge | None = None) -> Trail:
+    """What tells a model and an observable from others along paths, for a checkpoint."""
+
+    def readings(t: Tensor, x: Tensor) -> dict[str, list[Tensor]]:
+        observed = [] if gauge is None else [function(t, x) for function in (gauge.at, gauge.avoid) if function]
+        return {"the model": dynamics.readings(t, x), "the observable": observed}
+
+    timed = dynamics.time_dependent or dynamics.step is not None or (gauge is not None and gauge.time_dependent)
+    height = gauge.at if gauge is not None and gauge.vectorised else None
+    return Trail(readings, timed, MOST_STATES if dynamics.vectorised else _FEW_STATES, height)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,8 @@ import sys
 from collections.abc import Callable
 from typing import Any, Self
 
-import torch
-
 from ldtorch.errors import InputError
+from ldtorch.runtime.job import is_first_rank
 
 Callback = Callable[[dict[str, Any]], object]
 
@@ -18,14 +17,20 @@ class Progress:
     """A context whose `report` counts one iteration, shows its figures and hands them to the callback as a dict.
 
     With `progress=None` the bar appears once the call has lasted, and only in a terminal or a notebook.
+    `pause` is called after each report, which is a safe point for a checkpoint.
     """
 
     def __init__(
-        self, label: str, progress: bool | None = None, callback: Callback | None = None, total: int | None = None
+        self,
+        label: str,
+        progress: bool | None = None,
+        callback: Callback | None = None,
+        total: int | None = None,
+        pause: Callable[[], None] = lambda: None,
     ) -> None:
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of one dict of figures, not {callback!r:.60}.")
-        self.callback = callback
+        self.callback, self.pause = callback, pause
         self.iteration = 0
         self.bar: Any = None
         if (_is_watched() if progress is None else progress) and is_first_rank():
@@ -41,6 +46,7 @@ class Progress:
             self.bar.update(advance)
         if self.callback is not None:
             self.callback({"iteration": self.iteration, **figures})
+        self.pause()
 
     def __enter__(self) -> Self:
         return self
@@ -48,13 +54,6 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         if self.bar is not None:
             self.bar.close()
-
-
-def is_first_rank() -> bool:
-    """Whether this process is the one that prints and writes: rank 0, or the only one."""
-    return not (
-        torch.distributed.is_available() and torch.distributed.is_initialized() and torch.distributed.get_rank()
-    )
 
 
 def _is_watched() -> bool:

@@ -5,6 +5,7 @@ import sys
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
@@ -59,13 +60,13 @@ def to_plain(value: Any) -> Any:
     raise InputError(f"Cannot save a {type(value).__name__}. Save a result, or a list or dict of results and tensors.")
 
 
-def from_plain(value: Any) -> Any:
-    """The inverse of `to_plain`."""
+def from_plain(value: Any, device: torch.device | str = "cpu") -> Any:
+    """The inverse of `to_plain`, with the tensors on `device`."""
     if isinstance(value, (list, tuple)):
-        return type(value)(from_plain(item) for item in value)
+        return type(value)(from_plain(item, device) for item in value)
     if not isinstance(value, dict):
-        return value
-    fields = {key: from_plain(item) for key, item in value.items() if key != _RESULT_KEY}
+        return value.to(device) if isinstance(value, Tensor) else value
+    fields = {key: from_plain(item, device) for key, item in value.items() if key != _RESULT_KEY}
     if _RESULT_KEY not in value:
         return fields
     if value[_RESULT_KEY] not in _KINDS:
@@ -76,6 +77,11 @@ def from_plain(value: Any) -> Any:
         raise InputError(
             f"The file holds a {value[_RESULT_KEY]} that this release cannot rebuild ({error}). Upgrade ldtorch."
         ) from error
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """A copy of anything that can be saved, on `device`."""
+    return from_plain(to_plain(value), device)
 
 
 def _register_all() -> None:

@@ -62,7 +62,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
             f"{source} has format version {stored.get('version')}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade ldtorch."
         )
-    return from_plain(_moved(stored["content"], device))
+    return from_plain(stored["content"], device)
 
 
 def as_path(path: Any) -> Path:
@@ -70,11 +70,3 @@ def as_path(path: Any) -> Path:
     if not isinstance(path, (str, os.PathLike)):
         raise InputError(f"A file must be given as a string or a Path, not as a {type(path).__name__}.")
     return Path(path).expanduser()
-
-
-def _moved(value: Any, device: torch.device | str) -> Any:
-    if isinstance(value, dict):
-        return {key: _moved(item, device) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return type(value)(_moved(item, device) for item in value)
-    return value.to(device) if isinstance(value, torch.Tensor) else value

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -146,11 +147,13 @@ class Population(Sampler):
         self.cost = 1.1 + (0 if tilt is None else tilt.cost * courses)
 
     def draw(self, replicates: int, stream: Stream) -> Tally:
-        return self.draw_together(replicates, Ranks(None, stream.device), stream, stream)
+        return self._tally([self.evolve(replicates, Ranks(None, stream.device), stream, stream)])
 
-    def draw_together(self, replicates: int, ranks: Ranks, own: Stream, shared: Stream) -> Tally:
-        parts = self.evolve(replicates, ranks, own, shared)
-        log_weights, origins, history, failures, arrivals = zip(*ranks.gather(lambda: parts), strict=True)
+    def draw_together(self, replicates: int, rounds: Rounds) -> Tally:
+        return self._tally(rounds.play(partial(self.evolve, replicates, rounds.ranks), self.plan(replicates)))
+
+    def _tally(self, parts: list[Descendants]) -> Tally:
+        log_weights, origins, history, failures, arrivals = zip(*parts, strict=True)
         kept = torch.cat(history, 1).flatten(0, 1) if self.task.kept else None
         rows = None if arrivals[0] is None else torch.cat(arrivals, 1).flatten(0, 1)
         return Tally.of(torch.cat(log_weights, 1), sum(failures), kept, torch.cat(origins, 1).flatten(), None, rows)
@@ -177,20 +180,26 @@ class Population(Sampler):
         """Take `swarm` through the selections. Returns their log factors on each weight, the ancestors and failures."""
         task, settings, count = self.task, self.settings, math.prod(shape)
         origins = torch.arange(count, device=shared.device) + ranks.rank * count
+        stops = _stops(task, settings.selections) if self.merit is not None else []
         # The weight is `offset + merit`. Selections change the offset, which the final weight keeps, and not the merit.
         offset, merit = task.times.new_zeros(2, count, dtype=torch.float64)
-        failures = origins.new_zeros(())
-        for index, stop in enumerate(_stops(task, settings.selections) if self.merit is not None else ()):
+        kept = swarm.stream.bookmark.notes(
+            "selections", done=0, offset=offset, merit=merit, origins=origins, failures=origins.new_zeros(())
+        )
+        for stop in stops[kept.done :]:
             swarm.advance_to(stop)
-            merit, failed = self._next_merit(index, swarm, merit), task.question.failed(swarm.particles)
-            log_weights = (offset + merit).masked_fill_(failed | task.chain.is_lost(swarm.particles), -math.inf)
+            merit, failed = self._next_merit(kept.done, swarm, kept.merit), task.question.failed(swarm.particles)
+            log_weights = (kept.offset + merit).masked_fill_(failed | task.chain.is_lost(swarm.particles), -math.inf)
             selection = Selection(log_weights.view(shape), settings.threshold, settings.resampling, shared, ranks)
             if selection.due.any():
-                failures += (failed.view(shape) & selection.due).sum()
-                offset = torch.where(selection.due, selection.log_mean - merit.view(shape), offset.view(shape))
-                offset, merit, origins, *rows = selection.apply([offset.flatten(), merit, origins, *swarm.rows()])
+                kept.failures = kept.failures + (failed.view(shape) & selection.due).sum()
+                offset = torch.where(selection.due, selection.log_mean - merit.view(shape), kept.offset.view(shape))
+                kept.offset, merit, kept.origins, *rows = selection.apply(
+                    [offset.flatten(), merit, kept.origins, *swarm.rows()]
+                )
                 swarm.replace(rows)
-        return offset, origins, failures
+            kept.done, kept.merit = kept.done + 1, merit
+        return kept.offset, kept.origins, kept.failures
 
     def _next_merit(self, index: int, swarm: Swarm, earlier: Tensor) -> Tensor:
         """The merit now. A particle that has none, or has arrived, keeps what it had."""

@@ -11,13 +11,11 @@ from ldtorch.instantons.guesses import read_guess
 from ldtorch.instantons.methods import LBFGS
 from ldtorch.instantons.multiplier import Multiplier
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.search import Failure, Journal, Search
+from ldtorch.instantons.search import Failure, Search
 from ldtorch.instantons.target import Target
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import Setting
 from ldtorch.rollout.pieces import resample
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Progress
 from ldtorch.sampling.guide import Course
 from ldtorch.sampling.question import Question
 
@@ -56,7 +54,7 @@ def course_from(whole: Discretisation, question: Question, instanton: Instanton,
         problem.engine.expect(guess.times + shift, guess.path)
     multiplier, is_solved = instanton.multiplier.reshape(-1), question.chain.exact
     if not is_solved:
-        search = Search(LBFGS(), rtol, Progress("", progress=False), Journal(Checkpoint(None, dict), x.device))
+        search = Search(LBFGS(), rtol)
         noiseless = whole.evaluate(whole.zeros())[1]
         goal = (Target if question.is_threshold else Multiplier)(question.level, noiseless)
         try:

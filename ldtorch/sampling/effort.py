@@ -80,7 +80,7 @@ class Effort:
                 count = min(left, sampler.capacity * ranks.size)
                 work = (tally.replicates.count + left) * sampler.members * sampler.task.steps / ranks.size
                 sampler.task.chain.expect(min(sampler.capacity, budget) * sampler.members, work)
-                drawn = sampler.draw_together(count, ranks, *rounds.streams())
+                drawn = sampler.draw_together(count, rounds)
                 tally += drawn if self.repeats else replace(drawn, logs=())
                 rounds.finish(tally)
                 bar.report(

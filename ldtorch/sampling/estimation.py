@@ -8,10 +8,12 @@ from typing import Any
 import torch
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.instantons.guesses import identity_of_guesses
 from ldtorch.numerics.arguments import choose_method, one_of, positive_number, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes
-from ldtorch.problems.problem import Problem, Setting, require_problem
+from ldtorch.problems.problem import Problem, Setting, require_problem, trail_of
 from ldtorch.runtime.progress import Callback
+from ldtorch.runtime.ranks import together
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.auto import AutoSampling
 from ldtorch.sampling.cloning import Cloning
@@ -79,7 +81,7 @@ def estimate(
         strict: with False, a run that misses `rtol` or that budget is returned with `converged` false.
         group: a `torch.distributed` group whose ranks share the particles. Each rank gets the whole result.
         callback: called once a round with `iteration`, `samples`, `hits`, `log_value` and `relative_error`.
-        checkpoint: a file to which finished rounds are saved, and from which the run resumes bit for bit.
+        checkpoint: a file to which the run is saved as it goes, and from which it resumes bit for bit.
 
     Raises:
         ConvergenceError: when the budget ends before `rtol` is met or the paths stop, or when a guided method finds
@@ -88,7 +90,7 @@ def estimate(
     kind, value = one_of(above=above, below=below, multiplier=multiplier)
     chosen, eps = choose_method(method, METHODS), positive_number(eps, "eps")
     effort, starts = Effort.read(samples, rtol, repeats), None if starts is None else whole_number(starts, "starts")
-    with plain_torch_modes(), torch.no_grad():
+    with together(group), plain_torch_modes(), torch.no_grad():
         setting, trouble = _bind(require_problem(problem).at_noise(eps))
         question = pose(setting, kind, setting.level(value, kind).detach(), eps, scheme, isinstance(chosen, MonteCarlo))
         like, budget = setting.dynamics.start.detach(), _step_budget(setting, max_steps, paths)
@@ -99,11 +101,15 @@ def estimate(
             options = {"eps": eps, "scheme": scheme, "starts": starts, "paths": moments, "max_steps": budget}
             return {**setting.identity(), kind: question.level, **options, **vars(effort), **_identity(chosen, planner)}
 
-        with Rounds(seed, group, checkpoint, identify, like) as rounds:
-            times, found = planner.plan(starts, chosen.uses_instanton or planner.guess is not None)
+        with Rounds(seed, group, checkpoint, identify, trail_of(setting.dynamics, setting.gauge), like) as rounds:
+            times, found = rounds.ranks.each(
+                lambda: planner.plan(starts, chosen.uses_instanton or planner.guess is not None)
+            )
+            for course in found.courses:
+                rounds.checkpoint.visit(times, course.path[:, : question.chain.size])
             kept, size = _kept(moments, times), None if rtol else effort.samples
             task = Task(question.chain, question, times, found, kept, size, not setting.steps, budget)
-            sampler = chosen.prepare(task, rounds)
+            sampler = rounds.ranks.each(lambda: chosen.prepare(task, rounds))
             tally, converged = effort.spend(sampler, rounds, progress, callback)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
     _vouch(result, sampler, tally, effort, strict)
@@ -141,7 +147,12 @@ def _identity(method: SamplingMethod, planner: Planner) -> dict[str, Any]:
     if (score := getattr(method, "score", None)) is not None:
         settings["score"] = user_score(planner.chain, t, score)(0, x)
     pushed = None if planner.push is None else planner.push(t[0], x)
-    return {"method": [method.name, settings], "guide": [pushed, planner.guess is None, planner.trouble is None]}
+    guesses = planner.guess if isinstance(planner.guess, (list, tuple)) else [planner.guess]
+    return {
+        "method": [method.name, settings],
+        "guide": [pushed, planner.guess is None, planner.trouble is None],
+        "guesses": identity_of_guesses(guesses, x),
+    }
 
 
 def _vouch(result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +23,8 @@ class Groups:
     draw: Callable[[int, Stream], Batch]
     capacity: int
     rounds: Rounds
+    plan: list[Any]
+    """What a pilot has settled, and must settle alike for a round to be resumed in the middle."""
     attempt: int = 0
     """A later attempt discards the groups of an earlier one."""
 
@@ -31,14 +34,17 @@ class Groups:
         found = self.rounds.state[1] if self.rounds.state and saved_attempt(self.rounds) == self.attempt else None
         while (left := wanted(found)) > 0:
             count = min(left, self.capacity * ranks.size)
-            own, stream = self.rounds.share(count), self.rounds.streams()[0]
-            batches = [found, *ranks.gather(lambda n=own, s=stream: self.draw(n, s) if n else None)]  # type: ignore[misc]
+            batches = [found, *self._round(count)]
             present = [batch for batch in batches if batch is not None]
             found = {name: torch.cat([batch[name] for batch in present]) for name in present[0]}
             self.rounds.finish((self.attempt, found))
             bar.report(count, **figures(found))
         assert found is not None
         return found
+
+    def _round(self, count: int) -> list[Batch | None]:
+        own = self.rounds.share(count)
+        return self.rounds.play(lambda stream, _: self.draw(own, stream) if own else None, [count, *self.plan])
 
 
 def saved_attempt(rounds: Rounds) -> int:

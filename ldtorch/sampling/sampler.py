@@ -3,11 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ldtorch.runtime.ranks import Ranks
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.guide import Guide
 from ldtorch.sampling.question import Question
@@ -107,10 +106,16 @@ class Sampler(ABC):
     def draw(self, replicates: int, stream: Stream) -> Tally:
         """Draw replicates in this process alone."""
 
-    def draw_together(self, replicates: int, ranks: Ranks, own: Stream, shared: Stream) -> Tally:
-        """Draw replicates with the other ranks. Each returns the whole tally."""
-        count = len(range(ranks.rank, replicates, ranks.size))
-        return sum(ranks.gather(lambda: self.draw(count, own) if count else Tally()), Tally())
+    def draw_together(self, replicates: int, rounds: Rounds) -> Tally:
+        """Draw replicates with the other ranks, as one round. Each returns the whole tally."""
+        count = rounds.share(replicates)
+        shares = rounds.play(lambda own, _: self.draw(count, own) if count else Tally(), self.plan(replicates))
+        return sum(shares, Tally())
+
+    def plan(self, replicates: int) -> list[Any]:
+        """What sets the shape of all that a round holds."""
+        task = self.task
+        return [type(self).__name__, self.name, replicates, self.members, task.steps, len(task.guide.courses)]
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.numerics.batching import takes_time
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import Stop
-from ldtorch.problems.problem import identity_of
+from ldtorch.problems.problem import identity_of, trail_of
 from ldtorch.runtime.memory import require_memory
 from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.ranks import together
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.chain import FAILURE_CURE, Chain
 from ldtorch.sampling.choice import choose_chain, resolving_steps, warn_of_pulses
@@ -82,7 +83,7 @@ def simulate(
     horizon = positive_number(horizon, "horizon", allow_infinite=until is not None)
     samples, max_steps = whole_number(samples, "samples"), whole_number(max_steps, "max_steps")
     steps, eps = None if steps is None else whole_number(steps, "steps"), positive_number(eps, "eps")
-    with plain_torch_modes(), torch.no_grad():
+    with together(group), plain_torch_modes(), torch.no_grad():
         dynamics = model.at_noise(eps).bind(start, differentiable=False)
         like = dynamics.start.detach()
         kept, steps = _kept_times(times, horizon, steps, like), own_steps(dynamics, horizon, steps)
@@ -97,8 +98,8 @@ def simulate(
             stop = None if chain.gauge is None else [chain.gauge.at(*dynamics.sample_points()[:2]), max_steps]
             return {"model or start": identity_of(dynamics, horizon), "horizon": horizon, "until": stop, **settings}
 
-        with Rounds(seed, group, checkpoint, identify, like) as rounds:
-            legs = _plan(chain, kept, horizon, steps, max_steps)
+        with Rounds(seed, group, checkpoint, identify, trail_of(dynamics, chain.gauge), like) as rounds:
+            legs = rounds.ranks.each(lambda: _plan(chain, kept, horizon, steps, max_steps))
             with Progress("simulate", progress, callback, total=samples) as bar:
                 states, stops = _draw(chain, legs, samples, rounds, bar)
     paths = Paths(like.new_tensor(kept), states[: len(kept)], None, _steps(legs), _failures(states[-1]), rounds.seed)
@@ -179,7 +180,7 @@ def _draw(chain: Chain, legs: list[Leg], samples: int, rounds: Rounds, bar: Prog
     while done < samples:
         count = min(samples - done, ranks.size * capacity)
         own = quantiles[done : done + count].tensor_split(ranks.size)[ranks.rank]
-        chunks = chunks + ranks.gather(partial(_walk, chain, legs, own, rounds.streams()[0]))
+        chunks = chunks + rounds.play(partial(_walk, chain, legs, own), [count, _steps(legs)])
         rounds.finish(chunks)
         done += count
         bar.report(count, samples=done)
@@ -187,20 +188,26 @@ def _draw(chain: Chain, legs: list[Leg], samples: int, rounds: Rounds, bar: Prog
     return (torch.cat(states, 1), torch.cat(stops)) if len(chunks) > 1 else chunks[0]
 
 
-def _walk(chain: Chain, legs: list[Leg], quantiles: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+def _walk(chain: Chain, legs: list[Leg], quantiles: Tensor, stream: Stream, _: Stream) -> tuple[Tensor, Tensor]:
     """One path for each of `quantiles`, which pick the members of an ensemble."""
     dynamics, like, count = chain.dynamics, chain.dynamics.start, len(quantiles)
     free = chain.free if isinstance(chain, StoppingChain) else chain
-    states = like.new_empty(len(legs), count, *dynamics.shape)
+    states = like.new_zeros(len(legs), count, *dynamics.shape)
     if count == 0:
         return states, like.new_empty(0, 0 if free is chain else chain.size + 1)
-    members = dynamics.ensemble
-    particles = free.begin(count, stream).particles if members is None else free.place(members.at(quantiles))
+    particles = free.begin(count, stream).particles
+    if dynamics.ensemble is not None:
+        particles = free.place(dynamics.ensemble.at(quantiles))
     if isinstance(chain, StoppingChain):
         flat, stops = walk_until(chain, legs, particles, stream)
         return dynamics.unpack(flat), stops
-    for kept, (first, dt, steps) in zip(states, legs, strict=True):
-        for step in range(steps):
-            particles = chain.advance(like.new_full((), first + step * dt), dt, particles, stream).particles
-        kept.copy_(dynamics.unpack(particles))
-    return states, like.new_empty(count, 0)
+    kept = stream.bookmark.notes("paths", states=states, particles=particles, leg=0, step=0)
+    for first, dt, steps in legs[kept.leg :]:
+        while kept.step < steps:
+            stream.bookmark.mark()
+            t = like.new_full((), first + kept.step * dt)
+            kept.particles, kept.step = chain.advance(t, dt, kept.particles, stream).particles, kept.step + 1
+            stream.bookmark.visit(first + kept.step * dt, kept.particles)
+        kept.states[kept.leg] = dynamics.unpack(kept.particles)
+        kept.leg, kept.step = kept.leg + 1, 0
+    return kept.states, like.new_empty(count, 0)

@@ -98,9 +98,15 @@ class Ladder(Sampler):
         forest = _Forest(self, replicates * self.members, stream)
         shape, threshold = (replicates, self.members), self.task.question.is_threshold
         log_weights = forest.log_payoffs.new_full((replicates, 1), -math.log(self.members))
-        retired, levels = _Retired(forest, log_weights), []
-        for _ in range(self.settings.max_levels):
-            best = forest.best.view(shape)
+        retired, kept = (
+            _Retired(forest, log_weights),
+            stream.bookmark.notes("ladder", log_weights=log_weights, levels=[]),
+        )
+        while True:
+            forest.grow()
+            best, log_weights, levels = forest.best.view(shape), kept.log_weights, kept.levels
+            if len(levels) == self.settings.max_levels:
+                break
             level = nth_least(best, self.dropped)[:, None]
             # A group is done when most of it has hit, or when all of it ties and so has no survivor.
             dropped = (best <= level) & (best > level).any(1, keepdim=True)
@@ -110,7 +116,7 @@ class Ladder(Sampler):
             if not threshold:
                 retired.add(dropped, log_weights)
             survivors = (~dropped).sum(1, keepdim=True)
-            log_weights = log_weights + (survivors.double() / self.members).log()
+            kept.log_weights = log_weights + (survivors.double() / self.members).log()
             picks = (stream.uniforms(*shape, dtype=torch.float64) * survivors).long()
             first = self.members * torch.arange(replicates, device=picks.device)[:, None]
             parents = first + dropped.argsort(dim=1, stable=True).gather(1, picks)
@@ -138,32 +144,48 @@ class _Forest:
         self.origins = torch.arange(count, device=first.device)
         self.failures = self.origins.new_zeros(())
         self.kept = [self.stations.index(step) for step in self.task.kept]
-        self._grow(self.origins.clone(), torch.zeros_like(self.origins), first, self.scores[:, 0])
+        self._sprout(self.origins.clone(), torch.zeros_like(self.origins), first, self.scores[:, 0])
+        grown = "states", "scores", "best", "log_payoffs", "origins", "failures"
+        stream.bookmark.keep(
+            "forest", self, *grown, "paths", "forks", "fork_scores", "tips", "tip_scores", "moving", "step"
+        )
 
     def branch(self, children: Tensor, parents: Tensor, levels: Tensor) -> None:
-        """Replace each of `children` by its parent up to where that first passed its level, and go on afresh."""
+        """Replace each of `children` by its parent up to where that first passed its level, to `grow` afresh."""
         forks, order = (self.scores[parents] > levels[:, None]).max(1).indices.sort(stable=True)
         children, parents = children[order], parents[order]
         self.origins[children] = self.origins[parents]
         # Later levels are higher, so nothing before the fork is needed again, unless paths are kept.
         for station in self.kept:
             self.states[station, children] = self.states[station, parents]
-        self._grow(children, forks, self.states[forks, parents], self.scores[parents, forks])
+        self._sprout(children, forks, self.states[forks, parents], self.scores[parents, forks])
 
-    def _grow(self, paths: Tensor, forks: Tensor, starts: Tensor, start_scores: Tensor) -> None:
-        """Run `paths` from their rising `forks` to the horizon. Those under way are always the first few."""
-        task, dt = self.task, self.task.dt
-        counts = torch.bincount(forks, minlength=len(self.stations)).cumsum(0).tolist()
+    def _sprout(self, paths: Tensor, forks: Tensor, starts: Tensor, start_scores: Tensor) -> None:
         self.states[forks, paths] = starts
-        particles, scores = arranged(starts).clone(), starts.new_full((len(self.stations), len(paths)), -math.inf)
+        self.paths, self.forks, self.fork_scores, self.step = paths, forks, start_scores, 0
+        self.tips = self.moving = arranged(starts).clone()
+        self.tip_scores = starts.new_full((len(self.stations), len(paths)), -math.inf)
+
+    def grow(self) -> None:
+        """Run the new paths from their rising forks to the horizon. Those under way are always the first few."""
+        task, dt, paths, particles, scores = self.task, self.task.dt, self.paths, self.tips, self.tip_scores
+        counts = torch.bincount(self.forks, minlength=len(self.stations)).cumsum(0).tolist()
         for station, count in enumerate(counts[:-1], 1):
-            if count:
-                moving = particles[:count]
-                for step in range(self.stations[station - 1], self.stations[station]):
-                    moving = task.chain.advance(task.times[step], dt, moving, self.stream).particles
-                particles[:count], scores[station, :count] = moving, self._score(self.stations[station], moving)
-                self.states[station].index_copy_(0, paths[:count], moving)
-        scores.scatter_(0, forks[None], start_scores[None])
+            first, last = self.stations[station - 1], self.stations[station]
+            if count and self.step < last:
+                if self.step <= first:
+                    self.moving, self.step = particles[:count], first
+                while self.step < last:
+                    t = task.times[self.step]
+                    self.stream.bookmark.mark()
+                    self.moving, self.step = (
+                        task.chain.advance(t, dt, self.moving, self.stream).particles,
+                        self.step + 1,
+                    )
+                particles[:count], scores[station, :count] = self.moving, self._score(last, self.moving)
+                self.states[station].index_copy_(0, paths[:count], self.moving)
+                self.stream.bookmark.visit(task.times[last], self.moving[:, : task.chain.size], last == task.steps)
+        scores.scatter_(0, self.forks[None], self.fork_scores[None])
         log_payoffs, failed = task.question.outcome(task.times[-1], particles)
         if task.question.is_threshold:
             scores[-1] = torch.where(log_payoffs == 0, math.inf, scores[-1].clamp(max=torch.finfo(scores.dtype).max))
@@ -182,6 +204,7 @@ class _Retired:
     def __init__(self, forest: _Forest, log_weights: Tensor) -> None:
         self.forest, self.log_total = forest, log_weights.new_full((), -math.inf)
         self.parts: list[tuple[Tensor, Tensor, Tensor]] = []
+        forest.stream.bookmark.keep("retired", self, "parts", "log_total")
 
     def _contributions(self, log_weights: Tensor) -> Tensor:
         return self.forest.log_payoffs.view(len(log_weights), -1) + log_weights

@@ -5,6 +5,8 @@ import hashlib
 import torch
 from torch import Tensor
 
+from ldtorch.sampling.bookmark import Bookmark
+
 # With up to this many coordinates, each is stored contiguously over the particles, which is what vectorises.
 _NARROW = 16
 # torch's CPU generator keeps 32 bits of a seed. An odd stride visits all of them before it repeats.
@@ -18,6 +20,8 @@ class Stream:
         self.dtype, self.device = like.dtype, like.device
         base = int.from_bytes(hashlib.sha256(str(seed).encode()).digest()[:4])
         self.generator = torch.Generator(self.device).manual_seed((base + index * _STRIDE) % _SEEDS)
+        self.bookmark = Bookmark()
+        """Where the loops that draw from it stand."""
 
     def increments(self, count: int, size: int) -> Tensor:
         """Standard normals `(count, size)` in float32, for one of many time steps.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.numerics.repeatable import running_sum
+from ldtorch.sampling.bookmark import Bookmark
 from ldtorch.sampling.sampler import Task
 from ldtorch.sampling.streams import Stream, arranged
 
@@ -26,6 +27,9 @@ class Tilt(ABC):
     def at(self, step: int, particles: Tensor) -> Tensor:
         """The tilts `(J, count or 1, tilts)` over a step. Steps are asked for in order, from 0."""
 
+    def keep_in(self, bookmark: Bookmark) -> None:  # noqa: B027 - most tilts remember nothing
+        """Have saved what it remembers of the particles from one step to the next."""
+
 
 class Swarm:
     """`count` particles, with the likelihood ratio of each one's path against every tilt of the mixture."""
@@ -43,17 +47,26 @@ class Swarm:
         self.particles = move.particles
         self.history = self.particles.new_empty(count, len(task.kept), task.chain.size)
         self._keep()
+        stream.bookmark.keep("swarm", self, "step", "particles", "labels", "log_shares", "log_ratios", "history")
+        if tilt is not None:
+            tilt.keep_in(stream.bookmark)
 
     def advance_to(self, end: int) -> None:
         """Move on to the grid point `end`."""
         while self.step < end:
             t = self.task.times[self.step]
+            self._mark(t)
             if self.tilt is None:
                 self.particles = self.task.chain.advance(t, self.dt, self.particles, self.stream).particles
             else:
                 self._advance_tilted(t, self.tilt.at(self.step, self.particles))
             self.step += 1
             self._keep()
+        self._mark(self.task.times[self.step])
+
+    def _mark(self, t: Tensor) -> None:
+        self.stream.bookmark.visit(t, self.particles[:, : self.task.chain.size], self.step == self.task.steps)
+        self.stream.bookmark.mark()
 
     def _advance_tilted(self, t: Tensor, tilts: Tensor) -> None:
         own, question = self._own(tilts), self.task.question

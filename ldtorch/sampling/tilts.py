@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
+from ldtorch.sampling.bookmark import Bookmark
 from ldtorch.sampling.recomputed import Replanning
 from ldtorch.sampling.sampler import Task
 from ldtorch.sampling.steering import Steering
@@ -78,6 +79,10 @@ class ClosedLoop(OpenLoop):
     def at(self, step: int, particles: Tensor) -> Tensor:
         controls = [law(step, particles) for law in self.laws]
         return controls[0][None] if len(controls) == 1 else torch.stack(controls)
+
+    def keep_in(self, bookmark: Bookmark) -> None:
+        for number, law in enumerate(self.laws if self.stored else ()):
+            bookmark.keep(f"law {number}", law, "plan")
 
 
 class MomentumTilt(OpenLoop):

@@ -11,6 +11,7 @@ from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.arguments import choose_method, positive_number, relative_tolerance, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
+from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.storage import PathLike
@@ -75,8 +76,8 @@ def find_transition(
         None if starts is None else whole_number(starts, "starts"),
     )
     with (
-        Progress("transition", progress, callback) as bar,
-        Checkpoint(checkpoint, lambda: {**request.identity(), "method": repr(settings)}) as saved,
+        Checkpoint(checkpoint, lambda: {**request.identity(), "method": repr(settings)}, trail_of(dynamics)) as saved,
+        Progress("transition", progress, callback, pause=saved.poll) as bar,
         torch.no_grad(),
     ):
         run = Run(bar, saved)

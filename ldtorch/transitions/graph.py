@@ -14,6 +14,7 @@ from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.trees import least_in_tree
+from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
@@ -77,10 +78,12 @@ def transition_graph(
     dynamics, pairs = model.bind(states[0]), list(itertools.permutations(range(len(states)), 2))
     options: dict[str, Any] = {"method": method, "points": points, "rtol": rtol, "starts": starts}
     with (
-        Progress("transitions", progress, callback, total=len(pairs)) as bar,
         Checkpoint(
-            checkpoint, lambda: {"model": dynamics.fingerprint(), "attractors": states, "settings": repr(options)}
+            checkpoint,
+            lambda: {"model": dynamics.fingerprint(), "attractors": states, "settings": repr(options)},
+            trail_of(dynamics),
         ) as saved,
+        Progress("transitions", progress, callback, total=len(pairs), pause=saved.poll) as bar,
     ):
 
         def solve(i: int, j: int, guess: Transition | None) -> Transition | None:
@@ -130,10 +133,12 @@ def _all_pairs(
     if tracked:  # a file holds no graph, but its paths make short work of a new one
         found = [None if old is None else solve(i, j, old) for (i, j), old in zip(pairs, found, strict=False)]
     for i, j in pairs[len(found) :]:
-        found.append(solve(i, j, None))
+        found.append(transition := solve(i, j, None))
+        if transition is not None:
+            saved.visit(0.0, transition.path.reshape(len(transition.path), -1))
         bar.report(source=i, target=j)
         saved.offer(lambda: found)
-    saved.write(found)
+    saved.write(lambda: found)
     return {pair: transition for pair, transition in zip(pairs, found, strict=True) if transition is not None}
 
 

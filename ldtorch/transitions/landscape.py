@@ -13,9 +13,10 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Dynamics, Model, require_model
 from ldtorch.numerics.arguments import finite_tensor, relative_tolerance, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
+from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
-from ldtorch.runtime.ranks import Ranks
+from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.atlas import Atlas, draw_atlas
 from ldtorch.transitions.basins import scout_saddles
@@ -66,31 +67,32 @@ def quasipotential(
         `V` of shape `(...)`, infinite where the noise cannot reach. It carries gradients to the model's tensors and
         to `points`.
     """
-    dynamics = bind_beside(require_model(model), attractor, points)
-    require_autonomous(dynamics, "quasipotential")
-    ends, shape = _read_points(dynamics, points)
-    rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
-    ranks, tracked = Ranks(group, ends.device), needs_gradient(dynamics, dynamics.start, ends)
-    with torch.no_grad():
-        point = _stable_point(dynamics, ends)
-        start = point.state.flatten()
-        values, bundles, passage = _plan(dynamics, start, ends.detach(), starts, ranks.size)
-        atlas = _atlas(passage, start, ends.detach(), bundles)
-    identity = {"points": ends, "settings": [rtol, starts, ranks.size, tracked]}
-    with (
-        Progress("quasipotential", progress, callback, total=sum(map(len, bundles))) as bar,
-        Checkpoint(
-            checkpoint if ranks.rank == 0 else None, lambda: {"model": dynamics.fingerprint(), **identity}
-        ) as saved,
-        torch.no_grad(),
-    ):
-        solved = _in_turns(
-            lambda rows, run: _solve(passage, atlas, run, point, ends[rows], rtol, starts, tracked),
-            bundles,
-            ranks,
-            bar,
-            saved,
-        )
+    with together(group):
+        dynamics = bind_beside(require_model(model), attractor, points)
+        require_autonomous(dynamics, "quasipotential")
+        ends, shape = _read_points(dynamics, points)
+        rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
+        ranks, tracked = Ranks(group, ends.device), needs_gradient(dynamics, dynamics.start, ends)
+        with torch.no_grad():
+            point = _stable_point(dynamics, ends)
+            start = point.state.flatten()
+            values, bundles, passage = _plan(dynamics, start, ends.detach(), starts, ranks.size)
+            atlas = _atlas(passage, start, ends.detach(), bundles)
+        identity = {"points": ends, "settings": [rtol, starts, ranks.size, tracked]}
+        with (
+            Checkpoint(
+                checkpoint, lambda: {"model": dynamics.fingerprint(), **identity}, trail_of(dynamics), ranks
+            ) as saved,
+            Progress("quasipotential", progress, callback, total=sum(map(len, bundles)), pause=saved.poll) as bar,
+            torch.no_grad(),
+        ):
+            solved = _in_turns(
+                lambda rows, run: _solve(passage, atlas, run, point, ends[rows], rtol, starts, tracked),
+                bundles,
+                ranks,
+                bar,
+                saved,
+            )
     start_motion = motion_of(dynamics, dynamics.start, start) if tracked else None
     values = values + 0 * ends.sum(-1) if tracked else values
     for rows, (actions, paths) in zip(bundles, solved, strict=True):
@@ -105,17 +107,18 @@ def _in_turns(
     solve: Callable[[Tensor, Run], Any], bundles: list[Tensor], ranks: Ranks, bar: Progress, saved: Checkpoint
 ) -> list[Any]:
     """What `solve` gives for the rows of each bundle. In each turn every rank takes one, and all are then saved."""
-    solved: list[Any] = ranks.first(lambda: saved.restore(ranks.device)) or []
+    solved: list[Any] = saved.restore(ranks.device) or []
 
     def report(figures: dict[str, Any]) -> None:
         bar.report(0, round=figures["round"], pieces=figures["pieces"], done=sum(map(len, bundles[: len(solved)])))
 
-    run = Run(Progress("", progress=False, callback=report))
+    run = Run(Progress("", progress=False, callback=report), saved)
     while turn := bundles[len(solved) : len(solved) + ranks.size]:
         solved.extend(ranks.map(lambda rows: solve(rows, run), turn))
+        saved.pool_trails()
         bar.report(sum(map(len, turn)), done=sum(map(len, bundles[: len(solved)])))
         saved.offer(lambda: solved)
-    saved.write(solved)
+    saved.write(lambda: solved)
     return solved
 
 

@@ -23,7 +23,7 @@ class Run:
     """The progress bar and the checkpoint of one call, and its count of iterations."""
 
     progress: Progress = field(default_factory=lambda: Progress("", progress=False))
-    checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None, dict))
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
     iterations: int = 0
 
     def report(self, **figures: Any) -> None:
@@ -32,7 +32,7 @@ class Run:
 
     def minimise(self, goal: Goal, standing: Standing, *, saved: bool = False) -> Standing:
         """Run rounds until every path has stopped. With `saved`, resume from the checkpoint and write to it."""
-        checkpoint = self.checkpoint if saved else Checkpoint(None, dict)
+        checkpoint = self.checkpoint if saved else Checkpoint()
         if stored := checkpoint.restore(standing.status.device):
             standing, self.iterations = Standing(Bundle(*stored["bundle"]), *stored["others"]), stored["iterations"]
 
@@ -45,7 +45,11 @@ class Run:
 
         while standing.running.any():
             standing = one_round(goal, standing, report)
-        checkpoint.write(state())
+            if self.checkpoint.trail is not None:
+                bundle = standing.bundle
+                middles = goal.lagrangian.frame.state(bundle.values[:, bundle.values.shape[1] // 2])
+                self.checkpoint.visit(bundle.beginnings() + bundle.durations / 2, middles)
+        checkpoint.write(state)
         return standing
 
 

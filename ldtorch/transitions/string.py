@@ -111,7 +111,7 @@ def _as_climb(passage: Passage, request: Request, curve: Tensor) -> _Climb | Non
 def _answer(passage: Passage, request: Request, climb: _Climb, run: Run) -> Answer:
     def surrogate(start: Tensor, end: Tensor) -> Tensor:
         # A change of the model need not keep it a gradient system, so derivatives come from the general action.
-        return _minimised(passage, request, climb.curve, run).surrogate(start, end)
+        return _minimised(passage, request, climb.curve, Run(run.progress)).surrogate(start, end)
 
     return Answer(climb.action, climb.error, _rows(passage, request, climb), surrogate)
 

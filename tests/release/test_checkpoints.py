@@ -1,4 +1,4 @@
-"""The checkpoints of a release resume, and keep the work that was done."""
+"""The checkpoints of a release resume, with a warning, and keep the work that was done."""
 
 import shutil
 from pathlib import Path
@@ -14,7 +14,8 @@ FOLDER = Path(__file__).with_name("0.1.0")
 def resumed(name, stage, tmp_path):
     """The call's figure, and how often it reported."""
     call, reports = CALLS[name], []
-    result = call.run(0, checkpoint=shutil.copy(FOLDER / f"{name}.{stage}", tmp_path), callback=reports.append)
+    with pytest.warns(ld.AccuracyWarning, match="begun by ldtorch 0.1.0"):
+        result = call.run(0, checkpoint=shutil.copy(FOLDER / f"{name}.{stage}", tmp_path), callback=reports.append)
     assert float(call.read(result)) == pytest.approx(call.expected, rel=call.rtol)
     return float(call.read(result)), len(reports)
 
@@ -34,3 +35,12 @@ def test_finished_work_is_kept(name, tmp_path):
         afresh = []
         CALLS[name].run(0, callback=afresh.append)
         assert reports < len(afresh)
+
+
+def test_the_old_check_still_refuses_and_the_warning_outlives_a_rewrite(tmp_path):
+    file = shutil.copy(FOLDER / "importance.interrupted", tmp_path)
+    with pytest.raises(ld.InputError, match="different problem.*eps"):
+        CALLS["importance"].run(0, checkpoint=file, eps=1.0)
+    for _ in range(2):
+        with pytest.warns(ld.AccuracyWarning, match="begun by ldtorch 0.1.0"):
+            CALLS["importance"].run(0, checkpoint=file)

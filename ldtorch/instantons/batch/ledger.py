@@ -3,6 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.batch.items import Items
+from ldtorch.instantons.journal import Journal
 from ldtorch.instantons.result import Instanton
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Progress
@@ -13,11 +18,11 @@ Outcome = tuple[Instanton, str | None] | None
 
 
 class Ledger:
-    """The `outcomes` of a batch of `count` items, by index."""
+    """The `outcomes` of a batch of `items`, by index."""
 
-    def __init__(self, count: int, ranks: Ranks, checkpoint: Checkpoint, progress: Progress) -> None:
-        self.count, self.ranks, self.checkpoint, self.progress = count, ranks, checkpoint, progress
-        self.state = ranks.first(lambda: checkpoint.restore(ranks.device)) or {"outcomes": {}, "descents": {}}
+    def __init__(self, items: Items, ranks: Ranks, checkpoint: Checkpoint, progress: Progress) -> None:
+        self.items, self.ranks, self.checkpoint, self.progress = items, ranks, checkpoint, progress
+        self.state = checkpoint.restore(ranks.device) or {"outcomes": {}, "descents": {}}
         self.outcomes: dict[int, Outcome] = self.state["outcomes"]
         self.finished = 0
         self._advance()
@@ -27,32 +32,34 @@ class Ledger:
         for first in range(0, len(groups), self.ranks.size):
             for outcomes in self.ranks.map(work, groups[first : first + self.ranks.size]):
                 self.outcomes.update(outcomes)
+                for instanton, _ in filter(None, outcomes.values() if self.checkpoint.writes else ()):
+                    if instanton.engine != "none":
+                        self.checkpoint.visit(instanton.times, self._states(instanton))
             self.state["descents"] = {}
             self._advance()
 
     def report(self, advance: int = 0, **figures: Any) -> None:
         """Finish an iteration. Any is a point from which the batch can resume."""
-        self.progress.report(advance, finished=self.finished, items=self.count, **figures)
+        self.progress.report(advance, finished=self.finished, items=len(self.items), **figures)
         self.checkpoint.offer(lambda: self.state)
 
+    def journal(self, index: int) -> Journal:
+        """That of the item which is being solved alone, as a part of the batch's checkpoint."""
+        return Journal(self.checkpoint, self.state["descents"].setdefault(index, []), lambda: self.state)
+
     def close(self) -> None:
-        self.checkpoint.write(self.state)
+        self.checkpoint.write(lambda: self.state)
+
+    @torch.no_grad()
+    def _states(self, instanton: Instanton) -> Tensor:
+        """Its path, with the parameters that a state carries after the coordinates which the user sees."""
+        path, first = (
+            instanton.path.reshape(len(instanton.times), -1),
+            self.items.setting.dynamics.launch(instanton.inputs)[0],
+        )
+        return torch.cat([path, first[path.shape[1] :].expand(len(path), -1)], 1)
 
     def _advance(self) -> None:
         before, self.finished = self.finished, sum(outcome is not None for outcome in self.outcomes.values())
         if self.finished > before:
             self.report(self.finished - before)
-
-
-class ItemCheckpoint(Checkpoint):
-    """The checkpoint of the item that is being solved alone, as a part of its batch's."""
-
-    def __init__(self, ledger: Ledger, index: int) -> None:
-        super().__init__(None, dict)
-        self.path, self.descents, self.index = ledger.checkpoint.path, ledger.state["descents"], index
-
-    def restore(self, device: Any) -> Any:
-        return self.descents.get(self.index)
-
-    def write(self, state: Any) -> None:
-        self.descents[self.index] = state

@@ -9,14 +9,13 @@ from torch import Tensor
 
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.batch.items import Items
-from ldtorch.instantons.batch.ledger import ItemCheckpoint, Ledger, Outcome
+from ldtorch.instantons.batch.ledger import Ledger, Outcome
 from ldtorch.instantons.batch.lockstep import Lockstep, suits_lockstep
 from ldtorch.instantons.batch.losses import Iterates
 from ldtorch.instantons.batch.result import InstantonBatch, collect, unsolved
 from ldtorch.instantons.batch.sensitivity import differentiable_actions
 from ldtorch.instantons.noiseless import spread
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.search import Journal
 from ldtorch.instantons.sensitivity import restored_action
 from ldtorch.instantons.solve import Solver
 from ldtorch.instantons.starts import Starts
@@ -107,7 +106,7 @@ class BatchSolver:
         try:
             solver = self._solver_of(index)
             solver.progress = Progress("", False, lambda figures: self._report_item(index, figures))
-            solver.journal = Journal(ItemCheckpoint(self.ledger, index), items.levels.device)
+            solver.journal = self.ledger.journal(index)
             return solver.reach(items.kind, items.levels[index], items.guesses[index], self.starts), None
         except ConvergenceError as error:
             return error.result or unsolved(items.setting), str(error)

@@ -29,17 +29,23 @@ class Colony:
         self.members, self.is_guided = members, not trial.is_flat
         self.log_weights, self.integrals = x.new_zeros(2, *x.shape[:2], dtype=torch.float64)
         self.failures = x.new_zeros(len(x), dtype=torch.long)
+        self._done = 0
+        stream.bookmark.keep("colony", self, "x", "log_weights", "integrals", "failures", "_done")
 
     def advance(self, dt: float, steps: int, interval: int) -> None:
         """Take `steps` steps, and select after every `interval` of them."""
-        for done in range(0, steps, interval):
-            self._move(dt, min(interval, steps - done))
+        for self._done in range(self._done, steps, interval):  # noqa: B020 - a resumed run begins from there
+            self.stream.bookmark.mark()
+            self._move(dt, min(interval, steps - self._done))
+            self.stream.bookmark.visit(0.0, self.x.flatten(0, 1))
             self.select(_THRESHOLD)
+        self._done = 0
 
     def _move(self, dt: float, steps: int) -> None:
         chain, t, shape = self.chain, self.x.new_zeros(()), self.x.shape
         particles, gain = chain.place(self.x.flatten(0, 1)), -self._heights()
         for _ in range(steps):
+            self.stream.bookmark.poll()
             tilt = self._tilt(t, particles[:, : chain.size]) if self.is_guided else None
             particles, log_ratio = chain.advance(t, dt, particles, self.stream, tilt)
             if tilt is not None:

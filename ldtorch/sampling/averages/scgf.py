@@ -15,8 +15,9 @@ from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_num
 from ldtorch.numerics.batching import takes_time
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import TimeIntegral
-from ldtorch.problems.problem import Problem, Setting
+from ldtorch.problems.problem import Problem, Setting, trail_of
 from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.ranks import together
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.averages.colony import Colony
 from ldtorch.sampling.averages.outset import default_start
@@ -73,7 +74,7 @@ def scgf(
         ConvergenceError: when `f` has no long-time average that can be seen.
     """
     eps, members = positive_number(eps, "eps"), whole_number(samples, "samples", least=8 * _GROUPS) // _GROUPS
-    with plain_torch_modes(), torch.no_grad():
+    with together(group), plain_torch_modes(), torch.no_grad():
         setting = _bind(require_model(model).at_noise(eps), f, start, horizon, steps)
         dynamics, like = setting.dynamics, setting.dynamics.start.detach()
         given = finite_tensor(multipliers, "multipliers", like.double()).detach()
@@ -83,13 +84,13 @@ def scgf(
             options = {"eps": eps, "samples": members, "scheme": scheme, "horizon": horizon and setting.horizon}
             return {**setting.identity(), "multipliers": flat, **options}
 
-        with Rounds(seed, group, checkpoint, identify, like) as rounds:
+        with Rounds(seed, group, checkpoint, identify, trail_of(dynamics, setting.gauge), like) as rounds:
             pilot = Pilot(chain, flat, *_longest_step(chain, setting, horizon), rounds.side_stream(0))
             plan = rounds.ranks.first(lambda: pilot.plan(None if horizon is None else setting.horizon / _SPANS))
             run = _Run(chain, flat, plan, members, not (pilot.is_fixed or chain.exact))
             capacity = max(1, chunk_size(chain.footprint, like) // (members * len(flat)))
             with Progress("scgf", progress, callback, total=_GROUPS) as bar:
-                found = Groups(run.draw, capacity, rounds).run(
+                found = Groups(run.draw, capacity, rounds, [plan.steps, plan.interval]).run(
                     lambda found: _GROUPS - (0 if found is None else len(found["fine"])), bar, run.figures
                 )
         return run.result(found, given, rounds.seed)
@@ -131,16 +132,18 @@ class _Run:
     checks_step: bool
 
     def draw(self, groups: int, stream: Stream) -> Batch:
-        fine, failures = self._halves(groups, 1, stream)
-        coarse = {"coarse": self._halves(groups, 2, stream)[0]} if self.checks_step else {}
-        return {"fine": fine, "failures": failures[None], **coarse}
+        found = stream.bookmark.notes("runs", found={}).found
+        if not found:
+            fine, failures = self._halves(groups, 1, stream)
+            found |= {"fine": fine, "failures": failures[None]}
+        return found | ({"coarse": self._halves(groups, 2, stream)[0]} if self.checks_step else {})
 
     def _halves(self, groups: int, stride: int, stream: Stream) -> tuple[Tensor, Tensor]:
         plan = self.plan
         picks = (stream.uniforms(groups * self.members, dtype=torch.float64) * plan.states.shape[1]).long()
         colony = Colony(self.chain, self.multipliers, plan.trial, plan.states[:, picks], self.members, stream)
-        readings = []
-        for spans in (_BURN_IN, _HALF, _HALF):
+        readings = stream.bookmark.notes("readings", found=[]).found
+        for spans in (_BURN_IN, _HALF, _HALF)[len(readings) :]:
             colony.advance(stride * plan.dt, spans * plan.steps // stride, max(plan.interval // stride, 1))
             readings.append(colony.reading())
         return torch.stack(readings, 1).diff(dim=1) / (_HALF * plan.span), colony.failures

@@ -15,11 +15,9 @@ from torch import Tensor
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.instantons.methods import LBFGS
-from ldtorch.instantons.search import Failure, Journal, Search
+from ldtorch.instantons.search import Failure, Search
 from ldtorch.instantons.target import Target
 from ldtorch.problems.problem import Setting
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Progress
 from ldtorch.sampling.courses import twin_problem
 from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.draws.subsets import Pilot
@@ -121,8 +119,7 @@ class Mixture(Tilt):
     def _descend(self, inputs: Tensor) -> Tensor:
         """Where a descent from `inputs` ends. Any point is a valid tilt, so one that stalled at a kink serves too."""
         self.descents_left -= 1
-        method, journal = LBFGS(max_iterations=_ITERATIONS), Journal(Checkpoint(None, dict), inputs.device)
-        search, (problem, goal) = Search(method, _TOLERANCE, Progress("", progress=False), journal), self._problem
+        search, (problem, goal) = Search(LBFGS(max_iterations=_ITERATIONS), _TOLERANCE), self._problem
         try:
             return goal.from_guess(search, problem, inputs, _TOLERANCE).point.x
         except Failure as failure:

@@ -74,15 +74,17 @@ class Walker:
         particles = self.chain.launch_drawn(self.statistic(normals))
         best = None if self.score is None else self.score(0, particles)
         for step, t in enumerate(task.times[:-1], 1):
+            self.stream.bookmark.poll()
             particles = self.chain.advance(t, task.dt, particles, self.stream).particles
             best = None if self.score is None or best is None else torch.fmax(best, self.score(step, particles))
         log_payoffs, failed = question.outcome(task.times[-1], particles)
+        self.stream.bookmark.visit(task.times[-1], particles[:, : self.chain.size])
         if best is None:
             best = self.chain.observe(task.times[-1], particles) @ question.direction
         scores = best.nan_to_num(-math.inf).masked_fill(failed, -math.inf)
         if question.is_threshold:
             scores = scores.masked_fill(log_payoffs == 0, math.inf)
-        self.failures += failed.sum()
+        self.failures = self.failures + failed.sum()
         return Draws(normals, scores.view_as(origins), log_payoffs.view_as(origins), origins)
 
     def history(self, normals: Tensor) -> Tensor:
@@ -197,16 +199,22 @@ class Subsets(Sampler):
         walker = Walker(self.task, self.score, stream)
         draws = walker.first(replicates, self.members)
         log_weights = draws.log_payoffs.new_full((replicates, 1), -math.log(self.members))
-        ceilings, retired = log_weights, []
-        for level, stride in self.levels:
+        kept = stream.bookmark.notes(
+            "subsets", done=0, draws=draws, weights=log_weights, ceilings=log_weights, retired=()
+        )
+        stream.bookmark.keep("walker", walker, "failures")
+        for level, stride in self.levels[kept.done :]:
+            stream.bookmark.mark()
+            draws = Draws(*kept.draws)
             is_inside = draws.scores >= level
             if not self.task.question.is_threshold:  # the draws that are left behind count towards a mean
-                left = (draws.log_payoffs + log_weights).masked_fill(is_inside, -math.inf)
-                retired.append(draws._replace(log_payoffs=left))
-            log_weights = log_weights + is_inside.double().mean(1, keepdim=True).log()
-            ceilings = torch.where(log_weights > -math.inf, log_weights, ceilings)
-            draws = walker.regrow(draws, level, stride)[0]
-        retired.append(draws._replace(log_payoffs=draws.log_payoffs + log_weights))
+                left = (draws.log_payoffs + kept.weights).masked_fill(is_inside, -math.inf)
+                kept.retired += (draws._replace(log_payoffs=left),)
+            kept.weights = kept.weights + is_inside.double().mean(1, keepdim=True).log()
+            kept.ceilings = torch.where(kept.weights > -math.inf, kept.weights, kept.ceilings)
+            kept.draws, kept.done = walker.regrow(draws, level, stride)[0], kept.done + 1
+        draws, ceilings = Draws(*kept.draws), kept.ceilings
+        retired = *kept.retired, draws._replace(log_payoffs=draws.log_payoffs + kept.weights)
         normals, _, logs, origins = (torch.cat(column, 1) for column in zip(*retired, strict=True))
         history = walker.history(normals) if self.task.kept else None
         return Tally.of(logs, int(walker.failures), history, origins.flatten(), ceilings[:, 0] + math.log(self.members))

@@ -13,7 +13,7 @@ from ldtorch.sampling.chain import Move
 from ldtorch.sampling.jumps.budget import Budget
 from ldtorch.sampling.jumps.events import Rounds, ThinnedRounds, Walkers
 from ldtorch.sampling.jumps.lattice import LatticeChain, Tally
-from ldtorch.sampling.jumps.table import Table, table_around
+from ldtorch.sampling.jumps.table import Box, Table, table_around
 from ldtorch.sampling.streams import Stream, arranged, joined
 
 # Rounds run in bursts, and only between those does the host learn who has finished.
@@ -33,17 +33,19 @@ class ExactChain(LatticeChain):
 
     exact = True
 
-    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
+    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None, tabulates: bool = True) -> None:
         super().__init__(dynamics, eps, gauge)
         self._records = self.width > self.size
         self._varies = dynamics.time_dependent or (gauge is not None and self._records and gauge.time_dependent)
         self._budget = Budget(dynamics.max_events)
-        whole = bool((self.jumps == self.jumps.round()).all())
+        whole = tabulates and bool((self.jumps == self.jumps.round()).all())
         self._tabulates = whole and dynamics.vectorised and not (dynamics.time_dependent or self._records)
         self._table: Table | None = None
+        self._box: Box | None = None
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
-        self._table = None  # the table shapes the use of random numbers, which must not depend on earlier runs
+        self._table = self._box = None  # the table shapes the use of random numbers: no earlier run may leave one
+        stream.bookmark.keep("table", self, "_box")
         return super().begin(count, stream, tilt)
 
     def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
@@ -87,6 +89,7 @@ class ExactChain(LatticeChain):
         """Play rounds until no walker has time left, on fewer and fewer of them."""
         active, index, burst = walkers, None, 1
         while True:
+            rounds.stream.bookmark.poll()
             if not self._play_from_table(active, rounds, burst):
                 for _ in range(burst):
                     rounds.play(active)
@@ -110,16 +113,19 @@ class ExactChain(LatticeChain):
         """Play a burst by looking its events up, if that is possible and pays."""
         if not self._tabulates or walkers.factors is not None:
             return False
+        if self._table is None and self._box is not None:  # a resumed run
+            self._table = Table(self, *self._box)
         entries = None if self._table is None else self._table.locate(walkers.counts)
         if entries is None:
             self._table = table_around(self, walkers.counts, burst)
+            self._box = None if self._table is None else self._table.box
             entries = None if self._table is None else self._table.locate(walkers.counts)
         if self._table is None or entries is None:
             return False
         self._table.play(walkers, entries, burst, rounds.stream)
         rounds.total = self._table.total.index_select(0, entries)
         if self._table.parked.index_select(0, entries).any():
-            self._table = None
+            self._table = self._box = None
             rounds.play(walkers)
         return True
 

@@ -26,7 +26,7 @@ class LeapingChain(LatticeChain):
 
     def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
         super().__init__(dynamics, eps, gauge)
-        self._exact = ExactChain(dynamics, eps, gauge)
+        self._exact = ExactChain(dynamics, eps, gauge, tabulates=False)  # its table would outlive a round
         self._floors = self._least_counts()
 
     def _least_counts(self) -> Tensor:

@@ -14,6 +14,8 @@ from ldtorch.sampling.jumps.events import Walkers, draw_events
 from ldtorch.sampling.jumps.lattice import LatticeChain
 from ldtorch.sampling.streams import Stream
 
+Box = tuple[Tensor, list[int]]
+
 # A table has at most this many entries, a state and a reaction each, so that its busy part stays in cache.
 _MOST_ENTRIES = 2**20
 # This many states cost no more to tabulate than the overhead of a few rounds.
@@ -32,6 +34,7 @@ class Table:
     """
 
     def __init__(self, chain: LatticeChain, low: Tensor, widths: list[int]) -> None:
+        self.box: Box = low, widths
         self.low, self.widths = low, low.new_tensor(widths)[:, None]
         self.strides = low.new_tensor([math.prod(widths[:axis]) for axis in range(len(widths))])
         own = torch.arange(math.prod(widths), dtype=low.dtype, device=low.device)

@@ -57,7 +57,11 @@ class Flock:
         self._grain = _EXACT_GRAIN if chain.exact else 1.0
         self._interval, self._due = self._grain, math.inf if score is None else self._grain
         self.x = x
+        self.legs, self._done = 0, 0.0
+        """How often it has been advanced, and the steps that it has taken since."""
         self._retire(chain.standing(x))
+        particles = "x", "weights", "origins", "slots", "history", "arrived", "_marked", "failures"
+        stream.bookmark.keep("flock", self, *particles, "legs", "_done", "_interval", "_due")
 
     @property
     def running(self) -> Tensor:
@@ -66,13 +70,15 @@ class Flock:
 
     def advance(self, t: float, dt: float, steps: int, is_over: Callable[[], bool] = bool) -> None:
         """Take `steps` steps from the time `t`, or fewer if none is left running or the run `is_over`."""
-        done = 0.0
-        while done < steps and len(self.x) and not is_over():
-            burst = min(self.chain.burst(len(self.x)) if self.push is None else 1, steps - done, self._due)
-            self._retire(self._run(t + done * dt, dt, burst))
-            done, self._due = done + burst, self._due - burst
+        while self._done < steps and len(self.x) and not is_over():
+            self.stream.bookmark.mark()
+            burst = min(self.chain.burst(len(self.x)) if self.push is None else 1, steps - self._done, self._due)
+            self._retire(self._run(t + self._done * dt, dt, burst))
+            self._done, self._due = self._done + burst, self._due - burst
+            self.stream.bookmark.visit(now := t + self._done * dt, self.x)
             if self.score is not None and not self._due and len(self.x):
-                self._select(self.score(self.x.new_full((), t + done * dt), self.x))
+                self._select(self.score(self.x.new_full((), now), self.x))
+        self.legs, self._done = self.legs + 1, 0.0
 
     def _run(self, t: float, dt: float, steps: float) -> Leg:
         tilt = None if self.push is None else self.push(self.x.new_full((), t), self.x)
@@ -92,7 +98,7 @@ class Flock:
             part._replace(
                 history=torch.nn.functional.pad(part.history, (0, 0, 0, kept - part.history.shape[1]), value=math.nan)
             )
-            for part in self._marked
+            for part in map(Arrived._make, self._marked)
         ]
         marks, weights, origins, history = map(torch.cat, zip(*parts, strict=True))
         rows = self.chain.land(marks, self.stream)

@@ -90,7 +90,10 @@ class Hazard:
     def draw(self, steps: int, groups: int, stream: Stream) -> Batch:
         """For each group and window of `steps` steps, the weight that `exits` and the time that `stays` inside."""
         flock = self._flock(groups, stream)
-        arrivals, stays = zip(*(self._window(flock, n * steps, steps) for n in range(self.WINDOWS)), strict=True)
+        windows = stream.bookmark.notes("windows", found=[]).found
+        for n in range(len(windows), self.WINDOWS):
+            windows.append(self._window(flock, n * steps, steps))
+        arrivals, stays = [Arrived(*arrived) for arrived, _ in windows], [stay for _, stay in windows]
         return {
             "stays": torch.stack(stays, 1),
             "exits": torch.stack([self._by_group(flock, each, each.weights) for each in arrivals], 1),

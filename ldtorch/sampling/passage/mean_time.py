@@ -16,8 +16,9 @@ from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.numerics.batching import takes_time
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import FirstPassage
-from ldtorch.problems.problem import Problem, Setting
+from ldtorch.problems.problem import Problem, Setting, trail_of
 from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.ranks import together
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.chain import FAILURE_CURE
@@ -111,7 +112,7 @@ def sample_exit_time(
     eps, max_steps = positive_number(eps, "eps"), whole_number(max_steps, "max_steps")
     rtol = None if rtol is None else positive_number(rtol, "rtol")
     members, most = _sizes(samples, rtol)
-    with plain_torch_modes(), torch.no_grad():
+    with together(group), plain_torch_modes(), torch.no_grad():
         setting = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
         like, steps = setting.dynamics.start.detach(), own_steps(setting.dynamics, math.inf, setting.steps)
         chain = stopping_chain(setting.dynamics, eps, setting.gauge, like.new_zeros(1), scheme, None)
@@ -123,7 +124,11 @@ def sample_exit_time(
             return {**setting.identity(), "score": ranking(t[0], x), **options}
 
         hazard = Hazard(chain, open_step(chain, steps), ranking, members)
-        with Rounds(seed, group, checkpoint, identify, like) as rounds, Progress("exit", progress, callback) as bar:
+        trail = trail_of(setting.dynamics, setting.gauge)
+        with (
+            Rounds(seed, group, checkpoint, identify, trail, like) as rounds,
+            Progress("exit", progress, callback) as bar,
+        ):
             hazard, shortest = _piloted(hazard, score is None, max_steps, rounds)
             found, window = _measure(hazard, partial(_wanted, rtol, most), shortest, max_steps, rounds, bar)
         result = _summarise(found, hazard, window, rtol, rounds.seed)
@@ -161,7 +166,7 @@ def _measure(
     """What the groups found, and the steps of their windows. Those are lengthened while the rate still changes."""
     for attempt in range(saved_attempt(rounds), _ATTEMPTS):
         window = shortest * 2**attempt
-        groups = Groups(partial(hazard.draw, window), _capacity(hazard, rounds), rounds, attempt)
+        groups = Groups(partial(hazard.draw, window), _capacity(hazard, rounds), rounds, [window], attempt)
         found = groups.run(wanted, bar, partial(_figures, hazard.members))
         if not settling_doubt(found) or 2 * window > max_steps:
             break

@@ -1,6 +1,7 @@
 """The estimator of a first passage by a flock: plain, tilted or split."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -46,7 +47,7 @@ class Passages(Sampler):
         if task.max_steps is not None:
             flock.advance(0.0, task.dt, task.max_steps, lambda: self._is_over(flock))
             return self._tally(flock, 0.0 if self._is_over(flock) else self._undecided(flock))
-        for first, last in zip((0, *task.kept), (*task.kept, task.steps), strict=True):
+        for first, last in list(pairwise((0, *task.kept, task.steps)))[flock.legs :]:
             flock.advance(first * task.dt, task.dt, last - first, lambda: self._is_over(flock))
             if flock.history.shape[1] < len(task.kept):
                 flock.keep()

@@ -19,7 +19,8 @@ def walk_until(
     """
     states, stops = x.new_full((len(legs), *x.shape), math.nan), x.new_full((len(x), chain.size + 1), math.nan)
     flock, stops[:, -1] = Flock(chain, x, 1, stream), math.inf
-    for kept, leg in zip(states, legs, strict=True):
+    states = stream.bookmark.notes("paths", states=states).states
+    for kept, leg in zip(states[flock.legs :], legs[flock.legs :], strict=True):
         flock.advance(*leg)
         kept[flock.origins] = flock.x
     arrived = flock.collect()

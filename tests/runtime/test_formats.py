@@ -14,7 +14,7 @@ from ldtorch.runtime.results import to_plain
 from tests.long_calls import CALLS
 
 FILE = Path(__file__).with_name("format_1.pt")
-RECORDED = Path(__file__).with_name("0.1.0") / "results.pt"
+RECORDED = Path(__file__).parents[1] / "release" / "0.1.0" / "results.pt"
 ACTION = 1 / (1 - math.exp(-2))
 
 EXPECTED = {
