@@ -17,7 +17,9 @@ class Controller(nn.Module):
 
     def __init__(self, rest: Tensor, states: Tensor, budget: float) -> None:
         super().__init__()
-        self.network = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 2, bias=False)).to(rest)
+        self.network = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 2, bias=False)).to(
+            rest.device, rest.dtype
+        )
         self.rest, self.states, self.budget = rest, states, budget
 
     def shape(self, x: Tensor) -> Tensor:

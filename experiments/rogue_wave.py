@@ -17,7 +17,8 @@ def main() -> None:
     quick = {"heights": [5.0], "horizon": 2.0, "steps": 8, "samples": 200, "seas": 200}
     defaults = {"heights": [3.0, 4.0, 5.0, 6.5, 8.0], "rms": 0.02, "horizon": 10.0, "steps": 40}
     study = ld.examples.Study.once("rogue_wave", __doc__, quick, **defaults, samples=2000, seas=8000)
-    problem = ld.examples.random_sea_problem(horizon=study.horizon, steps=study.steps, rms=study.tensor(study.rms))
+    sea = {"rms": study.tensor(study.rms), "dtype": study.dtype}
+    problem = ld.examples.random_sea_problem(horizon=study.horizon, steps=study.steps, **sea)
     predicted, sampled = [], []
     for height in study.heights:
         level, stage = height * study.rms, f"height-{height:g}"

@@ -1,4 +1,4 @@
-"""Run the experiments that come with the package: `python -m ldtorch [name] [flags]`."""
+"""`python -m ldtorch`: run an experiment that comes with the package, or check this machine."""
 
 import ast
 import runpy
@@ -7,8 +7,10 @@ from pathlib import Path
 
 _MAIN_EXAMPLE = "lotka_volterra"
 _USAGE = f"""usage: python -m ldtorch [name] [flags]
+       python -m ldtorch check [--device cuda] [--quick]
 
 With no name it runs {_MAIN_EXAMPLE}. `python -m ldtorch NAME --help` shows an experiment's flags.
+`check` runs every kind of model and call on this machine, against closed forms.
 """
 
 
@@ -25,7 +27,11 @@ def _listing(scripts: dict[str, Path]) -> str:
 
 
 def main(arguments: list[str]) -> int:
-    """List the experiments, or run one with the remaining `arguments` as its flags."""
+    """List the experiments, or run one or the check with the remaining `arguments` as its flags."""
+    if arguments[:1] == ["check"]:
+        from ldtorch.check import table
+
+        return table.main(arguments[1:])
     scripts = _scripts()
     if arguments[:1] in (["list"], ["--list"], ["--help"], ["-h"]):
         print(f"{_USAGE}\n{_listing(scripts)}")

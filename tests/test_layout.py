@@ -7,7 +7,7 @@ import ldtorch as ld
 
 PACKAGE = Path(ld.__file__).parent
 LAYERS = [
-    {"examples", "plot"},
+    {"check", "examples", "plot"},
     {"sampling"},
     {"fluctuations"},
     {"transitions"},

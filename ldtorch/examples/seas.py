@@ -9,6 +9,7 @@ from ldtorch.models.grid import Grid
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.parameters import RandomParameters
 from ldtorch.models.spde import SPDE
+from ldtorch.numerics.arguments import placement
 from ldtorch.problems.problem import Problem
 
 
@@ -20,11 +21,12 @@ def random_sea(
     peak: float = 0.7,
     cutoff: float = 2.0,
     nonlinearity: float | Tensor = 6.0,
+    dtype: torch.dtype = torch.float64,
 ) -> RandomParameters:
     """`u_t + nonlinearity·uu_x + u_xxx = 0` on a period centred on 0, from a normal field of this `rms` height.
 
     The spectrum is `k² exp(−k²/peak²)` up to `|k| = cutoff`, which with the defaults is 100 modes. The parameters are
-    the first field, so a problem takes `start=lambda u: u`.
+    the first field, so a problem takes `start=lambda u: u`. It is on the device of any tensor among the arguments.
     """
     grid = Grid(points, length, -length / 2)
 
@@ -33,7 +35,8 @@ def random_sea(
 
     wavenumbers = 2 * torch.pi / length * torch.arange(1, points // 2, dtype=torch.float64, device="cpu")
     variance = 2 * float(profile(wavenumbers).sum()) / length
-    sea = GaussianField(grid, lambda k: rms**2 / variance * profile(k))
+    like = torch.empty(0, dtype=dtype, device=placement([rms, nonlinearity]).device)
+    sea = GaussianField(grid, lambda k: rms**2 / variance * profile(k), like=like)
     return RandomParameters(sea, SPDE(grid, linear=lambda k: 1j * k**3, flux=lambda u: nonlinearity / 2 * u**2))
 
 

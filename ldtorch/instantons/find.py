@@ -94,7 +94,7 @@ def find_instanton(
         *(guess if isinstance(guess, InstantonBatch) else [guess]),
         *(starts if isinstance(starts, list) else []),
     ]
-    with together(group), plain_torch_modes():
+    with together(None if batch is False else group), plain_torch_modes():
         if batch is not False:
             items = read_items(require_problem(problem), kind, value, batch, guess)
             solver = _solver(items.setting, *options)

@@ -147,6 +147,8 @@ def least_action(request: Request, method: MAM, run: Run) -> Minima:
         raise Unreachable(
             "The noise cannot reach end from start: the action grows without bound as the path is held to the "
             "directions that it drives. Check which coordinates have noise, and that the drift passes it on."
+            + " In float32, rounding on a fine grid can look the same: use float64."
+            * (request.start.itemsize < 8)
         )
     for other in fallbacks(passage, request.guess.curve) if method.optimizer == "auto" else ():
         if minima.status == CONVERGED:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import ldtorch as ld
-from benchmarks.measure import Row, peak_memory, timed
+from benchmarks.measure import Row, cpu_only, peak_memory, timed
 from ldtorch.instantons.discretisation import Discretisation
 from ldtorch.rollout.choice import Scheme
 
@@ -158,6 +158,7 @@ def _cube_gradient(steps: int) -> None:
     _gradient_of(_reaction_problem(ld.Grid((32, 32, 32)), steps), torch.device("cpu"))[0]()
 
 
+@cpu_only
 def memory(device: torch.device) -> Iterator[Row]:
     """Peak memory of a process that takes one gradient of a 32³ field on the CPU, with the default budget."""
     (few, before), (many, _) = peak_memory(_cube_gradient, 100), peak_memory(_cube_gradient, 1000)

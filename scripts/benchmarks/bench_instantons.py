@@ -9,7 +9,7 @@ import torch
 
 import ldtorch as ld
 from benchmarks.baselines import prey_torchdiffeq
-from benchmarks.measure import Row, peak_memory, timed
+from benchmarks.measure import Row, cpu_only, peak_memory, timed
 
 MULTIPLIER, HORIZON, STEPS = 0.2106, 10.0, 1000
 VALUE, ACTION = 0.3521196, 0.03027879
@@ -34,7 +34,7 @@ def torchdiffeq(device: torch.device) -> Iterator[Row]:
 
 
 def jax(device: torch.device) -> Iterator[Row]:
-    """The same solve, against a jitted JAX scan on the CPU."""
+    """The same solve, against a jitted JAX scan."""
     from benchmarks.baselines import prey_jax
 
     solvers = [prey_jax.fresh_solver(MULTIPLIER, HORIZON, STEPS) for _ in range(4)]
@@ -52,10 +52,13 @@ def scaling(device: torch.device) -> Iterator[Row]:
         seconds, action = timed(lambda options=options: _solve(device, **options), 3)
         assert abs(action - ACTION) < 1e-5 * ACTION
         yield Row(f"time of {label}, relative", seconds / base, at_most=limit, detail=f"{seconds:.3f} s")
+    if device.type != "cpu":
+        return
     few, many = (peak - before for peak, before in (peak_memory(_solve, device, n) for n in (STEPS, 10 * STEPS)))
     yield Row("added memory of 10× the steps, relative", many / few, at_most=12, detail=f"{few:.0f} to {many:.0f} MiB")
 
 
+@cpu_only
 def importing(device: torch.device) -> Iterator[Row]:
     """What `import ldtorch` adds to `import torch`."""
     script = "from time import process_time as t; a = t(); import torch; b = t(); import ldtorch; print(b - a, t() - b)"

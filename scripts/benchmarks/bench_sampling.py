@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 import ldtorch as ld
-from benchmarks.measure import Row, _clock, peak_memory, timed
+from benchmarks.measure import Row, _clock, cpu_only, peak_memory, timed
 
 STEPS, DT = 1000, 0.1
 # P(i(100) ≥ 0.2) for the Euler chain with that step, by ε, each to 0.2%.
@@ -108,6 +108,7 @@ def _sample(method: str, samples: int, steps: int) -> None:
     ld.estimate(problem, above=1, eps=1.0, method=method, samples=samples, starts=1, seed=0)
 
 
+@cpu_only
 def memory(device: torch.device) -> Iterator[Row]:
     """The growth of the peak memory with twenty times the samples, or the steps."""
     for method in ("monte_carlo", "importance", "cloning"):
@@ -123,6 +124,7 @@ def memory(device: torch.device) -> Iterator[Row]:
             )
 
 
+@cpu_only
 def two_ranks(device: torch.device) -> Iterator[Row]:
     """Two processes of one thread each against one, on the CPU. This is wall time, so it needs two idle cores."""
     here, pinned = Path(__file__).parent, os.sched_getaffinity(0)

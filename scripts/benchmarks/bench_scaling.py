@@ -61,7 +61,9 @@ def tenfold(device: torch.device) -> Iterator[Row]:
     for job in (coordinates, horizon, points, items, particles):
         small, large = (timed(partial(job, factor, device))[0] for factor in (1, 10))
         yield Row(f"{job.__doc__}: time", large / small, at_most=_LINEAR, detail=f"{small:.2f} to {large:.2f} s")
-        few, many = (peak - before for peak, before in (peak_memory(job, n, torch.device("cpu")) for n in (1, 10)))
+        if device.type != "cpu":
+            continue
+        few, many = (peak - before for peak, before in (peak_memory(job, n, device) for n in (1, 10)))
         growth = many / max(few, _LEAST_MEMORY)
         yield Row(f"{job.__doc__}: memory", growth, at_most=_LINEAR, detail=f"{few:.0f} to {many:.0f} MiB")
 

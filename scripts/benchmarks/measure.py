@@ -34,6 +34,12 @@ class Row:
         return f"{self.label:<62} {self.figure:>9.3g}  {target:<7} {verdict:<6}  {self.detail}"
 
 
+def cpu_only(benchmark: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a benchmark that says nothing about another device."""
+    benchmark.is_cpu_only = True
+    return benchmark
+
+
 def timed(function: Callable[[], Value], repeats: int = 1) -> tuple[float, Value]:
     """The least of `repeats` timings in seconds, and the last result.
 
@@ -75,10 +81,11 @@ def _high_water_mark() -> float:
     return int(line.split()[1]) / 1024
 
 
-def warm_up() -> None:
-    """Pay for torch's lazy imports with a model that no benchmark uses."""
+def warm_up(device: str = "cpu") -> None:
+    """Pay for torch's lazy imports, and the start of a GPU, with a model that no benchmark uses."""
     import ldtorch as ld
 
-    problem = ld.Problem(ld.SDE(lambda x: -x - x**3), lambda x: x[0], start=[0.0], horizon=1.0)
+    start = torch.zeros(1, dtype=torch.float64, device=device)
+    problem = ld.Problem(ld.SDE(lambda x: -x - x**3), lambda x: x[0], start, horizon=1.0)
     for engine in ("parallel", "torchdiffeq"):
         ld.find_instanton(problem, target=0.5, engine=engine, rtol=1e-2)

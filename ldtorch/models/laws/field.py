@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
@@ -11,7 +12,7 @@ from ldtorch.models.grid import Grid
 from ldtorch.models.laws.law import Law
 from ldtorch.models.model import Dynamics
 from ldtorch.models.spde import SPDE
-from ldtorch.numerics.arguments import finite_tensor, whole_number
+from ldtorch.numerics.arguments import finite_tensor, placement, whole_number
 
 
 class GaussianField:
@@ -24,6 +25,8 @@ class GaussianField:
         covariance: instead of `spectrum`, `⟨u(x + r) u(x)⟩` as a function of the separation.
         mean: a number or a field.
         components: the number of components, if the field has that axis.
+        like: a tensor whose dtype and device the field takes. By default it is float64, on the device of its `mean`
+            or else of its grid.
     """
 
     def __init__(
@@ -34,10 +37,19 @@ class GaussianField:
         *,
         mean: Any = 0.0,
         components: int | None = None,
+        like: Tensor | None = None,
     ) -> None:
         self._noise = SPDE(grid, 0.0, spectrum=spectrum, covariance=covariance)
         self.grid, self.mean = grid, mean
         self.shape = grid.shape if components is None else (whole_number(components, "components"), *grid.shape)
+        if (
+            like is None
+            and (device := placement([mean if isinstance(mean, Tensor) else None, grid.x]).device).type != "cpu"
+        ):
+            like = torch.empty(0, dtype=torch.float64, device=device)
+        if not (like is None or isinstance(like, Tensor)):
+            raise InputError(f"like must be a tensor of the dtype and device that are wanted, not {like!r:.60}.")
+        self.like = None if like is None else placement(like)
 
     def law(self, like: Tensor) -> Law:
         """The field's law, placed like `like`."""

@@ -12,6 +12,7 @@ from torch.special import log_ndtr
 from ldtorch.errors import InputError
 from ldtorch.models.laws import cramer, quantiles
 from ldtorch.models.laws.custom import CustomQuantile
+from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.law import Law, Transformed
 from ldtorch.models.laws.normal import CorrelatedNormals, Normals
 from ldtorch.models.laws.quantiles import Mapped, Quantile
@@ -30,6 +31,8 @@ def tensors_of(value: Any) -> Iterator[Tensor]:
     elif isinstance(value, (list, tuple)):
         for item in value:
             yield from tensors_of(item)
+    elif isinstance(value, GaussianField):
+        yield from tensors_of(value.like)
     elif isinstance(value, _NESTED):
         yield from tensors_of(list(_attributes(value).values()))
 

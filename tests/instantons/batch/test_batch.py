@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import ldtorch as ld
+from ldtorch.numerics.lockstep import _Memory
 
 VARIANCE = (1 - math.exp(-2)) / 2
 
@@ -258,3 +259,18 @@ def test_an_extreme_and_an_extinction_keep_their_gradients_through_a_checkpoint(
         for _ in range(2):
             batch = ld.find_instanton(problem, target=[level], batch=True, rtol=1e-4, checkpoint=tmp_path / str(level))
         assert_close(*(torch.autograd.grad(action.sum(), k) for action in (batch.action, expected)), 3e-4)
+
+
+def test_the_lock_step_remembers_as_many_rounds_as_it_is_told(monkeypatch):
+    def direction(memory, gradient, real=_Memory.direction):
+        lengths.add(memory.steps.shape[1])
+        return real(memory, gradient)
+
+    monkeypatch.setattr(_Memory, "direction", direction)
+    problem, actions = ld.examples.lotka_volterra_problem(steps=100), []
+    for history in (2, 3):
+        lengths = set()
+        options = {"batch": True, "starts": 1, "method": ld.LBFGS(history=history)}
+        actions.append(ld.find_instanton(problem, target=[0.25, 0.3, 0.33, 0.35], **options).action)
+        assert max(lengths) == history
+    torch.testing.assert_close(*actions, rtol=2e-6, atol=0)

@@ -1,0 +1,1 @@
+"""`python -m ldtorch check`: every kind of model through every kind of call, against closed forms."""
