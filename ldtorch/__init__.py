@@ -6,19 +6,21 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch import examples, plot
     from ldtorch.equilibria.search import FixedPoint, find_fixed_points
     from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError, PerformanceWarning
-    from ldtorch.fluctuations.exits import ExitTime, exit_time
-    from ldtorch.fluctuations.modes import Fluctuations, find_fluctuations
-    from ldtorch.fluctuations.routes import Determinant, Riccati
-    from ldtorch.fluctuations.tail import TailProbability, tail_probability
-    from ldtorch.fluctuations.waiting import TransitionTime, transition_time
+    from ldtorch.fluctuations.expansion.modes import Fluctuations, find_fluctuations
+    from ldtorch.fluctuations.expansion.routes import Determinant, Riccati
+    from ldtorch.fluctuations.tails.tail import TailProbability, tail_probability
+    from ldtorch.fluctuations.waiting.exits import ExitTime, exit_time
+    from ldtorch.fluctuations.waiting.transition_time import TransitionTime, transition_time
     from ldtorch.instantons.batch.result import InstantonBatch
     from ldtorch.instantons.continuation import RateFunction, rate_function
     from ldtorch.instantons.control import Control, Rollout
     from ldtorch.instantons.find import find_instanton
-    from ldtorch.instantons.methods import CG, LBFGS, ForwardBackward, Newton
     from ldtorch.instantons.result import Instanton
+    from ldtorch.instantons.solver.methods import CG, LBFGS, ForwardBackward, Newton
     from ldtorch.models.ensemble import Ensemble
-    from ldtorch.models.grid import Grid
+    from ldtorch.models.fields.grid import Grid
+    from ldtorch.models.fields.spde import SPDE
+    from ldtorch.models.fields.spectral_term import SpectralTerm
     from ldtorch.models.hamiltonian import Hamiltonian
     from ldtorch.models.laws.field import GaussianField
     from ldtorch.models.laws.generating import GeneratingFunction
@@ -26,8 +28,6 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.models.parameters import RandomParameters
     from ldtorch.models.sde import SDE
     from ldtorch.models.simulator import Simulator
-    from ldtorch.models.spde import SPDE
-    from ldtorch.models.spectral_term import SpectralTerm
     from ldtorch.problems.observables import FirstPassage, NoiseIntegral, TimeIntegral, TimeMaximum, TimeMinimum
     from ldtorch.problems.problem import Problem
     from ldtorch.runtime.job import torchrun_group

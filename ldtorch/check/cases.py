@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 from ldtorch.models.ensemble import Ensemble
-from ldtorch.models.grid import Grid
+from ldtorch.models.fields.grid import Grid
+from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.hamiltonian import Hamiltonian
 from ldtorch.models.network import ReactionNetwork
 from ldtorch.models.parameters import RandomParameters
 from ldtorch.models.sde import SDE
 from ldtorch.models.simulator import Simulator
-from ldtorch.models.spde import SPDE
 from ldtorch.problems.problem import Problem
 
 # Models that step through time take this many steps, since on a GPU each costs its launches whatever its size.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.check.cases import CASES, Case
-from ldtorch.fluctuations.tail import tail_probability
+from ldtorch.fluctuations.tails.tail import tail_probability
 from ldtorch.instantons.find import find_instanton
 from ldtorch.models.network import ReactionNetwork
 from ldtorch.models.parameters import RandomParameters

@@ -11,15 +11,15 @@ from torch import Tensor
 from ldtorch.check.cases import between_walls, normal_tail, variance
 from ldtorch.check.cells import Answer, Cell, Run, instanton, sampled
 from ldtorch.equilibria.search import find_fixed_points
-from ldtorch.fluctuations.exits import exit_time
-from ldtorch.fluctuations.modes import find_fluctuations
-from ldtorch.fluctuations.waiting import transition_time
+from ldtorch.fluctuations.expansion.modes import find_fluctuations
+from ldtorch.fluctuations.waiting.exits import exit_time
+from ldtorch.fluctuations.waiting.transition_time import transition_time
 from ldtorch.instantons.continuation import rate_function
 from ldtorch.instantons.find import find_instanton
-from ldtorch.models.grid import Grid
+from ldtorch.models.fields.grid import Grid
+from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.network import ReactionNetwork
 from ldtorch.models.sde import SDE
-from ldtorch.models.spde import SPDE
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import Problem
 from ldtorch.sampling.averages.scgf import scgf

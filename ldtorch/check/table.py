@@ -59,7 +59,8 @@ def main(arguments: list[str]) -> int:
     _say(_header("model", "call", devices))
     found: list[list[Outcome]] = []
     for cell in cells:
-        shares = ranks.gather(lambda: [outcome_of(cell, run) for run in runs])  # noqa: B023
+        # Not `gather`: the cell's own exchanges would cross with its signs of life.
+        shares = ranks.share([outcome_of(cell, run) for run in runs])
         found.append([next((one for one in alike if one.miss), alike[0]) for alike in zip(*shares, strict=True)])
         _say(_row(cell.model, cell.call, found[-1], len(devices)))
     _say("\nThe worst error and the total time of each call:\n" + _header("models", "call", devices))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
 from ldtorch.numerics.draws import fixed_normals
 
@@ -17,38 +17,38 @@ _CONSERVED_ROUNDINGS = 100
 _BALANCED, _BALANCING_SWEEPS = 8.0, 40
 
 
-def drift_jacobian(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Tensor]:
+def drift_jacobian(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
     """The drift `(n, size)` and its Jacobian `(n, size, size)` at states `(n, size)`."""
     t = x.new_zeros(())
-    if len(x) < dynamics.size and len(x) * dynamics.size**2 <= _ONE_PASS:
+    if len(x) < system.size and len(x) * system.size**2 <= _ONE_PASS:
         with autograd_on():  # for a few large states, one pass over copies beats a pass for each coordinate
-            copies = x.detach()[:, None].repeat(1, dynamics.size, 1).requires_grad_()
-            drifts = dynamics.drift(t, copies)
+            copies = x.detach()[:, None].repeat(1, system.size, 1).requires_grad_()
+            drifts = system.drift(t, copies)
             return drifts[:, 0].detach(), pull_back(drifts.diagonal(0, 1, 2).sum(), [copies])[0]
-    drift, (jacobian,) = linearise(lambda state: dynamics.drift(t, state), x, outputs=dynamics.size)
+    drift, (jacobian,) = linearise(lambda state: system.drift(t, state), x, outputs=system.size)
     return drift, jacobian
 
 
-def diffusion_matrix(dynamics: Dynamics, x: Tensor, t: Tensor | None = None) -> Tensor:
+def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None) -> Tensor:
     """`a = ∂²H/∂θ²` at `θ = 0`, of shape `(n, size, size)`, at states `(n, size)`. It is `σσᵀ` for an SDE."""
     t = x.new_zeros(()) if t is None else t
-    copies = x.detach().expand(dynamics.size, -1, -1)
-    units = torch.eye(dynamics.size, dtype=x.dtype, device=x.device)[:, None].expand_as(copies)
-    if dynamics.gaussian:
+    copies = x.detach().expand(system.size, -1, -1)
+    units = torch.eye(system.size, dtype=x.dtype, device=x.device)[:, None].expand_as(copies)
+    if system.gaussian:
         with torch.no_grad():
-            return dynamics.noise(t, copies, dynamics.optimal_control(t, copies, units)).transpose(0, 1)
+            return system.noise(t, copies, system.optimal_control(t, copies, units)).transpose(0, 1)
     with autograd_on():
         theta = torch.zeros_like(copies, requires_grad=True)
-        (velocity,) = pull_back(dynamics.hamiltonian(t, copies.clone(), theta).sum(), [theta], create_graph=True)
+        (velocity,) = pull_back(system.hamiltonian(t, copies.clone(), theta).sum(), [theta], create_graph=True)
         return pull_back(velocity, [theta], units)[0].transpose(0, 1)
 
 
-def noise_variances(dynamics: Dynamics, x: Tensor) -> Tensor:
+def noise_variances(system: System, x: Tensor) -> Tensor:
     """The diagonal of `diffusion_matrix`, `(n, size)`, or for a large state a rough estimate of its mean."""
-    if dynamics.size <= DENSE_SIZE or not dynamics.gaussian:
-        return diffusion_matrix(dynamics, x).diagonal(0, 1, 2)
-    u = fixed_normals((dynamics.controls,), x).expand(len(x), -1)
-    return dynamics.noise(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
+    if system.size <= DENSE_SIZE or not system.gaussian:
+        return diffusion_matrix(system, x).diagonal(0, 1, 2)
+    u = fixed_normals((system.controls,), x).expand(len(x), -1)
+    return system.noise(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
 
 
 def balancing_units(matrices: Tensor) -> Tensor:
@@ -69,27 +69,27 @@ def in_units(matrices: Tensor, units: Tensor) -> Tensor:
     return matrices * units[..., None, :] / units[..., None]
 
 
-def moving_directions(dynamics: Dynamics, *, noise: bool = True, near: Tensor | None = None) -> Tensor:
+def moving_directions(system: System, *, noise: bool = True, near: Tensor | None = None) -> Tensor:
     """An orthonormal basis `(size, r)` of the directions in which the drift, or the `noise`, moves the state.
 
     What is orthogonal to it is conserved. It is the identity when nothing is. The model is sampled beside its
     start, and at the states `near`.
     """
-    x = torch.cat([dynamics.sample_points()[1], *([] if near is None else [near.detach()])])
-    identity = torch.eye(dynamics.size, dtype=x.dtype, device=x.device)
+    x = torch.cat([system.sample_points()[1], *([] if near is None else [near.detach()])])
+    identity = torch.eye(system.size, dtype=x.dtype, device=x.device)
     threshold = _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps
-    first = drift_jacobian(dynamics, x[:1])[1][0].nan_to_num(0, 0, 0)
+    first = drift_jacobian(system, x[:1])[1][0].nan_to_num(0, 0, 0)
     units = balancing_units(first)
     values = torch.linalg.svdvals(_unit(in_units(first, units), (1,)))
     if values[-1] > threshold * values[0]:  # the usual case, which one Jacobian settles
         return identity
-    drift, jacobian = drift_jacobian(dynamics, x)
-    blocks = [drift[..., None], jacobian * units, *([diffusion_matrix(dynamics, x)] if noise else [])]
+    drift, jacobian = drift_jacobian(system, x)
+    blocks = [drift[..., None], jacobian * units, *([diffusion_matrix(system, x)] if noise else [])]
     motions = torch.cat([_unit(block.nan_to_num(0, 0, 0), (1, 2)) for block in blocks], -1).transpose(0, 1).flatten(1)
     sizes = motions.norm(dim=1, keepdim=True)
     vectors, values, _ = torch.linalg.svd(_unit(motions, (1,)), full_matrices=False)
     rank = int((values > threshold * values[0]).sum())
-    return identity if rank == dynamics.size else torch.linalg.qr(sizes * vectors[:, :rank]).Q
+    return identity if rank == system.size else torch.linalg.qr(sizes * vectors[:, :rank]).Q
 
 
 def _unit(values: Tensor, axes: tuple[int, ...]) -> Tensor:

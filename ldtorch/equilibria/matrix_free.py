@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.models.operators import Operator
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
@@ -23,14 +23,14 @@ _PATIENCE, _DECIDED = 30, 1e-2
 Map = Callable[[Tensor], Tensor]
 
 
-def conserved_modes(dynamics: Dynamics, *, noise: bool = True) -> Tensor:
+def conserved_modes(system: System, *, noise: bool = True) -> Tensor:
     """Which modes of a field neither its drift nor its `noise` moves, in the shape of its coefficients."""
-    assert dynamics.stiff is not None
-    basis, (t, x, u) = dynamics.stiff.linear.basis, dynamics.sample_points()
+    assert system.stiff is not None
+    basis, (t, x, u) = system.stiff.linear.basis, system.sample_points()
     with torch.no_grad():
-        motions = [dynamics.stiff.remainder(t, x), *([dynamics.noise(t, x, u)] if noise else [])]
+        motions = [system.stiff.remainder(t, x), *([system.noise(t, x, u)] if noise else [])]
         sizes = [basis.from_flat(motion).abs().amax(0) for motion in motions]
-        linear = dynamics.stiff.linear.multiply(dynamics.stiff.linear.symbol, basis.from_flat(x))
+        linear = system.stiff.linear.multiply(system.stiff.linear.symbol, basis.from_flat(x))
     still = [size <= 100 * torch.finfo(x.dtype).eps * size.max() for size in sizes]
     return torch.stack([*still, (linear == 0).all(0)]).all(0)
 
@@ -38,8 +38,8 @@ def conserved_modes(dynamics: Dynamics, *, noise: bool = True) -> Tensor:
 class Linearisation:
     """Products with the drift's Jacobian `J` at one state, for rows `(n, size)`, and a preconditioner for it."""
 
-    def __init__(self, dynamics: Dynamics, state: Tensor, *, noise: bool) -> None:
-        self.dynamics, self.state, self.stiff = dynamics, state.detach(), dynamics.stiff
+    def __init__(self, system: System, state: Tensor, *, noise: bool) -> None:
+        self.system, self.state, self.stiff = system, state.detach(), system.stiff
         self._graphs: dict[int, tuple[Tensor, ...]] = {}
         self.project: Map = lambda rows: rows
         self.precondition: Map = self.project
@@ -47,7 +47,7 @@ class Linearisation:
         if self.stiff is not None:
             linear = self.stiff.linear
             if len(linear.basis.point_shape):
-                self.project = Operator(linear.basis, (~conserved_modes(dynamics, noise=noise)).to(state.dtype))
+                self.project = Operator(linear.basis, (~conserved_modes(system, noise=noise)).to(state.dtype))
             growth = linear.eigenvalues().detach().real.max()
             self.rate = self._explicit_rate(linear)
             resolvent = (linear * -1.0 + (float(growth.clamp(min=0)) + self.rate)).inverse()
@@ -57,7 +57,7 @@ class Linearisation:
         """How fast the nonlinear terms act on the slow modes."""
         rates = linear.eigenvalues().detach().abs()
         slowest = float(torch.where(rates > 0, rates, torch.inf).min().nan_to_num(posinf=1.0))
-        smooth = (linear @ linear.T * slowest**-2 + 1.0).inverse()(fixed_normals((1, self.dynamics.size), self.state))
+        smooth = (linear @ linear.T * slowest**-2 + 1.0).inverse()(fixed_normals((1, self.system.size), self.state))
         return max(slowest, float((self(smooth) - linear(smooth)).norm() / smooth.norm()))
 
     def __call__(self, rows: Tensor, transposed: bool = False) -> Tensor:
@@ -65,7 +65,7 @@ class Linearisation:
             with autograd_on():
                 x = self.state.expand(len(rows), -1).clone().requires_grad_()
                 cotangent = torch.zeros_like(x, requires_grad=True)
-                drift = self.dynamics.drift(x.new_zeros(()), x)
+                drift = self.system.drift(x.new_zeros(()), x)
                 pulled = pull_back(drift, [x], cotangent, create_graph=True)[0]
                 self._graphs[len(rows)] = pulled, cotangent, drift, x
         pulled, cotangent, drift, x = self._graphs[len(rows)]
@@ -93,7 +93,7 @@ class Linearisation:
             count *= 2
 
     def _davidson(self, count: int) -> tuple[Tensor, float]:
-        new = self.precondition(self.precondition(fixed_normals((2 * count, self.dynamics.size), self.state)))
+        new = self.precondition(self.precondition(fixed_normals((2 * count, self.system.size), self.state)))
         basis, images, tolerance = new[:0], new[:0], torch.finfo(new.dtype).eps ** 0.5
         for iteration in range(_BLOCKS * _RESTARTS):
             new = self.project(_orthonormal(new, basis))

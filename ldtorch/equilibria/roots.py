@@ -10,7 +10,7 @@ from torch import Tensor
 from ldtorch.equilibria.linear import DENSE_SIZE, balancing_units, drift_jacobian, moving_directions
 from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.equilibria.units import state_sizes
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 
 # Enough for a triple root, where each iteration gains only a factor 3/2.
 _ITERATIONS = 80
@@ -32,39 +32,39 @@ Inverse = Callable[[Tensor], Tensor]
 
 
 def polish(
-    dynamics: Dynamics, states: Tensor, scale: Tensor | None = None, iterations: int = _ITERATIONS
+    system: System, states: Tensor, scale: Tensor | None = None, iterations: int = _ITERATIONS
 ) -> tuple[Tensor, Tensor]:
     """The fixed points `(n, size)` that Newton's method reaches from `states`, and whether it did, `(n,)`.
 
     Conserved quantities keep their values. `scale` is a typical size of a state, or of each coordinate. By default it
     is taken from the `states`.
     """
-    *_, (roots, found, _) = islice(newton_iterates(dynamics, states, scale), iterations)
+    *_, (roots, found, _) = islice(newton_iterates(system, states, scale), iterations)
     return roots, found
 
 
 def newton_iterates(
-    dynamics: Dynamics, states: Tensor, scale: Tensor | None = None
+    system: System, states: Tensor, scale: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Tensor, int]]:
     """After each damped step: the states, which of them have converged, and how many are still moving."""
     x, t = states.detach().clone(), states.new_zeros(())
     limits = torch.finfo(x.dtype)
-    scale = (state_sizes(dynamics, x) if scale is None else scale).expand_as(x)
+    scale = (state_sizes(system, x) if scale is None else scale).expand_as(x)
     scale = torch.where(scale > 0, scale, 1.0)
-    basis = None if _is_large(dynamics) else moving_directions(dynamics, noise=False, near=x[:2])
+    basis = None if _is_large(system) else moving_directions(system, noise=False, near=x[:2])
     found = torch.zeros(len(x), dtype=torch.bool, device=x.device)
     active = torch.arange(len(x), device=x.device)
     for _ in range(_ITERATIONS):
         here = x[active]
         size = torch.maximum(scale[active], here.abs())
-        at_once = basis is not None and dynamics.vectorised and here.numel() * dynamics.size <= _SMALL_BATCH
+        at_once = basis is not None and system.vectorised and here.numel() * system.size <= _SMALL_BATCH
         with torch.no_grad():
             drift, inverse, solvable = (
-                _krylov_inverse(dynamics, here) if basis is None else _dense_inverse(dynamics, here, basis, size)
+                _krylov_inverse(system, here) if basis is None else _dense_inverse(system, here, basis, size)
             )
             step = -inverse(drift)
             length = (step / size).abs().amax(-1)
-            fraction = _damping(lambda state: dynamics.drift(t, state), inverse, here, step, size, at_once)
+            fraction = _damping(lambda state: system.drift(t, state), inverse, here, step, size, at_once)
         # Rounding in a stiff drift can stop the steps from shrinking a little above the usual threshold.
         settled = (length <= limits.eps**0.7) | ((fraction < 1) & (length <= limits.eps**0.5))
         x[active] = here + fraction[:, None] * step.nan_to_num(0, 0, 0)
@@ -75,13 +75,13 @@ def newton_iterates(
             return
 
 
-def newton_correction(dynamics: Dynamics, root: Tensor, motion: Tensor) -> Tensor:
+def newton_correction(system: System, root: Tensor, motion: Tensor) -> Tensor:
     """Zeros with the derivatives of the Newton step from `root + motion`, where `motion` is zeros with a graph."""
-    drift = dynamics.drift(root.new_zeros(()), root + motion)
-    if _is_large(dynamics):
-        return -_TransposedSolve.apply(drift, Linearisation(dynamics, root, noise=False))
+    drift = system.drift(root.new_zeros(()), root + motion)
+    if _is_large(system):
+        return -_TransposedSolve.apply(drift, Linearisation(system, root, noise=False))
     with torch.no_grad():
-        inverse = _dense_inverse(dynamics, root[None], moving_directions(dynamics, noise=False), root[None].abs())[1]
+        inverse = _dense_inverse(system, root[None], moving_directions(system, noise=False), root[None].abs())[1]
     return -inverse((drift - drift.detach())[None])[0]
 
 
@@ -99,14 +99,14 @@ class _TransposedSolve(torch.autograd.Function):
             return ctx.linearisation.solve(cotangent, _KRYLOV_RTOL, transposed=True)[0], None
 
 
-def _is_large(dynamics: Dynamics) -> bool:
-    return dynamics.size > (DENSE_SIZE if dynamics.stiff is None else _KRYLOV_SIZE)
+def _is_large(system: System) -> bool:
+    return system.size > (DENSE_SIZE if system.stiff is None else _KRYLOV_SIZE)
 
 
-def _krylov_inverse(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Inverse, Tensor]:
+def _krylov_inverse(system: System, x: Tensor) -> tuple[Tensor, Inverse, Tensor]:
     """Like `_dense_inverse`, with one Krylov solve for each row."""
-    drift = dynamics.drift(x.new_zeros(()), x)
-    linearisations = [Linearisation(dynamics, state, noise=False) for state in x]
+    drift = system.drift(x.new_zeros(()), x)
+    linearisations = [Linearisation(system, state, noise=False) for state in x]
     rounding = _FIELD_ROUNDINGS * torch.finfo(x.dtype).eps * x.norm(dim=-1)
     damped = torch.stack([linear.precondition(b).norm() for linear, b in zip(linearisations, drift, strict=True)])
     drift = drift * ~(damped <= rounding)[:, None]
@@ -122,12 +122,12 @@ def _krylov_inverse(dynamics: Dynamics, x: Tensor) -> tuple[Tensor, Inverse, Ten
     return drift, inverse, x.new_tensor(lefts) < 0.5
 
 
-def _dense_inverse(dynamics: Dynamics, x: Tensor, basis: Tensor, size: Tensor) -> tuple[Tensor, Inverse, Tensor]:
+def _dense_inverse(system: System, x: Tensor, basis: Tensor, size: Tensor) -> tuple[Tensor, Inverse, Tensor]:
     """The drift, the pseudo-inverse of its Jacobian, and whether that accounts for all of the drift."""
-    drift, jacobian = drift_jacobian(dynamics, x)
+    drift, jacobian = drift_jacobian(system, x)
     eps = torch.finfo(x.dtype).eps
     jacobian, units = jacobian.nan_to_num(0, 0, 0), balancing_units(jacobian)
-    basis = torch.diag_embed(units) if basis.shape[1] == dynamics.size else _balanced_basis(basis, units)
+    basis = torch.diag_embed(units) if basis.shape[1] == system.size else _balanced_basis(basis, units)
     reduced = jacobian @ basis
     # Rows are balanced so that a slow equation beside a fast one is not mistaken for a missing one.
     rows = reduced.norm(dim=-1, keepdim=True)

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor, one_of, placement, whole_number
 from ldtorch.equilibria.linear import moving_directions
 from ldtorch.equilibria.roots import newton_iterates
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.models.model import Dynamics, Model, require_model
-from ldtorch.numerics.arguments import finite_tensor, one_of, placement, whole_number
+from ldtorch.models.model import Model, System, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
@@ -76,44 +76,44 @@ def find_fixed_points(
     name, given = one_of(guesses=guesses, bounds=bounds)
     given = finite_tensor(given, name, placement(given, require_model(model).modules())).detach()
     if name == "bounds":
-        dynamics, states, box = _spread(model, given, starts)
+        system, states, box = _spread(model, given, starts)
     else:
         if starts is not None:
             raise InputError("starts counts the states spread over bounds. With guesses, leave it out.")
         given = given.reshape(-1, 1) if given.ndim == 0 else given
-        dynamics, states, box = _bind_guesses(model, given), given.reshape(len(given), -1), None
-    require_autonomous(dynamics, "fixed points")
-    scale = state_sizes(dynamics, states) if box is None else states.abs().amax(0)
+        system, states, box = _bind_guesses(model, given), given.reshape(len(given), -1), None
+    require_autonomous(system, "fixed points")
+    scale = state_sizes(system, states) if box is None else states.abs().amax(0)
     with (
-        Checkpoint(checkpoint, lambda: {"model": dynamics.fingerprint(), name: states}, trail_of(dynamics)) as saved,
+        Checkpoint(checkpoint, lambda: {"model": system.fingerprint(), name: states}, trail_of(system)) as saved,
         Progress("fixed points", progress, callback, pause=saved.poll) as bar,
     ):
-        roots = _roots_from(dynamics, states, scale, bar, saved)
-    distinct = _distinct(dynamics, roots, scale, box)
+        roots = _roots_from(system, states, scale, bar, saved)
+    distinct = _distinct(system, roots, scale, box)
     if not distinct and box is None and strict:
         raise ConvergenceError(
             "Newton's method reached no fixed point from any guess. Give closer guesses, such as the end of a "
             "noiseless run, or search a box with bounds=.",
             [],
         )
-    return [classified(dynamics, root) for root in distinct]
+    return [classified(system, root) for root in distinct]
 
 
-def classified(dynamics: Dynamics, root: Tensor) -> FixedPoint:
+def classified(system: System, root: Tensor) -> FixedPoint:
     """The flat fixed point `root` with its stability."""
-    found = spectrum(dynamics, root)
-    return FixedPoint(dynamics.unpack(root), found.eigenvalues, found.stable, found.index)
+    found = spectrum(system, root)
+    return FixedPoint(system.unpack(root), found.eigenvalues, found.stable, found.index)
 
 
-def require_autonomous(dynamics: Dynamics, what: str) -> None:
+def require_autonomous(system: System, what: str) -> None:
     """Refuse a model that has no `what` because it depends on time, or draws its randomness once."""
-    if dynamics.time_dependent:
+    if system.time_dependent:
         raise InputError(f"A model that depends on time has no {what}. Freeze the time in its functions.")
-    if dynamics.inputs:
+    if system.inputs:
         raise InputError(f"A model with random parameters has no {what}. Fix the parameters, in an ld.SDE.")
 
 
-def _bind_guesses(model: Model, guesses: Tensor) -> Dynamics:
+def _bind_guesses(model: Model, guesses: Tensor) -> System:
     try:
         return model.bind(guesses[0] if guesses.ndim > 1 else guesses[:1])
     except InputError as error:
@@ -122,7 +122,7 @@ def _bind_guesses(model: Model, guesses: Tensor) -> Dynamics:
         raise InputError(f"guesses is a list of states, so write a single one as [state]. {error}") from error
 
 
-def _bind_inside(model: Model, states: Tensor) -> Dynamics:
+def _bind_inside(model: Model, states: Tensor) -> System:
     """The model at the first of the `states` that it accepts, since a box may reach beyond its domain."""
     for state in states[:-1]:
         with suppress(InputError):
@@ -130,7 +130,7 @@ def _bind_inside(model: Model, states: Tensor) -> Dynamics:
     return model.bind(states[-1])
 
 
-def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[Dynamics, Tensor, Tensor]:
+def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[System, Tensor, Tensor]:
     """The dynamics, evenly spread states, and the box as `(2, size)`."""
     bounds = bounds[None] if bounds.ndim == 1 else bounds
     if bounds.ndim < 2 or bounds.shape[-1] != 2 or not (bounds[..., 0] < bounds[..., 1]).all():
@@ -143,20 +143,20 @@ def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[Dynamics,
     # Every other start is drawn towards the low corner, where populations have fixed points on a finer scale.
     shares[1::2] **= 3
     states = torch.lerp(box[0], box[1], shares)
-    dynamics = _bind_inside(model, states[:_BINDING_TRIES].reshape(-1, *bounds.shape[:-1]))
-    if not dynamics.time_dependent and moving_directions(dynamics, noise=False, near=states[:3]).shape[1] < size:
+    system = _bind_inside(model, states[:_BINDING_TRIES].reshape(-1, *bounds.shape[:-1]))
+    if not system.time_dependent and moving_directions(system, noise=False, near=states[:3]).shape[1] < size:
         raise InputError(
             "The drift conserves a quantity, so the box holds a continuum of fixed points. Give guesses instead: "
             "each keeps its own value of what is conserved."
         )
-    return dynamics, states, box
+    return system, states, box
 
 
-def _roots_from(dynamics: Dynamics, states: Tensor, scale: Tensor, bar: Progress, saved: Checkpoint) -> Tensor:
-    chunks = states.split(max(1, _CHUNK_NUMBERS // dynamics.size**2))
+def _roots_from(system: System, states: Tensor, scale: Tensor, bar: Progress, saved: Checkpoint) -> Tensor:
+    chunks = states.split(max(1, _CHUNK_NUMBERS // system.size**2))
     done: list[Tensor] = saved.restore(states.device) or []
     for chunk in chunks[len(done) :]:
-        for roots, found, moving in newton_iterates(dynamics, chunk, scale):  # noqa: B007 - the last is the answer
+        for roots, found, moving in newton_iterates(system, chunk, scale):  # noqa: B007 - the last is the answer
             bar.report(found=sum(map(len, done)) + int(found.sum()), moving=moving)
         done.append(roots[found])
         saved.visit(0.0, torch.cat([done[-1], chunk]))
@@ -165,7 +165,7 @@ def _roots_from(dynamics: Dynamics, states: Tensor, scale: Tensor, bar: Progress
     return torch.cat(done)
 
 
-def _distinct(dynamics: Dynamics, roots: Tensor, scale: Tensor, box: Tensor | None) -> list[Tensor]:
+def _distinct(system: System, roots: Tensor, scale: Tensor, box: Tensor | None) -> list[Tensor]:
     """One of each cluster of `roots`, for those that are states of the model and lie in the box."""
     eps = torch.finfo(roots.dtype).eps
     # A root on an edge such as extinction should not come out a hair beyond it.
@@ -174,7 +174,7 @@ def _distinct(dynamics: Dynamics, roots: Tensor, scale: Tensor, box: Tensor | No
         slack = eps**0.7 * scale
         roots = roots[((roots >= box[0] - slack) & (roots <= box[1] + slack)).all(-1)]
     if len(roots):
-        roots = roots[dynamics.admissible(roots.new_zeros(()), roots)]
+        roots = roots[system.admissible(roots.new_zeros(()), roots)]
     kept = []
     while len(roots):
         kept.append(roots[0])

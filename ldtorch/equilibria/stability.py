@@ -15,7 +15,7 @@ from ldtorch.equilibria.linear import (
 )
 from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.numerics.draws import fixed_normals
 
 # An eigenvalue is known to about this many roundings of the largest.
@@ -46,15 +46,15 @@ class Spectrum:
 
 
 @torch.no_grad()
-def spectrum(dynamics: Dynamics, state: Tensor, basis: Tensor | None = None) -> Spectrum:
-    """The spectrum at the fixed point `state` `(size,)`. `basis` is `moving_directions(dynamics)`, if at hand."""
+def spectrum(system: System, state: Tensor, basis: Tensor | None = None) -> Spectrum:
+    """The spectrum at the fixed point `state` `(size,)`. `basis` is `moving_directions(system)`, if at hand."""
     state, eps = state.detach(), torch.finfo(state.dtype).eps
-    if dynamics.size > DENSE_SIZE:
-        return Spectrum(*Linearisation(dynamics, state, noise=True).leading_eigenvalues())
-    basis = moving_directions(dynamics) if basis is None else basis
-    scale = torch.maximum(state.abs(), dynamics.start.detach().abs())
+    if system.size > DENSE_SIZE:
+        return Spectrum(*Linearisation(system, state, noise=True).leading_eigenvalues())
+    basis = moving_directions(system) if basis is None else basis
+    scale = torch.maximum(state.abs(), system.start.detach().abs())
     beside = state + 0.1 * scale * fixed_normals(state.shape, state).abs()
-    jacobian, other = basis.T @ drift_jacobian(dynamics, torch.stack([state, beside]))[1] @ basis
+    jacobian, other = basis.T @ drift_jacobian(system, torch.stack([state, beside]))[1] @ basis
     if not torch.isfinite(jacobian).all():
         raise InputError("The drift has no finite derivative at a fixed point. Smooth any root or abs in it there.")
     eigenvalues = torch.linalg.eigvals(jacobian)
@@ -68,15 +68,15 @@ def spectrum(dynamics: Dynamics, state: Tensor, basis: Tensor | None = None) -> 
     return Spectrum(eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)], float(margin))
 
 
-def stationary_covariance(dynamics: Dynamics, state: Tensor) -> Tensor:
+def stationary_covariance(system: System, state: Tensor) -> Tensor:
     """The `C` `(size, size)` with `JC + CJᵀ + a = 0` at the stable point `state`: fluctuations have covariance `εC`.
 
     It vanishes along conserved quantities, and along directions that the noise does not reach.
     """
-    basis, x = moving_directions(dynamics), state.detach()[None]
-    jacobian = basis.T @ drift_jacobian(dynamics, x)[1][0] @ basis
-    noise = basis.T @ diffusion_matrix(dynamics, x)[0] @ basis
-    if not spectrum(dynamics, state, basis).stable:
+    basis, x = moving_directions(system), state.detach()[None]
+    jacobian = basis.T @ drift_jacobian(system, x)[1][0] @ basis
+    noise = basis.T @ diffusion_matrix(system, x)[0] @ basis
+    if not spectrum(system, state, basis).stable:
         raise InputError(
             "The state is not a stable fixed point, so there is no stationary law around it. "
             "Take one whose `stable` is true from ld.find_fixed_points."

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian, noise_variances
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 
 # A coordinate this much smaller than another, each in its own noise, says nothing about the size of a state.
 _STILL = 1e-3
@@ -16,15 +16,15 @@ _CONSERVED = 1e-10
 _SWAMPED = 300.0
 
 
-def _own_spread(dynamics: Dynamics, states: Tensor) -> Tensor:
-    return noise_variances(dynamics, states).nan_to_num(0, 0, 0).mean(0).clamp(min=0).sqrt()
+def _own_spread(system: System, states: Tensor) -> Tensor:
+    return noise_variances(system, states).nan_to_num(0, 0, 0).mean(0).clamp(min=0).sqrt()
 
 
-def _passed_on(dynamics: Dynamics, states: Tensor, spread: Tensor) -> Tensor:
+def _passed_on(system: System, states: Tensor, spread: Tensor) -> Tensor:
     """The `spread` of each coordinate's own noise, or what the drift brings it from others where that swamps it."""
-    if dynamics.size > DENSE_SIZE or dynamics.size == 1:
+    if system.size > DENSE_SIZE or system.size == 1:
         return spread
-    jacobians = drift_jacobian(dynamics, states)[1].nan_to_num(0, 0, 0)
+    jacobians = drift_jacobian(system, states)[1].nan_to_num(0, 0, 0)
     rates = torch.linalg.eigvals(jacobians).abs()
     slowest = torch.where(rates > _CONSERVED * rates.amax(1, keepdim=True), rates, torch.inf).amin(1).median()
     # A coordinate passes its noise on for as long as it remembers it.
@@ -36,10 +36,10 @@ def _passed_on(dynamics: Dynamics, states: Tensor, spread: Tensor) -> Tensor:
     return spread
 
 
-def _reaches(dynamics: Dynamics, extent: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+def _reaches(system: System, extent: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
     """What the noise moves each coordinate by, while it moves the least and the most telling one by its `extent`."""
-    own = _own_spread(dynamics, states)
-    spread = _passed_on(dynamics, states, own)
+    own = _own_spread(system, states)
+    spread = _passed_on(system, states, own)
     reach = torch.where(spread > 0, extent / spread, 0.0)
     if not reach.any():
         reach = (extent.max() / spread.max()).nan_to_num(0, 0).expand_as(extent)
@@ -48,35 +48,35 @@ def _reaches(dynamics: Dynamics, extent: Tensor, states: Tensor) -> tuple[Tensor
     return torch.where(telling, reach, reach.max()).min() * spread, reach.max() * spread
 
 
-def path_scales(dynamics: Dynamics, extent: Tensor, states: Tensor) -> Tensor:
+def path_scales(system: System, extent: Tensor, states: Tensor) -> Tensor:
     """A size for each coordinate of a path among `states`: its `extent`, or else what the noise makes likely."""
-    likely = _reaches(dynamics, extent, states)[0]
+    likely = _reaches(system, extent, states)[0]
     scale = torch.maximum(extent, likely)
     return torch.where((likely > 0) | (extent > _STILL * extent.max()), scale, scale.max())
 
 
 @torch.no_grad()
-def state_sizes(dynamics: Dynamics, states: Tensor) -> Tensor:
+def state_sizes(system: System, states: Tensor) -> Tensor:
     """What an error in each coordinate of `states` `(n, size)` is relative to: the largest, if its units are alike."""
     own = states.abs().amax(0)
     largest = own.max().expand_as(own)
-    if dynamics.stiff is not None or dynamics.size > DENSE_SIZE or not own.any():
+    if system.stiff is not None or system.size > DENSE_SIZE or not own.any():
         return largest
-    least, most = _reaches(dynamics, own, states[:: max(1, len(states) // 4)])
+    least, most = _reaches(system, own, states[:: max(1, len(states) // 4)])
     sizes = torch.where(most > 0, largest.clamp(least, most), largest)
     telling = own > torch.finfo(own.dtype).eps ** _ROUNDING_POWER * sizes
     return torch.where(telling, sizes.clamp(max=_MOST_INFLATION * own), sizes).clamp(min=own)
 
 
-class InUnits(Dynamics):
-    """`dynamics` in the coordinates `x / units`. Actions, rates and times are the same."""
+class InUnits(System):
+    """`system` in the coordinates `x / units`. Actions, rates and times are the same."""
 
-    def __init__(self, dynamics: Dynamics, units: Tensor) -> None:
-        super().__init__(dynamics.unpack(dynamics.start / units))
-        self.inner, self.units = dynamics, units
-        self.controls, self.vectorised = dynamics.controls, dynamics.vectorised
-        self.gaussian, self.additive = dynamics.gaussian, dynamics.additive
-        self.jumps = None if dynamics.jumps is None else dynamics.jumps / units
+    def __init__(self, system: System, units: Tensor) -> None:
+        super().__init__(system.unpack(system.start / units))
+        self.inner, self.units = system, units
+        self.controls, self.vectorised = system.controls, system.vectorised
+        self.gaussian, self.additive = system.gaussian, system.additive
+        self.jumps = None if system.jumps is None else system.jumps / units
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self.inner.drift(t, x * self.units) / self.units

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ldtorch.models.grid import Grid
+from ldtorch.models.fields.grid import Grid
+from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.sde import SDE
-from ldtorch.models.spde import SPDE
 
 Number = float | Tensor
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import placement, to_tensor
 from ldtorch.models.parameters import RandomParameters
-from ldtorch.numerics.arguments import placement, to_tensor
 from ldtorch.problems.observables import TimeMaximum
 from ldtorch.problems.problem import Problem
 

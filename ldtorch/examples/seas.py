@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.models.grid import Grid
+from ldtorch.binding.arguments import placement
+from ldtorch.models.fields.grid import Grid
+from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.parameters import RandomParameters
-from ldtorch.models.spde import SPDE
-from ldtorch.numerics.arguments import placement
 from ldtorch.problems.problem import Problem
 
 

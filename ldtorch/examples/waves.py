@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.models.grid import Grid
-from ldtorch.models.spde import SPDE
-from ldtorch.models.spectral_term import SpectralTerm
+from ldtorch.models.fields.grid import Grid
+from ldtorch.models.fields.spde import SPDE
+from ldtorch.models.fields.spectral_term import SpectralTerm
 from ldtorch.problems.problem import Problem
 
 Number = float | Tensor

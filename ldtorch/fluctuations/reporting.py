@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor
 from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.fluctuations.hamilton import SAMPLE_INSTEAD
-from ldtorch.numerics.arguments import finite_tensor
+from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
 from ldtorch.numerics.derivatives import limit_derivatives
 
 # An action of half of ε is an event one standard deviation out. This is just under that, for rounding's sake.

@@ -7,16 +7,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor, whole_number
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.find import open_solver
-from ldtorch.instantons.methods import Method
-from ldtorch.instantons.noiseless import spread
+from ldtorch.instantons.horizons.grids import spread
+from ldtorch.instantons.multistart.evolution import can_scout
+from ldtorch.instantons.multistart.starts import Scope
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.scouting import can_scout
-from ldtorch.instantons.sensitivity import restored_action
-from ldtorch.instantons.solve import Solver
-from ldtorch.instantons.starts import Scope
-from ldtorch.numerics.arguments import finite_tensor, whole_number
+from ldtorch.instantons.solver.methods import Method
+from ldtorch.instantons.solver.sensitivity import restored_action
+from ldtorch.instantons.solver.solve import Solver
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.runtime.progress import Callback
@@ -82,8 +82,8 @@ def rate_function(
     """
     count = None if starts is None else whole_number(starts, "starts")
     with together(group), plain_torch_modes():
-        setting = require_problem(problem).bind()
-        given, shape = finite_tensor(targets, "targets", setting.dynamics.start), setting.gauge.shape
+        bound = require_problem(problem).bind()
+        given, shape = finite_tensor(targets, "targets", bound.system.start), bound.functional.shape
         if given.shape[1:] != shape and not (given.ndim <= 1 and shape.numel() == 1):
             raise InputError(
                 f"targets has shape {tuple(given.shape)}, but the observable has shape {tuple(shape)}. "
@@ -92,7 +92,7 @@ def rate_function(
         levels, ranks = given.reshape(-1, shape.numel()), Ranks(group, given.device)
         question = {"targets": levels, "starts": count}
         with open_solver(
-            setting,
+            bound,
             question,
             method,
             engine,

@@ -8,16 +8,16 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from ldtorch.binding.arguments import to_tensor
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.instantons.discretisation import Discretisation
-from ldtorch.instantons.noiseless import coarsest_problem, uniform_problem
-from ldtorch.instantons.search import Failure
-from ldtorch.instantons.stationary import stationary_problem, subdivided
-from ldtorch.numerics.arguments import to_tensor
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.horizons.grids import coarsest_problem, uniform_problem
+from ldtorch.instantons.horizons.infinite import stationary_problem, subdivided
+from ldtorch.instantons.solver.descent import Failure
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.rollout.choice import Scheme
-from ldtorch.rollout.pieces import control_at
+from ldtorch.rollout.steppers.pieces import control_at
 
 # No refinement follows, so the default grid is this much finer than the coarsest stable one.
 _MARGIN = 4
@@ -74,18 +74,18 @@ class Control(nn.Module):
         problem = self._current()
         tracked = torch.is_grad_enabled() and problem.tracks_tensors()
         problem.engine.forget()  # the user may have changed the model since the last call
-        dynamics, scaled = problem.dynamics, self.scaled.clone()  # an optimiser may step before the path is read
-        path_bytes = (problem.steps + 1) * dynamics.size * scaled.element_size()
-        is_light = _PATH_COPIES * path_bytes <= problem.scheme.budget(dynamics, problem.steps)
+        system, scaled = problem.system, self.scaled.clone()  # an optimiser may step before the path is read
+        path_bytes = (problem.steps + 1) * system.size * scaled.element_size()
+        is_light = _PATH_COPIES * path_bytes <= problem.scheme.budget(system, problem.steps)
         cost, value, states = problem.roll_out(scaled, None if is_light else [problem.steps], track_model=tracked)
         if not torch.isfinite(value).all():
             cost, value = math.inf * (1 + scaled.square().sum()), value.detach().nan_to_num(0, 0, 0)
 
         def path() -> Tensor:
             whole = states if is_light else problem.roll_out(scaled, track_model=tracked)[2]
-            return dynamics.unpack(whole[:, : dynamics.size])
+            return system.unpack(whole[:, : system.size])
 
-        return Rollout(path, value.reshape(problem.gauge.shape), cost)
+        return Rollout(path, value.reshape(problem.functional.shape), cost)
 
     @torch.no_grad()
     def values(self) -> Tensor:
@@ -97,32 +97,32 @@ class Control(nn.Module):
         pieces = problem.split(self.scaled)[1]
         before, after = control_at(pieces, 1.0), control_at(pieces, 0.0)
         u = torch.cat([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])
-        path = problem.roll_out(self.scaled)[2][:, : problem.dynamics.size]
-        return problem.dynamics.unpack_control(problem.times, path, u)
+        path = problem.roll_out(self.scaled)[2][:, : problem.system.size]
+        return problem.system.unpack_control(problem.times, path, u)
 
-    def _current(self) -> Discretisation:
+    def _current(self) -> ControlProblem:
         """The discretisation, rebuilt if `.to()` has moved the Parameter."""
         old = self.discretisation
         if (old.times.dtype, old.times.device) != (self.scaled.dtype, self.scaled.device):
             start = self.problem.start
-            if not old.dynamics.inputs or isinstance(start, Tensor):  # a random start follows this module instead
-                start = to_tensor(old.dynamics.unpack(old.dynamics.start), self.scaled)
-            setting = replace(self.problem, start=start).bind(modules=[self])
-            self.discretisation = Discretisation(setting, old.scheme, old.times.to(self.scaled))
+            if not old.system.inputs or isinstance(start, Tensor):  # a random start follows this module instead
+                start = to_tensor(old.system.unpack(old.system.start), self.scaled)
+            bound = replace(self.problem, start=start).bind(modules=[self])
+            self.discretisation = ControlProblem(bound, old.scheme, old.times.to(self.scaled))
         return self.discretisation
 
     def extra_repr(self) -> str:
         return f"steps={self.discretisation.steps}, engine={self.discretisation.engine.name!r}"
 
 
-def _discretise(problem: Problem, scheme: Scheme) -> Discretisation:
-    setting = problem.bind()
-    if setting.gauge.avoid is not None:
+def _discretise(problem: Problem, scheme: Scheme) -> ControlProblem:
+    bound = problem.bind()
+    if bound.functional.avoid is not None:
         raise InputError("A Control cannot stop at avoid. Observe TimeMaximum(reach), and penalise avoid in your loss.")
     try:
-        if setting.horizon == math.inf:
-            coarsest = stationary_problem(setting, scheme)[0]
-            return subdivided(coarsest, setting.steps or _MARGIN * coarsest.steps)
-        return uniform_problem(setting, scheme, setting.steps or _MARGIN * coarsest_problem(setting, scheme)[0].steps)
+        if bound.horizon == math.inf:
+            coarsest = stationary_problem(bound, scheme)[0]
+            return subdivided(coarsest, bound.steps or _MARGIN * coarsest.steps)
+        return uniform_problem(bound, scheme, bound.steps or _MARGIN * coarsest_problem(bound, scheme)[0].steps)
     except Failure as failure:
         raise ConvergenceError(str(failure)) from None

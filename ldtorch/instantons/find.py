@@ -5,20 +5,20 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from ldtorch.binding.arguments import choose_method, one_of, relative_tolerance, whole_number
 from ldtorch.errors import InputError
-from ldtorch.instantons.assembly import check_keep
 from ldtorch.instantons.batch.items import Items, read_items
 from ldtorch.instantons.batch.ledger import Ledger
 from ldtorch.instantons.batch.result import InstantonBatch
 from ldtorch.instantons.batch.solve import BatchSolver
 from ldtorch.instantons.guesses import identity_of_guesses
 from ldtorch.instantons.journal import Journal
-from ldtorch.instantons.methods import METHODS, Method
-from ldtorch.instantons.solve import Solver
-from ldtorch.instantons.starts import Starts
-from ldtorch.numerics.arguments import choose_method, one_of, relative_tolerance, whole_number
+from ldtorch.instantons.multistart.starts import Starts
+from ldtorch.instantons.solver.assembly import check_keep
+from ldtorch.instantons.solver.methods import METHODS, Method
+from ldtorch.instantons.solver.solve import Solver
 from ldtorch.numerics.derivatives import plain_torch_modes
-from ldtorch.problems.problem import Problem, Setting, require_problem, trail_of
+from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
@@ -97,22 +97,22 @@ def find_instanton(
     with together(None if batch is False else group), plain_torch_modes():
         if batch is not False:
             items = read_items(require_problem(problem), kind, value, batch, guess)
-            solver = _solver(items.setting, *options)
+            solver = _solver(items.bound, *options)
             return _solve_batch(solver, items, starts, question, guesses, strict, group, progress, callback, checkpoint)
         if group is not None or isinstance(guess, InstantonBatch):
             given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
             raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
-        setting = require_problem(problem).bind()
-        level = setting.level(value, kind)
+        bound = require_problem(problem).bind()
+        level = bound.level(value, kind)
         with open_solver(
-            setting, {kind: level, **question}, *options, progress, callback, checkpoint, guesses=guesses
+            bound, {kind: level, **question}, *options, progress, callback, checkpoint, guesses=guesses
         ) as solver:
             return solver.reach(kind, level, guess, starts, strict)
 
 
 @contextmanager
 def open_solver(
-    setting: Setting,
+    bound: BoundProblem,
     question: dict[str, Any],
     method: str | Method = "lbfgs",
     engine: str = "auto",
@@ -128,8 +128,8 @@ def open_solver(
     guesses: Sequence[Any] = (),
 ) -> Iterator[Solver]:
     """Check the options of a public call, and hold its bar and checkpoint open. `question` is what it asks."""
-    solver = _solver(setting, method, engine, rtol, max_iterations, order, memory, keep)
-    ranks = ranks or Ranks(None, setting.dynamics.start.device)
+    solver = _solver(bound, method, engine, rtol, max_iterations, order, memory, keep)
+    ranks = ranks or Ranks(None, bound.system.start.device)
     if ranks.size > 1:  # the journal replays the first rank's share of the work, which depends on their number
         question = {**question, "ranks": ranks.size}
     with (
@@ -145,7 +145,7 @@ def open_solver(
 
 
 def _solver(
-    setting: Setting,
+    bound: BoundProblem,
     method: str | Method,
     engine: str,
     rtol: float | None,
@@ -154,23 +154,23 @@ def _solver(
     memory: float | None,
     keep: Any,
 ) -> Solver:
-    like, chosen = setting.dynamics.start, choose_method(method, METHODS)
+    like, chosen = bound.system.start, choose_method(method, METHODS)
     if max_iterations is not None:
         chosen = replace(chosen, max_iterations=whole_number(max_iterations, "max_iterations"))
     scheme = Scheme(engine=engine, order=order, memory=memory)
-    return Solver(setting, relative_tolerance(rtol, like.dtype), scheme, chosen, check_keep(keep, like))
+    return Solver(bound, relative_tolerance(rtol, like.dtype), scheme, chosen, check_keep(keep, like))
 
 
 def _checkpoint(
     path: PathLike | None, solver: Solver, question: dict[str, Any], guesses: Sequence[Any], ranks: Ranks
 ) -> Checkpoint:
-    setting = solver.setting
+    bound = solver.bound
 
     def identify() -> dict[str, Any]:
         options = {"question": question, "rtol": solver.rtol, "order": solver.scheme.order}
-        return {**setting.identity(), **options, "guesses": identity_of_guesses(guesses, setting.dynamics.start)}
+        return {**bound.identity(), **options, "guesses": identity_of_guesses(guesses, bound.system.start)}
 
-    return Checkpoint(path, identify, trail_of(setting.dynamics, setting.gauge), ranks)
+    return Checkpoint(path, identify, trail_of(bound.system, bound.functional), ranks)
 
 
 def _solve_batch(

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor
 from ldtorch.errors import InputError
 from ldtorch.instantons.control import Control
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.search import Solution
-from ldtorch.instantons.timing import Timing
-from ldtorch.numerics.arguments import finite_tensor
-from ldtorch.rollout.pieces import pieces_through, resample
+from ldtorch.instantons.solver.descent import Solution
+from ldtorch.rollout.steppers.pieces import pieces_through, resample
 from ldtorch.runtime.checkpoint import roughly
 
 
@@ -28,7 +28,7 @@ class Guess:
     times: Tensor | None = None
     path: Tensor | None = None
 
-    def solve(self, timing: Timing, steps: int, tolerance: float) -> Solution:
+    def solve(self, timing: Horizon, steps: int, tolerance: float) -> Solution:
         """The minimum that a descent from here finds."""
         problem, grid = timing.for_guess(self.grid, steps)
         x = problem.join(self.inputs, resample(self.pieces, grid, problem.times)) if steps else self.inputs
@@ -38,19 +38,19 @@ class Guess:
 
 
 @torch.no_grad()
-def read_guess(guess: Any, name: str, problem: Discretisation) -> Guess:
+def read_guess(guess: Any, name: str, problem: ControlProblem) -> Guess:
     """An `Instanton`, a `Control`, or control values `(n, *noises)` evenly spaced over the horizon."""
     if isinstance(guess, Instanton):
         return _from_instanton(guess, name, problem)
     if isinstance(guess, Control):
         inputs, pieces = guess.discretisation.split(guess.scaled.detach().to(guess.discretisation.times))
         return _checked(Guess(*(x.to(problem.times) for x in (guess.times, inputs, pieces))), name, problem)
-    dynamics, values = problem.dynamics, finite_tensor(guess, name, problem.times).detach()
-    if not dynamics.controls:
-        inputs = dynamics.pack_inputs(values, name)
+    system, values = problem.system, finite_tensor(guess, name, problem.times).detach()
+    if not system.controls:
+        inputs = system.pack_inputs(values, name)
         return Guess(problem.times, inputs, problem.split(problem.zeros())[1])
-    start = dynamics.start.detach()
-    noises = dynamics.unpack_control(problem.times[0], start, start.new_zeros(dynamics.controls)).shape
+    start = system.start.detach()
+    noises = system.unpack_control(problem.times[0], start, start.new_zeros(system.controls)).shape
     if values.shape == noises or values.numel() == 1:
         values = values.reshape(noises if values.numel() > 1 else ()).expand(2, *noises)
     if values.shape[1:] != noises and not (values.ndim == 1 and noises.numel() == 1):
@@ -61,8 +61,8 @@ def read_guess(guess: Any, name: str, problem: Discretisation) -> Guess:
     values = values.expand(max(2, len(values)), *values.shape[1:]).reshape(-1, *noises)
     ends = float(problem.times[0]), float(problem.times[-1])
     grid = torch.linspace(*ends, len(values), dtype=start.dtype, device=start.device)
-    controls = dynamics.pack_control(grid, start.expand(len(grid), -1), values)
-    return Guess(grid, start.new_zeros(dynamics.inputs), pieces_through(controls))
+    controls = system.pack_control(grid, start.expand(len(grid), -1), values)
+    return Guess(grid, start.new_zeros(system.inputs), pieces_through(controls))
 
 
 def identity_of_guesses(guesses: Iterable[Any], like: Tensor) -> list[Any]:
@@ -76,26 +76,26 @@ def identity_of_guesses(guesses: Iterable[Any], like: Tensor) -> list[Any]:
     return [roughly(values(guess)) for guess in guesses if guess is not None]
 
 
-def _from_instanton(instanton: Instanton, name: str, problem: Discretisation) -> Guess:
-    dynamics = problem.dynamics
+def _from_instanton(instanton: Instanton, name: str, problem: ControlProblem) -> Guess:
+    system = problem.system
     grid, inputs, pieces, times, path = (
         tensor.to(problem.times)
         for tensor in (instanton.grid, instanton.inputs, instanton.pieces, instanton.times, instanton.path)
     )
     labels = None if instanton.control_labels is None else instanton.control_labels.to(grid.device)
-    pieces = torch.cat([dynamics.adopt_control(half, labels) for half in pieces.tensor_split(2, -1)], -1)
-    is_whole = len(times) >= len(grid) > 1 and path.shape[1:] == dynamics.shape
+    pieces = torch.cat([system.adopt_control(half, labels) for half in pieces.tensor_split(2, -1)], -1)
+    is_whole = len(times) >= len(grid) > 1 and path.shape[1:] == system.shape
     return _checked(
         Guess(grid, inputs, pieces, times, path.reshape(len(path), -1) if is_whole else None), name, problem
     )
 
 
-def _checked(guess: Guess, name: str, problem: Discretisation) -> Guess:
-    dynamics = problem.dynamics
-    if (len(guess.inputs), guess.pieces.shape[1]) != (dynamics.inputs, 2 * dynamics.controls):
+def _checked(guess: Guess, name: str, problem: ControlProblem) -> Guess:
+    system = problem.system
+    if (len(guess.inputs), guess.pieces.shape[1]) != (system.inputs, 2 * system.controls):
         raise InputError(
             f"{name} comes from a model with {guess.pieces.shape[1] // 2 + len(guess.inputs)} noises, but this one "
-            f"has {dynamics.controls + dynamics.inputs}. Take the guess from the same model."
+            f"has {system.controls + system.inputs}. Take the guess from the same model."
         )
     if not (torch.isfinite(guess.pieces).all() and torch.isfinite(guess.inputs).all()):
         raise InputError(f"{name} holds NaN or infinity. Leave it out, or take it from a solve that converged.")

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import Discretisation
-from ldtorch.instantons.objectives import Sample
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.solver.losses import Sample
 from ldtorch.runtime.checkpoint import Checkpoint
 
 Entries = list[tuple[Tensor, str] | None]
@@ -41,7 +41,7 @@ class Journal:
         entry = self.entries[self.position]
         return entry if entry is not None and entry[0].shape == like.shape else None
 
-    def record(self, problem: Discretisation, sample: Sample, status: str) -> None:
+    def record(self, problem: ControlProblem, sample: Sample, status: str) -> None:
         """The descent has got to `sample`, and is "running", "finished" or "stalled"."""
         if self.checkpoint.writes and (trail := self.checkpoint.trail) is not None:
             self.entries[self.position] = (sample.x, status)
@@ -52,8 +52,8 @@ class Journal:
 
 
 @torch.no_grad()
-def _path(problem: Discretisation, sample: Sample) -> tuple[Tensor, Tensor]:
+def _path(problem: ControlProblem, sample: Sample) -> tuple[Tensor, Tensor]:
     """Some times and flat states. An engine that leaves no trace has no memory that a rollout could disturb."""
     rows = list(range(problem.steps, -1, -1 - problem.steps // _SLICES))[::-1]
     states = problem.roll_out(sample.x, rows)[2] if sample.trace is None else sample.trace.path[rows]
-    return problem.times[rows], states[:, : problem.dynamics.size]
+    return problem.times[rows], states[:, : problem.system.size]

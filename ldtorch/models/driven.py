@@ -5,15 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ldtorch.binding.batching import Batched
 from ldtorch.errors import InputError
 from ldtorch.models.laws.law import Law
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.models.operators import Operator
 from ldtorch.models.stiff import Stiff
-from ldtorch.numerics.batching import Batched
 
 
-class Driven(Dynamics):
+class Driven(System):
     """Dynamics that the parameters of `law` decide. `first` is the state, in the user's shape, for zero inputs."""
 
     controls = 0
@@ -103,7 +103,7 @@ class Flow(Driven):
 class NoiselessModel(Driven):
     """The drift of another model's dynamics, `inner`, with its exponential steps if it has them."""
 
-    def __init__(self, law: Law, first: Tensor, launch: Callable[[Tensor], Tensor], inner: Dynamics) -> None:
+    def __init__(self, law: Law, first: Tensor, launch: Callable[[Tensor], Tensor], inner: System) -> None:
         super().__init__(law, first, launch)
         self.inner = inner
         self.time_dependent, self.vectorised, self.volume = inner.time_dependent, inner.vectorised, inner.volume

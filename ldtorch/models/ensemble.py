@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor, searchsorted
 
+from ldtorch.binding.arguments import finite_tensor, placement
 from ldtorch.errors import InputError
-from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.repeatable import running_sum
 

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ldtorch.binding.batching import modules_of, takes_time
+from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics, Model
-from ldtorch.numerics.batching import modules_of, takes_time
+from ldtorch.models.model import Model, System
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.numerics.probes import probe
 
 # Convexity is tried on this many rays from θ = 0, at this many points on each, out to this many standard deviations.
 _RAYS, _RAY_POINTS, _RAY_LENGTH = 4, 48, 3.0
@@ -37,7 +37,7 @@ class Hamiltonian(Model):
     def modules(self) -> list[nn.Module]:
         return modules_of(self.h)
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         return HamiltonianDynamics(self, start)
 
     def __repr__(self) -> str:
@@ -45,7 +45,7 @@ class Hamiltonian(Model):
         return f"Hamiltonian(h={name}{', time-dependent' * self.takes_time})"
 
 
-class HamiltonianDynamics(Dynamics):
+class HamiltonianDynamics(System):
     """The dynamics of a `Hamiltonian`. The control is the momentum, whitened by `∂²H/∂θ²` at the start."""
 
     gaussian = False

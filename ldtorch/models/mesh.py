@@ -5,24 +5,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor, to_tensor
+from ldtorch.binding.batching import Batched
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.models.operators import Basis, Operator
 from ldtorch.models.stiff import Forcing, Stiff, Term, mean_amplitude
-from ldtorch.numerics.arguments import finite_tensor, to_tensor
-from ldtorch.numerics.batching import Batched
 
 # Eigenvectors serve as a basis while their condition number is below the dtype's epsilon to this power.
 _CONDITION_POWER = -0.25
 
 
-class Mesh(Dynamics):
+class Mesh(System):
     """`plain` with `linear @ x` added to its drift, and with the noise of each cell divided by the root of its weight.
 
     If the noise `mixes`, its columns are patterns that do not depend on the mesh already, and it stays as it is.
     """
 
-    def __init__(self, plain: Dynamics, linear: Any, weights: Any, *, mixes: bool, has_drift: bool) -> None:
+    def __init__(self, plain: System, linear: Any, weights: Any, *, mixes: bool, has_drift: bool) -> None:
         super().__init__(plain.unpack(plain.start))
         self.plain, self.mixes, self.has_drift = plain, mixes, has_drift
         self.controls, self.additive = plain.controls, plain.additive

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ldtorch.binding.arguments import finite_tensor, placement
 from ldtorch.errors import InputError
 from ldtorch.models.ensemble import Ensemble, Members
 from ldtorch.models.laws.law import Law
 from ldtorch.models.stiff import Stiff
-from ldtorch.numerics.arguments import finite_tensor, placement
 from ldtorch.numerics.draws import fixed_normals
 
 # Models are told apart at these multiples of the start's size away from it, and at this many times.
@@ -22,7 +22,7 @@ _FAR_DISTANCES, _MOMENTS = (-4.0, -1.7, -0.6, 0.6, 1.7, 4.0), 64
 _FAR_INPUTS = 5.0
 
 
-class Dynamics(ABC):
+class System(ABC):
     """A model tied to a state's shape, dtype and device, with the user's functions probed and batched.
 
     All methods work on flat real vectors with any leading axes, which their arguments share: states `x` and
@@ -199,8 +199,11 @@ class Dynamics(ABC):
             return self.velocity(torch.linspace(0, horizon, _MOMENTS, dtype=x.dtype, device=x.device), x, u).norm(dim=1)
 
 
+Dynamics = System
+
+
 class Model(ABC):
-    """A kind of model as the user writes it. Every public call binds it once, to get its `Dynamics`."""
+    """A kind of model as the user writes it. Every public call binds it once, to get its `System`."""
 
     evolves: bool = True
     """False for a model with no time in it, whose problems have neither a start nor a horizon."""
@@ -213,7 +216,7 @@ class Model(ABC):
         """The model for a call at the noise level `eps`, with any term of order ε in its drift. Most have none."""
         return self
 
-    def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Dynamics:
+    def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> System:
         """Convert `start` and probe the model there. Other `modules` of the call have a say in dtype and device."""
         from ldtorch.models.uncertain_start import RandomStart, bind_uncertain  # it builds on this module
 
@@ -228,14 +231,14 @@ class Model(ABC):
                     '"monte_carlo" or "splitting". For instantons give one state, or a normal distribution.'
                 )
             members = Members(start, placement(start.states, [*self.modules(), *modules]))
-            dynamics = self.dynamics_at(members.first, differentiable)
-            dynamics.ensemble = members
-            return dynamics
+            system = self.dynamics_at(members.first, differentiable)
+            system.ensemble = members
+            return system
         like = placement(start, [*self.modules(), *modules])
         return self.dynamics_at(finite_tensor(start, "start", like), differentiable)
 
     @abstractmethod
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         """The dynamics for states like `start`, a finite tensor in the user's shape."""
 
 

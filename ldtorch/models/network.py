@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from ldtorch.binding.arguments import finite_tensor, placement, positive_number, whole_number
+from ldtorch.binding.batching import Batched, modules_of, takes_time
+from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics, Model
+from ldtorch.models.model import Model, System
 from ldtorch.models.sbml.reader import read_network
 from ldtorch.models.sde import SDE
-from ldtorch.numerics.arguments import finite_tensor, placement, positive_number, whole_number
-from ldtorch.numerics.batching import Batched, modules_of, takes_time
-from ldtorch.numerics.probes import probe
 
 # A reaction's control is scaled by the root of its rate, plus this share of a typical one so as to stay smooth at zero.
 _RATE_FLOOR = 0.01
@@ -94,7 +94,7 @@ class ReactionNetwork(Model):
         return f"ReactionNetwork({species} species, {reactions} reaction{'s' * (reactions != 1)}{timed})"
 
 
-class Reactions(Dynamics):
+class Reactions(System):
     """The dynamics of a `ReactionNetwork`.
 
     The control is not the log-tilt itself but close to `2(√tilted − √rate)`, in which the cost less `θ·velocity` has
@@ -210,7 +210,7 @@ class _Langevin(SDE):
     def modules(self) -> list[nn.Module]:
         return self.network.modules()
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         self.network.dynamics_at(start, differentiable)  # so that errors speak of rates and jumps
         return super().dynamics_at(start, differentiable)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ldtorch.numerics.exponentials import matrix_phi_functions, phi_functions
+from ldtorch.numerics.linear.exponentials import matrix_phi_functions, phi_functions
 
 
 class Basis(ABC):

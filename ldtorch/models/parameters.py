@@ -8,16 +8,16 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ldtorch.binding.arguments import finite_tensor, placement
+from ldtorch.binding.batching import modules_of, takes_time
+from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
 from ldtorch.models.driven import Driven, Flow, NoiselessModel, Static
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.generating import Generated, GeneratingFunction
 from ldtorch.models.laws.law import Joint, Law
 from ldtorch.models.laws.reading import law_placement, merge_neighbours, read_law, tensors_of
-from ldtorch.models.model import Dynamics, Model
-from ldtorch.numerics.arguments import finite_tensor, placement
-from ldtorch.numerics.batching import modules_of, takes_time
-from ldtorch.numerics.probes import probe
+from ldtorch.models.model import Model, System
 
 _RATES = ("cramer", "normal")
 Source = Distribution | GaussianField | GeneratingFunction
@@ -71,17 +71,17 @@ class RandomParameters(Model):
     def modules(self) -> list[nn.Module]:
         return self.drift.modules() if isinstance(self.drift, Model) else modules_of(self.drift)
 
-    def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Dynamics:
+    def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> System:
         if isinstance(start, Distribution):
             raise InputError(
                 "With RandomParameters a random start belongs in its distribution. Put it there, and make start a "
                 "function of the parameters, such as lambda theta: theta."
             )
         like = self._placement(start, modules)
-        dynamics = self._driven(self._law(like), like, start, differentiable)
+        system = self._driven(self._law(like), like, start, differentiable)
         if any(tensor.requires_grad for tensor in tensors_of(self._sources)):
-            dynamics.reread = lambda: self._law(like)
-        return dynamics
+            system.reread = lambda: self._law(like)
+        return system
 
     def _driven(self, law: Law, like: Tensor, start: Any, differentiable: bool) -> Driven:
         typical = law.parameters(like.new_zeros(law.inputs)).detach().reshape(law.shape)
@@ -92,7 +92,7 @@ class RandomParameters(Model):
             return NoiselessModel(law, first, launch, self.drift.dynamics_at(first, differentiable))
         return self._flow(law, typical, first, launch, differentiable)
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         return self.bind(start, differentiable=differentiable)
 
     def _flow(

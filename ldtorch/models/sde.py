@@ -6,12 +6,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ldtorch.binding.arguments import finite_tensor, placement, to_tensor
+from ldtorch.binding.batching import modules_of, takes_time
+from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
 from ldtorch.models.mesh import Mesh
-from ldtorch.models.model import Dynamics, Model
-from ldtorch.numerics.arguments import finite_tensor, placement, to_tensor
-from ldtorch.numerics.batching import modules_of, takes_time
-from ldtorch.numerics.probes import probe
+from ldtorch.models.model import Model, System
 
 
 class SDE(Model):
@@ -81,12 +81,12 @@ class SDE(Model):
     def modules(self) -> list[nn.Module]:
         return modules_of(self.drift, self.noise)
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
-        dynamics = Diffusion(self, start, differentiable)
-        self._noise_count = dynamics.controls
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
+        system = Diffusion(self, start, differentiable)
+        self._noise_count = system.controls
         if self.linear is None and self.weights is None:
-            return dynamics
-        return Mesh(dynamics, self.linear, self.weights, mixes=dynamics.mixes, has_drift=self.drift is not _no_drift)
+            return system
+        return Mesh(system, self.linear, self.weights, mixes=system.mixes, has_drift=self.drift is not _no_drift)
 
     def __repr__(self) -> str:
         count = self._noise_count
@@ -124,7 +124,7 @@ class _Downhill(nn.Module):
         return energy.sum()
 
 
-class Diffusion(Dynamics):
+class Diffusion(System):
     """The dynamics of an `SDE`."""
 
     def __init__(self, model: SDE, start: Tensor, differentiable: bool) -> None:

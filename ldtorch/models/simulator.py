@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ldtorch.binding.arguments import positive_number, to_tensor
+from ldtorch.binding.batching import modules_of
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics, Model
-from ldtorch.numerics.arguments import positive_number, to_tensor
-from ldtorch.numerics.batching import modules_of
+from ldtorch.models.model import Model, System
 
 _ARRAYS = ("numpy", "torch")
 _TRIAL_STEP = 0.01
@@ -61,7 +61,7 @@ class Simulator(Model):
     def modules(self) -> list[nn.Module]:
         return modules_of(self.step)
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         if differentiable:
             raise InputError(_NO_GRADIENT)
         with torch.no_grad():
@@ -121,7 +121,7 @@ def _fixed_global_generators() -> Iterator[None]:
             np.random.set_state(saved)
 
 
-class BlackBox(Dynamics):
+class BlackBox(System):
     """The dynamics of a `Simulator`. Its noise counts as one control, which nothing can set."""
 
     controls, gaussian, vectorised = 1, False, False

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ldtorch.binding.batching import Batched
 from ldtorch.models.operators import Basis, Operator
-from ldtorch.numerics.batching import Batched
-from ldtorch.numerics.exponentials import mean_gramian
+from ldtorch.numerics.linear.exponentials import mean_gramian
 
 Forcing = Callable[[Tensor, Tensor, Tensor], Tensor]
 """The coefficients of `σu`, from the time, the coefficients of the state and the control `u`."""

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics, Model
+from ldtorch.models.model import Model, System
 from ldtorch.models.sde import SDE
-from ldtorch.numerics.arguments import positive_number, whole_number
 
 _NOISE_AXES = {"diagonal": 1, "scalar": 2, "additive": 2, "general": 2}
 _METHODS = {"drift": "f", "diffusion": "g", "drift_and_diffusion": "f_and_g"}
@@ -39,7 +39,7 @@ class TorchSDE(SDE):
         model.terms, model.drift, model.noise = terms, terms.drift, terms.noise
         return model
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> Dynamics:
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         if start.ndim != 1:
             raise InputError(
                 f"start has shape {tuple(start.shape)}, but a torchsde state is a vector. Give one state, with no "

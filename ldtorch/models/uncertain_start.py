@@ -12,13 +12,13 @@ from ldtorch.models.driven import describe_draw, read_guess
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.law import Law
 from ldtorch.models.laws.reading import law_placement, read_normal_law
-from ldtorch.models.model import Dynamics, Model
+from ldtorch.models.model import Model, System
 from ldtorch.numerics.draws import fixed_normals
 
 RandomStart = Distribution | GaussianField
 
 
-def bind_uncertain(model: Model, start: RandomStart, differentiable: bool, modules: Iterable[nn.Module]) -> Dynamics:
+def bind_uncertain(model: Model, start: RandomStart, differentiable: bool, modules: Iterable[nn.Module]) -> System:
     """The dynamics of `model` from a normal `start`, whose covariance is multiplied by ε as that of the noise is."""
     like = law_placement([start], modules)
     law = start.law(like) if isinstance(start, GaussianField) else read_normal_law(start, like)
@@ -30,13 +30,13 @@ def bind_uncertain(model: Model, start: RandomStart, differentiable: bool, modul
     inner = model.dynamics_at(law.parameters(like.new_zeros(law.inputs)).reshape(law.shape), differentiable)
     if inner.jumps is not None:
         raise InputError("A normal start lies off the lattice of a jump process. Use network.langevin() instead.")
-    return cast(Dynamics, UncertainStart(inner, law))
+    return cast(System, UncertainStart(inner, law))
 
 
 class UncertainStart:
     """The dynamics `inner`, begun from a draw of `law`. All that does not concern the start is left to `inner`."""
 
-    def __init__(self, inner: Dynamics, law: Law) -> None:
+    def __init__(self, inner: System, law: Law) -> None:
         self.inner, self.law, self.inputs = inner, law, law.inputs
 
     def __getattr__(self, name: str) -> Any:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# Up to this many numbers an operation's cost is its dispatch, so one wide pass beats a pass a row.
-_WIDE_PASS_LIMIT = 2**14
+from ldtorch.tuning import tuning
+
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
@@ -53,7 +53,7 @@ def linearise(function: Callable[..., Tensor], *arguments: Tensor, outputs: int)
     rows = len(arguments[0])
     identity = torch.eye(outputs, dtype=arguments[0].dtype, device=arguments[0].device)
     with autograd_on():
-        if rows * outputs**2 <= _WIDE_PASS_LIMIT:
+        if rows * outputs**2 <= tuning(identity.device).dispatch:  # one wide pass then beats a pass an output
             copies = [torch.stack([a.detach().T] * outputs, 1).permute(1, 2, 0).requires_grad_() for a in arguments]
             value = function(*copies)
             jacobians = pull_back(value, copies, identity[:, None].expand(-1, rows, -1))

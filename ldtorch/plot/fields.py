@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ldtorch.errors import InputError
-from ldtorch.models.grid import Grid
+from ldtorch.models.fields.grid import Grid
 from ldtorch.plot.canvas import array, axes
 
 if TYPE_CHECKING:

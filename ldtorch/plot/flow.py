@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from ldtorch.binding.arguments import placement, to_tensor
 from ldtorch.errors import InputError
 from ldtorch.models.model import Model, require_model
-from ldtorch.numerics.arguments import placement, to_tensor
 from ldtorch.plot.canvas import array, axes
 
 if TYPE_CHECKING:
@@ -68,9 +68,9 @@ def _surrounding(points: np.ndarray) -> np.ndarray:
 def _flow(model: Model, start: Any, box: np.ndarray, coordinates: tuple[int, int], time: float) -> list[np.ndarray]:
     """The grid's two axes and the two components of the drift on it."""
     like = placement(start, model.modules())
-    dynamics = model.bind(to_tensor(start, like), differentiable=False)
+    system = model.bind(to_tensor(start, like), differentiable=False)
     across, up = (np.linspace(low, high, _FLOW_POINTS) for low, high in box)
-    states = dynamics.start.repeat(_FLOW_POINTS, _FLOW_POINTS, 1)
+    states = system.start.repeat(_FLOW_POINTS, _FLOW_POINTS, 1)
     states[..., list(coordinates)] = to_tensor(np.stack(np.meshgrid(across, up), -1), like)
-    drift = array(dynamics.drift(like.new_tensor(time), states))
+    drift = array(system.drift(like.new_tensor(time), states))
     return [across, up, *(np.ma.masked_invalid(drift[..., index]) for index in coordinates)]

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ldtorch.binding.arguments import positive_number
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.modes import Fluctuations
-from ldtorch.fluctuations.tail import TailProbability
-from ldtorch.numerics.arguments import positive_number
+from ldtorch.fluctuations.expansion.modes import Fluctuations
+from ldtorch.fluctuations.tails.tail import TailProbability
 from ldtorch.plot.canvas import array, axes
 from ldtorch.sampling.result import Estimate
 

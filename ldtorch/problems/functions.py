@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ldtorch.binding.batching import Batched
+from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics
-from ldtorch.numerics.batching import Batched
+from ldtorch.models.model import System
 from ldtorch.numerics.muting import muted
-from ldtorch.numerics.probes import probe
 
 
 def state_function(
-    function: Callable[..., Any], name: str, dynamics: Dynamics, timed: bool, differentiable: bool = False
+    function: Callable[..., Any], name: str, system: System, timed: bool, differentiable: bool = False
 ) -> Batched:
     """`function`, which messages call `name`, as a function of `(t, x)` on flat states."""
-    start = dynamics.unpack(dynamics.start)
-    if dynamics.step is not None:
+    start = system.unpack(system.start)
+    if system.step is not None:
         with muted():
             with contextlib.suppress(InputError):
                 batched = probe(function, name, start, time_dependent=timed, differentiable=False)
@@ -31,15 +31,15 @@ def state_function(
     return probe(function, name, start, time_dependent=timed, differentiable=differentiable)
 
 
-def example_arguments(dynamics: Dynamics, timed: bool) -> list[Tensor]:
+def example_arguments(system: System, timed: bool) -> list[Tensor]:
     """What such a function is called with at the start."""
-    start = dynamics.unpack(dynamics.start.detach())
+    start = system.unpack(system.start.detach())
     return [start.new_zeros(())] * timed + [start]
 
 
-def is_condition(batched: Batched, dynamics: Dynamics) -> bool:
+def is_condition(batched: Batched, system: System) -> bool:
     """Whether the function returns True or False."""
-    arguments: list[Any] = example_arguments(dynamics, batched.time_dependent)
+    arguments: list[Any] = example_arguments(system, batched.time_dependent)
     if isinstance(batched, _OnArrays):
         arguments = [argument.cpu().numpy() for argument in arguments]
     value = None if batched.calls_autograd else batched.function(*arguments)

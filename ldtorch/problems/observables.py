@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ldtorch.binding.batching import Batched, takes_time
 from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.models.model import Dynamics
-from ldtorch.numerics.batching import Batched, takes_time
+from ldtorch.models.model import System
 from ldtorch.problems.conditions import margin_of
 from ldtorch.problems.functions import example_arguments, is_condition, state_function
 
 
 @dataclass(frozen=True)
-class Gauge:
+class PathFunctional:
     """An observable bound to a model. It reads flat states, and its values are always vectors `(..., size)`.
 
     `F` is `at(T, x(T))`, unless it is the integral of `rate` or the `extreme` of `at` over time.
@@ -62,25 +62,25 @@ class Observable:
     def __post_init__(self) -> None:
         takes_time(self.function, "observable", self.time_dependent)
 
-    def bind(self, dynamics: Dynamics, differentiable: bool, name: str = "observable") -> Gauge:
-        """Probe the function, which messages call `name`, at the start of `dynamics`."""
+    def bind(self, system: System, differentiable: bool, name: str = "observable") -> PathFunctional:
+        """Probe the function, which messages call `name`, at the start of `system`."""
         timed = takes_time(self.function, name, self.time_dependent)
-        batched = state_function(self.function, name, dynamics, timed, differentiable)
+        batched = state_function(self.function, name, system, timed, differentiable)
         if batched.shape.numel() == 0:
             raise InputError(f"{name} returned no numbers. Return a scalar, or a vector of them.")
-        if differentiable and is_condition(batched, dynamics):
+        if differentiable and is_condition(batched, system):
             raise InputError(
                 f"{name} returned True or False, which has no gradient. Return a number: x[0] with above=1 for a "
                 "threshold, or x[0] - 1, which is negative inside, for the domain x[0] < 1."
             )
 
         def at(t: Tensor, x: Tensor) -> Tensor:
-            return batched(t, dynamics.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())
+            return batched(t, system.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())
 
-        return self._gauge(at, batched, dynamics)
+        return self._functional(at, batched, system)
 
-    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
-        return Gauge(at, batched.shape, batched.vectorised, batched.time_dependent)
+    def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
+        return PathFunctional(at, batched.shape, batched.vectorised, batched.time_dependent)
 
 
 class TimeIntegral(Observable):
@@ -88,21 +88,23 @@ class TimeIntegral(Observable):
 
     is_final = False
 
-    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
-        return Gauge(at, batched.shape, batched.vectorised, batched.time_dependent, rate=lambda t, x, u: at(t, x))
+    def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
+        return PathFunctional(
+            at, batched.shape, batched.vectorised, batched.time_dependent, rate=lambda t, x, u: at(t, x)
+        )
 
 
 class _TimeExtreme(Observable):
     is_final = False
     sign: ClassVar[int]
 
-    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
+    def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
         if batched.shape.numel() != 1:
             raise InputError(
                 f"{type(self).__name__} needs a scalar function, but it returned shape {tuple(batched.shape)}. "
                 "Pick one coordinate, or take a norm."
             )
-        return Gauge(at, batched.shape, batched.vectorised, batched.time_dependent, extreme=self.sign)
+        return PathFunctional(at, batched.shape, batched.vectorised, batched.time_dependent, extreme=self.sign)
 
 
 class TimeMaximum(_TimeExtreme):
@@ -135,32 +137,32 @@ class FirstPassage(TimeMaximum):
             takes_time(avoid, "avoid", time_dependent)
         vars(self).update(function=reach, avoid=avoid, time_dependent=time_dependent)
 
-    def bind(self, dynamics: Dynamics, differentiable: bool, name: str = "reach") -> Gauge:
-        gauge = replace(super().bind(dynamics, differentiable, name), passage=True)
+    def bind(self, system: System, differentiable: bool, name: str = "reach") -> PathFunctional:
+        functional = replace(super().bind(system, differentiable, name), passage=True)
         if self.avoid is None:
-            return gauge
-        other = Stop(self.avoid, time_dependent=self.time_dependent).bind(dynamics, False, "avoid")
-        return replace(gauge, avoid=other.at, time_dependent=gauge.time_dependent or other.time_dependent)
+            return functional
+        other = Stop(self.avoid, time_dependent=self.time_dependent).bind(system, False, "avoid")
+        return replace(functional, avoid=other.at, time_dependent=functional.time_dependent or other.time_dependent)
 
-    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
-        if is_condition(batched, dynamics):
+    def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
+        if is_condition(batched, system):
             raise InputError(
                 "reach, or domain, returned True or False, which does not tell how near a path is. Return a number: "
                 "x[0] with above=1 for a passage, or x[0] - 1 for the domain x[0] < 1."
             )
-        return super()._gauge(at, batched, dynamics)
+        return super()._functional(at, batched, system)
 
 
 class Stop(TimeMaximum):
     """A function that ends a path where it turns positive, or a condition that does so where it holds."""
 
-    def bind(self, dynamics: Dynamics, differentiable: bool, name: str = "until") -> Gauge:
+    def bind(self, system: System, differentiable: bool, name: str = "until") -> PathFunctional:
         timed = takes_time(self.function, name, self.time_dependent)
-        batched, stop = state_function(self.function, name, dynamics, timed), self
+        batched, stop = state_function(self.function, name, system, timed), self
         if batched.shape.numel() != 1:
             raise InputError(f"{name} returned shape {tuple(batched.shape)}. Return one number, positive to stop.")
-        if dynamics.gaussian and dynamics.controls and is_condition(batched, dynamics):
-            if (margin := margin_of(self.function, *example_arguments(dynamics, timed))) is not None:
+        if system.gaussian and system.controls and is_condition(batched, system):
+            if (margin := margin_of(self.function, *example_arguments(system, timed))) is not None:
                 stop = Stop(margin, time_dependent=timed)
             else:
                 warnings.warn(
@@ -169,7 +171,7 @@ class Stop(TimeMaximum):
                     AccuracyWarning,
                     stacklevel=2,
                 )
-        return replace(Observable.bind(stop, dynamics, False, name), passage=True)
+        return replace(Observable.bind(stop, system, False, name), passage=True)
 
 
 class NoiseIntegral(Observable):
@@ -180,11 +182,11 @@ class NoiseIntegral(Observable):
 
     is_final = False
 
-    def _gauge(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, dynamics: Dynamics) -> Gauge:
-        if not (dynamics.gaussian and dynamics.controls):
+    def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
+        if not (system.gaussian and system.controls):
             raise InputError("NoiseIntegral needs Gaussian noise in time, which this model lacks. Use TimeIntegral.")
-        x = dynamics.start.detach()
-        noises = dynamics.unpack_control(x.new_zeros(()), x, x.new_zeros(dynamics.controls)).shape
+        x = system.start.detach()
+        noises = system.unpack_control(x.new_zeros(()), x, x.new_zeros(system.controls)).shape
         leading = len(batched.shape) - len(noises)
         if leading >= 0 and batched.shape[leading:] == noises:
             shape = batched.shape[:leading]
@@ -197,7 +199,7 @@ class NoiseIntegral(Observable):
             )
 
         def rate(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-            noise = dynamics.unpack_control(t, x, u).reshape(*u.shape[:-1], 1, -1) * dynamics.volume
+            noise = system.unpack_control(t, x, u).reshape(*u.shape[:-1], 1, -1) * system.volume
             return (at(t, x).unflatten(-1, (shape.numel(), -1)) * noise).sum(-1)
 
-        return Gauge(at, shape, batched.vectorised, batched.time_dependent, rate=rate, on_noise=True)
+        return PathFunctional(at, shape, batched.vectorised, batched.time_dependent, rate=rate, on_noise=True)

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ldtorch.binding.arguments import finite_tensor, positive_number, whole_number
+from ldtorch.binding.batching import modules_of
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics, Model, require_model
-from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_number
-from ldtorch.numerics.batching import modules_of
-from ldtorch.problems.observables import FirstPassage, Gauge, Observable
-from ldtorch.problems.timetable import Timetable, timetable_of
+from ldtorch.models.model import Model, System, require_model
+from ldtorch.problems.breakpoints import Breakpoints, breakpoints_of
+from ldtorch.problems.observables import FirstPassage, Observable, PathFunctional
 from ldtorch.runtime.trail import MOST_STATES, Trail
 
 # A model that runs one state at a time, and may be slow, is told apart from others at so many.
@@ -22,30 +22,30 @@ _FEW_STATES = 32
 
 
 @dataclass(frozen=True)
-class Setting:
+class BoundProblem:
     """A `Problem` bound for one call: checked, probed and flat. The horizon is 0 when the model has no time."""
 
-    dynamics: Dynamics
-    gauge: Gauge
+    system: System
+    functional: PathFunctional
     horizon: float
     steps: int | None
 
     @cached_property
-    def timetable(self) -> Timetable | None:
+    def breakpoints(self) -> Breakpoints | None:
         """The moments at which the functions change abruptly, if there are any."""
-        return timetable_of(self.dynamics, self.gauge, self.horizon)
+        return breakpoints_of(self.system, self.functional, self.horizon)
 
     def level(self, value: Any, name: str) -> Tensor:
         """A user's target, threshold or multiplier as a vector with one entry for each component of `F`."""
-        if name in ("above", "below") and self.gauge.size != 1:
+        if name in ("above", "below") and self.functional.size != 1:
             raise InputError(
-                f"{name} needs a scalar observable, but this one has shape {tuple(self.gauge.shape)}. "
+                f"{name} needs a scalar observable, but this one has shape {tuple(self.functional.shape)}. "
                 "Reduce it to one number, or use target or multiplier."
             )
-        level = finite_tensor(value, name, self.dynamics.start)
-        if level.numel() != self.gauge.size:
+        level = finite_tensor(value, name, self.system.start)
+        if level.numel() != self.functional.size:
             raise InputError(
-                f"{name} has shape {tuple(level.shape)}, but the observable has shape {tuple(self.gauge.shape)}. "
+                f"{name} has shape {tuple(level.shape)}, but the observable has shape {tuple(self.functional.shape)}. "
                 "Give one value for each of its components. For several questions, pass batch=True to "
                 "ld.find_instanton, or use ld.rate_function."
             )
@@ -53,35 +53,37 @@ class Setting:
 
     def identity(self) -> dict[str, Any]:
         """What tells this problem from another, for a checkpoint."""
-        t, x, _ = self.dynamics.sample_points()
-        gauge = self.gauge
+        t, x, _ = self.system.sample_points()
+        functional = self.functional
         with torch.no_grad():
-            observable = [gauge.at(t, x), gauge.rate is None, gauge.on_noise, gauge.extreme]
-            observable += [None if gauge.avoid is None else gauge.avoid(t, x)] * gauge.passage
+            observable = [functional.at(t, x), functional.rate is None, functional.on_noise, functional.extreme]
+            observable += [None if functional.avoid is None else functional.avoid(t, x)] * functional.passage
         return {
-            "model or start": identity_of(self.dynamics, self.horizon),
+            "model or start": identity_of(self.system, self.horizon),
             "observable": observable,
             "horizon": self.horizon,
             "steps": self.steps,
         }
 
 
-def identity_of(dynamics: Dynamics, horizon: float) -> list[Tensor | None]:
+def identity_of(system: System, horizon: float) -> list[Tensor | None]:
     """What tells a model and its start from others, for a checkpoint."""
-    members = [] if dynamics.ensemble is None else dynamics.ensemble.fingerprint()
-    return [*dynamics.fingerprint(), *members, dynamics.course(horizon)]
+    members = [] if system.ensemble is None else system.ensemble.fingerprint()
+    return [*system.fingerprint(), *members, system.course(horizon)]
 
 
-def trail_of(dynamics: Dynamics, gauge: Gauge | None = None) -> Trail:
+def trail_of(system: System, functional: PathFunctional | None = None) -> Trail:
     """What tells a model and an observable from others along paths, for a checkpoint."""
 
     def readings(t: Tensor, x: Tensor) -> dict[str, list[Tensor]]:
-        observed = [] if gauge is None else [function(t, x) for function in (gauge.at, gauge.avoid) if function]
-        return {"the model": dynamics.readings(t, x), "the observable": observed}
+        observed = (
+            [] if functional is None else [function(t, x) for function in (functional.at, functional.avoid) if function]
+        )
+        return {"the model": system.readings(t, x), "the observable": observed}
 
-    timed = dynamics.time_dependent or dynamics.step is not None or (gauge is not None and gauge.time_dependent)
-    height = gauge.at if gauge is not None and gauge.vectorised else None
-    return Trail(readings, timed, MOST_STATES if dynamics.vectorised else _FEW_STATES, height)
+    timed = system.time_dependent or system.step is not None or (functional is not None and functional.time_dependent)
+    height = functional.at if functional is not None and functional.vectorised else None
+    return Trail(readings, timed, MOST_STATES if system.vectorised else _FEW_STATES, height)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,21 +139,21 @@ class Problem:
         model = self.model.at_noise(eps)
         return self if model is self.model else replace(self, model=model)
 
-    def bind(self, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> Setting:
+    def bind(self, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> BoundProblem:
         """Probe the user's functions. Every call does this afresh, so it sees the model as it is now."""
         observable = self._observable()
         modules = [*modules, *modules_of(observable.function)]
-        dynamics = self.model.bind(self.start, differentiable=differentiable, modules=modules)
-        gauge = observable.bind(dynamics, differentiable)
-        if self.horizon == math.inf and gauge.passage:
+        system = self.model.bind(self.start, differentiable=differentiable, modules=modules)
+        functional = observable.bind(system, differentiable)
+        if self.horizon == math.inf and functional.passage:
             if differentiable:
                 raise InputError(
                     "A FirstPassage with no horizon has no instanton of its own. Sample it with ld.estimate, give a "
                     "finite horizon, or ask ld.exit_time for the most likely way out."
                 )
-        elif self.horizon == math.inf and (dynamics.time_dependent or gauge.time_dependent):
+        elif self.horizon == math.inf and (system.time_dependent or functional.time_dependent):
             raise InputError("A time-dependent model or observable has no stationary state. Give a finite horizon.")
-        return Setting(dynamics, gauge, self.horizon or 0.0, self.steps)
+        return BoundProblem(system, functional, self.horizon or 0.0, self.steps)
 
 
 def require_problem(problem: Any) -> Problem:

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ldtorch.binding.arguments import positive_number
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics
-from ldtorch.numerics.arguments import positive_number
-from ldtorch.rollout.checkpointing import CheckpointedEngine, Schedule
-from ldtorch.rollout.engine import Engine
-from ldtorch.rollout.exponential import Exponential
-from ldtorch.rollout.parallel import ParallelEngine
-from ldtorch.rollout.sequential import SequentialEngine
-from ldtorch.rollout.spectral import SpectralSweeper
-from ldtorch.rollout.steppers import Integrand, RungeKutta, Stepper
-from ldtorch.rollout.sweeps import AutogradSweep
+from ldtorch.models.model import System
+from ldtorch.rollout.engines.checkpointing import CheckpointedEngine, Schedule
+from ldtorch.rollout.engines.engine import Engine
+from ldtorch.rollout.engines.parallel import ParallelEngine
+from ldtorch.rollout.engines.sequential import SequentialEngine
+from ldtorch.rollout.engines.spectral import SpectralSweeper
+from ldtorch.rollout.engines.sweeps import AutogradSweep
+from ldtorch.rollout.steppers.exponential import Exponential
+from ldtorch.rollout.steppers.stepper import Integrand, RungeKutta, Stepper
 from ldtorch.runtime.memory import memory_limit, require_memory
 
 # The scan costs the cube of the width a step; on one core it stops paying about here.
@@ -46,38 +46,38 @@ class Scheme:
         if self.memory is not None:
             object.__setattr__(self, "memory", positive_number(self.memory, "memory", allow_infinite=True))
 
-    def stepper(self, dynamics: Dynamics, integrand: Integrand | None = None, integrals: int = 0) -> Stepper:
-        """The stepper for `dynamics`. Only exponential steps come in two orders."""
-        if dynamics.stiff is not None:
-            return Exponential(dynamics, integrand, integrals, self.order)
-        return RungeKutta(dynamics, integrand, integrals)
+    def stepper(self, system: System, integrand: Integrand | None = None, integrals: int = 0) -> Stepper:
+        """The stepper for `system`. Only exponential steps come in two orders."""
+        if system.stiff is not None:
+            return Exponential(system, integrand, integrals, self.order)
+        return RungeKutta(system, integrand, integrals)
 
-    def budget(self, dynamics: Dynamics, steps: int) -> float:
+    def budget(self, system: System, steps: int) -> float:
         """The bytes that a gradient may hold, or the time slices of a result."""
-        start = dynamics.start
-        sizes = _DEFAULT_STATES * dynamics.size, _CONTROL_COPIES * steps * dynamics.controls
+        start = system.start
+        sizes = _DEFAULT_STATES * system.size, _CONTROL_COPIES * steps * system.controls
         return min(self.memory or max(_DEFAULT_BYTES, max(sizes) * start.element_size()), memory_limit(start.device))
 
     def require_room(self, stepper: Stepper, steps: int, vectorised: bool) -> None:
         """Refuse a grid that does not fit in memory, before anything of its size is allocated."""
-        dynamics = stepper.dynamics
+        system = stepper.system
         if self._is_parallel(stepper, steps, vectorised):
             needed = _parallel_bytes(stepper, steps)
         else:  # checkpointing bounds all but the control, and the grid itself
-            numbers = steps * (2 * dynamics.controls + 1) * _CONTROL_COPIES + _STATE_COPIES * stepper.width
-            needed = numbers * dynamics.start.element_size()
-        require_memory(needed, dynamics.start.device, f"A grid of {steps} steps", "Use fewer steps.")
+            numbers = steps * (2 * system.controls + 1) * _CONTROL_COPIES + _STATE_COPIES * stepper.width
+            needed = numbers * system.start.element_size()
+        require_memory(needed, system.start.device, f"A grid of {steps} steps", "Use fewer steps.")
 
     def build(self, stepper: Stepper, times: Tensor, vectorised: bool) -> Engine:
         """The engine on `times`. `vectorised` tells whether every function that the stepper calls can be batched."""
-        steps, dynamics = len(times) - 1, stepper.dynamics
+        steps, system = len(times) - 1, stepper.system
         self.require_room(stepper, steps, vectorised)
         if self._is_parallel(stepper, steps, vectorised):
             return ParallelEngine(stepper, times)
         limit, state_bytes = memory_limit(times.device), stepper.width * times.element_size()
         graph_budget = min(self.memory or _GRAPH_SHARE * limit, limit)
         graph = Schedule.within(graph_budget, steps, _graph_bytes(stepper), state_bytes)
-        budget = self.budget(dynamics, steps)
+        budget = self.budget(system, steps)
         if steps and self.engine == "auto" and isinstance(stepper, Exponential) and SpectralSweeper.serves(stepper):
             sweeper = SpectralSweeper(stepper, times)
             budget -= sweeper.keep_weights_within(budget / 2, spare=0 if self.memory else graph_budget)
@@ -99,22 +99,22 @@ class Scheme:
     def _is_parallel(self, stepper: Stepper, steps: int, vectorised: bool) -> bool:
         if steps == 0 or self.engine != "auto":
             return steps > 0 and self.engine == "parallel"
-        limit = memory_limit(stepper.dynamics.start.device)
+        limit = memory_limit(stepper.system.start.device)
         return (
             vectorised
             and stepper.width <= _PARALLEL_WIDTH
-            and stepper.dynamics.stiff is None
+            and stepper.system.stiff is None
             and _parallel_bytes(stepper, steps) <= min(self.memory or limit, limit)
         )
 
 
 def _step_numbers(stepper: Stepper) -> int:
-    return stepper.width + 2 * stepper.dynamics.controls
+    return stepper.width + 2 * stepper.system.controls
 
 
 def _parallel_bytes(stepper: Stepper, steps: int) -> float:
-    return steps * _step_numbers(stepper) * stepper.dynamics.start.element_size() * (_STATE_COPIES + 6 * stepper.width)
+    return steps * _step_numbers(stepper) * stepper.system.start.element_size() * (_STATE_COPIES + 6 * stepper.width)
 
 
 def _graph_bytes(stepper: Stepper) -> float:
-    return _step_numbers(stepper) * stepper.dynamics.start.element_size() * _STATE_COPIES + _GRAPH_BYTES
+    return _step_numbers(stepper) * stepper.system.start.element_size() * _STATE_COPIES + _GRAPH_BYTES

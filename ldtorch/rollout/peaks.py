@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ldtorch.rollout.pieces import control_at, locate
-from ldtorch.rollout.steppers import Stepper
+from ldtorch.rollout.steppers.pieces import control_at, locate
+from ldtorch.rollout.steppers.stepper import Stepper
 
 # The grid points may rank peaks of near-equal height wrongly, so a few are refined.
 _RIVALS = 4

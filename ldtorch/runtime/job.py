@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import distributed
 
+from ldtorch.binding.arguments import positive_number
 from ldtorch.errors import InputError
-from ldtorch.numerics.arguments import positive_number
 
 _TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT = "LDTORCH_TIMEOUT_SECONDS", 1800.0
 # What each launcher calls the number of copies that it started: in all, and on this node.

@@ -49,9 +49,9 @@ class AutoSampling(SamplingMethod):
         if guide.push is not None:
             methods = [Importance(), MonteCarlo()]
         elif guide.courses:
-            has_feedback = task.chain.dynamics.gaussian and guide.has_momenta and not guide.is_timeless
+            has_feedback = task.chain.system.gaussian and guide.has_momenta and not guide.is_timeless
             methods = [Importance(), *[Importance("control")] * has_feedback, MonteCarlo()]
-            methods += [Cloning()] * bool(task.chain.dynamics.controls and task.steps)
+            methods += [Cloning()] * bool(task.chain.system.controls and task.steps)
         methods.append(Splitting())
         ready: dict[int, Sampler] = {}
         best = rounds.ranks.first(lambda: _pick(task, methods, rounds.alone(), ready))

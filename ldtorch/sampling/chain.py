@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import Dynamics
-from ldtorch.problems.observables import Gauge
+from ldtorch.models.model import System
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.streams import Stream, arranged, joined
 
@@ -30,9 +30,10 @@ class Move(NamedTuple):
 class Chain(ABC):
     """A model at noise level `eps` as a Markov chain of particles.
 
-    A particle is a row `(x, record)`. The record is empty unless the `gauge` observes the whole path: then it is the
-    integral, or the extreme, so far. A particle that fails holds NaN. A tilt is `(count or 1, tilts)`, in the chain's
-    own coordinates, and zero means none: the shift `v` of Gaussian noise, or the logarithm of a factor on each rate.
+    A particle is a row `(x, record)`. The record is empty unless the `functional` observes the whole path: then it is
+    the integral, or the extreme, so far. A particle that fails holds NaN. A tilt is `(count or 1, tilts)`, in the
+    chain's own coordinates, and zero means none: the shift `v` of Gaussian noise, or the logarithm of a factor on
+    each rate.
     """
 
     exact: bool = False
@@ -42,11 +43,11 @@ class Chain(ABC):
     horizon: float = 0.0
     """The length of the paths that are to be drawn, once it is known."""
 
-    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
-        self.dynamics, self.eps, self.gauge = dynamics, eps, gauge
-        self.size = dynamics.size
-        self.width = self.size + (0 if gauge is None or gauge.is_final else gauge.size)
-        self.footprint = max(self.width, dynamics.controls, dynamics.inputs)
+    def __init__(self, system: System, eps: float, functional: PathFunctional | None) -> None:
+        self.system, self.eps, self.functional = system, eps, functional
+        self.size = system.size
+        self.width = self.size + (0 if functional is None or functional.is_final else functional.size)
+        self.footprint = max(self.width, system.controls, system.inputs)
         """About how many numbers a step works on for each particle. It sets the size of a chunk."""
 
     @abstractmethod
@@ -55,33 +56,37 @@ class Chain(ABC):
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
         """The first particles. Here `tilt` acts on the model's `inputs`, which by default are normal."""
-        if self.dynamics.ensemble is not None:
-            return untilted(self.place(self.dynamics.ensemble.at(stream.uniforms(count, dtype=torch.float64))))
-        inputs = self.eps**0.5 * stream.normals(count, self.dynamics.inputs)
+        if self.system.ensemble is not None:
+            return untilted(self.place(self.system.ensemble.at(stream.uniforms(count, dtype=torch.float64))))
+        inputs = self.eps**0.5 * stream.normals(count, self.system.inputs)
         if tilt is not None:
             inputs = inputs + tilt
         return Move(self.launch(inputs), lambda shift: gaussian_log_ratio(inputs, shift, 1 / self.eps))
 
     def launch(self, inputs: Tensor) -> Tensor:
         """The particles at time 0 for given `inputs` `(count, inputs)`."""
-        return self.place(self.dynamics.launch(inputs)[0].detach())
+        return self.place(self.system.launch(inputs)[0].detach())
 
     def place(self, x: Tensor) -> Tensor:
         """The particles at time 0 for given states `(count, size)`."""
-        if self.gauge is None or self.gauge.is_final:
+        if self.functional is None or self.functional.is_final:
             return arranged(x)
-        record = self.gauge.at(x.new_zeros(()), x)
-        return joined(x, record if self.gauge.extreme else torch.zeros_like(record))
+        record = self.functional.at(x.new_zeros(()), x)
+        return joined(x, record if self.functional.extreme else torch.zeros_like(record))
 
     def observe(self, t: Tensor, particles: Tensor) -> Tensor:
-        """The observable `(count, gauge.size)`, were the path to end now."""
-        assert self.gauge is not None
-        return self.gauge.at(t, particles) if self.gauge.is_final else particles[:, self.size :]
+        """The observable `(count, functional.size)`, were the path to end now."""
+        assert self.functional is not None
+        return self.functional.at(t, particles) if self.functional.is_final else particles[:, self.size :]
 
     def read(self, t: Tensor, y: Tensor) -> Tensor:
-        """The observable `(..., gauge.size)` of the twin's states `y`, if the event is at the time `t`."""
-        assert self.gauge is not None
-        return self.gauge.at(t, y[..., : self.size]) if self.gauge.rate is None else y[..., self.size : self.width]
+        """The observable `(..., functional.size)` of the twin's states `y`, if the event is at the time `t`."""
+        assert self.functional is not None
+        return (
+            self.functional.at(t, y[..., : self.size])
+            if self.functional.rate is None
+            else y[..., self.size : self.width]
+        )
 
     def is_lost(self, particles: Tensor) -> Tensor:
         """Which particles have stopped short of the event, `(count,)`."""
@@ -117,8 +122,8 @@ class Chain(ABC):
 
     def step_error(self, t: Tensor, dt: float, particles: Tensor) -> Tensor:
         """The error `(count, size)` of one noiseless step, from two half steps of the twin."""
-        x, stepper = particles[:, : self.size], self.twin().stepper(self.dynamics)
-        piece, half = x.new_zeros(len(x), 2 * self.dynamics.controls), t.new_full((), dt / 2)
+        x, stepper = particles[:, : self.size], self.twin().stepper(self.system)
+        piece, half = x.new_zeros(len(x), 2 * self.system.controls), t.new_full((), dt / 2)
         return stepper(t, 2 * half, x, piece) - stepper(t + half, half, stepper(t, half, x, piece), piece)
 
     def expect(self, count: int, particle_steps: float) -> None:  # noqa: B027 - most chains have no use for it

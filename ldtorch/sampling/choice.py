@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import Dynamics
-from ldtorch.problems.observables import Gauge
-from ldtorch.problems.timetable import timetable_of
+from ldtorch.models.model import System
+from ldtorch.problems.breakpoints import breakpoints_of
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.gaussian import GaussianChain
@@ -43,33 +43,35 @@ _EVENTS_A_STEP = 2.0
 _STEPS_A_PULSE, _PULSE = 4, 100
 
 
-def choose_chain(dynamics: Dynamics, eps: float, gauge: Gauge | None, scheme: str, steps: int | None) -> Chain:
-    """The chain for `dynamics`. The "auto" scheme is of first order if the user gave `steps`, and else the best."""
+def choose_chain(
+    system: System, eps: float, functional: PathFunctional | None, scheme: str, steps: int | None
+) -> Chain:
+    """The chain for `system`. The "auto" scheme is of first order if the user gave `steps`, and else the best."""
     if scheme not in SCHEMES:
         raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
     first_order = scheme == "euler" or (scheme == "auto" and steps is not None)
-    if dynamics.step is not None:
-        return SimulatedChain(dynamics, eps, gauge)
-    if dynamics.law is not None and not dynamics.controls:
-        return DrawnChain(dynamics, eps, gauge)
-    if dynamics.gaussian:
-        return GaussianChain(dynamics, eps, gauge, _choose_rule(dynamics, scheme, first_order))
-    if dynamics.jumps is not None:
+    if system.step is not None:
+        return SimulatedChain(system, eps, functional)
+    if system.law is not None and not system.controls:
+        return DrawnChain(system, eps, functional)
+    if system.gaussian:
+        return GaussianChain(system, eps, functional, _choose_rule(system, scheme, first_order))
+    if system.jumps is not None:
         # A leap does not know the order of its events, so it cannot tell the extreme between its ends.
-        leaps = first_order and not (gauge is not None and gauge.extreme)
-        return (LeapingChain if leaps else ExactChain)(dynamics, eps, gauge)
+        leaps = first_order and not (functional is not None and functional.extreme)
+        return (LeapingChain if leaps else ExactChain)(system, eps, functional)
     raise InputError(
         "This model gives the cost of a path but no law to draw paths from. Write it as an SDE or a ReactionNetwork."
     )
 
 
-def _choose_rule(dynamics: Dynamics, scheme: str, first_order: bool) -> type[Rule]:
-    if dynamics.stiff is None:
-        is_dear = scheme == "auto" and not dynamics.additive and dynamics.controls > _PLATEN_NOISES
+def _choose_rule(system: System, scheme: str, first_order: bool) -> type[Rule]:
+    if system.stiff is None:
+        is_dear = scheme == "auto" and not system.additive and system.controls > _PLATEN_NOISES
         return Euler if first_order or is_dear else Platen
-    if scheme == "second_order" and not dynamics.additive:
+    if scheme == "second_order" and not system.additive:
         raise InputError('A stiff model has a second-order scheme only for additive noise. Use scheme="euler".')
-    return ExponentialHeun if dynamics.additive and not first_order else ExponentialEuler
+    return ExponentialHeun if system.additive and not first_order else ExponentialEuler
 
 
 def resolving_steps(chain: Chain, horizon: float) -> int:
@@ -95,13 +97,13 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
 def _tolerance(chain: Chain, second_order: float) -> float:
     if chain.order == 1:
         return _STEP_TOLERANCE
-    return second_order if chain.dynamics.stiff is None else _ROUGH_TOLERANCE
+    return second_order if chain.system.stiff is None else _ROUGH_TOLERANCE
 
 
 def pulse_steps(chain: Chain, horizon: float) -> int:
     """The fewest equal steps that pass over no brief change of the model or the observable in time."""
-    timetable = timetable_of(chain.dynamics, chain.gauge, horizon)
-    return 1 if timetable is None else math.ceil(horizon / timetable.shortest)
+    breakpoints = breakpoints_of(chain.system, chain.functional, horizon)
+    return 1 if breakpoints is None else math.ceil(horizon / breakpoints.shortest)
 
 
 def warn_of_pulses(chain: Chain, horizon: float, steps: int | None) -> None:
@@ -117,11 +119,11 @@ def warn_of_pulses(chain: Chain, horizon: float, steps: int | None) -> None:
 
 def resolving_step(chain: Chain) -> float:
     """The longest step that resolves the flow near the start, with no horizon. It is infinite if any step does."""
-    dynamics = chain.dynamics
-    if dynamics.longest_step is not None:
-        return dynamics.longest_step
+    system = chain.system
+    if system.longest_step is not None:
+        return system.longest_step
     if chain.exact:
-        rate = float(dynamics.rates(dynamics.start.new_zeros(()), dynamics.start).detach().sum()) / chain.eps
+        rate = float(system.rates(system.start.new_zeros(()), system.start).detach().sum()) / chain.eps
         return _EVENTS_A_STEP / rate if rate > 0 else 1.0
     tolerance = _tolerance(chain, _OPEN_TOLERANCE)
     step = longest_passing(lambda dt: _relative_step_error(chain, LEAST_STEPS * dt, LEAST_STEPS) <= tolerance)
@@ -144,7 +146,7 @@ def longest_passing(passes: Callable[[float], bool]) -> float:
 
 def _relative_step_error(chain: Chain, horizon: float, steps: int) -> float:
     """The step's error over its length, for the median particle and the worst coordinate. NaN if most fail."""
-    stream, dt = Stream(0, 0, chain.dynamics.start), _OFF_ROUND * horizon / steps
+    stream, dt = Stream(0, 0, chain.system.start), _OFF_ROUND * horizon / steps
     particles, errors, lengths = chain.begin(_SCOUTS, stream).particles, [], []
     for index, t in enumerate(time_grid(dt * steps, steps, particles)[:-1]):
         after = chain.advance(t, dt, particles, stream).particles

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
-from ldtorch.instantons.noiseless import spread
-from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.instantons.horizons.grids import spread
 from ldtorch.numerics.repeatable import sum_by
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.sampling.merits import Merit, guided_merit, scored_merit, strengths_to_try
@@ -70,7 +70,7 @@ class Cloning(SamplingMethod):
 
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
         guide, size = task.guide, rounds.ranks.size
-        if not (task.chain.dynamics.controls and task.steps):
+        if not (task.chain.system.controls and task.steps):
             raise InputError('Cloning needs noise in time, which this model lacks. Use "importance" or "splitting".')
         if task.max_steps is not None:
             raise InputError('Cloning needs a horizon. Use "splitting", which takes the same score.')

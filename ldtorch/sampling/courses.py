@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.guesses import read_guess
-from ldtorch.instantons.methods import LBFGS
-from ldtorch.instantons.multiplier import Multiplier
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.search import Failure, Search
-from ldtorch.instantons.target import Target
+from ldtorch.instantons.solver.descent import Failure, Search
+from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.multiplier import Multiplier
+from ldtorch.instantons.solver.target import Target
 from ldtorch.numerics.repeatable import running_sum
-from ldtorch.problems.problem import Setting
-from ldtorch.rollout.pieces import resample
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.rollout.steppers.pieces import resample
 from ldtorch.sampling.guide import Course
 from ldtorch.sampling.question import Question
 
@@ -29,21 +29,21 @@ def loss_of(instanton: Instanton, question: Question) -> float:
     return float(instanton.action.detach() - gain)
 
 
-def twin_problem(setting: Setting, question: Question, times: Tensor) -> Discretisation:
+def twin_problem(bound: BoundProblem, question: Question, times: Tensor) -> ControlProblem:
     """The problem as the chain's twin sees it on `times`."""
-    return Discretisation(replace(setting, horizon=float(times[-1])), question.chain.twin(), times)
+    return ControlProblem(replace(bound, horizon=float(times[-1])), question.chain.twin(), times)
 
 
-def noiseless_path(problem: Discretisation) -> tuple[Tensor, Tensor]:
+def noiseless_path(problem: ControlProblem) -> tuple[Tensor, Tensor]:
     """The states with no control, and the observable."""
     _, value, states = problem.roll_out(problem.zeros())
     return states, value
 
 
-def course_from(whole: Discretisation, question: Question, instanton: Instanton, rtol: float) -> tuple[Course, bool]:
+def course_from(whole: ControlProblem, question: Question, instanton: Instanton, rtol: float) -> tuple[Course, bool]:
     """The twin's minimum beside `instanton`, or failing that its control as it is; and whether the loss is right."""
     problem, end = whole, whole.steps
-    is_timed = whole.gauge.extreme * float(question.direction[0]) > 0 and whole.dynamics.controls > 0
+    is_timed = whole.functional.extreme * float(question.direction[0]) > 0 and whole.system.controls > 0
     if is_timed:
         end = min(max(round(float(instanton.event_time / whole.times[-1]) * whole.steps), 1), whole.steps)
         problem = whole.ending_at(whole.times[: end + 1])
@@ -67,13 +67,13 @@ def course_from(whole: Discretisation, question: Question, instanton: Instanton,
     return assemble_course(problem, question, x, multiplier, whole.steps), is_solved
 
 
-def assemble_course(problem: Discretisation, question: Question, x: Tensor, multiplier: Tensor, steps: int) -> Course:
+def assemble_course(problem: ControlProblem, question: Question, x: Tensor, multiplier: Tensor, steps: int) -> Course:
     """The course of the control `x`, padded to `steps` steps."""
     cost, value, states = problem.roll_out(x)
     inputs, pieces = problem.split(x)
-    is_final = problem.steps and not problem.gauge.extreme
+    is_final = problem.steps and not problem.functional.extreme
     momenta = problem.momenta(x, multiplier, states[-1], None) if is_final else torch.zeros_like(states)
-    controls = pieces[:, : problem.dynamics.controls]
+    controls = pieces[:, : problem.system.controls]
     path, spent = split_cost(problem, states, controls)
     missing = steps - problem.steps
     # To first order, what is left of a miss of the threshold costs the multiplier times that.
@@ -90,9 +90,9 @@ def assemble_course(problem: Discretisation, question: Question, x: Tensor, mult
     )
 
 
-def split_cost(problem: Discretisation, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+def split_cost(problem: ControlProblem, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
     """From the twin's `states` `(steps + 1, ..., width)`: those of a particle, and the running cost so far."""
-    if not problem.dynamics.gaussian and problem.dynamics.controls:
+    if not problem.system.gaussian and problem.system.controls:
         return states[..., :-1], states[..., -1]
     running = running_sum(controls.square().sum(-1)) * (float(problem.times[-1]) / max(problem.steps, 1) / 2)
     return states, torch.cat([states.new_zeros(1, *states.shape[1:-1]), running])

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
-from ldtorch.numerics.arguments import positive_number, whole_number
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.sampling.result import has_collapsed
 from ldtorch.sampling.rounds import Rounds

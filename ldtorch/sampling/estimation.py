@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
+from ldtorch.binding.arguments import choose_method, one_of, positive_number, whole_number
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.guesses import identity_of_guesses
-from ldtorch.numerics.arguments import choose_method, one_of, positive_number, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes
-from ldtorch.problems.problem import Problem, Setting, require_problem, trail_of
+from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import together
 from ldtorch.runtime.storage import PathLike
@@ -91,24 +91,24 @@ def estimate(
     chosen, eps = choose_method(method, METHODS), positive_number(eps, "eps")
     effort, starts = Effort.read(samples, rtol, repeats), None if starts is None else whole_number(starts, "starts")
     with together(group), plain_torch_modes(), torch.no_grad():
-        setting, trouble = _bind(require_problem(problem).at_noise(eps))
-        question = pose(setting, kind, setting.level(value, kind).detach(), eps, scheme, isinstance(chosen, MonteCarlo))
-        like, budget = setting.dynamics.start.detach(), _step_budget(setting, max_steps, paths)
-        moments = paths if isinstance(paths, bool) else checked_times(paths, setting.horizon, like)
-        planner = Planner(setting, question, guide, trouble, effort.bias_tolerance)
+        bound, trouble = _bind(require_problem(problem).at_noise(eps))
+        question = pose(bound, kind, bound.level(value, kind).detach(), eps, scheme, isinstance(chosen, MonteCarlo))
+        like, budget = bound.system.start.detach(), _step_budget(bound, max_steps, paths)
+        moments = paths if isinstance(paths, bool) else checked_times(paths, bound.horizon, like)
+        planner = Planner(bound, question, guide, trouble, effort.bias_tolerance)
 
         def identify() -> dict[str, Any]:
             options = {"eps": eps, "scheme": scheme, "starts": starts, "paths": moments, "max_steps": budget}
-            return {**setting.identity(), kind: question.level, **options, **vars(effort), **_identity(chosen, planner)}
+            return {**bound.identity(), kind: question.level, **options, **vars(effort), **_identity(chosen, planner)}
 
-        with Rounds(seed, group, checkpoint, identify, trail_of(setting.dynamics, setting.gauge), like) as rounds:
+        with Rounds(seed, group, checkpoint, identify, trail_of(bound.system, bound.functional), like) as rounds:
             times, found = rounds.ranks.each(
                 lambda: planner.plan(starts, chosen.uses_instanton or planner.guess is not None)
             )
             for course in found.courses:
                 rounds.checkpoint.visit(times, course.path[:, : question.chain.size])
             kept, size = _kept(moments, times), None if rtol else effort.samples
-            task = Task(question.chain, question, times, found, kept, size, not setting.steps, budget)
+            task = Task(question.chain, question, times, found, kept, size, not bound.steps, budget)
             sampler = rounds.ranks.each(lambda: chosen.prepare(task, rounds))
             tally, converged = effort.spend(sampler, rounds, progress, callback)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
@@ -116,18 +116,18 @@ def estimate(
     return result
 
 
-def _bind(problem: Problem) -> tuple[Setting, InputError | None]:
+def _bind(problem: Problem) -> tuple[BoundProblem, InputError | None]:
     """The problem's setting, and the reason why it has no gradient, if it has none."""
     try:
-        setting, trouble = problem.bind(), None
+        bound, trouble = problem.bind(), None
     except InputError as error:
-        setting, trouble = problem.bind(differentiable=False), error
-    return replace(setting, steps=own_steps(setting.dynamics, setting.horizon, setting.steps)), trouble
+        bound, trouble = problem.bind(differentiable=False), error
+    return replace(bound, steps=own_steps(bound.system, bound.horizon, bound.steps)), trouble
 
 
-def _step_budget(setting: Setting, max_steps: Any, paths: Any) -> int | None:
+def _step_budget(bound: BoundProblem, max_steps: Any, paths: Any) -> int | None:
     """`max_steps`, if the paths have no horizon."""
-    if not (setting.gauge.passage and setting.horizon == math.inf):
+    if not (bound.functional.passage and bound.horizon == math.inf):
         return None
     if paths is not False:
         raise InputError("paths needs a finite horizon. The result has the hitting times and states in any case.")
@@ -142,7 +142,7 @@ def _kept(moments: bool | list[float], times: torch.Tensor) -> tuple[int, ...]:
 
 def _identity(method: SamplingMethod, planner: Planner) -> dict[str, Any]:
     """What tells this method and guide from others. The user's functions are known by a few of their values."""
-    t, x, _ = planner.chain.dynamics.sample_points()
+    t, x, _ = planner.chain.system.sample_points()
     settings = {name: value for name, value in vars(method).items() if not callable(value)}
     if (score := getattr(method, "score", None)) is not None:
         settings["score"] = user_score(planner.chain, t, score)(0, x)

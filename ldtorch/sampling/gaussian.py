@@ -8,10 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.fusing import Fused
-from ldtorch.problems.observables import Gauge
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.chain import Chain, Move, gaussian_log_ratio
 from ldtorch.sampling.overshoot import bridge_top
@@ -30,12 +30,14 @@ _KEPT_LENGTHS = 4
 class GaussianChain(Chain):
     """Particles that a `rule` steps under white noise. A tilt `v` adds `σv` to the drift."""
 
-    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None, rule: type[Rule]) -> None:
-        super().__init__(dynamics, eps, gauge)
+    def __init__(self, system: System, eps: float, functional: PathFunctional | None, rule: type[Rule]) -> None:
+        super().__init__(system, eps, functional)
         self.order = rule.order
-        self.rule = rule(dynamics, eps, gauge is not None and gauge.on_noise, None if gauge is None else gauge.rate)
-        if rule.order > 1 and not dynamics.additive:
-            self.footprint *= 2 * dynamics.controls
+        self.rule = rule(
+            system, eps, functional is not None and functional.on_noise, None if functional is None else functional.rate
+        )
+        if rule.order > 1 and not system.additive:
+            self.footprint *= 2 * system.controls
         self._steps: dict[float, tuple[Callable[..., tuple[Tensor, Tensor]], Fused]] = {}
         self._fused_count = 0
 
@@ -43,9 +45,11 @@ class GaussianChain(Chain):
         return Twin(rule=type(self.rule), eps=self.eps, ito=self.rule.ito)
 
     def expect(self, count: int, particle_steps: float) -> None:
-        dynamics = self.dynamics
+        system = self.system
         # Compiled transforms are slower than torch's own, and so is a compiled loop over single states.
-        can_fuse = dynamics.stiff is None and dynamics.vectorised and (self.gauge is None or self.gauge.vectorised)
+        can_fuse = (
+            system.stiff is None and system.vectorised and (self.functional is None or self.functional.vectorised)
+        )
         self._fused_count = count if can_fuse and particle_steps * self.footprint >= _repaying_work() else 0
 
     def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
@@ -53,10 +57,10 @@ class GaussianChain(Chain):
         if dt not in self._steps:
             step = partial(self._step, dt, self.rule.motion(t.new_full((), dt)))
             self._steps = {**dict(list(self._steps.items())[-_KEPT_LENGTHS:]), dt: (step, Fused(step))}
-        draws = [stream.increments(count, self.dynamics.controls), *self.rule.draw_extras(count, stream)]
+        draws = [stream.increments(count, self.system.controls), *self.rule.draw_extras(count, stream)]
         shift = particles.new_zeros(()) if tilt is None else tilt
         after, u = self._steps[dt][count == self._fused_count](t.clone(), particles, shift, *draws)
-        if self.gauge is not None and self.gauge.extreme:
+        if self.functional is not None and self.functional.extreme:
             x, record = particles[:, : self.size], particles[:, self.size :]
             after = joined(after, self._extreme(t, dt, x, after, record, stream))
         return Move(after, lambda shift: gaussian_log_ratio(u, shift, dt / self.eps))
@@ -76,8 +80,8 @@ class GaussianChain(Chain):
 
     def _extreme(self, t: Tensor, dt: float, x: Tensor, after: Tensor, record: Tensor, stream: Stream) -> Tensor:
         """The record with this step's extreme, drawn as that of a Brownian bridge between its ends."""
-        assert self.gauge is not None
-        sign, at = self.gauge.extreme, self.gauge.at
+        assert self.functional is not None
+        sign, at = self.functional.extreme, self.functional.at
 
         def height(t: Tensor, x: Tensor) -> Tensor:
             return sign * at(t, x)
@@ -88,14 +92,14 @@ class GaussianChain(Chain):
         return sign * torch.fmax(sign * record, top[:, None])
 
     def response(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, dt: float, x: Tensor) -> Tensor:
-        m = self.dynamics.controls
+        m = self.system.controls
         if m > _FEW_NOISES:
             with autograd_on():
                 leaf = x.clone().requires_grad_()
                 (gradient,) = pull_back(function(t, leaf).sum(), [leaf])
-            return (self.eps * dt) ** 0.5 * self.dynamics.optimal_control(t, x, gradient)
+            return (self.eps * dt) ** 0.5 * self.system.optimal_control(t, x, gradient)
         units = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(m, len(x), m)
-        offsets = (self.eps * dt) ** 0.5 / 2 * self.dynamics.noise(t, x, units)
+        offsets = (self.eps * dt) ** 0.5 / 2 * self.system.noise(t, x, units)
         return (function(t, x + offsets) - function(t, x - offsets))[..., 0].T.nan_to_num(0)
 
 

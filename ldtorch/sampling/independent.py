@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
+from ldtorch.binding.arguments import whole_number
 from ldtorch.errors import InputError
-from ldtorch.numerics.arguments import whole_number
 from ldtorch.sampling.draws.mixture import Mixture
 from ldtorch.sampling.passage.chain import StoppingChain
 from ldtorch.sampling.passage.sampler import Passages

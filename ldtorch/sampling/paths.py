@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor
 from ldtorch.errors import InputError
-from ldtorch.numerics.arguments import finite_tensor
 from ldtorch.runtime.results import Result
 
 

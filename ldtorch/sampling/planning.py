@@ -11,20 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ldtorch.binding.batching import takes_time
+from ldtorch.binding.probes import probe
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.control import Control
-from ldtorch.instantons.discretisation import Discretisation
-from ldtorch.instantons.edge import find_edge
-from ldtorch.instantons.methods import LBFGS
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.multistart.starts import Scope
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.solve import Solver
-from ldtorch.instantons.starts import Scope
-from ldtorch.numerics.batching import takes_time
+from ldtorch.instantons.solver.edge import find_edge
+from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.solve import Solver
 from ldtorch.numerics.muting import muted
-from ldtorch.numerics.probes import probe
 from ldtorch.numerics.repeatable import running_sum
-from ldtorch.problems.problem import Setting
+from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.choice import MOST_STEPS, resolving_steps, time_grid, warn_of_pulses
 from ldtorch.sampling.courses import course_from, loss_of, noiseless_path, twin_problem
@@ -59,9 +59,9 @@ class Planner:
     """
 
     def __init__(
-        self, setting: Setting, question: Question, given: Any, trouble: Exception | None, tolerance: float
+        self, bound: BoundProblem, question: Question, given: Any, trouble: Exception | None, tolerance: float
     ) -> None:
-        self.setting, self.question, self.chain = setting, question, question.chain
+        self.bound, self.question, self.chain = bound, question, question.chain
         self.trouble, self.tolerance = trouble, tolerance
         self.guess = given if isinstance(given, (Instanton, Control, list, tuple)) else None
         self.push = _user_push(self.chain, given) if callable(given) and self.guess is None else None
@@ -70,30 +70,30 @@ class Planner:
         elif given is not None and self.guess is None and self.push is None:
             raise InputError(f"guide must be an Instanton, a list of them, a tilt v(t, x) or False, not {given!r:.60}.")
         self.rtol = _ROUGH
-        self.solver = Solver(replace(setting, steps=None), self.rtol, scope=Scope(margin=NEGLIGIBLE * self.chain.eps))
+        self.solver = Solver(replace(bound, steps=None), self.rtol, scope=Scope(margin=NEGLIGIBLE * self.chain.eps))
 
     def plan(self, starts: int | None, needs_guide: bool) -> tuple[Tensor, Guide]:
         """The grid and the guide. Unless the method `needs_guide`, one instanton is sought, for `step_bias` alone."""
-        if self.setting.horizon == math.inf and isinstance(self.chain, StoppingChain):
-            times = time_grid(open_step(self.chain, self.setting.steps), 1, self.chain.dynamics.start)
+        if self.bound.horizon == math.inf and isinstance(self.chain, StoppingChain):
+            times = time_grid(open_step(self.chain, self.bound.steps), 1, self.chain.system.start)
             return times, self._guide(times, [])
         needs_guide = needs_guide and self.push is None
         instantons = self._search(starts if needs_guide else 1, needs_guide)
         self.chain.horizon = horizon = self._horizon(instantons)
-        warn_of_pulses(self.chain, horizon, self.setting.steps)
-        steps = self.setting.steps or self._first_steps(horizon, instantons)
+        warn_of_pulses(self.chain, horizon, self.bound.steps)
+        steps = self.bound.steps or self._first_steps(horizon, instantons)
         for refinement in range(_REFINEMENTS):
-            times = time_grid(horizon, steps, self.chain.dynamics.start)
+            times = time_grid(horizon, steps, self.chain.system.start)
             guide = self._guide(times, instantons)
             known = float(instantons[0].action_error) / self.chain.eps if instantons else 0.0
             excess = (self._bias_bound(guide, times, instantons) - known) / self.tolerance
-            if self.setting.steps or not excess > 1 or steps >= MOST_STEPS or refinement == _REFINEMENTS - 1:
+            if self.bound.steps or not excess > 1 or steps >= MOST_STEPS or refinement == _REFINEMENTS - 1:
                 break
             steps = min(math.ceil(steps * min(1.15 * excess ** (1 / self.chain.order), _MOST_GROWTH)), MOST_STEPS)
         if not (guide.courses and steps):
             return times, guide
-        problem = twin_problem(self.setting, self.question, times)
-        if self.setting.horizon == math.inf:
+        problem = twin_problem(self.bound, self.question, times)
+        if self.bound.horizon == math.inf:
             _warn_of_another_basin(problem, guide.courses[0])
         if needs_guide:
             courses = with_shifts(problem, self.question, list(guide.courses))
@@ -102,14 +102,8 @@ class Planner:
 
     def _bias_bound(self, guide: Guide, times: Tensor, instantons: list[Instanton]) -> float:
         """The size of the step's bias. Under multiplicative noise it can vanish on one grid by chance."""
-        bias, dynamics = abs(guide.step_bias), self.chain.dynamics
-        if (
-            self.setting.steps
-            or dynamics.additive
-            or not dynamics.gaussian
-            or len(times) < 3
-            or not bias < self.tolerance
-        ):
+        bias, system = abs(guide.step_bias), self.chain.system
+        if self.bound.steps or system.additive or not system.gaussian or len(times) < 3 or not bias < self.tolerance:
             return bias
         coarser = self._guide(time_grid(float(times[-1]), len(times) // 2, times), instantons[:1])
         return max(bias, abs(coarser.step_bias) / 2 ** (self.chain.order + 1))
@@ -125,7 +119,7 @@ class Planner:
             edge = find_edge(*self.solver.coarsest, self.question.level) if self.question.is_threshold else None
             if edge is not None and not self.question.meets(self.solver.coarsest[1]):
                 self.question = replace(self.question, level=edge.inside(self.chain.eps / 2))
-            has_noise_in_time = bool(self.setting.horizon and self.chain.dynamics.controls)
+            has_noise_in_time = bool(self.bound.horizon and self.chain.system.controls)
             found = self._solve(self.guess, starts or (None if has_noise_in_time else _INPUT_STARTS))
             if starts is None and has_noise_in_time:
                 found = self._with_rivals(found)
@@ -161,12 +155,12 @@ class Planner:
 
     def _horizon(self, instantons: list[Instanton]) -> float:
         """The horizon, or for a stationary question a burn-in that outlasts the relaxation and the instanton."""
-        if self.setting.horizon < math.inf:
-            return self.setting.horizon
+        if self.bound.horizon < math.inf:
+            return self.bound.horizon
         if isinstance(self.trouble, InputError) and "guide=False" not in str(self.trouble):
             raise InputError(f"The burn-in for a stationary question cannot be found. {self.trouble}")
-        dynamics = self.solver.coarsest[0].dynamics
-        modes = spectrum(dynamics, dynamics.start)
+        system = self.solver.coarsest[0].system
+        modes = spectrum(system, system.start)
         rates = -modes.eigenvalues.real[modes.eigenvalues.real < -modes.margin]
         lengths = [_RELAXATIONS / float(rates.min())] if len(rates) else [-float(self.solver.coarsest[0].times[0])]
         for instanton in instantons:
@@ -188,7 +182,7 @@ class Planner:
         )
         if not instantons:
             return guide
-        problem = twin_problem(self.setting, question, times)
+        problem = twin_problem(self.bound, question, times)
         rest, noiseless = noiseless_path(problem)
         reference = loss_of(instantons[0], question)
         if question.is_threshold and (reference == 0 or question.meets(noiseless)):
@@ -208,7 +202,7 @@ class Planner:
         return replace(guide, courses=tuple(courses), rest=rest[:, : courses[0].path.shape[1]])
 
 
-def _warn_of_another_basin(problem: Discretisation, course: Course) -> None:
+def _warn_of_another_basin(problem: ControlProblem, course: Course) -> None:
     """Warn if the flow does not lead back from the end of a `course` to the stationary state that it left."""
     rest, end = course.path[0], course.path[-1]
     start, pieces = pad(end, (0, problem.stepper.width - len(end))), problem.split(problem.zeros())[1]
@@ -224,19 +218,19 @@ def _warn_of_another_basin(problem: Discretisation, course: Course) -> None:
 
 def _user_push(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, Tensor], Tensor]:
     """The user's tilt `v(t, x)`, shaped like an instanton's control, in the chain's coordinates."""
-    dynamics = chain.dynamics
-    start, timed = dynamics.start.detach(), takes_time(function, "guide")
-    batched = probe(function, "guide", dynamics.unpack(start), time_dependent=timed, differentiable=False)
-    noises = dynamics.unpack_control(start.new_zeros(()), start, start.new_zeros(dynamics.controls)).shape
-    if not dynamics.controls or (batched.shape != noises and not batched.shape.numel() == noises.numel() == 1):
+    system = chain.system
+    start, timed = system.start.detach(), takes_time(function, "guide")
+    batched = probe(function, "guide", system.unpack(start), time_dependent=timed, differentiable=False)
+    noises = system.unpack_control(start.new_zeros(()), start, start.new_zeros(system.controls)).shape
+    if not system.controls or (batched.shape != noises and not batched.shape.numel() == noises.numel() == 1):
         raise InputError(
             f"guide returned shape {tuple(batched.shape)} for noise of shape {tuple(noises)}. Return one tilt for each "
             "noise: the drift gains σ times it."
         )
 
     def push(t: Tensor, particles: Tensor) -> Tensor:
-        x = particles[:, : dynamics.size]
-        values = batched(t, dynamics.observed(x)).reshape(len(x), *noises)
-        return dynamics.pack_control(t, x, values) if dynamics.gaussian else values
+        x = particles[:, : system.size]
+        values = batched(t, system.observed(x)).reshape(len(x), *noises)
+        return system.pack_control(t, x, values) if system.gaussian else values
 
     return push

@@ -31,8 +31,8 @@ class Question:
     @property
     def can_settle(self) -> bool:
         """Whether a path can be sure of the event before the horizon, as when its maximum has passed a threshold."""
-        assert self.chain.gauge is not None
-        return self.chain.gauge.extreme == {"above": 1, "below": -1}.get(self.kind)
+        assert self.chain.functional is not None
+        return self.chain.functional.extreme == {"above": 1, "below": -1}.get(self.kind)
 
     def meets(self, value: Tensor) -> Tensor:
         """Whether values `(..., 1)` of the observable are past the threshold, `(...)`."""

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import stepper_for
+from ldtorch.instantons.control_problem import stepper_for
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.problems.problem import Setting
+from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.guide import Course
 from ldtorch.sampling.sampler import Task
 from ldtorch.sampling.steering import hazard
@@ -26,16 +26,16 @@ class Replanning:
 
     def __init__(self, task: Task, course: Course, recomputations: int) -> None:
         chain = task.chain
-        assert chain.gauge is not None
+        assert chain.functional is not None
         self.task, self.course = task, course
-        self.stepper = stepper_for(Setting(chain.dynamics, chain.gauge, 0.0, None), chain.twin())
+        self.stepper = stepper_for(BoundProblem(chain.system, chain.functional, 0.0, None), chain.twin())
         self.renewals = _renewals(course, recomputations)
         self.plan = course.controls[:, None]
 
     @staticmethod
     def numbers_stored(task: Task) -> int:
         """How many numbers a solve holds for each particle."""
-        return _GRAPH_COPIES * task.steps * (task.chain.width + task.chain.dynamics.controls)
+        return _GRAPH_COPIES * task.steps * (task.chain.width + task.chain.system.controls)
 
     def __call__(self, step: int, particles: Tensor) -> Tensor:
         if step == 0:

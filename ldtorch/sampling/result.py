@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import to_tensor
 from ldtorch.errors import InputError
-from ldtorch.numerics.arguments import to_tensor
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.chain import FAILURE_CURE
@@ -184,7 +184,7 @@ def _hitting(sampler: Sampler, tally: Tally) -> dict[str, Any]:
     replicates = torch.cat([part + first for part, first in zip(owners, accumulate(counts, initial=0), strict=False)])
     return {
         "hitting_times": times,
-        "hitting_states": sampler.task.chain.dynamics.unpack(torch.cat(rows)[order, :-1]),
+        "hitting_states": sampler.task.chain.system.unpack(torch.cat(rows)[order, :-1]),
         "hitting_weights": torch.cat(log_weights)[order].softmax(0),
         "hitting_replicates": replicates[order],
     }
@@ -213,7 +213,7 @@ def _hits(sampler: Sampler, tally: Tally) -> int:
 def _paths(sampler: Sampler, tally: Tally, seed: int) -> Paths:
     task = sampler.task
     history, log_weights = (torch.cat(column) for column in zip(*tally.paths, strict=True))
-    states = task.chain.dynamics.unpack(history.transpose(0, 1))
+    states = task.chain.system.unpack(history.transpose(0, 1))
     return Paths(task.times[list(task.kept)], states, log_weights.log_softmax(0), task.steps, 0, seed)
 
 
@@ -238,7 +238,7 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
             f"{tally.failures} particles turned NaN or infinite and count as misses, among {result.samples}. "
             + FAILURE_CURE
         )
-    members = task.chain.dynamics.ensemble
+    members = task.chain.system.ensemble
     if members is not None and (overlooked := members.overlooked(result.samples)) > result.std_error:
         found.append(
             f"Members of the Ensemble with a total chance of {overlooked:.2g} are too light for {result.samples} "
@@ -251,7 +251,9 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
         cause = "Use more samples, a guided method or a better guide or score."
         if task.guide.is_out_of_reach:
             cause = f"The event may be impossible, since no instanton reaches it either. {trouble}"
-        if (gauge := task.chain.gauge) is not None and gauge.extreme * float(task.question.direction[0]) < 0:
+        if (functional := task.chain.functional) is not None and functional.extreme * float(
+            task.question.direction[0]
+        ) < 0:
             cause = (
                 "This asks that the whole path stays on one side of the threshold. To ask whether it ever gets there, "
                 f"negate the function and the threshold, and swap above and below. {cause}"

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.sampling.courses import assemble_course
 from ldtorch.sampling.guide import Course
@@ -24,10 +24,10 @@ _SEED, _CLIMBS, _RESCALINGS = 2000, 4, 3
 _SPACING, _MOST_COURSES = 1.3, 64
 
 
-def with_ridge(problem: Discretisation, question: Question, courses: list[Course]) -> list[Course]:
+def with_ridge(problem: ControlProblem, question: Question, courses: list[Course]) -> list[Course]:
     """`courses`, and those on a great circle through the cheapest that no other covers, if that circle is a ridge."""
     best, eps = courses[0], question.chain.eps
-    if problem.gauge.extreme or not (question.is_threshold and problem.dynamics.gaussian and best.controls.any()):
+    if problem.functional.extreme or not (question.is_threshold and problem.system.gaussian and best.controls.any()):
         return courses
     controls = [problem.join(c.inputs, torch.cat([c.controls, torch.zeros_like(c.controls)], -1)) for c in courses]
     circle, found = _Circle(problem, question.level, controls[0]), list(courses)
@@ -45,7 +45,7 @@ def with_ridge(problem: Discretisation, question: Question, courses: list[Course
 class _Circle:
     """The controls as long as `known`, which moves the observable to `level`."""
 
-    def __init__(self, problem: Discretisation, level: Tensor, known: Tensor) -> None:
+    def __init__(self, problem: ControlProblem, level: Tensor, known: Tensor) -> None:
         self.problem, self.level, self.known, self.radius = problem, level, known, float(known.norm())
         self.noiseless = problem.evaluate(problem.zeros())[1]
 

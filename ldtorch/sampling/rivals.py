@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.result import Instanton
-from ldtorch.rollout.pieces import resample
+from ldtorch.rollout.steppers.pieces import resample
 
 # A push at right angles to the known route suggests another if, both ways, it goes this share of the way on average.
 _SUGGESTIVE = 0.005
@@ -27,7 +27,7 @@ def is_suggestive(share: Callable[[Tensor], Tensor | float], across: Tensor) -> 
 
 
 def rival_guesses(
-    coarse: Discretisation, noiseless: Tensor, known: Instanton, pairs: int, seed: int
+    coarse: ControlProblem, noiseless: Tensor, known: Instanton, pairs: int, seed: int
 ) -> list[Instanton]:
     """The mirror image of `known` and `pairs` of opposite random controls of its length, if they show any promise.
 
@@ -47,7 +47,7 @@ def rival_guesses(
 
     found = [-x] if share(-x) > _SUGGESTIVE else []
     # Where the velocity itself is convex in the control, as for jumps, every direction would look promising.
-    for direction in coarse.random(_FIRST_SEED + seed, pairs) if coarse.dynamics.gaussian else ():
+    for direction in coarse.random(_FIRST_SEED + seed, pairs) if coarse.system.gaussian else ():
         if is_suggestive(share, across := at_right_angles(direction, x)):
             found += [across, -across]
     blank = replace(known, grid=coarse.times, times=known.times[:1], path=known.path[:1], converged=False)

@@ -8,8 +8,8 @@ from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
+from ldtorch.binding.arguments import whole_number
 from ldtorch.errors import InputError
-from ldtorch.numerics.arguments import whole_number
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.runtime.results import moved, to_plain

@@ -12,10 +12,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.rollout.choice import Scheme
-from ldtorch.rollout.exponential import exponential_euler
-from ldtorch.rollout.steppers import Integrand, Step, Stepper
+from ldtorch.rollout.steppers.exponential import exponential_euler
+from ldtorch.rollout.steppers.stepper import Integrand, Step, Stepper
 from ldtorch.sampling.streams import Stream
 
 Motion = Callable[..., Tensor]
@@ -26,9 +26,9 @@ class Rule(Stepper):
     """A stepper that reads only the mean of a piece of control. `ito` makes the integrals left-point sums."""
 
     def __init__(
-        self, dynamics: Dynamics, eps: float, ito: bool, integrand: Integrand | None = None, integrals: int = 0
+        self, system: System, eps: float, ito: bool, integrand: Integrand | None = None, integrals: int = 0
     ) -> None:
-        super().__init__(dynamics, integrand, integrals)
+        super().__init__(system, integrand, integrals)
         self.eps, self.ito = eps, ito
 
     @abstractmethod
@@ -57,10 +57,10 @@ class Rule(Stepper):
         return (partial(self._step, motion, t, dt) for t in times[:-1])
 
     def _step(self, motion: Motion, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
-        u = piece[..., : self.dynamics.controls]
+        u = piece[..., : self.system.controls]
         if self.integrand is None:
             return motion(t, y, u)
-        x, integrals = y[..., : self.dynamics.size], y[..., self.dynamics.size :]
+        x, integrals = y[..., : self.system.size], y[..., self.system.size :]
         after = motion(t, x, u)
         return torch.cat([after, integrals + self.integral(t, dt, x, after, u)], -1)
 
@@ -71,7 +71,7 @@ class Euler(Rule):
     order = 1
 
     def motion(self, dt: Tensor) -> Motion:
-        return lambda t, x, u: torch.addcmul(x, self.dynamics.velocity(t, x, u), dt[..., None])
+        return lambda t, x, u: torch.addcmul(x, self.system.velocity(t, x, u), dt[..., None])
 
 
 class ExponentialEuler(Rule):
@@ -80,8 +80,8 @@ class ExponentialEuler(Rule):
     order = 1
 
     def motion(self, dt: Tensor) -> Motion:
-        assert self.dynamics.stiff is not None
-        return exponential_euler(self.dynamics.stiff, dt)
+        assert self.system.stiff is not None
+        return exponential_euler(self.system.stiff, dt)
 
 
 class ExponentialHeun(ExponentialEuler):
@@ -90,7 +90,7 @@ class ExponentialHeun(ExponentialEuler):
     order = 2
 
     def motion(self, dt: Tensor) -> Motion:
-        predict, stiff = super().motion(dt), self.dynamics.stiff
+        predict, stiff = super().motion(dt), self.system.stiff
         assert stiff is not None
         if not stiff.terms:
             return predict
@@ -112,20 +112,20 @@ class Platen(Rule):
     order = 2
 
     def draw_extras(self, count: int, stream: Stream) -> tuple[Tensor, ...]:
-        if self.dynamics.additive:
+        if self.system.additive:
             return ()
-        return (1 - 2 * (stream.increments(count, self.dynamics.controls) < 0).to(stream.dtype),)
+        return (1 - 2 * (stream.increments(count, self.system.controls) < 0).to(stream.dtype),)
 
     def motion(self, dt: Tensor) -> Motion:
         return partial(self._move, dt)
 
     def _move(self, dt: Tensor, t: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
-        dynamics, h = self.dynamics, dt[..., None]
-        drift, noise = dynamics.drift(t, x), dynamics.noise(t, x, u)
+        system, h = self.system, dt[..., None]
+        drift, noise = system.drift(t, x), system.noise(t, x, u)
         centre = torch.addcmul(x, drift, h)
         predicted = torch.addcmul(centre, noise, h)
-        change = dynamics.drift(t + dt, predicted) - drift
-        if not dynamics.additive:
+        change = system.drift(t + dt, predicted) - drift
+        if not system.additive:
             change = change + self._later_noise(t, dt, x, centre, u, *extras) - noise
         return torch.addcmul(predicted, change, h, value=0.5)
 
@@ -133,10 +133,10 @@ class Platen(Rule):
         self, t: Tensor, dt: Tensor, x: Tensor, centre: Tensor, u: Tensor, signs: Tensor | None = None
     ) -> Tensor:
         """What stands for `σu` at the end of the step. The axis of noise columns comes first."""
-        dynamics, m = self.dynamics, self.dynamics.controls
+        system, m = self.system, self.system.controls
         units = torch.eye(m, dtype=x.dtype, device=x.device).reshape(m, *[1] * (x.ndim - 1), m)
         reach = (self.eps * dt[..., None]).sqrt()
-        offsets = reach * dynamics.noise(t, x, units.expand(m, *u.shape))
+        offsets = reach * system.noise(t, x, units.expand(m, *u.shape))
         # Twice the iterated integrals of the noise over dt: `twice[r, ..., k]` has column r inside and k outside.
         twice = dt[..., None] * u.movedim(-1, 0)[..., None] * u
         if signs is not None:
@@ -144,7 +144,7 @@ class Platen(Rule):
             twice = twice + self.eps * (order * signs.movedim(-1, 0)[..., None] * signs - units)
         points = torch.stack([centre + offsets, centre - offsets])
         weights = torch.stack([u + twice / reach, u - twice / reach]) / 2
-        return dynamics.noise(t + dt, points, weights).sum((0, 1)) - (m - 1) * dynamics.noise(t + dt, centre, u)
+        return system.noise(t + dt, points, weights).sum((0, 1)) - (m - 1) * system.noise(t + dt, centre, u)
 
 
 @dataclass(frozen=True)
@@ -155,5 +155,5 @@ class Twin(Scheme):
     eps: float = 1.0
     ito: bool = False
 
-    def stepper(self, dynamics: Dynamics, integrand: Integrand | None = None, integrals: int = 0) -> Stepper:
-        return self.rule(dynamics, self.eps, self.ito, integrand, integrals)
+    def stepper(self, system: System, integrand: Integrand | None = None, integrals: int = 0) -> Stepper:
+        return self.rule(system, self.eps, self.ito, integrand, integrals)

@@ -48,8 +48,8 @@ class Task:
     @property
     def is_hopeless(self) -> bool:
         """Whether the one start is already where paths stop short of the event."""
-        chain, dynamics = self.chain, self.chain.dynamics
-        if chain.gauge is None or chain.gauge.avoid is None or dynamics.inputs or dynamics.ensemble is not None:
+        chain, system = self.chain, self.chain.system
+        if chain.functional is None or chain.functional.avoid is None or system.inputs or system.ensemble is not None:
             return False
         return bool(chain.is_lost(chain.begin(1, Stream(0, 0, self.times)).particles))
 

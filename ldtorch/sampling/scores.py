@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.batching import takes_time
 from ldtorch.errors import InputError
-from ldtorch.numerics.batching import takes_time
 from ldtorch.problems.functions import state_function
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.sampler import Task
@@ -38,11 +38,11 @@ def user_score(chain: Chain, times: Tensor, function: Callable[..., Any]) -> Sco
 
 def timed_score(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, Tensor], Tensor]:
     """The same as a function of the time and the particles."""
-    dynamics = chain.dynamics
-    batched = state_function(function, "score", dynamics, takes_time(function, "score"))
+    system = chain.system
+    batched = state_function(function, "score", system, takes_time(function, "score"))
     if batched.shape.numel() != 1:
         raise InputError(f"score returned shape {tuple(batched.shape)}. Return one number, greater nearer the event.")
-    return lambda t, particles: batched(t, dynamics.observed(particles[:, : dynamics.size])).reshape(-1)
+    return lambda t, particles: batched(t, system.observed(particles[:, : system.size])).reshape(-1)
 
 
 def remoteness(cloud: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
@@ -82,20 +82,24 @@ def observed_score(task: Task, steps: list[int], stream: Stream) -> Score:
 
     An integral adds what the integrand's present value goes on to contribute, by regression on a few plain paths.
     """
-    chain, question, gauge = task.chain, task.question, task.chain.gauge
-    assert gauge is not None
-    if gauge.extreme * float(question.direction[0]) < 0 and question.is_threshold:  # the event is to stay within bounds
+    chain, question, functional = task.chain, task.question, task.chain.functional
+    assert functional is not None
+    if (
+        functional.extreme * float(question.direction[0]) < 0 and question.is_threshold
+    ):  # the event is to stay within bounds
         return lambda step, particles: torch.where(
             question.meets(particles[:, chain.size :]), task.times[step], -math.inf
         )
 
     def features(step: int, particles: Tensor) -> Tensor:
         t, x = task.times[step], particles[:, : chain.size]
-        record = chain.observe(t, particles) if gauge.rate is not None else gauge.at(t, x)
-        looks_ahead = gauge.rate is not None and not gauge.on_noise
-        return torch.stack([record, gauge.at(t, x) if looks_ahead else torch.zeros_like(record)]) @ question.direction
+        record = chain.observe(t, particles) if functional.rate is not None else functional.at(t, x)
+        looks_ahead = functional.rate is not None and not functional.on_noise
+        return (
+            torch.stack([record, functional.at(t, x) if looks_ahead else torch.zeros_like(record)]) @ question.direction
+        )
 
-    if gauge.extreme:
+    if functional.extreme:
         return lambda step, particles: features(step, particles)[0]
     swarm, seen = Swarm(task, None, min(_PILOT, task.capacity()), stream), []
     for step in steps:

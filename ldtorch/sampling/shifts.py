@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.sampling.courses import split_cost
 from ldtorch.sampling.guide import NEGLIGIBLE, Course
 from ldtorch.sampling.question import Question
@@ -26,7 +26,7 @@ _FEWEST_SHIFTS, _MOST_SHIFTS, _MOST_COURSES = 24, 400, 128
 _TOLERATED = 1.0
 
 
-def with_shifts(problem: Discretisation, question: Question, courses: list[Course]) -> list[Course]:
+def with_shifts(problem: ControlProblem, question: Question, courses: list[Course]) -> list[Course]:
     """`courses`, and the copies of the cheapest that matter and that no other course covers."""
     found = list(courses)
     for course in courses[:2]:  # the second may be the first one's mirror image
@@ -38,12 +38,12 @@ def with_shifts(problem: Discretisation, question: Question, courses: list[Cours
     return sorted(found, key=lambda course: course.loss)
 
 
-def _shifts(problem: Discretisation, course: Course) -> list[int]:
+def _shifts(problem: ControlProblem, course: Course) -> list[int]:
     """How many steps later each copy comes. At least a fifth of its action must stay within the horizon."""
     share = (course.spent - course.spent[0]) / (course.spent[-1] - course.spent[0])
     early, late = int((share < 0.2).sum()), int((share < 0.8).sum())
     # An extreme may come later than the course's own end allows, too: a stronger push spares it a slow descent.
-    first, last = 1 - course.end if problem.gauge.extreme else -late, problem.steps - early
+    first, last = 1 - course.end if problem.functional.extreme else -late, problem.steps - early
     room = min(max(chunk_size(problem.stepper.width, problem.times) // len(_AMPLITUDES), _FEWEST_SHIFTS), _MOST_SHIFTS)
     spacing = max(
         1, min((late - early) // _DENSITY, (last - first) // _FEWEST_SHIFTS), math.ceil((last - first) / room)
@@ -56,7 +56,7 @@ def _delayed(rows: Tensor, shift: int) -> Tensor:
 
 
 def _march(
-    problem: Discretisation, course: Course, shifts: Tensor, amplitudes: Tensor
+    problem: ControlProblem, course: Course, shifts: Tensor, amplitudes: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The twin's states at each grid point, for copies `(n,)`, with the controls that led to them."""
     controls = torch.nn.functional.pad(course.controls, (0, 0, problem.steps, problem.steps))
@@ -69,19 +69,19 @@ def _march(
 
 
 def _cheapest_amplitudes(
-    problem: Discretisation, question: Question, course: Course, shifts: list[int]
+    problem: ControlProblem, question: Question, course: Course, shifts: list[int]
 ) -> tuple[list[float], list[float]]:
     """For each shift, the factor on the control that gives the least loss, and that loss."""
-    times, gauge = problem.times, problem.gauge
+    times, functional = problem.times, problem.functional
     grid = times.new_tensor(_AMPLITUDES).expand(len(shifts), -1)
     each = times.new_tensor(shifts, dtype=torch.long).repeat_interleave(len(_AMPLITUDES))
     cost, peak = torch.zeros_like(grid).flatten(), torch.full_like(grid, -math.inf).view(-1, 1)
     for t, (y, u) in zip(times, _march(problem, course, each, grid.flatten()), strict=True):
         cost += u.square().sum(-1) * (times[1] / 2)
-        if gauge.extreme:
-            peak = torch.fmax(peak, gauge.extreme * gauge.at(t, y[:, : problem.dynamics.size]))
-    value = gauge.extreme * peak if gauge.extreme else question.chain.read(times[-1], y)
-    cost = (cost if problem.dynamics.gaussian else y[:, -1]).view(grid.shape) + course.spent[0]
+        if functional.extreme:
+            peak = torch.fmax(peak, functional.extreme * functional.at(t, y[:, : problem.system.size]))
+    value = functional.extreme * peak if functional.extreme else question.chain.read(times[-1], y)
+    cost = (cost if problem.system.gaussian else y[:, -1]).view(grid.shape) + course.spent[0]
     if question.is_threshold:
         excess = ((value - question.level) @ question.direction).view(grid.shape)
         before, after = excess[:, :-1], excess[:, 1:]
@@ -95,7 +95,7 @@ def _cheapest_amplitudes(
 
 
 def _uncovered(
-    problem: Discretisation,
+    problem: ControlProblem,
     question: Question,
     courses: list[Course],
     original: Course,
@@ -118,7 +118,7 @@ def _uncovered(
     return needed
 
 
-def _completed(problem: Discretisation, course: Course, copies: list[tuple[float, int, float]]) -> list[Course]:
+def _completed(problem: ControlProblem, course: Course, copies: list[tuple[float, int, float]]) -> list[Course]:
     _, shifts, amplitudes = zip(*copies, strict=True)
     marched = _march(
         problem, course, problem.times.new_tensor(shifts, dtype=torch.long), problem.times.new_tensor(amplitudes)

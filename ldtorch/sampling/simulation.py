@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import positive_number, whole_number
+from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import Dynamics, Model, require_model
-from ldtorch.numerics.arguments import positive_number, whole_number
-from ldtorch.numerics.batching import takes_time
+from ldtorch.models.model import Model, System, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import Stop
 from ldtorch.problems.problem import identity_of, trail_of
@@ -84,36 +84,36 @@ def simulate(
     samples, max_steps = whole_number(samples, "samples"), whole_number(max_steps, "max_steps")
     steps, eps = None if steps is None else whole_number(steps, "steps"), positive_number(eps, "eps")
     with together(group), plain_torch_modes(), torch.no_grad():
-        dynamics = model.at_noise(eps).bind(start, differentiable=False)
-        like = dynamics.start.detach()
-        kept, steps = _kept_times(times, horizon, steps, like), own_steps(dynamics, horizon, steps)
-        chain = _chain(dynamics, eps, until, scheme, steps)
+        system = model.at_noise(eps).bind(start, differentiable=False)
+        like = system.start.detach()
+        kept, steps = _kept_times(times, horizon, steps, like), own_steps(system, horizon, steps)
+        chain = _chain(system, eps, until, scheme, steps)
         chain.horizon = horizon if horizon < math.inf else 0.0
         warn_of_pulses(chain, horizon, steps)
-        needed = 2 * len(kept) * samples * dynamics.shape.numel() * like.element_size()
+        needed = 2 * len(kept) * samples * system.shape.numel() * like.element_size()
         require_memory(needed, like.device, f"Keeping {samples} paths at {len(kept)} times", "Ask for fewer times.")
 
         def identify() -> dict[str, Any]:
             settings = {"eps": eps, "samples": samples, "steps": steps, "times": kept, "scheme": scheme}
-            stop = None if chain.gauge is None else [chain.gauge.at(*dynamics.sample_points()[:2]), max_steps]
-            return {"model or start": identity_of(dynamics, horizon), "horizon": horizon, "until": stop, **settings}
+            stop = None if chain.functional is None else [chain.functional.at(*system.sample_points()[:2]), max_steps]
+            return {"model or start": identity_of(system, horizon), "horizon": horizon, "until": stop, **settings}
 
-        with Rounds(seed, group, checkpoint, identify, trail_of(dynamics, chain.gauge), like) as rounds:
+        with Rounds(seed, group, checkpoint, identify, trail_of(system, chain.functional), like) as rounds:
             legs = rounds.ranks.each(lambda: _plan(chain, kept, horizon, steps, max_steps))
             with Progress("simulate", progress, callback, total=samples) as bar:
                 states, stops = _draw(chain, legs, samples, rounds, bar)
     paths = Paths(like.new_tensor(kept), states[: len(kept)], None, _steps(legs), _failures(states[-1]), rounds.seed)
     if until is not None:
-        paths = replace(paths, hitting_times=stops[:, -1], hitting_states=dynamics.unpack(stops[:, :-1]))
+        paths = replace(paths, hitting_times=stops[:, -1], hitting_states=system.unpack(stops[:, :-1]))
     return paths if horizon < math.inf else _all_stopped(paths, legs)
 
 
-def _chain(dynamics: Dynamics, eps: float, until: Any, scheme: str, steps: int | None) -> Chain:
+def _chain(system: System, eps: float, until: Any, scheme: str, steps: int | None) -> Chain:
     if until is None:
-        return choose_chain(dynamics, eps, None, scheme, steps)
+        return choose_chain(system, eps, None, scheme, steps)
     takes_time(until, "until")
-    gauge = Stop(until).bind(dynamics, False)
-    return stopping_chain(dynamics, eps, gauge, dynamics.start.new_zeros(1), scheme, steps, strict=True)
+    functional = Stop(until).bind(system, False)
+    return stopping_chain(system, eps, functional, system.start.new_zeros(1), scheme, steps, strict=True)
 
 
 def _steps(legs: list[Leg]) -> int:
@@ -190,17 +190,17 @@ def _draw(chain: Chain, legs: list[Leg], samples: int, rounds: Rounds, bar: Prog
 
 def _walk(chain: Chain, legs: list[Leg], quantiles: Tensor, stream: Stream, _: Stream) -> tuple[Tensor, Tensor]:
     """One path for each of `quantiles`, which pick the members of an ensemble."""
-    dynamics, like, count = chain.dynamics, chain.dynamics.start, len(quantiles)
+    system, like, count = chain.system, chain.system.start, len(quantiles)
     free = chain.free if isinstance(chain, StoppingChain) else chain
-    states = like.new_zeros(len(legs), count, *dynamics.shape)
+    states = like.new_zeros(len(legs), count, *system.shape)
     if count == 0:
         return states, like.new_empty(0, 0 if free is chain else chain.size + 1)
     particles = free.begin(count, stream).particles
-    if dynamics.ensemble is not None:
-        particles = free.place(dynamics.ensemble.at(quantiles))
+    if system.ensemble is not None:
+        particles = free.place(system.ensemble.at(quantiles))
     if isinstance(chain, StoppingChain):
         flat, stops = walk_until(chain, legs, particles, stream)
-        return dynamics.unpack(flat), stops
+        return system.unpack(flat), stops
     kept = stream.bookmark.notes("paths", states=states, particles=particles, leg=0, step=0)
     for first, dt, steps in legs[kept.leg :]:
         while kept.step < steps:
@@ -208,6 +208,6 @@ def _walk(chain: Chain, legs: list[Leg], quantiles: Tensor, stream: Stream, _: S
             t = like.new_full((), first + kept.step * dt)
             kept.particles, kept.step = chain.advance(t, dt, kept.particles, stream).particles, kept.step + 1
             stream.bookmark.visit(first + kept.step * dt, kept.particles)
-        kept.states[kept.leg] = dynamics.unpack(kept.particles)
+        kept.states[kept.leg] = system.unpack(kept.particles)
         kept.leg, kept.step = kept.leg + 1, 0
     return kept.states, like.new_empty(count, 0)

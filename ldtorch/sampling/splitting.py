@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
-from ldtorch.instantons.noiseless import spread
-from ldtorch.numerics.arguments import positive_number, whole_number
+from ldtorch.instantons.horizons.grids import spread
 from ldtorch.numerics.repeatable import nth_least
 from ldtorch.sampling.draws.subsets import Pilot, Subsets
 from ldtorch.sampling.passage.chain import StoppingChain
@@ -64,7 +64,7 @@ class Splitting(SamplingMethod):
         if isinstance(chain, StoppingChain):
             ranking = chain.nearness if self.score is None else timed_score(chain, self.score)
             return Passages(task, self.name, ranking, groups=self.groups)
-        if not chain.dynamics.controls:
+        if not chain.system.controls:
             given = None if self.score is None else user_score(chain, task.times, self.score)
             return Subsets(task, Pilot.run(task, given, rounds.side_stream(0), self.max_levels), self.groups)
         members = task.members(self.groups, _SPREAD)

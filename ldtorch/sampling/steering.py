@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ldtorch.fluctuations.feedback import Feedback, linear_feedback, riccati_feedback
-from ldtorch.instantons.discretisation import stepper_for
-from ldtorch.problems.problem import Setting
+from ldtorch.fluctuations.expansion.feedback import Feedback, linear_feedback, riccati_feedback
+from ldtorch.instantons.control_problem import stepper_for
+from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.guide import Course
 from ldtorch.sampling.sampler import Task
 
@@ -61,9 +61,9 @@ class Steering:
 def _feedback(task: Task, course: Course) -> Feedback:
     chain, end = task.chain, course.end
     controls, found = course.controls[:end], None
-    if course.path.shape[1] + controls.shape[1] <= _RICCATI_SIZE and not course.shifted and chain.dynamics.vectorised:
-        assert chain.gauge is not None
-        stepper = stepper_for(Setting(chain.dynamics, chain.gauge, 0.0, None), chain.twin())
+    if course.path.shape[1] + controls.shape[1] <= _RICCATI_SIZE and not course.shifted and chain.system.vectorised:
+        assert chain.functional is not None
+        stepper = stepper_for(BoundProblem(chain.system, chain.functional, 0.0, None), chain.twin())
         found = riccati_feedback(
             stepper,
             task.times[: end + 1],

@@ -17,18 +17,18 @@ TILTS = ("auto", "control", "momentum", "path", "feedback", "recomputed")
 
 def choose_tilt(task: Task, name: str, recomputations: int = 1) -> Tilt | None:
     """The tilt of this `name`, or the user's own. None when the event is too common to need one."""
-    guide, dynamics = task.guide, task.chain.dynamics
+    guide, system = task.guide, task.chain.system
     if guide.push is not None:
         return UserTilt(task, guide.push)
     guide.require("Importance sampling")
     if not guide.courses:
         return None
-    if name in ("path", "feedback", "recomputed") and not dynamics.gaussian:
+    if name in ("path", "feedback", "recomputed") and not system.gaussian:
         raise InputError(f'The tilt "{name}" needs Gaussian noise. Use "control", which tilts by the instanton alone.')
     if name == "auto":
-        name = "feedback" if dynamics.gaussian and not guide.is_timeless else "control"
+        name = "feedback" if system.gaussian and not guide.is_timeless else "control"
     # Where the noise is additive, or the tilt acts on rates, σ(x)ᵀθ does not depend on the state.
-    is_fixed = name == "momentum" and (dynamics.additive or not dynamics.gaussian)
+    is_fixed = name == "momentum" and (system.additive or not system.gaussian)
     if name == "control" or is_fixed or not guide.has_momenta:
         return OpenLoop(task)
     if name == "feedback":
@@ -56,7 +56,7 @@ class OpenLoop(Tilt):
     def __init__(self, task: Task) -> None:
         chain, guide = task.chain, task.guide
         self.task, self.log_shares = task, guide.log_shares(chain.eps)
-        if chain.dynamics.inputs:
+        if chain.system.inputs:
             self.inputs = torch.stack([chain.input_tilt_of(course.inputs) for course in guide.courses])
         self.states, controls = guide.stacked("path")[..., : chain.size], guide.stacked("controls")
         midway = task.times[:-1, None] + task.dt / 2, (self.states[:-1] + self.states[1:]) / 2
@@ -93,13 +93,13 @@ class MomentumTilt(OpenLoop):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.momenta = task.guide.stacked("momenta")[1:, :, : task.chain.size]
-        on_course = task.chain.dynamics.optimal_control(task.times[:-1, None], self.states[:-1], self.momenta)
+        on_course = task.chain.system.optimal_control(task.times[:-1, None], self.states[:-1], self.momenta)
         self.tilts = self.tilts - on_course[:, :, None]
 
     def at(self, step: int, particles: Tensor) -> Tensor:
         chain = self.task.chain
         x, theta = torch.broadcast_tensors(particles[:, : chain.size], self.momenta[step, :, None])
-        return self.tilts[step] + chain.dynamics.optimal_control(self.task.times[step], x, theta)
+        return self.tilts[step] + chain.system.optimal_control(self.task.times[step], x, theta)
 
 
 class PathTilt(OpenLoop):
@@ -109,24 +109,24 @@ class PathTilt(OpenLoop):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        dynamics, t = task.chain.dynamics, task.times[:-1, None]
-        self.velocities = dynamics.velocity(t, self.states[:-1], self.tilts[:, :, 0])
+        system, t = task.chain.system, task.times[:-1, None]
+        self.velocities = system.velocity(t, self.states[:-1], self.tilts[:, :, 0])
         self.ends = task.times.new_tensor([course.end for course in task.guide.courses])[:, None, None]
-        self.units = torch.eye(dynamics.controls, dtype=t.dtype, device=t.device)
+        self.units = torch.eye(system.controls, dtype=t.dtype, device=t.device)
         middle = task.steps // 2
         sigma = self._sigma(task.times[middle], self.states[middle, :1])[0]
         rank = torch.linalg.matrix_rank((sigma / sigma.norm(dim=1, keepdim=True)).nan_to_num())
-        if dynamics.stiff is not None or dynamics.controls != dynamics.size or rank < dynamics.size:
+        if system.stiff is not None or system.controls != system.size or rank < system.size:
             raise InputError(
                 'The tilt "path" needs a square, invertible σ and a drift that is not stiff. Use "feedback".'
             )
 
     def _sigma(self, t: Tensor, x: Tensor) -> Tensor:
         units = self.units[:, None].expand(-1, len(x), -1)
-        return self.task.chain.dynamics.noise(t, x.expand(len(units), -1, -1), units).permute(1, 2, 0)
+        return self.task.chain.system.noise(t, x.expand(len(units), -1, -1), units).permute(1, 2, 0)
 
     def at(self, step: int, particles: Tensor) -> Tensor:
         t, x = self.task.times[step], particles[:, : self.task.chain.size]
-        lacking = self.velocities[step, :, None] - self.task.chain.dynamics.drift(t, x)
+        lacking = self.velocities[step, :, None] - self.task.chain.system.drift(t, x)
         tilts = torch.linalg.solve_ex(self._sigma(t, x), lacking.permute(1, 2, 0))[0].permute(2, 0, 1)
         return tilts * (step < self.ends)

@@ -7,24 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import choose_method, positive_number, relative_tolerance, whole_number
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
-from ldtorch.numerics.arguments import choose_method, positive_number, relative_tolerance, whole_number
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.storage import PathLike
-from ldtorch.transitions.assembly import DEFAULT_ROWS, Rows, transition_fields
-from ldtorch.transitions.endpoints import bind_beside
-from ldtorch.transitions.envelope import motion_of, needs_gradient
-from ldtorch.transitions.least_action import Answer, least_action
+from ldtorch.transitions.mam.assembly import DEFAULT_ROWS, Rows, transition_fields
+from ldtorch.transitions.mam.envelope import motion_of, needs_gradient
+from ldtorch.transitions.mam.least_action import Answer, least_action
+from ldtorch.transitions.mam.minimum import Run
+from ldtorch.transitions.mam.steering import steer
+from ldtorch.transitions.mam.string import relax_string, suits_string
 from ldtorch.transitions.methods import GMAM, MAM, METHODS, ControlMethod, Method, StringMethod
-from ldtorch.transitions.minimum import Run
+from ldtorch.transitions.paths.endpoints import bind_beside
 from ldtorch.transitions.request import Request, read_request
 from ldtorch.transitions.result import Transition
-from ldtorch.transitions.steering import steer
-from ldtorch.transitions.string import relax_string, suits_string
 
 
 @plain_torch_modes()
@@ -65,18 +65,18 @@ def find_transition(
     """
     horizon = positive_number(horizon, "horizon", allow_infinite=True)
     settings = _settings(method, horizon)
-    dynamics = bind_beside(require_model(model), start, end)
+    system = bind_beside(require_model(model), start, end)
     request = read_request(
-        dynamics,
-        dynamics.state(end, "end"),
+        system,
+        system.state(end, "end"),
         guess,
         horizon,
-        relative_tolerance(rtol, dynamics.start.dtype),
+        relative_tolerance(rtol, system.start.dtype),
         None if points is None else whole_number(points, "points", least=2),
         None if starts is None else whole_number(starts, "starts"),
     )
     with (
-        Checkpoint(checkpoint, lambda: {**request.identity(), "method": repr(settings)}, trail_of(dynamics)) as saved,
+        Checkpoint(checkpoint, lambda: {**request.identity(), "method": repr(settings)}, trail_of(system)) as saved,
         Progress("transition", progress, callback, pause=saved.poll) as bar,
         torch.no_grad(),
     ):
@@ -119,25 +119,25 @@ def _solve(model: Model, request: Request, settings: Method, run: Run) -> Answer
 
 
 def _stays(request: Request) -> bool:
-    dynamics = request.dynamics
-    return not (dynamics.time_dependent or dynamics.drift(request.start.new_zeros(()), request.start).any())
+    system = request.system
+    return not (system.time_dependent or system.drift(request.start.new_zeros(()), request.start).any())
 
 
 def _as_transition(request: Request, answer: Answer, method: str, iterations: int) -> Transition:
     """The public result, whose action carries gradients if autograd is on."""
-    dynamics, rows = request.dynamics, answer.rows
+    system, rows = request.system, answer.rows
     action: Tensor = answer.action.to(request.start)
     with torch.no_grad():
         rows.states[0], rows.states[-1] = request.start, request.end
-        fields = transition_fields(dynamics, rows, request.finite)
+        fields = transition_fields(system, rows, request.finite)
         if answer.failure is None:
             # A path along an edge of the domain lies on it only to the accuracy of the solve.
             inside = torch.lerp(rows.states, rows.states.mean(0), request.rtol**0.5)
-            dynamics.require_admissible(rows.times, inside, rows.momenta)
-            dynamics.describe(action.new_zeros(0), rows.states)
-    if answer.failure is None and needs_gradient(dynamics, *request.given):
+            system.require_admissible(rows.times, inside, rows.momenta)
+            system.describe(action.new_zeros(0), rows.states)
+    if answer.failure is None and needs_gradient(system, *request.given):
         ends = zip(request.given, (request.start, request.end), request.rests, strict=True)
-        motions = [motion_of(dynamics, given, None if rest is None else used) for given, used, rest in ends]
+        motions = [motion_of(system, given, None if rest is None else used) for given, used, rest in ends]
         action = with_gradient_of(action, answer.surrogate(*motions))
     others = tuple(_as_transition(request, other, method, iterations) for other in answer.equivalents)
     fields |= {"converged": answer.failure is None, "method": method, "iterations": iterations, "equivalents": others}

@@ -19,11 +19,11 @@ from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
-from ldtorch.transitions.endpoints import bind_beside, coincide, resting_start
-from ldtorch.transitions.envelope import needs_gradient
 from ldtorch.transitions.find import find_transition
+from ldtorch.transitions.mam.envelope import needs_gradient
+from ldtorch.transitions.mam.minimum import Unreachable
 from ldtorch.transitions.methods import Method
-from ldtorch.transitions.minimum import Unreachable
+from ldtorch.transitions.paths.endpoints import bind_beside, coincide, resting_start
 from ldtorch.transitions.result import Transition
 
 Edges = dict[tuple[int, int], Transition]
@@ -75,13 +75,13 @@ def transition_graph(
     `find_transition`. Barriers and weights carry gradients to the model's tensors.
     """
     states = _read_attractors(require_model(model), attractors)
-    dynamics, pairs = model.bind(states[0]), list(itertools.permutations(range(len(states)), 2))
+    system, pairs = model.bind(states[0]), list(itertools.permutations(range(len(states)), 2))
     options: dict[str, Any] = {"method": method, "points": points, "rtol": rtol, "starts": starts}
     with (
         Checkpoint(
             checkpoint,
-            lambda: {"model": dynamics.fingerprint(), "attractors": states, "settings": repr(options)},
-            trail_of(dynamics),
+            lambda: {"model": system.fingerprint(), "attractors": states, "settings": repr(options)},
+            trail_of(system),
         ) as saved,
         Progress("transitions", progress, callback, total=len(pairs), pause=saved.poll) as bar,
     ):
@@ -97,7 +97,7 @@ def transition_graph(
             except Unreachable:
                 return None
 
-        edges = _all_pairs(pairs, solve, needs_gradient(dynamics), states.device, bar, saved)
+        edges = _all_pairs(pairs, solve, needs_gradient(system), states.device, bar, saved)
         _take_detours(edges, len(states), solve)
     graph = _graph(states, edges)
     if strict and not graph.converged:
@@ -113,16 +113,16 @@ def _read_attractors(model: Model, attractors: Any) -> Tensor:
     if not hasattr(attractors, "__len__") or getattr(attractors, "ndim", 1) == 0 or not len(attractors):
         raise InputError("attractors must be a list of stable states, such as those from ld.find_fixed_points.")
     given = [item.state if isinstance(item, FixedPoint) else item for item in attractors]
-    dynamics = bind_beside(model, given[0], given)
-    require_autonomous(dynamics, "graph of attractors")
-    states = torch.stack([dynamics.state(item, f"attractors[{n}]") for n, item in enumerate(given)])
-    roots = torch.stack([resting_start(dynamics, state, states, f"attractors[{n}]") for n, state in enumerate(states)])
+    system = bind_beside(model, given[0], given)
+    require_autonomous(system, "graph of attractors")
+    states = torch.stack([system.state(item, f"attractors[{n}]") for n, item in enumerate(given)])
+    roots = torch.stack([resting_start(system, state, states, f"attractors[{n}]") for n, state in enumerate(states)])
     for n, root in enumerate(roots):
-        if classified(dynamics, root).index:
+        if classified(system, root).index:
             raise InputError(f"attractors[{n}] is unstable. Keep the fixed points whose `stable` is true.")
-        if coincide(dynamics, root, roots[:n], torch.finfo(root.dtype).eps ** -0.5).any():
+        if coincide(system, root, roots[:n], torch.finfo(root.dtype).eps ** -0.5).any():
             raise InputError(f"attractors[{n}] repeats an earlier one. List each once.")
-    return dynamics.unpack(roots)
+    return system.unpack(roots)
 
 
 def _all_pairs(

@@ -8,26 +8,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor, relative_tolerance, whole_number
 from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import Dynamics, Model, require_model
-from ldtorch.numerics.arguments import finite_tensor, relative_tolerance, whole_number
+from ldtorch.models.model import Model, System, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.storage import PathLike
-from ldtorch.transitions.atlas import Atlas, draw_atlas
-from ldtorch.transitions.basins import scout_saddles
-from ldtorch.transitions.bundle import Bundle
-from ldtorch.transitions.endpoints import bind_beside, coincide, resting_start
-from ldtorch.transitions.envelope import action_surrogate, motion_of, needs_gradient, sharpened
-from ldtorch.transitions.minimum import Run, winners
-from ldtorch.transitions.outset import CURVE_POINTS, first_times, straight, tries
-from ldtorch.transitions.passage import Passage, prepare
-from ldtorch.transitions.refinement import CONVERGED, UNREACHABLE
-from ldtorch.transitions.rests import relaxation_time
+from ldtorch.transitions.mam.bundle import Bundle
+from ldtorch.transitions.mam.envelope import action_surrogate, motion_of, needs_gradient, sharpened
+from ldtorch.transitions.mam.minimum import Run, winners
+from ldtorch.transitions.mam.passage import Passage, prepare
+from ldtorch.transitions.mam.refinement import CONVERGED, UNREACHABLE
+from ldtorch.transitions.mam.rests import relaxation_time
+from ldtorch.transitions.paths.basins import scout_saddles
+from ldtorch.transitions.paths.endpoints import bind_beside, coincide, resting_start
+from ldtorch.transitions.paths.guesses import CURVE_POINTS, first_times, straight, tries
+from ldtorch.transitions.paths.saddle_graph import Atlas, draw_atlas
 
 # The paths of one bundle have about this many bytes a piece in all, which keeps its tensors near the cache.
 _BUNDLE_BYTES = 2**22
@@ -68,20 +68,20 @@ def quasipotential(
         to `points`.
     """
     with together(group):
-        dynamics = bind_beside(require_model(model), attractor, points)
-        require_autonomous(dynamics, "quasipotential")
-        ends, shape = _read_points(dynamics, points)
+        system = bind_beside(require_model(model), attractor, points)
+        require_autonomous(system, "quasipotential")
+        ends, shape = _read_points(system, points)
         rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
-        ranks, tracked = Ranks(group, ends.device), needs_gradient(dynamics, dynamics.start, ends)
+        ranks, tracked = Ranks(group, ends.device), needs_gradient(system, system.start, ends)
         with torch.no_grad():
-            point = _stable_point(dynamics, ends)
+            point = _stable_point(system, ends)
             start = point.state.flatten()
-            values, bundles, passage = _plan(dynamics, start, ends.detach(), starts, ranks.size)
+            values, bundles, passage = _plan(system, start, ends.detach(), starts, ranks.size)
             atlas = _atlas(passage, start, ends.detach(), bundles)
         identity = {"points": ends, "settings": [rtol, starts, ranks.size, tracked]}
         with (
             Checkpoint(
-                checkpoint, lambda: {"model": dynamics.fingerprint(), **identity}, trail_of(dynamics), ranks
+                checkpoint, lambda: {"model": system.fingerprint(), **identity}, trail_of(system), ranks
             ) as saved,
             Progress("quasipotential", progress, callback, total=sum(map(len, bundles)), pause=saved.poll) as bar,
             torch.no_grad(),
@@ -93,7 +93,7 @@ def quasipotential(
                 bar,
                 saved,
             )
-    start_motion = motion_of(dynamics, dynamics.start, start) if tracked else None
+    start_motion = motion_of(system, system.start, start) if tracked else None
     values = values + 0 * ends.sum(-1) if tracked else values
     for rows, (actions, paths) in zip(bundles, solved, strict=True):
         if start_motion is not None:
@@ -122,22 +122,22 @@ def _in_turns(
     return solved
 
 
-def _read_points(dynamics: Dynamics, points: Any) -> tuple[Tensor, torch.Size]:
+def _read_points(system: System, points: Any) -> tuple[Tensor, torch.Size]:
     """Flat states, and the shape of their leading axes."""
-    states, axes = finite_tensor(points, "points", dynamics.start), len(dynamics.shape)
-    if states.shape[states.ndim - axes :] == dynamics.shape and states.ndim >= axes:
-        return states.reshape(-1, dynamics.size), states.shape[: states.ndim - axes]
-    if dynamics.size == 1:
+    states, axes = finite_tensor(points, "points", system.start), len(system.shape)
+    if states.shape[states.ndim - axes :] == system.shape and states.ndim >= axes:
+        return states.reshape(-1, system.size), states.shape[: states.ndim - axes]
+    if system.size == 1:
         return states.reshape(-1, 1), states.shape
     raise InputError(
-        f"points has shape {tuple(states.shape)}, but a state has shape {tuple(dynamics.shape)}. Put the states in "
+        f"points has shape {tuple(states.shape)}, but a state has shape {tuple(system.shape)}. Put the states in "
         "the last axes, as torch.stack(torch.meshgrid(x, y, indexing='ij'), -1) does."
     )
 
 
-def _stable_point(dynamics: Dynamics, ends: Tensor) -> FixedPoint:
-    given = dynamics.start.detach()
-    point = classified(dynamics, resting_start(dynamics, given, ends.detach(), "attractor"))
+def _stable_point(system: System, ends: Tensor) -> FixedPoint:
+    given = system.start.detach()
+    point = classified(system, resting_start(system, given, ends.detach(), "attractor"))
     if point.index:
         raise InputError(
             "attractor is an unstable fixed point. Take one whose `stable` is true from ld.find_fixed_points."
@@ -145,14 +145,12 @@ def _stable_point(dynamics: Dynamics, ends: Tensor) -> FixedPoint:
     return point
 
 
-def _plan(
-    dynamics: Dynamics, start: Tensor, ends: Tensor, starts: int, ranks: int
-) -> tuple[Tensor, list[Tensor], Passage]:
+def _plan(system: System, start: Tensor, ends: Tensor, starts: int, ranks: int) -> tuple[Tensor, list[Tensor], Passage]:
     """The values that need no path, the rows of each bundle, and the passage that serves them all."""
-    allowed = dynamics.admissible(start.new_zeros(()), ends)
+    allowed = system.admissible(start.new_zeros(()), ends)
     scouts = ends[allowed] if allowed.any() else start[None]
-    passage = prepare(dynamics, straight(start, scouts[:: math.ceil(len(scouts) / _SCOUTS)]))
-    there = coincide(dynamics, start, ends) | (ends == dynamics.start).all(-1)
+    passage = prepare(system, straight(start, scouts[:: math.ceil(len(scouts) / _SCOUTS)]))
+    there = coincide(system, start, ends) | (ends == system.start).all(-1)
     rows = (allowed & ~there & passage.lagrangian.connects(start, ends)).nonzero()[:, 0]
     size = max(1, min(_BUNDLE_BYTES // (passage.piece_bytes * starts), math.ceil(len(rows) / ranks)))
     return torch.where(there, 0.0, torch.inf).to(start), list(rows.split(size)) if len(rows) else [], passage
@@ -164,7 +162,7 @@ def _atlas(passage: Passage, start: Tensor, ends: Tensor, bundles: list[Tensor])
         return None
     rows = torch.cat(bundles)
     saddles = scout_saddles(passage.frame, torch.cat([start[None], ends[rows[:: math.ceil(len(rows) / _SCOUTS)]]]))
-    return draw_atlas(passage.frame.dynamics, start, saddles, Run()) if len(saddles) > 1 else None
+    return draw_atlas(passage.frame.system, start, saddles, Run()) if len(saddles) > 1 else None
 
 
 def _first_curves(passage: Passage, atlas: Atlas | None, start: Tensor, ends: Tensor, starts: int) -> Tensor:

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor
 from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics
-from ldtorch.numerics.arguments import finite_tensor
-from ldtorch.transitions.endpoints import coincide, resting_end, resting_start
-from ldtorch.transitions.outset import CURVE_POINTS, along, straight
+from ldtorch.models.model import System
+from ldtorch.transitions.paths.endpoints import coincide, resting_end, resting_start
+from ldtorch.transitions.paths.guesses import CURVE_POINTS, along, straight
 from ldtorch.transitions.result import Transition
 
 
@@ -38,7 +38,7 @@ class Request:
         horizon, rtol, points, starts: as in `find_transition`.
     """
 
-    dynamics: Dynamics
+    system: System
     given: tuple[Tensor, Tensor]
     rests: list[FixedPoint | None]
     guess: Guess
@@ -62,42 +62,42 @@ class Request:
     def identity(self) -> dict[str, Any]:
         """What tells this request from another, for a checkpoint."""
         settings = [self.horizon, self.rtol, self.points, self.starts]
-        model = [self.dynamics.fingerprint(), self.dynamics.course(self.horizon)]
+        model = [self.system.fingerprint(), self.system.course(self.horizon)]
         return {"model": model, "end points or guess": self.guess.curve, "settings": settings}
 
 
 @torch.no_grad()
 def read_request(
-    dynamics: Dynamics, end: Tensor, guess: Any, horizon: float, rtol: float, points: int | None, starts: int | None
+    system: System, end: Tensor, guess: Any, horizon: float, rtol: float, points: int | None, starts: int | None
 ) -> Request:
     """Polish the end points, and fit the guess to them."""
-    ends = [dynamics.start.detach(), end.detach()]
+    ends = [system.start.detach(), end.detach()]
     rests: list[FixedPoint | None] = [None, None]
-    dynamics.require_admissible(end.new_zeros(()), ends[1])
-    if horizon == math.inf or dynamics.inputs:
-        require_autonomous(dynamics, "transitions over an infinite horizon" if not dynamics.inputs else "transitions")
-        ends, rests = _at_rest(dynamics, *ends)
-    first = _read_guess(dynamics, guess, *ends)
-    return Request(dynamics, (dynamics.start, end), rests, first, horizon, rtol, points, starts)
+    system.require_admissible(end.new_zeros(()), ends[1])
+    if horizon == math.inf or system.inputs:
+        require_autonomous(system, "transitions over an infinite horizon" if not system.inputs else "transitions")
+        ends, rests = _at_rest(system, *ends)
+    first = _read_guess(system, guess, *ends)
+    return Request(system, (system.start, end), rests, first, horizon, rtol, points, starts)
 
 
-def _at_rest(dynamics: Dynamics, given: Tensor, end: Tensor) -> tuple[list[Tensor], list[FixedPoint | None]]:
+def _at_rest(system: System, given: Tensor, end: Tensor) -> tuple[list[Tensor], list[FixedPoint | None]]:
     if torch.equal(given, end):
         return [end, end], [None, None]
-    start = resting_start(dynamics, given, end[None])
-    if coincide(dynamics, start, end[None]):
+    start = resting_start(system, given, end[None])
+    if coincide(system, start, end[None]):
         return [start, start], [None, None]
-    rest = resting_end(dynamics, start, end)
-    rests = [classified(dynamics, start), None if rest is None else classified(dynamics, rest)]
+    rest = resting_end(system, start, end)
+    rests = [classified(system, start), None if rest is None else classified(system, rest)]
     return [start, end if rest is None else rest], rests
 
 
-def _read_guess(dynamics: Dynamics, guess: Any, start: Tensor, end: Tensor) -> Guess:
+def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> Guess:
     if guess is None:
         return Guess(straight(start, end[None])[0], given=False)
-    curve = _read_rows(dynamics, guess.path if isinstance(guess, Transition) else guess)
+    curve = _read_rows(system, guess.path if isinstance(guess, Transition) else guess)
     if isinstance(guess, Transition) and len(curve) >= CURVE_POINTS and guess.times[-1] > 0:
-        momenta = _read_rows(dynamics, guess.momentum) * dynamics.volume
+        momenta = _read_rows(system, guess.momentum) * system.volume
         return Guess(_with_ends(curve, start, end), True, guess.times.to(start), momenta)
     if len(curve) == 1:  # a single state is one to pass through
         curve = torch.stack([start, curve[0], end])
@@ -109,12 +109,12 @@ def _read_guess(dynamics: Dynamics, guess: Any, start: Tensor, end: Tensor) -> G
     return Guess(_with_ends(along(curve[None], marks[None], wanted[None])[0], start, end))
 
 
-def _read_rows(dynamics: Dynamics, rows: Any) -> Tensor:
-    states = finite_tensor(rows, "guess", dynamics.start).detach()
-    states = dynamics.regrid(states) if states.ndim else states
-    if states.ndim == 0 or (states.shape[1:] != dynamics.shape and not states[0].numel() == dynamics.size == 1):
+def _read_rows(system: System, rows: Any) -> Tensor:
+    states = finite_tensor(rows, "guess", system.start).detach()
+    states = system.regrid(states) if states.ndim else states
+    if states.ndim == 0 or (states.shape[1:] != system.shape and not states[0].numel() == system.size == 1):
         raise InputError(
-            f"guess has shape {tuple(states.shape)}, but a state has shape {tuple(dynamics.shape)}. Give an earlier "
+            f"guess has shape {tuple(states.shape)}, but a state has shape {tuple(system.shape)}. Give an earlier "
             "Transition, or any number of states along the path, with the path as their first axis."
         )
     return states.reshape(len(states), -1)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import ldtorch as ld
 from benchmarks.measure import Row, cpu_only, peak_memory, timed
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.rollout.choice import Scheme
 
 POINTS, STEPS, MULTIPLIER = 256, 1000, 100.0
@@ -19,10 +19,8 @@ KDV_ACTION = 15.1885
 
 def _gradient_of(problem: ld.Problem, device: torch.device, **options: float) -> tuple[Callable[[], Tensor], Tensor]:
     """A call that gives `F` and fills in its gradient, and the control at which it does."""
-    setting, scheme = replace(problem, start=problem.start.to(device)).bind(), Scheme(**options)
-    discrete = Discretisation(
-        setting, scheme, scheme.stepper(setting.dynamics).even_grid(problem.horizon, problem.steps)
-    )
+    bound, scheme = replace(problem, start=problem.start.to(device)).bind(), Scheme(**options)
+    discrete = ControlProblem(bound, scheme, scheme.stepper(bound.system).even_grid(problem.horizon, problem.steps))
     scaled = discrete.zeros().requires_grad_()
 
     def gradient() -> Tensor:

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.fluctuations.feedback import riccati_feedback
+from ldtorch.fluctuations.expansion.feedback import riccati_feedback
 from ldtorch.sampling.rules import Euler
 
 TIMES = torch.linspace(0, 1, 11, dtype=torch.float64)

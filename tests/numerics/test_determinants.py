@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from ldtorch.numerics.bidiagonal import Bidiagonal
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.numerics.logdet import log_determinants
+from ldtorch.numerics.linear.bidiagonal import Bidiagonal
+from ldtorch.numerics.linear.logdet import log_determinants
 
 LIKE = torch.zeros((), dtype=torch.float64)
 

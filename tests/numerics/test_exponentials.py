@@ -7,7 +7,7 @@ import scipy.linalg
 import torch
 
 from ldtorch.numerics.cosines import WallTransform
-from ldtorch.numerics.exponentials import matrix_phi_functions, mean_gramian, phi_functions
+from ldtorch.numerics.linear.exponentials import matrix_phi_functions, mean_gramian, phi_functions
 
 
 def phi_by_quadrature(z, n):

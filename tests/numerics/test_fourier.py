@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.fluctuations.translations import Translations
+from ldtorch.fluctuations.expansion.translations import Translations
 
 
 @pytest.fixture(autouse=True)

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.numerics.krylov import conjugate_gradient, lanczos
-from ldtorch.numerics.scan import Recurrence
+from ldtorch.numerics.linear.krylov import conjugate_gradient, lanczos
+from ldtorch.numerics.linear.scan import Recurrence
 
 LIKE = torch.zeros(0, dtype=torch.float64)
 

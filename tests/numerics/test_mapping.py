@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from ldtorch.numerics import mapping
-from ldtorch.numerics.mapping import map_rows
+from ldtorch.binding import mapping
+from ldtorch.binding.mapping import map_rows
 
 
 def parts(t, x):

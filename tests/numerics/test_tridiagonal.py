@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.numerics.tridiagonal import BlockTridiagonal
+from ldtorch.numerics.linear.tridiagonal import BlockTridiagonal
 
 
 @pytest.mark.parametrize(("count", "size"), [(1, 3), (2, 1), (150, 1), (77, 2), (64, 3)])

@@ -7,9 +7,9 @@ from torch.testing import assert_close
 
 import ldtorch as ld
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.rollout.checkpointing import CheckpointedEngine, Schedule
 from ldtorch.rollout.choice import Scheme
-from ldtorch.rollout.sweeps import AutogradSweep
+from ldtorch.rollout.engines.checkpointing import CheckpointedEngine, Schedule
+from ldtorch.rollout.engines.sweeps import AutogradSweep
 
 STEPS = 7
 RING, WALLS = ld.Grid(24), ld.Grid(14, boundary="dirichlet")
@@ -43,38 +43,38 @@ MODELS = {
 }
 
 
-def derivatives(dynamics, scheme):
-    stepper = scheme.stepper(dynamics)
+def derivatives(system, scheme):
+    stepper = scheme.stepper(system)
     engine = scheme.build(stepper, stepper.grid(1.0, STEPS), True)
-    direction = fixed_normals((STEPS, 2 * dynamics.controls), LIKE) / 10
-    weights = fixed_normals((4, dynamics.size), LIKE, seed=1)
-    start, pieces = dynamics.start.clone().requires_grad_(), direction.clone().requires_grad_()
+    direction = fixed_normals((STEPS, 2 * system.controls), LIKE) / 10
+    weights = fixed_normals((4, system.size), LIKE, seed=1)
+    start, pieces = system.start.clone().requires_grad_(), direction.clone().requires_grad_()
     states = engine.states(start, pieces, [0, 3, 4, STEPS])
     loss = (states.sin() * weights).sum()
     first = torch.autograd.grad(loss, [start, pieces], retain_graph=True)
     again = torch.autograd.grad(loss, pieces, retain_graph=True)
     (traced,) = torch.autograd.grad(loss, pieces, create_graph=True)
     second = torch.autograd.grad((traced * direction).sum(), [start, pieces])
-    early = torch.autograd.grad((engine.states(dynamics.start, pieces, [2, 5]) * weights[:2]).sum(), pieces)
-    return [states, *first, *again, *second, *early, engine.momenta(dynamics.start, direction, weights[0])]
+    early = torch.autograd.grad((engine.states(system.start, pieces, [2, 5]) * weights[:2]).sum(), pieces)
+    return [states, *first, *again, *second, *early, engine.momenta(system.start, direction, weights[0])]
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_checkpoints_and_the_written_adjoint_agree_with_plain_backprop(name):
-    dynamics = MODELS[name][0].bind(MODELS[name][1])
+    system = MODELS[name][0].bind(MODELS[name][1])
     for order, schemes in [(4, [("auto", None), ("auto", 1)]), (2, [("auto", 2e5), ("torchdiffeq", 5e5)])]:
-        expected = derivatives(dynamics, Scheme("torchdiffeq", order=order))
+        expected = derivatives(system, Scheme("torchdiffeq", order=order))
         for engine, memory in schemes:
-            assert_close(derivatives(dynamics, Scheme(engine, memory, order)), expected, rtol=1e-11, atol=1e-12)
+            assert_close(derivatives(system, Scheme(engine, memory, order)), expected, rtol=1e-11, atol=1e-12)
 
 
 def test_the_written_adjoint_is_the_gradient_of_the_discrete_steps():
-    dynamics, scheme = MODELS["long waves"][0].bind(MODELS["long waves"][1]), Scheme()
-    engine = scheme.build(scheme.stepper(dynamics), LIKE.new_tensor([0, 0.2, 0.3]), True)
+    system, scheme = MODELS["long waves"][0].bind(MODELS["long waves"][1]), Scheme()
+    engine = scheme.build(scheme.stepper(system), LIKE.new_tensor([0, 0.2, 0.3]), True)
     pieces = fixed_normals((2, 4), LIKE).requires_grad_()
     assert engine.name == "spectral"
-    assert torch.autograd.gradcheck(lambda p: engine.states(dynamics.start, p)[:, 3], pieces)
-    assert torch.autograd.gradgradcheck(lambda p: engine.states(dynamics.start, p, [2])[:, 3], pieces)
+    assert torch.autograd.gradcheck(lambda p: engine.states(system.start, p)[:, 3], pieces)
+    assert torch.autograd.gradgradcheck(lambda p: engine.states(system.start, p, [2])[:, 3], pieces)
 
 
 @pytest.mark.parametrize("steps", [16, 250])
@@ -92,7 +92,7 @@ def test_the_smallest_schedule_holds_logarithmically_many_states(steps):
     stepper, times = Scheme().stepper(ld.SDE(lambda x: -x).bind([1.0])), torch.linspace(0, 1, steps + 1).double()
     schedule = Schedule.within(1, steps, 100, 8)
     engine = CheckpointedEngine("", stepper, times, lambda _, p, __: Watched(stepper, times, p), schedule, schedule)
-    start = stepper.dynamics.start.clone().requires_grad_()
+    start = stepper.system.start.clone().requires_grad_()
     engine.states(start, times.new_zeros(steps, 2), [steps]).sum().backward()
     assert start.grad == pytest.approx(math.exp(-1), rel=1e-6)
     assert most <= 2 * math.log2(steps) + 2

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import ldtorch as ld
 from ldtorch.rollout.choice import Scheme
-from ldtorch.rollout.exponential import exponential_euler
-from ldtorch.rollout.pieces import pieces_through
+from ldtorch.rollout.steppers.exponential import exponential_euler
+from ldtorch.rollout.steppers.pieces import pieces_through
 
 
 @pytest.mark.parametrize("order", [2, 4])

@@ -4,7 +4,7 @@ from torchdiffeq import odeint
 
 import ldtorch as ld
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.rollout.parallel import ParallelEngine
+from ldtorch.rollout.engines.parallel import ParallelEngine
 
 
 def lorenz(x):

@@ -68,7 +68,7 @@ def test_bad_input_is_refused(arguments, message):
 
 
 def test_a_solve_that_runs_out_of_rounds_says_so(monkeypatch):
-    monkeypatch.setattr("ldtorch.transitions.refinement._ROUNDS", 2)
+    monkeypatch.setattr("ldtorch.transitions.mam.refinement._ROUNDS", 2)
     with pytest.raises(ld.ConvergenceError, match="short of rtol") as caught:
         ld.find_transition(WELL, [-1, 0], [1, 0])
     assert not caught.value.result.converged

@@ -6,9 +6,9 @@ from contextlib import suppress
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.instantons.assembly import Keep, control_and_energy, rows_to_keep
 from ldtorch.instantons.batch.refinement import Finished
 from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solver.assembly import Keep, control_and_energy, rows_to_keep
 
 ENGINE = "lockstep"
 
@@ -18,11 +18,11 @@ def assemble(finished: Finished, wanted: Tensor, keep: Keep, iterations: Mapping
     sweeps, points, errors = finished.losses.sweeps, finished.points[wanted], finished.action_error[wanted]
     if not len(points):
         return {}
-    problem, dynamics = sweeps.problem, sweeps.dynamics
+    problem, system = sweeps.problem, sweeps.system
     rows = rows_to_keep(problem, keep)
     times, pieces = sweeps.times[rows], sweeps.pieces(points.x)
-    paths = points.sample.states[:, rows, : dynamics.size]
-    momenta = sweeps.momenta(points.sample, points.multiplier)[:, rows, : dynamics.size]
+    paths = points.sample.states[:, rows, : system.size]
+    momenta = sweeps.momenta(points.sample, points.multiplier)[:, rows, : system.size]
     multipliers = points.multiplier.repeat_interleave(len(rows), 0)
     flat = control_and_energy(
         problem, multipliers, times.repeat(len(points)), paths.flatten(0, 1), momenta.flatten(0, 1), None
@@ -31,15 +31,15 @@ def assemble(finished: Finished, wanted: Tensor, keep: Keep, iterations: Mapping
     found, inputs = {}, times.new_zeros(0)
     for row, index in enumerate(points.aim.item.tolist()):
         with suppress(InputError):  # the single solver will meet it again, and report it
-            dynamics.require_admissible(times, paths[row], momenta[row])
+            system.require_admissible(times, paths[row], momenta[row])
             found[index] = Instanton(
                 action=points.action[row],
                 action_error=errors[row],
-                value=points.sample.value[row].reshape(problem.gauge.shape),
-                multiplier=points.multiplier[row].reshape(problem.gauge.shape),
+                value=points.sample.value[row].reshape(problem.functional.shape),
+                multiplier=points.multiplier[row].reshape(problem.functional.shape),
                 times=times,
-                path=dynamics.unpack(paths[row]),
-                momentum=dynamics.unpack_momentum(momenta[row]),
+                path=system.unpack(paths[row]),
+                momentum=system.unpack_momentum(momenta[row]),
                 control=controls[row],
                 hamiltonian=energies[row],
                 converged=True,
@@ -49,7 +49,7 @@ def assemble(finished: Finished, wanted: Tensor, keep: Keep, iterations: Mapping
                 grid=sweeps.times,
                 pieces=pieces[row],
                 inputs=inputs,
-                control_labels=dynamics.control_labels,
-                details=dynamics.describe(inputs, paths[row]),
+                control_labels=system.control_labels,
+                details=system.describe(inputs, paths[row]),
             )
     return found

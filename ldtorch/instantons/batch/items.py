@@ -5,20 +5,20 @@ from typing import Any
 
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor, placement, to_tensor
 from ldtorch.errors import InputError
 from ldtorch.instantons.batch.result import InstantonBatch
-from ldtorch.numerics.arguments import finite_tensor, placement, to_tensor
-from ldtorch.problems.problem import Problem, Setting
+from ldtorch.problems.problem import BoundProblem, Problem
 
 _AXES = (True, "start", "level", "both")
 
 
 @dataclass(frozen=True)
 class Items:
-    """`levels` is `(count, k)`, and `starts` `(count, *state)`, or None if all share the one in `setting`."""
+    """`levels` is `(count, k)`, and `starts` `(count, *state)`, or None if all share the one in `bound`."""
 
     problem: Problem
-    setting: Setting
+    bound: BoundProblem
     kind: str
     levels: Tensor
     starts: Tensor | None
@@ -27,16 +27,14 @@ class Items:
     def __len__(self) -> int:
         return len(self.levels)
 
-    def bind(self, index: int) -> Setting:
+    def bind(self, index: int) -> BoundProblem:
         """The problem of one item."""
-        return self.setting if self.starts is None else replace(self.problem, start=self.starts[index]).bind()
+        return self.bound if self.starts is None else replace(self.problem, start=self.starts[index]).bind()
 
     def flat_starts(self) -> Tensor:
         """`(count, size)`."""
         return (
-            self.setting.dynamics.start.expand(len(self), -1)
-            if self.starts is None
-            else self.starts.reshape(len(self), -1)
+            self.bound.system.start.expand(len(self), -1) if self.starts is None else self.starts.reshape(len(self), -1)
         )
 
 
@@ -44,8 +42,8 @@ def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any) 
     """Check the arguments of `find_instanton(batch=...)`. `value` is its argument `kind`."""
     if not isinstance(batch, (bool, str)) or batch not in _AXES:
         raise InputError(f'batch must be True, False, "start", "level" or "both", not {batch!r:.60}.')
-    setting, starts = _read_starts(problem, kind, value, batch)
-    levels = _read_levels(setting, kind, value)
+    bound, starts = _read_starts(problem, kind, value, batch)
+    levels = _read_levels(bound, kind, value)
     has_axis = levels.ndim == 2
     if batch == "start" and has_axis and len(levels) > 1:
         raise InputError(f'With batch="start", {kind} must be one value for all items. Use batch="both" for one each.')
@@ -53,7 +51,7 @@ def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any) 
         raise InputError(
             f"batch needs a leading axis on {kind}{' or on start' * (batch is True)}, with one entry for each item."
         )
-    levels = levels.reshape(-1, setting.gauge.size)
+    levels = levels.reshape(-1, bound.functional.size)
     count = max(len(levels), 1 if starts is None else len(starts))
     if starts is not None:
         if not {len(levels), len(starts)} <= {1, count}:
@@ -62,10 +60,10 @@ def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any) 
                 'start is a single state with several axes, say batch="level".'
             )
         starts = starts.expand(count, *starts.shape[1:]).reshape(count, *starts.shape[1:] or (1,))
-    return Items(problem, setting, kind, levels.expand(count, -1), starts, _read_guesses(guess, count))
+    return Items(problem, bound, kind, levels.expand(count, -1), starts, _read_guesses(guess, count))
 
 
-def _read_starts(problem: Problem, kind: str, value: Any, batch: bool | str) -> tuple[Setting, Tensor | None]:
+def _read_starts(problem: Problem, kind: str, value: Any, batch: bool | str) -> tuple[BoundProblem, Tensor | None]:
     """The problem bound at one start, and all the starts if there are several."""
     shape = _shape_of(problem.start)
     if batch in ("start", "both") and not shape:
@@ -77,11 +75,11 @@ def _read_starts(problem: Problem, kind: str, value: Any, batch: bool | str) -> 
     refusals = []
     for row in range(shape[0]):  # the first may be an item that fails
         try:
-            setting = replace(problem, start=_row(problem.start, row, shape)).bind()
+            bound = replace(problem, start=_row(problem.start, row, shape)).bind()
         except InputError as refusal:
             refusals.append(refusal)
         else:
-            return setting, finite_tensor(problem.start, "start", setting.dynamics.start)
+            return bound, finite_tensor(problem.start, "start", bound.system.start)
         if row == 0 and batch is True:
             try:
                 return problem.bind(), None
@@ -102,17 +100,17 @@ def _shape_of(value: Any) -> tuple[int, ...]:
         return ()
 
 
-def _read_levels(setting: Setting, kind: str, value: Any) -> Tensor:
+def _read_levels(bound: BoundProblem, kind: str, value: Any) -> Tensor:
     """`(count, k)` if the argument has a batch axis, else `(k,)`."""
-    levels, gauge = finite_tensor(value, kind, setting.dynamics.start), setting.gauge
-    if levels.ndim == 0 or (levels.shape == gauge.shape and gauge.size > 1):
-        return setting.level(levels, kind)
-    if levels[0].numel() != gauge.size:
+    levels, functional = finite_tensor(value, kind, bound.system.start), bound.functional
+    if levels.ndim == 0 or (levels.shape == functional.shape and functional.size > 1):
+        return bound.level(levels, kind)
+    if levels[0].numel() != functional.size:
         raise InputError(
-            f"{kind} has shape {tuple(levels.shape)}, but the observable has shape {tuple(gauge.shape)}. "
+            f"{kind} has shape {tuple(levels.shape)}, but the observable has shape {tuple(functional.shape)}. "
             "Give one such value for each item, along the first axis."
         )
-    setting.level(levels[0], kind)
+    bound.level(levels[0], kind)
     return levels.reshape(len(levels), -1)
 
 

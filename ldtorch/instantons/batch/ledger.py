@@ -55,7 +55,7 @@ class Ledger:
         """Its path, with the parameters that a state carries after the coordinates which the user sees."""
         path, first = (
             instanton.path.reshape(len(instanton.times), -1),
-            self.items.setting.dynamics.launch(instanton.inputs)[0],
+            self.items.bound.system.launch(instanton.inputs)[0],
         )
         return torch.cat([path, first[path.shape[1] :].expand(len(path), -1)], 1)
 

@@ -14,15 +14,15 @@ from ldtorch.instantons.batch.minimum import confirm_minima
 from ldtorch.instantons.batch.refinement import MOST_STEPS, Finished, refine
 from ldtorch.instantons.batch.stages import towards_multipliers, towards_targets
 from ldtorch.instantons.batch.sweeps import Samples, Sweeps
-from ldtorch.instantons.discretisation import is_vectorised, stepper_for
+from ldtorch.instantons.control_problem import is_vectorised, stepper_for
 from ldtorch.instantons.guesses import read_guess
-from ldtorch.instantons.methods import LBFGS
-from ldtorch.instantons.noiseless import spread, steps_for_rate, uniform_problem
+from ldtorch.instantons.horizons.grids import spread, steps_for_rate, uniform_problem
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.solve import Solver
-from ldtorch.instantons.target import NEARLY_LINEAR
+from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.solve import Solver
+from ldtorch.instantons.solver.target import NEARLY_LINEAR
 from ldtorch.numerics.rows import combine, dot
-from ldtorch.rollout.pieces import resample
+from ldtorch.rollout.steppers.pieces import resample
 
 # A step's Jacobian costs a pass for each coordinate, so wider states fill the processor one item at a time.
 _WIDEST = 16
@@ -34,15 +34,15 @@ _ROUNDS = 60
 
 def suits_lockstep(solver: Solver) -> bool:
     """Whether the problem is of a kind that the lock step solves, with options that leave the choice open."""
-    setting, dynamics = solver.setting, solver.setting.dynamics
-    is_plain = 0 < setting.horizon < math.inf and not setting.gauge.extreme and dynamics.stiff is None
+    bound, system = solver.bound, solver.bound.system
+    is_plain = 0 < bound.horizon < math.inf and not bound.functional.extreme and system.stiff is None
     return (
         is_plain
-        and dynamics.controls > 0
-        and not dynamics.inputs
-        and is_vectorised(setting)
-        and stepper_for(setting, solver.scheme).width <= _WIDEST
-        and (setting.steps is None or 1 < setting.steps <= MOST_STEPS)
+        and system.controls > 0
+        and not system.inputs
+        and is_vectorised(bound)
+        and stepper_for(bound, solver.scheme).width <= _WIDEST
+        and (bound.steps is None or 1 < bound.steps <= MOST_STEPS)
         and isinstance(solver.method, LBFGS)
         and solver.scheme.engine != "torchdiffeq"
         and solver.scheme.memory is None
@@ -90,17 +90,17 @@ class Lockstep:
 
     def _first_grid(self, starts: Tensor) -> tuple[Sweeps, Samples] | None:
         """A grid on which the noiseless paths are stable, with those paths. None if the problem's steps are too few."""
-        setting, scheme = self.solver.setting, self.solver.scheme
+        bound, scheme = self.solver.bound, self.solver.scheme
         distinct = starts if self.items.starts is not None else starts[:1]
-        most, steps = (setting.steps or MOST_STEPS) // 2, 0
-        rate = stepper_for(setting, scheme).fastest_rate(starts.new_zeros(len(distinct)), distinct)
-        while (needed := min(most, _first_steps(setting.horizon, rate))) > 1.3 * steps:
-            steps, sweeps = needed, Sweeps(uniform_problem(setting, scheme, needed))
+        most, steps = (bound.steps or MOST_STEPS) // 2, 0
+        rate = stepper_for(bound, scheme).fastest_rate(starts.new_zeros(len(distinct)), distinct)
+        while (needed := min(most, _first_steps(bound.horizon, rate))) > 1.3 * steps:
+            steps, sweeps = needed, Sweeps(uniform_problem(bound, scheme, needed))
             path = sweeps.march(distinct, distinct.new_zeros(len(distinct), sweeps.problem.size))
             keep = spread(steps, _RATE_SAMPLES)
             if len(finite := path[path.isfinite().all((1, 2))][:, keep, : starts.shape[1]]):
                 rate = sweeps.stepper.fastest_rate(sweeps.times[keep].repeat(len(finite)), finite.flatten(0, 1))
-        if steps_for_rate(setting.horizon, rate, 0) > 1.3 * steps:
+        if steps_for_rate(bound.horizon, rate, 0) > 1.3 * steps:
             return None
         rest = sweeps.sample(path.new_zeros(len(path), sweeps.problem.size), path)
         return sweeps, rest[torch.arange(len(starts), device=starts.device) % len(rest)]
@@ -149,7 +149,7 @@ class Lockstep:
             grid = read.grid + (problem.times[-1] - read.grid[-1])
             controls[key] = problem.join(read.inputs, resample(read.pieces, grid, problem.times))
         x = torch.stack([controls[id(guess)] for guess in guesses])
-        here = sweeps.sample(x, sweeps.march(rest.path[:, 0, : sweeps.dynamics.size], x))
+        here = sweeps.sample(x, sweeps.march(rest.path[:, 0, : sweeps.system.size], x))
         return confirm_minima(losses, losses.settle(losses.at(here, aim)), self.solver.rtol)
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.batch.sweeps import Samples, Sweeps
-from ldtorch.instantons.objectives import ROUNDING
-from ldtorch.numerics.krylov import Operator
-from ldtorch.numerics.lockstep import Points, lbfgs
+from ldtorch.instantons.solver.losses import ROUNDING
+from ldtorch.numerics.linear.krylov import Operator
+from ldtorch.numerics.optimise.lockstep import Points, lbfgs
 from ldtorch.numerics.rows import Rows, combine, dot
 
 # A trial whose path takes longer than this to settle is cheaper to shorten than to finish.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ldtorch.instantons.batch.losses import Constrained, Iterates, Losses
 from ldtorch.instantons.batch.sweeps import Sweeps
-from ldtorch.instantons.minimum import KICK, NEGATIVE, SOFTEST, first_mode
-from ldtorch.instantons.target import MIRROR_HALVINGS
-from ldtorch.numerics.lockstep import least_modes
+from ldtorch.instantons.solver.minimum import KICK, NEGATIVE, SOFTEST, first_mode
+from ldtorch.instantons.solver.target import MIRROR_HALVINGS
+from ldtorch.numerics.optimise.lockstep import least_modes
 
 _PRODUCTS = range(4, 40)
 
@@ -55,7 +55,7 @@ def _off_saddles(losses: Losses, saddles: Iterates, modes: Tensor) -> Iterates:
 def _has_shortcut(sweeps: Sweeps, points: Iterates) -> Tensor:
     """Whether a shorter multiple of each control, or of its mirror image, is seen to reach the scalar target."""
     gap = (points.aim.level - points.aim.noiseless)[:, 0]
-    found, starts = gap * points.multiplier[:, 0] < 0, points.sample.path[:, 0, : sweeps.dynamics.size]
+    found, starts = gap * points.multiplier[:, 0] < 0, points.sample.path[:, 0, : sweeps.system.size]
     low, high, is_open = torch.zeros_like(gap), torch.full_like(gap, 2), ~found
     for halving in range(MIRROR_HALVINGS):  # the mirror image may pass the target and then blow up
         scale = (low + high) / 2

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ldtorch.instantons.batch.losses import Iterates, Losses
 from ldtorch.instantons.batch.sweeps import Sweeps
-from ldtorch.instantons.noiseless import uniform_problem
-from ldtorch.instantons.refinement import UNRESOLVED
+from ldtorch.instantons.horizons.grids import uniform_problem
+from ldtorch.instantons.solver.refinement import UNRESOLVED
 
 # The coarser of the two grids that are compared is never coarser than the single solver's.
 _FEWEST_COMPARED = 100
@@ -32,12 +32,12 @@ class Finished:
 def group_size(sweeps: Sweeps, steps: int) -> int:
     """How many rows are worked on together on a grid of `steps`."""
     width = sweeps.stepper.width
-    return max(1, _MOST_NUMBERS // (steps * width * (width + 2 * sweeps.dynamics.controls)))
+    return max(1, _MOST_NUMBERS // (steps * width * (width + 2 * sweeps.system.controls)))
 
 
 def refine(losses: Losses, points: Iterates, rtol: float) -> Iterator[Finished]:
     """Groups of rows on the problem's `steps`, or on as many as `rtol` needs. A row in doubt is left out."""
-    fixed = losses.sweeps.problem.setting.steps
+    fixed = losses.sweeps.problem.bound.steps
     steps = fixed // 2 if fixed else max(losses.sweeps.steps, _FEWEST_COMPARED)
     for finer, _, fine in _carried(losses, points, steps):
         yield from _until_accurate(finer, fine, rtol, torch.zeros_like(points.loss), points.aim.item)
@@ -45,7 +45,7 @@ def refine(losses: Losses, points: Iterates, rtol: float) -> Iterator[Finished]:
 
 def _until_accurate(losses: Losses, points: Iterates, rtol: float, before: Tensor, items: Tensor) -> Iterator[Finished]:
     """`before` holds the change at the last doubling for each of `items`."""
-    fixed, order = losses.sweeps.problem.setting.steps, losses.sweeps.stepper.order
+    fixed, order = losses.sweeps.problem.bound.steps, losses.sweeps.stepper.order
     for finer, coarse, fine in _carried(losses, points, fixed or 2 * losses.sweeps.steps):
         change, value = (fine.action - coarse.action).abs(), fine.sample.value
         # Two grids can agree by chance, so the change may not fall much faster than the order allows.
@@ -67,7 +67,7 @@ def _carried(losses: Losses, points: Iterates, steps: int) -> Iterator[tuple[Los
     if not len(points):
         return
     problem = losses.sweeps.problem
-    finer = replace(losses, sweeps=Sweeps(uniform_problem(problem.setting, problem.scheme, steps)))
+    finer = replace(losses, sweeps=Sweeps(uniform_problem(problem.bound, problem.scheme, steps)))
     size = group_size(finer.sweeps, steps)
     for first in range(0, len(points), size):
         coarse = points[first : first + size]

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.result import Instanton
-from ldtorch.problems.problem import Setting
-from ldtorch.rollout.pieces import interpolate
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.rollout.steppers.pieces import interpolate
 from ldtorch.runtime.results import Result
 
 
@@ -120,20 +120,20 @@ def collect(instantons: Sequence[Instanton], failures: Sequence[str | None], act
     )
 
 
-def unsolved(setting: Setting) -> Instanton:
+def unsolved(bound: BoundProblem) -> Instanton:
     """The stand-in for an item that failed before it had a path."""
-    dynamics = setting.dynamics
-    x, times = torch.full_like(dynamics.start.detach()[None], math.nan), dynamics.start.new_zeros(1)
-    nan, level = x[0, 0], x.new_full(setting.gauge.shape, math.nan)
-    control = dynamics.unpack_control(times, dynamics.start.detach()[None], x.new_zeros(1, dynamics.controls))
+    system = bound.system
+    x, times = torch.full_like(system.start.detach()[None], math.nan), system.start.new_zeros(1)
+    nan, level = x[0, 0], x.new_full(bound.functional.shape, math.nan)
+    control = system.unpack_control(times, system.start.detach()[None], x.new_zeros(1, system.controls))
     return Instanton(
         action=nan,
         action_error=nan,
         value=level,
         multiplier=level,
         times=times,
-        path=dynamics.unpack(x),
-        momentum=dynamics.unpack(x),
+        path=system.unpack(x),
+        momentum=system.unpack(x),
         control=torch.full_like(control, math.nan),
         hamiltonian=nan[None],
         converged=False,
@@ -141,7 +141,7 @@ def unsolved(setting: Setting) -> Instanton:
         iterations=0,
         engine="none",
         grid=times,
-        pieces=x.new_empty(0, 2 * dynamics.controls),
-        inputs=x.new_full((dynamics.inputs,), math.nan),
+        pieces=x.new_empty(0, 2 * system.controls),
+        inputs=x.new_full((system.inputs,), math.nan),
         control_labels=None,
     )

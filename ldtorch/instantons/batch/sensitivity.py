@@ -10,11 +10,11 @@ from ldtorch.instantons.batch.assembly import ENGINE
 from ldtorch.instantons.batch.items import Items
 from ldtorch.instantons.batch.losses import Aims, Tilted
 from ldtorch.instantons.batch.sweeps import Samples, Sweeps
-from ldtorch.instantons.noiseless import uniform_problem
+from ldtorch.instantons.horizons.grids import uniform_problem
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.sensitivity import RESPONSE_PRODUCTS, response_accuracy, response_step
+from ldtorch.instantons.solver.sensitivity import RESPONSE_PRODUCTS, response_accuracy, response_step
 from ldtorch.numerics.derivatives import with_gradient_of
-from ldtorch.numerics.lockstep import solve_symmetric
+from ldtorch.numerics.optimise.lockstep import solve_symmetric
 from ldtorch.numerics.rows import dot
 from ldtorch.rollout.choice import Scheme
 
@@ -37,7 +37,7 @@ def differentiable_actions(
             actions[index] = restore(index, instanton)
     whole = torch.stack(actions)
     for steps, indices in by_steps.items():
-        sweeps = Sweeps(uniform_problem(items.setting, scheme, steps))
+        sweeps = Sweeps(uniform_problem(items.bound, scheme, steps))
         rows = torch.tensor(indices, device=whole.device)
         surrogate = _surrogate(sweeps, items, rows, [found[index] for index in indices])
         whole = whole.index_put((rows,), with_gradient_of(whole[rows], surrogate))
@@ -47,7 +47,7 @@ def differentiable_actions(
 def _tracks_tensors(items: Items, scheme: Scheme) -> bool:
     if items.levels.requires_grad or (items.starts is not None and items.starts.requires_grad):
         return True
-    return uniform_problem(items.setting, scheme, 1 if items.setting.horizon else 0, 1.0).tracks_tensors()
+    return uniform_problem(items.bound, scheme, 1 if items.bound.horizon else 0, 1.0).tracks_tensors()
 
 
 def _surrogate(sweeps: Sweeps, items: Items, rows: Tensor, instantons: list[Instanton]) -> Tensor:
@@ -65,7 +65,7 @@ def _surrogate(sweeps: Sweeps, items: Items, rows: Tensor, instantons: list[Inst
         step = response_step(here.x, response)
         sides = [sweeps.moved(here, sign * step[:, None] * response) for sign in (1, -1)]
     ahead, behind = (_loss(sweeps, side, starts, multipliers) - dot(levels, side.value) for side in sides)
-    cost = 0 if sweeps.dynamics.gaussian else _loss(sweeps, here, starts, 0 * multipliers)
+    cost = 0 if sweeps.system.gaussian else _loss(sweeps, here, starts, 0 * multipliers)
     return cost - (ahead - behind) / (2 * step)
 
 

@@ -14,11 +14,11 @@ from ldtorch.instantons.batch.lockstep import Lockstep, suits_lockstep
 from ldtorch.instantons.batch.losses import Iterates
 from ldtorch.instantons.batch.result import InstantonBatch, collect, unsolved
 from ldtorch.instantons.batch.sensitivity import differentiable_actions
-from ldtorch.instantons.noiseless import spread
+from ldtorch.instantons.horizons.grids import spread
+from ldtorch.instantons.multistart.starts import Starts
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.sensitivity import restored_action
-from ldtorch.instantons.solve import Solver
-from ldtorch.instantons.starts import Starts
+from ldtorch.instantons.solver.sensitivity import restored_action
+from ldtorch.instantons.solver.solve import Solver
 from ldtorch.runtime.progress import Progress
 
 # Fewer items than this are as quick one by one. A group is also what a checkpoint may lose.
@@ -65,7 +65,7 @@ class BatchSolver:
     def _together(self, indices: list[int]) -> dict[int, Outcome]:
         lockstep = Lockstep(self.solver, self.items, self._report_round)
         found = lockstep.solve(indices)
-        if self.starts is None and self.items.setting.gauge.size == 1:
+        if self.starts is None and self.items.bound.functional.size == 1:
             found = self._scouted(found, set(lockstep.far_from_linear))
         return {index: (found[index], None) if index in found else None for index in indices}
 
@@ -109,10 +109,10 @@ class BatchSolver:
             solver.journal = self.ledger.journal(index)
             return solver.reach(items.kind, items.levels[index], items.guesses[index], self.starts), None
         except ConvergenceError as error:
-            return error.result or unsolved(items.setting), str(error)
+            return error.result or unsolved(items.bound), str(error)
         except InputError as refusal:
             self.refusals.append(refusal)
-            return unsolved(items.setting), str(refusal)
+            return unsolved(items.bound), str(refusal)
 
     def _restored_action(self, index: int, instanton: Instanton) -> Tensor:
         solver, kind, level = self._solver_of(index), self.items.kind, self.items.levels[index]
@@ -122,7 +122,7 @@ class BatchSolver:
 
     def _solver_of(self, index: int) -> Solver:
         """Items with one start share a solver, and so its first grid."""
-        return self.solver if self.items.starts is None else replace(self.solver, setting=self.items.bind(index))
+        return self.solver if self.items.starts is None else replace(self.solver, bound=self.items.bind(index))
 
     def _report_item(self, index: int, figures: dict[str, Any]) -> None:
         self.ledger.report(item=index, gradient=figures["gradient"], steps=figures["steps"])

@@ -7,9 +7,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.approach import STAGE_ITERATIONS, STAGE_TOLERANCE, TRUSTED_MOVE, TRUSTED_TURN
 from ldtorch.instantons.batch.losses import Aims, Iterates, Losses, Tilted
 from ldtorch.instantons.batch.sweeps import Samples
+from ldtorch.instantons.solver.homotopy import STAGE_ITERATIONS, STAGE_TOLERANCE, TRUSTED_MOVE, TRUSTED_TURN
 from ldtorch.numerics.rows import combine, dot
 
 # A row that needs more stages than this is not mild, and is left to the single solver.

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.discretisation import Discretisation
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.rows import Rows, dot
-from ldtorch.rollout.pieces import interpolate, resample
-from ldtorch.rollout.sequential import march
+from ldtorch.rollout.engines.sequential import march
+from ldtorch.rollout.steppers.pieces import interpolate, resample
 
 # On the CPU, about this many steps at once pay for the dispatch and still fit in the cache.
 _CPU_STEPS = 2**15
@@ -63,9 +63,9 @@ class Samples(Rows):
 class Sweeps:
     """The grid of `problem`, for many starts and controls at once. The problem has no inputs, and no extreme."""
 
-    def __init__(self, problem: Discretisation) -> None:
+    def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.times, self.steps = problem, problem.times, problem.steps
-        self.dynamics, self.stepper = problem.dynamics, problem.stepper
+        self.system, self.stepper = problem.system, problem.stepper
 
     def pieces(self, x: Tensor) -> Tensor:
         """Scaled controls as pieces, `(rows, steps, 2m)`."""
@@ -73,7 +73,7 @@ class Sweeps:
 
     def march(self, starts: Tensor, x: Tensor) -> Tensor:
         """The paths from flat `starts`, one step after another."""
-        first = torch.nn.functional.pad(starts, (0, self.stepper.width - self.dynamics.size))
+        first = torch.nn.functional.pad(starts, (0, self.stepper.width - self.system.size))
         return torch.stack(march(self.stepper, self.times, first, self.pieces(x).transpose(0, 1), None), 1)
 
     def stepped(self, path: Tensor, x: Tensor) -> Tensor:
@@ -82,10 +82,10 @@ class Sweeps:
 
     def read(self, last: Tensor) -> Tensor:
         """The observable at the `last` extended states, followed by the cost if the stepper integrates that."""
-        size, gauge = self.dynamics.size, self.problem.gauge
-        if gauge.rate is not None:
+        size, functional = self.system.size, self.problem.functional
+        if functional.rate is not None:
             return last[..., size:]
-        return torch.cat([gauge.at(self.times[-1], last[..., :size]), last[..., size:]], -1)
+        return torch.cat([functional.at(self.times[-1], last[..., :size]), last[..., size:]], -1)
 
     def sample(self, x: Tensor, path: Tensor) -> Samples:
         """One Newton iteration from a guess of the paths."""
@@ -96,8 +96,8 @@ class Sweeps:
         read, cotangents = self._read_with_gradient(path[:, -1] + correction[:, -1])
         later = _backwards(from_states, cotangents)[:, 1:]
         gradients = (later @ from_controls).transpose(1, 2).flatten(2)
-        k = self.problem.gauge.size
-        cost, cost_gradient = (dot(x, x) / 2, x) if self.dynamics.gaussian else (read[:, k], gradients[:, k])
+        k = self.problem.functional.size
+        cost, cost_gradient = (dot(x, x) / 2, x) if self.system.gaussian else (read[:, k], gradients[:, k])
         return Samples(
             x, path, correction, from_states, from_controls, cost, read[:, :k], cost_gradient, gradients[:, :k]
         )
@@ -117,7 +117,7 @@ class Sweeps:
 
     def weights(self, multiplier: Tensor) -> Tensor:
         """The weights that turn what `read` returns into `λF − S`, less any quadratic cost."""
-        return multiplier if self.dynamics.gaussian else torch.nn.functional.pad(multiplier, (0, 1), value=-1.0)
+        return multiplier if self.system.gaussian else torch.nn.functional.pad(multiplier, (0, 1), value=-1.0)
 
     def momenta(self, samples: Samples, multiplier: Tensor) -> Tensor:
         """The gradient of `λF − S` in each extended state, `(rows, steps + 1, width)`."""
@@ -125,7 +125,9 @@ class Sweeps:
         return _backwards(samples.from_states, self.weights(multiplier)[:, None] @ cotangents)[:, :, 0]
 
     def _read_with_gradient(self, last: Tensor) -> tuple[Tensor, Tensor]:
-        read, (jacobian,) = linearise(self.read, last, outputs=self.problem.gauge.size + (not self.dynamics.gaussian))
+        read, (jacobian,) = linearise(
+            self.read, last, outputs=self.problem.functional.size + (not self.system.gaussian)
+        )
         return read, jacobian
 
     def _linearise(self, path: Tensor, x: Tensor) -> list[Tensor]:

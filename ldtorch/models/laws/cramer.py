@@ -16,7 +16,7 @@ from ldtorch.models.laws import quantiles
 from ldtorch.models.laws.law import Law, invert, require_unit_noise
 from ldtorch.models.laws.quantiles import Quantile
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.numerics.exponentials import phi_functions
+from ldtorch.numerics.linear.exponentials import phi_functions
 from ldtorch.numerics.poisson import poisson
 
 # Below 1, where the closed forms of the uniform law cancel, this many terms of sinh's series reach rounding.

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor, placement, whole_number
 from ldtorch.errors import InputError
-from ldtorch.models.grid import Grid
+from ldtorch.models.fields.grid import Grid
+from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.laws.law import Law
-from ldtorch.models.model import Dynamics
-from ldtorch.models.spde import SPDE
-from ldtorch.numerics.arguments import finite_tensor, placement, whole_number
+from ldtorch.models.model import System
 
 
 class GaussianField:
@@ -67,7 +67,7 @@ class GaussianField:
 class _Coloured(Law):
     """The mean plus what the noise of a field, `noise`, adds in unit time."""
 
-    def __init__(self, noise: Dynamics, mean: Tensor) -> None:
+    def __init__(self, noise: System, mean: Tensor) -> None:
         super().__init__(mean.shape, noise.controls)
         self.noise, self.mean = noise, mean
 

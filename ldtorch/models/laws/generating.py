@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import whole_number
+from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
 from ldtorch.models.laws.law import Law
-from ldtorch.numerics.arguments import whole_number
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.numerics.probes import probe
 
 # Up to this many parameters the covariance is factored whole. Beyond, only its diagonal scales the inputs.
 _DENSE_SIZE = 512

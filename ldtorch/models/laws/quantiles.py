@@ -10,7 +10,7 @@ from torch.special import log_ndtr
 
 from ldtorch.models.laws.law import Law, require_unit_noise
 from ldtorch.models.laws.tabulated import TabulatedQuantile
-from ldtorch.numerics.exponentials import phi_functions
+from ldtorch.numerics.linear.exponentials import phi_functions
 
 Quantile = Callable[[Tensor], Tensor]
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch import distributions as D
 from torch.special import log_ndtr
 
+from ldtorch.binding.arguments import placement
 from ldtorch.errors import InputError
 from ldtorch.models.laws import cramer, quantiles
 from ldtorch.models.laws.custom import CustomQuantile
@@ -16,7 +17,6 @@ from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.law import Law, Transformed
 from ldtorch.models.laws.normal import CorrelatedNormals, Normals
 from ldtorch.models.laws.quantiles import Mapped, Quantile
-from ldtorch.numerics.arguments import placement
 
 # Older versions of torch lack this law, and then nothing is an instance of it.
 _GeneralizedPareto: Any = getattr(D, "GeneralizedPareto", type("Absent", (), {}))

@@ -52,7 +52,7 @@ class TabulatedQuantile:
         trained: bool = False,
     ) -> None:
         self.log_density, self.locate, self.settings = log_density, locate, settings
-        self.trained = trained or any(setting.requires_grad for setting in settings)
+        self.trained = trained or any(bound.requires_grad for bound in settings)
         if not self.trained:
             with torch.no_grad():
                 self.table, self.columns = self._build(shared=bool(settings))
@@ -64,7 +64,7 @@ class TabulatedQuantile:
 
     def _build(self, shared: bool) -> tuple[_Table, Tensor]:
         """The table, and the column of each coordinate. Coordinates with equal settings may be `shared`."""
-        settings = [setting.double() for setting in self.settings]
+        settings = [bound.double() for bound in self.settings]
         if shared:
             distinct, columns = torch.stack(settings).unique(dim=1, return_inverse=True)
             settings = list(distinct)

@@ -59,7 +59,7 @@ class Colony:
 
     def _tilt(self, t: Tensor, x: Tensor) -> Tensor:
         momentum = self.trial.momentum(x.reshape(self.x.shape)).flatten(0, 1)
-        return self.chain.tilt_of(t, x, self.chain.dynamics.optimal_control(t, x, momentum))
+        return self.chain.tilt_of(t, x, self.chain.system.optimal_control(t, x, momentum))
 
     def _heights(self) -> Tensor:
         return self.trial.height(self.x).double() if self.is_guided else torch.zeros_like(self.integrals)

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import placement
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Model
 from ldtorch.models.simulator import Simulator
-from ldtorch.numerics.arguments import placement
 from ldtorch.numerics.muting import muted
-from ldtorch.problems.problem import Problem, Setting
+from ldtorch.problems.problem import BoundProblem, Problem
 
 _MOST_COORDINATES = 32
 
@@ -28,9 +28,9 @@ def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
     is_conserving = jumps is not None and torch.linalg.matrix_rank(jumps) < jumps.shape[1]
     refusals: list[InputError] = []
     for shape, value in () if is_conserving or isinstance(model, Simulator) else itertools.product(shapes, (0, 1)):
-        if (setting := _bound(model, f, start := like.new_full(shape, value), refusals)) is not None:
+        if (bound := _bound(model, f, start := like.new_full(shape, value), refusals)) is not None:
             larger = None if points else _bound(model, f, like.new_full((shape[0] + 1,), value), [])
-            if larger is not None and _depends_on_size(setting, larger):
+            if larger is not None and _depends_on_size(bound, larger):
                 warnings.warn(
                     f"The model and f take states of several sizes, so {shape[0]} is a guess. Give start.",
                     AccuracyWarning,
@@ -41,23 +41,23 @@ def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
     raise InputError(f"start is missing, and the model does not suggest one. Give a typical state.{cause}")
 
 
-def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[InputError]) -> Setting | None:
+def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[InputError]) -> BoundProblem | None:
     with muted():
         try:
-            setting = Problem(model, f, start, 1.0).bind(differentiable=False)
-            t, _, u = setting.dynamics.sample_points()
-            is_moved = setting.dynamics.noise(t[0], setting.dynamics.start, u[0]).any()
+            bound = Problem(model, f, start, 1.0).bind(differentiable=False)
+            t, _, u = bound.system.sample_points()
+            is_moved = bound.system.noise(t[0], bound.system.start, u[0]).any()
         except InputError as error:
             refusals.append(error)
             return None
-    return setting if setting.gauge.size == 1 and is_moved else None
+    return bound if bound.functional.size == 1 and is_moved else None
 
 
-def _depends_on_size(small: Setting, large: Setting) -> bool:
+def _depends_on_size(small: BoundProblem, large: BoundProblem) -> bool:
     """Whether one more coordinate reaches `f` or the drift of the others."""
-    t, x, _ = large.dynamics.sample_points()
+    t, x, _ = large.system.sample_points()
     pairs = [
-        (small.gauge.at(t, x[:, :-1]), large.gauge.at(t, x)),
-        (small.dynamics.drift(t, x[:, :-1]), large.dynamics.drift(t, x)[:, :-1]),
+        (small.functional.at(t, x[:, :-1]), large.functional.at(t, x)),
+        (small.system.drift(t, x[:, :-1]), large.system.drift(t, x)[:, :-1]),
     ]
     return not all(torch.allclose(one, other) for one, other in pairs)

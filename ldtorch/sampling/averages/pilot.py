@@ -67,7 +67,7 @@ class Pilot:
         used = _correlation(x, self._wander(x, 2 * span)[-1]).abs() < _WANDERING
         x = self._stirred(x, span).expand(len(self.multipliers), -1, -1)
         plan, seen, least = self._settle(Plan(span, steps, 1, Trial.flat(x), x), Trial.flat(x))
-        for _ in range(_FITS if self.chain.dynamics.step is None else 0):
+        for _ in range(_FITS if self.chain.system.step is None else 0):
             trial = plan.trial.refitted(self.chain, self.multipliers, seen, used)
             tried, visited, variance = self._settle(plan, trial)
             if not (is_better := variance < _IMPROVEMENT * least).any():
@@ -89,7 +89,7 @@ class Pilot:
         chain, (span, steps), seen = self.chain, self._grid(span), []
         particles, t, dt = chain.place(x), x.new_zeros(()), span / steps
         for left in reversed(range(steps)):
-            kicks = None if heat is None else heat * self.stream.increments(len(x), chain.dynamics.controls)
+            kicks = None if heat is None else heat * self.stream.increments(len(x), chain.system.controls)
             tilt = None if kicks is None else kicks * (chain.eps / dt) ** 0.5
             particles = chain.advance(t, dt, particles, self.stream, tilt).particles
             if left <= steps / 2 and left % max(steps // _LEAST_STEPS, 1) == 0:
@@ -98,11 +98,11 @@ class Pilot:
 
     def _memory(self, x: Tensor) -> tuple[float, Tensor]:
         """A time after which plain paths have about forgotten `f`, and their states by then."""
-        assert self.chain.gauge is not None
+        assert self.chain.functional is not None
         span = self.longest if self.is_fixed else _FIRST_WINDOW
         while self._grid(span)[1] <= _MOST_STEPS and span < _LONGEST_WINDOW:
             seen = self._wander(x, span)
-            values = self.chain.gauge.at(x.new_zeros(()), torch.stack([x, *seen]))
+            values = self.chain.functional.at(x.new_zeros(()), torch.stack([x, *seen]))
             if torch.stack([_correlation(values[0], later) for later in values[1:]]).abs().max() < _FORGOTTEN:
                 return span / 2, seen[-1]
             x, span = _sound(seen[-1]), 2 * span
@@ -114,7 +114,7 @@ class Pilot:
     def _stirred(self, x: Tensor, span: float) -> Tensor:
         """States that have been through a hot spell, where the noise can be raised. The limit forgets any start."""
         x = _sound(x)
-        if not self.chain.dynamics.gaussian:
+        if not self.chain.system.gaussian:
             return x
         heat = (_HOTTEST ** self.stream.uniforms(len(x), 1) - 1) * (self.stream.uniforms(len(x), 1) < 0.5)
         cooled = self._wander(self._wander(x, 2 * span, heat)[-1], 4 * span)[-1]

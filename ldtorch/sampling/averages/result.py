@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.numerics.arguments import finite_tensor
+from ldtorch.binding.arguments import finite_tensor
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.averages.pilot import Plan
 from ldtorch.sampling.chain import FAILURE_CURE, Chain
@@ -113,7 +113,7 @@ def summarise(fine: Growth, coarse: Growth | None, chain: Chain, multipliers: Te
     step_bias = torch.full_like(values, 0.0 if chain.exact else torch.nan)
     if coarse is not None:
         step_bias = (coarse.values - values) / (2**chain.order - 1)
-    rounding = _ROUNDINGS * torch.finfo(chain.dynamics.start.dtype).eps * values
+    rounding = _ROUNDINGS * torch.finfo(chain.system.start.dtype).eps * values
     parts = torch.stack([noise[:, 0], rounding, fine.population_bias, time_bias, step_bias.nan_to_num(0)])
     return {
         "values": values,

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import finite_tensor, positive_number, whole_number
+from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Model, require_model
-from ldtorch.numerics.arguments import finite_tensor, positive_number, whole_number
-from ldtorch.numerics.batching import takes_time
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import TimeIntegral
-from ldtorch.problems.problem import Problem, Setting, trail_of
+from ldtorch.problems.problem import BoundProblem, Problem, trail_of
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.ranks import together
 from ldtorch.runtime.storage import PathLike
@@ -75,18 +75,18 @@ def scgf(
     """
     eps, members = positive_number(eps, "eps"), whole_number(samples, "samples", least=8 * _GROUPS) // _GROUPS
     with together(group), plain_torch_modes(), torch.no_grad():
-        setting = _bind(require_model(model).at_noise(eps), f, start, horizon, steps)
-        dynamics, like = setting.dynamics, setting.dynamics.start.detach()
+        bound = _bind(require_model(model).at_noise(eps), f, start, horizon, steps)
+        system, like = bound.system, bound.system.start.detach()
         given = finite_tensor(multipliers, "multipliers", like.double()).detach()
-        chain, flat = choose_chain(dynamics, eps, setting.gauge, scheme, None), given.flatten()
+        chain, flat = choose_chain(system, eps, bound.functional, scheme, None), given.flatten()
 
         def identify() -> dict[str, Any]:
-            options = {"eps": eps, "samples": members, "scheme": scheme, "horizon": horizon and setting.horizon}
-            return {**setting.identity(), "multipliers": flat, **options}
+            options = {"eps": eps, "samples": members, "scheme": scheme, "horizon": horizon and bound.horizon}
+            return {**bound.identity(), "multipliers": flat, **options}
 
-        with Rounds(seed, group, checkpoint, identify, trail_of(dynamics, setting.gauge), like) as rounds:
-            pilot = Pilot(chain, flat, *_longest_step(chain, setting, horizon), rounds.side_stream(0))
-            plan = rounds.ranks.first(lambda: pilot.plan(None if horizon is None else setting.horizon / _SPANS))
+        with Rounds(seed, group, checkpoint, identify, trail_of(system, bound.functional), like) as rounds:
+            pilot = Pilot(chain, flat, *_longest_step(chain, bound, horizon), rounds.side_stream(0))
+            plan = rounds.ranks.first(lambda: pilot.plan(None if horizon is None else bound.horizon / _SPANS))
             run = _Run(chain, flat, plan, members, not (pilot.is_fixed or chain.exact))
             capacity = max(1, chunk_size(chain.footprint, like) // (members * len(flat)))
             with Progress("scgf", progress, callback, total=_GROUPS) as bar:
@@ -96,28 +96,28 @@ def scgf(
         return run.result(found, given, rounds.seed)
 
 
-def _bind(model: Model, f: Any, start: Any, horizon: float | None, steps: int | None) -> Setting:
+def _bind(model: Model, f: Any, start: Any, horizon: float | None, steps: int | None) -> BoundProblem:
     function = f.function if isinstance(f, TimeIntegral) else f
     takes_time(function, "f")
     start = default_start(model, function) if start is None and model.evolves else start
     problem = Problem(model, TimeIntegral(function), start, 1.0 if horizon is None else horizon, steps)
-    setting = problem.bind(differentiable=False)
-    if setting.gauge.size != 1:
-        raise InputError(f"f returned shape {tuple(setting.gauge.shape)}. Return one number.")
-    if setting.dynamics.time_dependent or setting.gauge.time_dependent or not setting.dynamics.controls:
+    bound = problem.bind(differentiable=False)
+    if bound.functional.size != 1:
+        raise InputError(f"f returned shape {tuple(bound.functional.shape)}. Return one number.")
+    if bound.system.time_dependent or bound.functional.time_dependent or not bound.system.controls:
         raise InputError(
             "A long-time average needs noise in time, and a model and an f that do not depend on time. Use "
             "ld.estimate on a TimeIntegral, with multiplier=."
         )
-    return setting
+    return bound
 
 
-def _longest_step(chain: Chain, setting: Setting, horizon: float | None) -> tuple[float, bool]:
+def _longest_step(chain: Chain, bound: BoundProblem, horizon: float | None) -> tuple[float, bool]:
     """The longest time step, and whether it is the user's own."""
-    steps = own_steps(chain.dynamics, math.inf if horizon is None else setting.horizon, setting.steps)
+    steps = own_steps(chain.system, math.inf if horizon is None else bound.horizon, bound.steps)
     if steps is not None:
-        return setting.horizon / steps, True
-    is_fixed = chain.dynamics.step is not None
+        return bound.horizon / steps, True
+    is_fixed = chain.system.step is not None
     return resolving_step(chain) * (1 if is_fixed else _BOLDNESS), is_fixed
 
 
@@ -168,7 +168,7 @@ class _Run:
         return SCGF(
             multipliers=given,
             **{name: value.reshape(given.shape) for name, value in fields.items()},
-            start=chain.dynamics.unpack(chain.dynamics.start.detach()),
+            start=chain.system.unpack(chain.system.start.detach()),
             samples=_GROUPS * self.members,
             horizon=_SPANS * plan.span,
             dt=plan.dt,

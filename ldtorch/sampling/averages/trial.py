@@ -59,10 +59,10 @@ class Trial(Result):
 
     def growth(self, chain: Chain, multipliers: Tensor, x: Tensor) -> Tensor:
         """`λf + H(x, ∇G)`, ε times the rate at which a guided weight grows. The ideal `G` makes it constant."""
-        assert chain.gauge is not None
+        assert chain.functional is not None
         t = x.new_zeros(())
-        gain = multipliers[:, None].to(x) * chain.gauge.at(t, x)[..., 0]
-        return gain if self.is_flat else gain + chain.dynamics.hamiltonian(t, x, self.momentum(x))
+        gain = multipliers[:, None].to(x) * chain.functional.at(t, x)[..., 0]
+        return gain if self.is_flat else gain + chain.system.hamiltonian(t, x, self.momentum(x))
 
     def refitted(self, chain: Chain, multipliers: Tensor, x: Tensor, used: Tensor) -> "Trial":
         """The guess in the `used` coordinates whose growth is most even over `x`, by Galerkin policy iteration."""
@@ -83,17 +83,17 @@ class Trial(Result):
 
     def _newton_step(self, chain: Chain, multipliers: Tensor, x: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
         """The changes of θ and `W` that leave the linearised growth uncorrelated with every term of `G`."""
-        dynamics, t, (size, width) = chain.dynamics, x.new_zeros(()), self.curvature.shape[1:]
+        system, t, (size, width) = chain.system, x.new_zeros(()), self.curvature.shape[1:]
         scale = torch.where(used & (self.reach > 0), _REACH / self.reach, 0.0).double()
         y = self._offsets(x) * scale
-        speed = dynamics.velocity(t, x, dynamics.optimal_control(t, x, self.momentum(x))) * scale
+        speed = system.velocity(t, x, system.optimal_control(t, x, self.momentum(x))) * scale
         i, j = torch.triu_indices(width, width, device=x.device)
         terms = torch.cat([y, y[..., i] * y[..., j]], -1)
         rates = torch.cat([speed, speed[..., i] * y[..., j] + y[..., i] * speed[..., j]], -1)
         terms = (terms - terms.mean(1, keepdim=True)).mT
         growth = self.growth(chain, multipliers, x).double()[..., None]
-        system = (terms @ rates).nan_to_num(0, 0, 0)
-        change = -(torch.linalg.pinv(system, rtol=_CUT_OFF) @ (terms @ growth).nan_to_num(0, 0, 0)).mT
+        matrix = (terms @ rates).nan_to_num(0, 0, 0)
+        change = -(torch.linalg.pinv(matrix, rtol=_CUT_OFF) @ (terms @ growth).nan_to_num(0, 0, 0)).mT
         upper = torch.zeros_like(self.curvature, dtype=torch.float64)
         upper[:, i, j] = change[:, 0, size:]
         curvature = (upper + upper.mT) * scale * scale.mT if width else upper

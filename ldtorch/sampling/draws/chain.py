@@ -5,9 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import Dynamics
-from ldtorch.problems.observables import Gauge
-from ldtorch.rollout.steppers import Step, Stepper
+from ldtorch.models.model import System
+from ldtorch.problems.observables import PathFunctional
+from ldtorch.rollout.steppers.stepper import Step, Stepper
 from ldtorch.sampling.chain import Chain, Move
 from ldtorch.sampling.streams import Stream, arranged, joined
 
@@ -24,12 +24,12 @@ class DrawnChain(Chain):
 
     order = 4
 
-    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
-        super().__init__(dynamics, eps, gauge)
-        assert dynamics.law is not None
-        self.law = dynamics.law
+    def __init__(self, system: System, eps: float, functional: PathFunctional | None) -> None:
+        super().__init__(system, eps, functional)
+        assert system.law is not None
+        self.law = system.law
         self.law.require_family(eps)
-        self.extreme = 0 if gauge is None else gauge.extreme
+        self.extreme = 0 if functional is None else functional.extreme
         if self.extreme:
             self.width += 2 + self.size
         self.footprint = max(self.width, self.law.normals)
@@ -41,12 +41,12 @@ class DrawnChain(Chain):
 
     @cached_property
     def _stepper(self) -> Stepper:
-        if self.gauge is None or self.gauge.rate is None:
-            return self.twin().stepper(self.dynamics)
-        return self.twin().stepper(self.dynamics, self.gauge.rate, self.gauge.size)
+        if self.functional is None or self.functional.rate is None:
+            return self.twin().stepper(self.system)
+        return self.twin().stepper(self.system, self.functional.rate, self.functional.size)
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
-        like = self.dynamics.start
+        like = self.system.start
         applied = like.new_zeros(1, dtype=torch.float64) if tilt is None else tilt.double()
         statistic = self.law.draw(applied.expand(count, self.law.inputs), self.eps, stream.generator)
         return Move(self.launch_drawn(statistic), lambda other: self.log_ratio(statistic, other))
@@ -62,12 +62,12 @@ class DrawnChain(Chain):
 
     def launch_drawn(self, statistic: Tensor) -> Tensor:
         """The particles at time 0 for draws `(count, inputs)` of the law's statistic."""
-        x = self.dynamics.launch_parameters(self.law.from_statistic(statistic.to(self.dynamics.start.dtype))).detach()
-        if self.gauge is None or self.gauge.is_final:
+        x = self.system.launch_parameters(self.law.from_statistic(statistic.to(self.system.start.dtype))).detach()
+        if self.functional is None or self.functional.is_final:
             return arranged(x)
         if not self.extreme:
-            return joined(x, x.new_zeros(len(x), self.gauge.size))
-        return joined(x, torch.cat([self.gauge.at(x.new_zeros(()), x), x.new_zeros(len(x), 2), x], 1))
+            return joined(x, x.new_zeros(len(x), self.functional.size))
+        return joined(x, torch.cat([self.functional.at(x.new_zeros(()), x), x.new_zeros(len(x), 2), x], 1))
 
     def advance(self, t: Tensor, dt: float, particles: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
         after = self._step(t, dt, particles[:, : self._stepper.width])
@@ -76,16 +76,16 @@ class DrawnChain(Chain):
         return Move(after, lambda other: other.new_zeros(*other.shape[:-2], len(after)))
 
     def _step(self, t: Tensor, dt: float, y: Tensor) -> Tensor:
-        if self.dynamics.time_dependent or (self.gauge is not None and self.gauge.time_dependent):
+        if self.system.time_dependent or (self.functional is not None and self.functional.time_dependent):
             return self._stepper(t, t.new_full((), dt), y, y[:, :0])
         if dt not in self._steps:  # an exponential step's weights are dear, and the same at every time
             self._steps[dt] = next(self._stepper.along(t.new_tensor([0, dt])))
         return self._steps[dt](y, y[:, :0])
 
     def _record(self, t: Tensor, dt: float, particles: Tensor, after: Tensor) -> Tensor:
-        assert self.gauge is not None
+        assert self.functional is not None
         x, record = particles.tensor_split([self.size], 1)
-        height, times = self.gauge.at(t + dt, after), torch.stack([t, t.new_full((), dt)]).expand(len(x), 2)
+        height, times = self.functional.at(t + dt, after), torch.stack([t, t.new_full((), dt)]).expand(len(x), 2)
         # An extreme at the start has no step yet, and takes the first.
         is_new = (self.extreme * (height - record[:, :1]) > 0) | (record[:, 2:3] == 0)
         height = self.extreme * torch.fmax(self.extreme * height, self.extreme * record[:, :1])
@@ -107,8 +107,8 @@ class DrawnChain(Chain):
         return self.extreme * torch.fmax(self.extreme * on_grid, peak[:, None])
 
     def _height(self, t: Tensor, x: Tensor) -> Tensor:
-        assert self.gauge is not None
-        return self.extreme * self.gauge.at(t, x)[:, 0]
+        assert self.functional is not None
+        return self.extreme * self.functional.at(t, x)[:, 0]
 
     def slack(self, level: Tensor) -> float:
         return _ROUNDINGS * torch.finfo(level.dtype).eps * float(level.abs().max()) if self.law.is_discrete else 0.0

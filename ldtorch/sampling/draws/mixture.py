@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.instantons.discretisation import Discretisation
-from ldtorch.instantons.methods import LBFGS
-from ldtorch.instantons.search import Failure, Search
-from ldtorch.instantons.target import Target
-from ldtorch.problems.problem import Setting
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.solver.descent import Failure, Search
+from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.target import Target
+from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.courses import twin_problem
 from ldtorch.sampling.draws.chain import DrawnChain
 from ldtorch.sampling.draws.subsets import Pilot
@@ -67,7 +67,7 @@ class Mixture(Tilt):
     @staticmethod
     def serves(task: Task) -> bool:
         """Whether `task` asks for a probability, and has no noise in time."""
-        return task.question.is_threshold and not task.chain.dynamics.controls
+        return task.question.is_threshold and not task.chain.system.controls
 
     def at(self, step: int, particles: Tensor) -> Tensor:
         return particles.new_zeros(len(self.log_shares), 1, 0)
@@ -109,11 +109,11 @@ class Mixture(Tilt):
                 fruitless += 1
 
     @cached_property
-    def _problem(self) -> tuple[Discretisation, Target]:
+    def _problem(self) -> tuple[ControlProblem, Target]:
         task, chain = self.task, self.chain
-        assert chain.gauge is not None
-        setting = Setting(chain.dynamics, chain.gauge, chain.horizon, task.steps)
-        problem = twin_problem(setting, task.question, task.times)
+        assert chain.functional is not None
+        bound = BoundProblem(chain.system, chain.functional, chain.horizon, task.steps)
+        problem = twin_problem(bound, task.question, task.times)
         return problem, Target(task.question.level, problem.evaluate(problem.zeros())[1])
 
     def _descend(self, inputs: Tensor) -> Tensor:

@@ -88,14 +88,16 @@ class Rounds:
 
     def _recorded(self, walkers: Walkers, held: Tensor) -> Tensor:
         """The record, once the present states have been `held` for a while."""
-        gauge, x = self.chain.gauge, self.chain.states(walkers.counts)
-        assert gauge is not None and walkers.record is not None
-        if not gauge.time_dependent:
-            values = gauge.at(self.end.to(x.dtype), x).T.double()[None]
+        functional, x = self.chain.functional, self.chain.states(walkers.counts)
+        assert functional is not None and walkers.record is not None
+        if not functional.time_dependent:
+            values = functional.at(self.end.to(x.dtype), x).T.double()[None]
         else:
-            values = gauge.at(self.moments(walkers, held).to(x.dtype), x.expand(3, -1, -1)).mT.double()
-        if gauge.extreme:
-            return gauge.extreme * torch.fmax(gauge.extreme * walkers.record, (gauge.extreme * values).amax(0))
+            values = functional.at(self.moments(walkers, held).to(x.dtype), x.expand(3, -1, -1)).mT.double()
+        if functional.extreme:
+            return functional.extreme * torch.fmax(
+                functional.extreme * walkers.record, (functional.extreme * values).amax(0)
+            )
         return walkers.record.addcmul(simpson(values), held, value=1 / self.chain.volume)
 
     def moments(self, walkers: Walkers, span: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import Dynamics
-from ldtorch.problems.observables import Gauge
+from ldtorch.models.model import System
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Move
 from ldtorch.sampling.jumps.budget import Budget
 from ldtorch.sampling.jumps.events import Rounds, ThinnedRounds, Walkers
@@ -33,13 +33,13 @@ class ExactChain(LatticeChain):
 
     exact = True
 
-    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None, tabulates: bool = True) -> None:
-        super().__init__(dynamics, eps, gauge)
+    def __init__(self, system: System, eps: float, functional: PathFunctional | None, tabulates: bool = True) -> None:
+        super().__init__(system, eps, functional)
         self._records = self.width > self.size
-        self._varies = dynamics.time_dependent or (gauge is not None and self._records and gauge.time_dependent)
-        self._budget = Budget(dynamics.max_events)
+        self._varies = system.time_dependent or (functional is not None and self._records and functional.time_dependent)
+        self._budget = Budget(system.max_events)
         whole = tabulates and bool((self.jumps == self.jumps.round()).all())
-        self._tabulates = whole and dynamics.vectorised and not (dynamics.time_dependent or self._records)
+        self._tabulates = whole and system.vectorised and not (system.time_dependent or self._records)
         self._table: Table | None = None
         self._box: Box | None = None
 
@@ -60,7 +60,7 @@ class ExactChain(LatticeChain):
         self._budget.resume(float(t))
         for begin, span in self._windows(t.double(), dt, walkers.counts) if self._varies else [(t.double(), dt)]:
             walkers.left = walkers.left * 0 + span * self.volume  # a walker that has failed stays NaN
-            rounds = (ThinnedRounds if self.dynamics.time_dependent else Rounds)(self, stream, begin + span)
+            rounds = (ThinnedRounds if self.system.time_dependent else Rounds)(self, stream, begin + span)
             self._finish(walkers, rounds)
             if isinstance(rounds, ThinnedRounds) and rounds.overshoot > 1:
                 warnings.warn(
@@ -131,7 +131,7 @@ class ExactChain(LatticeChain):
 
     def _refuse_negative(self, rounds: Rounds, walkers: Walkers) -> None:
         t, x = rounds.end.to(self.dtype), self.states(walkers.counts)
-        self.dynamics.require_admissible(t, x)
+        self.system.require_admissible(t, x)
         reaction = int(rounds.lowest.argmin())
         if rounds.lowest[reaction] < -(torch.finfo(self.dtype).eps ** 0.5) * rounds.total.nan_to_num(0).max():
             raise InputError(
@@ -161,9 +161,9 @@ class ExactChain(LatticeChain):
         s = torch.linspace(0, 1, _WINDOW_POINTS, dtype=t.dtype, device=t.device)
         s = torch.cat([s * (0.9 + 0.1 * s), s.new_full((1,), 0.5)])[:, None]
         times, x = (t + span * s).to(self.dtype), x.expand(len(s), -1, -1)
-        parts = [self.dynamics.rates(times, x)]
-        if self.gauge is not None and self._records:
-            parts.append(self.gauge.at(times, x))
+        parts = [self.system.rates(times, x)]
+        if self.functional is not None and self._records:
+            parts.append(self.functional.at(times, x))
         values = torch.cat(parts, -1).flatten(1).nan_to_num(0, 0, 0)
         first, last, middle = values[0], values[-2], values[-1]
         parabola = torch.lerp(first, last, s.to(self.dtype)) + 4 * s * (1 - s) * (middle - (first + last) / 2)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics
-from ldtorch.problems.observables import Gauge
+from ldtorch.models.model import System
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Chain, Move, untilted
 from ldtorch.sampling.streams import Stream
 
@@ -34,14 +34,14 @@ class LatticeChain(Chain):
     Counts are `(size, count)` and rates `(reactions, count)`: each row is contiguous, which is what vectorises.
     """
 
-    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
-        super().__init__(dynamics, eps, gauge)
-        assert dynamics.jumps is not None
-        self.jumps = dynamics.jumps.detach().double()
+    def __init__(self, system: System, eps: float, functional: PathFunctional | None) -> None:
+        super().__init__(system, eps, functional)
+        assert system.jumps is not None
+        self.jumps = system.jumps.detach().double()
         self.volume = round(1 / eps) if abs(round(1 / eps) * eps - 1) < _WHOLE_SIZE else 1 / eps
-        self.dtype, self.has_few_reactions = dynamics.start.dtype, len(self.jumps) <= _FEW_REACTIONS
+        self.dtype, self.has_few_reactions = system.start.dtype, len(self.jumps) <= _FEW_REACTIONS
         self._counted = ((self.jumps == self.jumps.round()).all(0) & self.jumps.any(0))[:, None]
-        most = float((dynamics.start.detach().abs() * self._counted[:, 0]).max()) * self.volume
+        most = float((system.start.detach().abs() * self._counted[:, 0]).max()) * self.volume
         if most * torch.finfo(self.dtype).eps > 0.25:
             raise InputError(
                 f"The start holds {most:.3g} individuals, too many for {self.dtype} to tell one jump. Use float64, a "
@@ -59,7 +59,7 @@ class LatticeChain(Chain):
 
     def rates(self, t: Tensor, counts: Tensor) -> Tensor:
         """The rates `a`, which are yet to be multiplied by the `volume`."""
-        rates = self.dynamics.rates(t.to(self.dtype), self.states(counts)).T.double()
+        rates = self.system.rates(t.to(self.dtype), self.states(counts)).T.double()
         return rates.contiguous() if self.has_few_reactions else rates
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
@@ -69,8 +69,8 @@ class LatticeChain(Chain):
         return super().place(self.states(self.counts(x)))
 
     def tilt_of(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.dynamics.unpack_control(t, x, u)
+        return self.system.unpack_control(t, x, u)
 
     def slack(self, level: Tensor) -> float:
-        size = max(float(level.abs().max()), float(self.dynamics.start.detach().abs().max()), self.eps)
+        size = max(float(level.abs().max()), float(self.system.start.detach().abs().max()), self.eps)
         return min(8 * torch.finfo(self.dtype).eps * size, self.eps / 4)

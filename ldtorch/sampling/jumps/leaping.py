@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.numerics.poisson import poisson
-from ldtorch.problems.observables import Gauge
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.chain import Move
 from ldtorch.sampling.jumps.exact import ExactChain
@@ -24,18 +24,18 @@ class LeapingChain(LatticeChain):
     A leap that lands where the process cannot be, below zero or at a negative rate, is redone event by event.
     """
 
-    def __init__(self, dynamics: Dynamics, eps: float, gauge: Gauge | None) -> None:
-        super().__init__(dynamics, eps, gauge)
-        self._exact = ExactChain(dynamics, eps, gauge, tabulates=False)  # its table would outlive a round
+    def __init__(self, system: System, eps: float, functional: PathFunctional | None) -> None:
+        super().__init__(system, eps, functional)
+        self._exact = ExactChain(system, eps, functional, tabulates=False)  # its table would outlive a round
         self._floors = self._least_counts()
 
     def _least_counts(self) -> Tensor:
         """Zero for each species that nothing consumes once it is gone, and −∞ for one that may turn negative."""
-        t, x, _ = self.dynamics.sample_points()
+        t, x, _ = self.system.sample_points()
         absent = torch.eye(self.size, dtype=torch.bool, device=x.device)
         with torch.no_grad():
-            rates = self.dynamics.rates(t[:, None], x[:, None].masked_fill(absent, 0))
-        overdrawn = ((rates > 0) & (self.jumps.T < 0)).any(-1).any(0) | (self.dynamics.start < 0)
+            rates = self.system.rates(t[:, None], x[:, None].masked_fill(absent, 0))
+        overdrawn = ((rates > 0) & (self.jumps.T < 0)).any(-1).any(0) | (self.system.start < 0)
         return torch.zeros_like(self.jumps[0]).masked_fill(overdrawn, -torch.inf)[:, None]
 
     def twin(self) -> Scheme:
@@ -50,9 +50,9 @@ class LeapingChain(LatticeChain):
         firings = poisson(drawable, stream.generator) + means * 0  # NaN stays NaN
         counts = torch.addmm(counts, self.jumps.T, firings)
         after = self.states(counts)
-        strayed = (counts < self._floors).any(0) | ~self.dynamics.admissible(t + dt, after)
-        if self.gauge is not None and not self.gauge.is_final:
-            after = joined(after, particles[:, self.size :] + dt * self.gauge.at(t, x))
+        strayed = (counts < self._floors).any(0) | ~self.system.admissible(t + dt, after)
+        if self.functional is not None and not self.functional.is_final:
+            after = joined(after, particles[:, self.size :] + dt * self.functional.at(t, x))
         after, tally = arranged(after), Tally(firings.T, exposure.T)
         any_strayed, exploded = torch.stack([strayed.any(), drawable.max() >= _MOST_FIRINGS]).tolist()
         if exploded:

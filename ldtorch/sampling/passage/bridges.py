@@ -24,7 +24,7 @@ class BridgedChain(StoppingChain):
     """
 
     def burst(self, count: int) -> int:
-        return max(1, min(_BURST, _BURST_NUMBERS // (count * self.size))) if self.dynamics.vectorised else 1
+        return max(1, min(_BURST, _BURST_NUMBERS // (count * self.size))) if self.system.vectorised else 1
 
     def mark(self, times: Tensor, x: Tensor) -> Tensor:
         return torch.cat([x, x, times[:, None], torch.zeros_like(times)[:, None]], 1)
@@ -88,7 +88,7 @@ class BridgedChain(StoppingChain):
         is_smooth = (before > 0) & after.isfinite()
         share = torch.where(is_smooth, touching_share(before, after.abs(), variance, stream), 1.0)
         t, x = t + share * dt, torch.lerp(first, last, share[:, None])
-        if self.dynamics.controls and length:
+        if self.system.controls and length:
             x = self._onto_goal(t, length, x)
         return torch.cat([torch.where(is_smooth[:, None], x, last), t[:, None]], 1)
 
@@ -100,7 +100,7 @@ class BridgedChain(StoppingChain):
             deviation = response.norm(dim=-1)
             needed = (goal.gap(t, x) / deviation + _BEYOND).clamp(-2 * _NEAR, 2 * _NEAR)
             noise = ((needed / deviation)[:, None] * response).nan_to_num(0, 0, 0)
-            x = x + self.dynamics.noise(t, x, (self.eps * dt) ** 0.5 * noise).nan_to_num(0, 0, 0)
+            x = x + self.system.noise(t, x, (self.eps * dt) ** 0.5 * noise).nan_to_num(0, 0, 0)
         return x
 
 

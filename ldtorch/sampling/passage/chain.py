@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ldtorch.problems.observables import Gauge
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.chain import Chain, Move, untilted
 from ldtorch.sampling.streams import Stream, joined
@@ -45,21 +45,21 @@ class Leg(NamedTuple):
 
 
 class StoppingChain(Chain):
-    """The chain `free`, stopped where the `gauge` gets to a `level` or its `avoid` turns positive.
+    """The chain `free`, stopped where the `functional` gets to a `level` or its `avoid` turns positive.
 
     `run` moves bare states. As an ordinary chain its particles are `(x, record, stop)`: the record is the level for
     those that have reached it and else below it, and the time of the stop is negative until then.
     """
 
-    def __init__(self, free: Chain, gauge: Gauge, level: Tensor, strict: bool = False) -> None:
-        super().__init__(free.dynamics, free.eps, gauge)
+    def __init__(self, free: Chain, functional: PathFunctional, level: Tensor, strict: bool = False) -> None:
+        super().__init__(free.system, free.eps, functional)
         self.free, self.level, self.order = free, float(level), free.order
         self.width, self.footprint = self.size + 2, free.footprint
         slack = free.slack(level)
-        self.barriers = [Barrier(gauge.at, self.level + (slack if strict else -slack), strict)]
+        self.barriers = [Barrier(functional.at, self.level + (slack if strict else -slack), strict)]
         """The goal, and then what is to be avoided, if anything."""
-        if gauge.avoid is not None:
-            self.barriers.append(Barrier(gauge.avoid, slack, True))
+        if functional.avoid is not None:
+            self.barriers.append(Barrier(functional.avoid, slack, True))
 
     @property
     def horizon(self) -> float:

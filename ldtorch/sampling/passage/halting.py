@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.problems.observables import Gauge
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Chain, Move
 from ldtorch.sampling.jumps.exact import ExactChain
 from ldtorch.sampling.passage.chain import Leg, StoppingChain
@@ -20,16 +20,16 @@ class HaltingChain(StoppingChain):
 
     exact = True
 
-    def __init__(self, free: Chain, gauge: Gauge, level: Tensor, strict: bool = False) -> None:
-        if gauge.time_dependent:
+    def __init__(self, free: Chain, functional: PathFunctional, level: Tensor, strict: bool = False) -> None:
+        if functional.time_dependent:
             raise InputError("A jump process cannot stop at a moving barrier. Use TimeMaximum, or network.langevin().")
-        super().__init__(free, gauge, level, strict)
+        super().__init__(free, functional, level, strict)
 
     def burst(self, count: int) -> int:
         return _BURST
 
     def is_stuck(self, x: Tensor) -> Tensor:
-        return (self.dynamics.rates(x.new_zeros(()), x) <= 0).all(-1) & (not self.dynamics.time_dependent)
+        return (self.system.rates(x.new_zeros(()), x) <= 0).all(-1) & (not self.system.time_dependent)
 
     def _inside(self, t: Tensor, x: Tensor) -> Tensor:
         passed = torch.stack([barrier.is_passed(barrier.gap(t, x)) for barrier in self.barriers])
@@ -47,8 +47,8 @@ class _Absorbing(ExactChain):
     """The process whose rates are multiplied by `inside`, and whose record is the integral of that."""
 
     def __init__(self, free: Chain, inside: Callable[[Tensor, Tensor], Tensor]) -> None:
-        clock = Gauge(inside, torch.Size(), True, False, rate=lambda t, x, u: inside(t, x))
-        super().__init__(free.dynamics, free.eps, clock)
+        clock = PathFunctional(inside, torch.Size(), True, False, rate=lambda t, x, u: inside(t, x))
+        super().__init__(free.system, free.eps, clock)
         self.inside, self.horizon = inside, free.horizon
 
     def rates(self, t: Tensor, counts: Tensor) -> Tensor:

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import positive_number, whole_number
+from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Model
-from ldtorch.numerics.arguments import positive_number, whole_number
-from ldtorch.numerics.batching import takes_time
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import FirstPassage
-from ldtorch.problems.problem import Problem, Setting, trail_of
+from ldtorch.problems.problem import BoundProblem, Problem, trail_of
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.ranks import together
 from ldtorch.runtime.results import Result
@@ -113,18 +113,18 @@ def sample_exit_time(
     rtol = None if rtol is None else positive_number(rtol, "rtol")
     members, most = _sizes(samples, rtol)
     with together(group), plain_torch_modes(), torch.no_grad():
-        setting = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
-        like, steps = setting.dynamics.start.detach(), own_steps(setting.dynamics, math.inf, setting.steps)
-        chain = stopping_chain(setting.dynamics, eps, setting.gauge, like.new_zeros(1), scheme, None)
+        bound = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
+        like, steps = bound.system.start.detach(), own_steps(bound.system, math.inf, bound.steps)
+        chain = stopping_chain(bound.system, eps, bound.functional, like.new_zeros(1), scheme, None)
         ranking = chain.nearness if score is None else timed_score(chain, score)
 
         def identify() -> dict[str, Any]:
-            t, x, _ = setting.dynamics.sample_points()
+            t, x, _ = bound.system.sample_points()
             options = {"eps": eps, "samples": [members, most], "rtol": rtol, "scheme": scheme, "max_steps": max_steps}
-            return {**setting.identity(), "score": ranking(t[0], x), **options}
+            return {**bound.identity(), "score": ranking(t[0], x), **options}
 
         hazard = Hazard(chain, open_step(chain, steps), ranking, members)
-        trail = trail_of(setting.dynamics, setting.gauge)
+        trail = trail_of(bound.system, bound.functional)
         with (
             Rounds(seed, group, checkpoint, identify, trail, like) as rounds,
             Progress("exit", progress, callback) as bar,
@@ -173,14 +173,14 @@ def _measure(
     return found, window
 
 
-def _bind(problem: Problem) -> Setting:
-    setting = problem.bind(differentiable=False)
-    if setting.dynamics.time_dependent or setting.gauge.time_dependent or not setting.dynamics.controls:
+def _bind(problem: Problem) -> BoundProblem:
+    bound = problem.bind(differentiable=False)
+    if bound.system.time_dependent or bound.functional.time_dependent or not bound.system.controls:
         raise InputError(
             "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time. Use "
             "ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
         )
-    return setting
+    return bound
 
 
 def _wanted(rtol: float | None, most: int, found: Batch | None) -> int:
@@ -218,7 +218,7 @@ def _summarise(found: Batch, hazard: Hazard, window: int, rtol: float | None, se
         std_error=mean.value * mean.relative_error,
         relative_error=mean.relative_error,
         return_time=mean.return_time,
-        exit_states=hazard.chain.dynamics.unpack(found["states"]),
+        exit_states=hazard.chain.system.unpack(found["states"]),
         exit_weights=mean.exit_weights,
         samples=len(found["stays"]) * hazard.members,
         dt=hazard.dt,

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.models.model import Dynamics
+from ldtorch.models.model import System
 from ldtorch.numerics.repeatable import median
-from ldtorch.problems.observables import Gauge
+from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.choice import LEAST_STEPS, choose_chain, longest_passing, resolving_step, resolving_steps
 from ldtorch.sampling.passage.bridges import BridgedChain
 from ldtorch.sampling.passage.chain import StoppingChain
@@ -28,23 +28,29 @@ _LAST_RESORT = 1e-3
 
 
 def stopping_chain(
-    dynamics: Dynamics, eps: float, gauge: Gauge, level: Tensor, scheme: str, steps: int | None, strict: bool = False
+    system: System,
+    eps: float,
+    functional: PathFunctional,
+    level: Tensor,
+    scheme: str,
+    steps: int | None,
+    strict: bool = False,
 ) -> StoppingChain:
-    """The chain of `dynamics` that stops where `gauge` gets to `level`, or beyond it if `strict`."""
-    if dynamics.jumps is not None:  # a leap does not know the order of its events
-        return HaltingChain(choose_chain(dynamics, eps, None, "auto", None), gauge, level, strict)
-    kind = BridgedChain if dynamics.step is None else SteppedChain
-    return kind(choose_chain(dynamics, eps, None, scheme, steps), gauge, level, strict)
+    """The chain of `system` that stops where `functional` gets to `level`, or beyond it if `strict`."""
+    if system.jumps is not None:  # a leap does not know the order of its events
+        return HaltingChain(choose_chain(system, eps, None, "auto", None), functional, level, strict)
+    kind = BridgedChain if system.step is None else SteppedChain
+    return kind(choose_chain(system, eps, None, scheme, steps), functional, level, strict)
 
 
 def open_step(chain: StoppingChain, steps: int | None) -> float:
     """The time step over an infinite horizon, where `steps` counts those in a unit of time."""
     if steps is not None:
         return 1 / steps
-    if chain.dynamics.time_dependent:
+    if chain.system.time_dependent:
         raise InputError("The model depends on time, so give a finite horizon, or the steps in a unit of time.")
     resolved = resolving_step(chain.free)
-    if chain.exact or chain.dynamics.step is not None:
+    if chain.exact or chain.system.step is not None:
         return resolved
     shortest = resolved / _MOST_SHORTENING if resolved < math.inf else 0.0
     step = min(resolved, max(_striding_step(chain), shortest))
@@ -62,7 +68,7 @@ def bounded_steps(chain: StoppingChain, horizon: float, steps: int | None = None
 
 def _striding_step(chain: StoppingChain) -> float:
     """The longest step that is short beside the way to some barrier. It is 0 if the start shows no such way."""
-    start = chain.free.begin(_SCOUTS, Stream(0, 0, chain.dynamics.start)).particles
+    start = chain.free.begin(_SCOUTS, Stream(0, 0, chain.system.start)).particles
     distances = torch.stack([barrier.gap(start.new_zeros(()), start).max() for barrier in chain.barriers])
     if not (distances > 0).any():
         return 0.0

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.numerics.lockstep import _Memory
+from ldtorch.numerics.optimise.lockstep import _Memory
 
 VARIANCE = (1 - math.exp(-2)) / 2
 

@@ -1,0 +1,1 @@
+"""Users' arguments and functions: checked, probed and batched."""

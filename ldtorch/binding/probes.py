@@ -1,0 +1,199 @@
+"""One look at a user's function before any long work: its shape, NaN, batching and a cut gradient."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ldtorch.binding.batching import Batched, modules_of, with_batch_axis
+from ldtorch.errors import InputError, PerformanceWarning
+from ldtorch.numerics.derivatives import pull_back
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.muting import muted
+
+_CUT_CURE = (
+    "Keep to torch operations: return a tuple or torch.stack([...]) instead of torch.tensor([...]), use torch.sin "
+    "instead of math.sin or NumPy, drop .detach() and .item(), and pass create_graph=True to torch.autograd.grad."
+)
+
+
+def probe(
+    function: Callable[..., Any],
+    name: str,
+    *examples: Tensor,
+    time_dependent: bool,
+    differentiable: bool = True,
+    warn: bool = True,
+) -> Batched:
+    """Try `function` at `examples` (its arguments after the time, in the user's shapes) and return it batched.
+
+    The caller checks the result's `shape`. With `differentiable`, a gradient that autograd cannot see is refused.
+    """
+    _refuse_training_layers(function, name)
+    batched = Batched(function, [example.shape for example in examples], time_dependent)
+    t, flat = examples[0].new_zeros(()), [example.detach().reshape(-1) for example in examples]
+    with torch.no_grad():
+        with _buffers_unchanged(function, name):
+            value = _first_call(batched, name, t, flat)
+        batched.shape = value.shape
+        if not torch.isfinite(value).all():
+            raise InputError(
+                f"{name} returned NaN or infinity at the start. Check the start, and look for a division by zero "
+                "or a root or logarithm of a negative number."
+            )
+        obstacle = _batching_obstacle(batched, t, flat)
+    batched.vectorised = obstacle is None
+    if differentiable:
+        obstacle = _check_gradient(batched, name, t, flat) or obstacle
+    if obstacle is not None and warn:
+        warnings.warn(
+            f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. Use torch.where "
+            "for an `if`, torch.sin for math.sin, torch.stack instead of writing into a new tensor, and "
+            f"torch.func.grad instead of torch.autograd.grad. ({obstacle})",
+            PerformanceWarning,
+            stacklevel=2,
+        )
+    return batched
+
+
+def _refuse_training_layers(function: Any, name: str) -> None:
+    for module in modules_of(function):
+        for layer in module.modules():
+            drops = isinstance(layer, nn.modules.dropout._DropoutNd) and layer.p > 0
+            if layer.training and (drops or isinstance(layer, (nn.modules.batchnorm._BatchNorm, nn.RReLU))):
+                raise InputError(
+                    f"{name} has a {type(layer).__name__} layer in train mode, so it is not a fixed function of the "
+                    "state. Call .eval() on the module first."
+                )
+
+
+@contextmanager
+def _buffers_unchanged(function: Any, name: str) -> Iterator[None]:
+    """Refuse a module that updates itself when it is called, as spectral normalisation does, and undo the update."""
+    buffers = [buffer for module in modules_of(function) for buffer in module.buffers()]
+    saved = [(buffer, buffer.clone()) for buffer in buffers if buffer.layout == torch.strided]
+    yield
+    changed = [
+        (buffer, before) for buffer, before in saved if not torch.equal(buffer.nan_to_num(), before.nan_to_num())
+    ]
+    for buffer, before in changed:
+        buffer.copy_(before)
+    if changed:
+        raise InputError(
+            f"{name} changes its buffers when it is called, so it is not a fixed function of the state. Call .eval() "
+            "on the module first."
+        )
+
+
+def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> Tensor:
+    arguments = [argument.clone() for argument in flat]
+    try:
+        value = batched(t, *arguments)
+    except Exception as error:
+        if "grad" in str(error) and not batched.calls_autograd:
+            batched.calls_autograd = True
+            return _first_call(batched, name, t, flat)
+        # A refusal of the library's own would only be sidestepped by a batch axis.
+        if isinstance(error, InputError) or (lifted := _try_batch_of_one(batched, t, arguments)) is None:
+            raise InputError(
+                f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
+                f"{type(error).__name__}: {error}. {_cure(error, t)}"
+            ) from error
+        value = lifted
+    # The version also shows a change that leaves the start as it is, such as scaling zeros.
+    if any(after._version or not torch.equal(after, before) for after, before in zip(arguments, flat, strict=True)):
+        raise InputError(f"{name} changes the state in place. Work on x.clone(), or build a new tensor.")
+    if any(argument.requires_grad for argument in arguments):
+        batched.calls_autograd = True
+    return value
+
+
+def _try_batch_of_one(batched: Batched, t: Tensor, flat: list[Tensor]) -> Tensor | None:
+    """The value of a function that insists on a batch axis, as many layers do. `batched` then supplies one."""
+    function = batched.function
+    batched.function = with_batch_axis(function, batched.time_dependent)
+    try:
+        return batched(t, *flat)
+    except Exception:
+        batched.function = function
+        return None
+
+
+def _cure(error: Exception, like: Tensor) -> str:
+    if "numpy" in str(error):
+        return "Its state is a tensor: convert the arrays that it uses with torch.as_tensor, and use torch operations."
+    if any(word in str(error) for word in ("dtype", "scalar type", "device")):
+        return f"Give the tensors that it uses the dtype and device of the start: {like.dtype} on {like.device}."
+    return "It is called with one state at a time, as a tensor; a second required argument makes the first the time."
+
+
+def _batching_obstacle(batched: Batched, t: Tensor, flat: list[Tensor]) -> str | None:
+    if batched.calls_autograd:
+        return "it calls autograd"
+    try:
+        batched(t, *(argument.repeat(2, 1) for argument in flat))
+    except Exception as error:
+        if "randomness" in str(error):
+            raise InputError(
+                "A model's functions must not draw random numbers: the library adds the noise. Remove the random "
+                "call, or switch the module to .eval()."
+            ) from error
+        return _gist(error)
+    return None
+
+
+def _gist(error: Exception) -> str:
+    return str(error).split(". ")[0][:120]
+
+
+def _check_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> str | None:
+    """Refuse a cut gradient, and tell why a batch cannot be differentiated if only single states can."""
+    _refuse_cut_gradient(batched, name, t, flat)
+    if not batched.vectorised:
+        return None
+    try:
+        with torch.enable_grad():
+            leaves = [argument.repeat(2, 1).requires_grad_() for argument in flat]
+            pull_back(batched(t, *leaves).sum(), leaves)
+    except RuntimeError as error:
+        batched.vectorised = False
+        return _gist(error)
+    return None
+
+
+def _refuse_cut_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> None:
+    """Compare autograd with differences near the start. Only a mismatch on both sides of a smooth point counts."""
+    sizes = [len(argument) for argument in flat]
+    centre = torch.cat(flat)
+    scale = torch.where(centre != 0, centre.abs(), centre.abs().max() if centre.any() else 1.0)
+    offset, direction = scale * fixed_normals((2, len(centre)), centre)
+    point = (centre + 0.05 * offset.abs()).requires_grad_()
+    t = t + 0.37  # off zero, where a forcing such as sin(t) would hide its term
+    step = torch.finfo(centre.dtype).eps ** (1 / 3)
+    with torch.enable_grad(), muted():
+        try:
+            value = batched(t, *point.split(sizes)).reshape(-1)
+            weights = fixed_normals(value.shape, centre) / value.detach().abs().clamp(min=1e-3 * _size(value))
+            total = (weights * value).sum()
+            (gradient,) = torch.autograd.grad(total, point, allow_unused=True) if total.requires_grad else (None,)
+        except Exception as error:
+            if isinstance(error, (RuntimeError, TypeError)) and any(
+                w in str(error) for w in ("grad", "deriv", "numpy")
+            ):
+                raise InputError(f"{name} cuts the gradient ({str(error).split('. ')[0]}). {_CUT_CURE}") from error
+            return  # the point beside the start lies outside the function's domain
+    with torch.no_grad():
+        sides = torch.stack([point - step * direction, point + step * direction])
+        before, after = batched(t, *sides.split(sizes, -1)).reshape(2, -1) @ weights
+        left, right = (total - before) / step, (after - total) / step
+        slope = 0.0 if gradient is None else gradient @ direction
+        rounding = 100 * step**2 * (weights * value).abs().sum()
+        if ((left + right) / 2 - slope).abs() > 10 * (left - right).abs() + 1e-3 * left.abs() + rounding:
+            raise InputError(f"{name} cuts the gradient: autograd disagrees with its finite differences. {_CUT_CURE}")
+
+
+def _size(value: Tensor) -> float:
+    return float(value.detach().abs().max()) or 1.0

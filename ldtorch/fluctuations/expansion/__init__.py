@@ -1,0 +1,1 @@
+"""The second variation around an instanton: determinants and the Riccati equation."""

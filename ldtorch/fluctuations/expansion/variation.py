@@ -1,0 +1,170 @@
+"""The second variation around an instanton, as an operator on the noise that needs no matrix.
+
+Deviations follow `δφ̇ = H_θx δφ + σξ` and are weighted by `exp(½∫δφ·H_xx δφ dt + ½λ δφ·∇²F δφ)`, so the second
+variation is `1 − B`, with `B` that quadratic form in ξ. For additive noise `B` is λ times the Hessian of `F` in the
+control. Otherwise `H_θx` holds the control's own answer to `δφ`. That change of variables takes up the part of the
+Hessian which has no trace, and the Itô term with it, so `B` has a determinant for any Gaussian noise.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ldtorch.fluctuations.expansion.hamilton import (
+    Trajectory,
+    hamiltonian_of,
+    noise_weights,
+    not_twice_differentiable,
+    observed,
+    trapezoid_weights,
+)
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.numerics.derivatives import pull_back
+from ldtorch.numerics.linear.tangents import Tangents
+from ldtorch.runtime.memory import memory_limit
+
+# What the two graphs of a step hold: this many copies of the state, and their own nodes.
+_STATE_COPIES, _GRAPH_BYTES = 200, 200_000
+_CHUNK_NUMBERS = 2**19
+
+
+class Variation:
+    """`B` on a grid, of second order in the step. A vector holds the inputs, then `ξ √dt` for each step."""
+
+    def __init__(self, problem: ControlProblem, scaled: Tensor, multiplier: Tensor) -> None:
+        self.problem, self.bound, self.system = problem, problem.bound, problem.system
+        self.trajectory = trajectory = trajectory_of(problem, scaled, multiplier)
+        self.pieces, self.width = problem.split(scaled)[1], problem.stepper.width
+        self.size = self.system.inputs + problem.steps * self.system.controls
+        self.has_feedback = not self.system.additive or problem.functional.on_noise
+        self._launch = Tangents(lambda inputs: problem.launch(inputs)[0], trajectory.inputs)
+        step_bytes = _STATE_COPIES * self.width * scaled.element_size() + _GRAPH_BYTES
+        self._kept = int(memory_limit(scaled.device) / 4 / step_bytes)
+        self._steps: dict[int, Tangents] = {}
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """`B` on `rows` `(k, size)`."""
+        path, inputs = self.paths(rows), rows[:, : self.system.inputs]
+        try:
+            for chunk in self._chunks(len(rows)):
+                path[:, chunk] = self._forces(chunk, path[:, chunk])
+            images = self.transposed(path)
+            if self.system.inputs:
+                images[:, : self.system.inputs] += inputs - _curvature(
+                    self._launch_loss, self.trajectory.inputs, inputs
+                )
+        except RuntimeError as error:
+            if "deriv" not in str(error) and "differentia" not in str(error):
+                raise
+            raise not_twice_differentiable(str(error).split(". ")[0]) from error
+        if not images.isfinite().all():
+            raise not_twice_differentiable("they are infinite or NaN there")
+        return images
+
+    def paths(self, rows: Tensor) -> Tensor:
+        """The deviations `(k, steps + 1, width)` that `rows` cause."""
+        inputs, noises = rows.tensor_split([self.system.inputs], 1)
+        path = rows.new_zeros(len(rows), self.problem.steps + 1, self.width)
+        if self.system.inputs:
+            path[:, 0] = self._launch.push(inputs)
+        for n, noise in enumerate(noises.view(len(rows), self.problem.steps, self.system.controls).unbind(1)):
+            path[:, n + 1] = self._step(n).push(torch.cat([path[:, n], noise], 1))
+        return path
+
+    def transposed(self, forces: Tensor) -> Tensor:
+        """The transpose of `paths`."""
+        momentum, parts = forces[:, -1], []
+        for n in reversed(range(self.problem.steps)):
+            earlier, noise = self._step(n).pull(momentum).tensor_split([self.width], 1)
+            momentum = earlier + forces[:, n]
+            parts.append(noise)
+        inputs = self._launch.pull(momentum) if self.system.inputs else momentum[:, :0]
+        return torch.cat([inputs, *reversed(parts)], 1)
+
+    def noises_of(self, momenta: Tensor) -> Tensor:
+        """The vectors `(k, size)` that go with changes `(k, steps + 1, width)` of the momentum."""
+        times, states = self.trajectory.times, self.trajectory.states.expand_as(momenta)
+        controls = self._control(times, states, momenta)
+        noises = ((controls[:, 1:] + controls[:, :-1]) / 2 * self.problem.root_dt).flatten(1)
+        return torch.cat([self._launch.pull(momenta[:, 0]), noises], 1) if self.system.inputs else noises
+
+    def _chunks(self, rows: int) -> Iterator[slice]:
+        length, points = max(1, _CHUNK_NUMBERS // (rows * self.width)), self.problem.steps + 1
+        return (slice(first, min(first + length, points)) for first in range(0, points, length))
+
+    def _forces(self, chunk: slice, path: Tensor) -> Tensor:
+        """The weight's Hessian on deviations at the grid points `chunk`."""
+        trajectory, hamiltonian = self.trajectory, hamiltonian_of(self.bound)
+        times, momenta, weights = (
+            trajectory.times[chunk],
+            trajectory.momenta[chunk],
+            trapezoid_weights(trajectory.times),
+        )
+
+        def exponent(states: Tensor) -> Tensor:
+            running = weights[chunk] @ hamiltonian(times, states, momenta)
+            is_last = chunk.stop == len(weights)
+            return running + trajectory.multiplier * observed(self.bound)(states[-1]) if is_last else running
+
+        return _curvature(exponent, trajectory.states[chunk], path)
+
+    def _launch_loss(self, inputs: Tensor) -> Tensor:
+        first, cost = self.problem.launch(inputs)
+        return cost - first @ self.trajectory.momenta[0]
+
+    def _step(self, n: int) -> Tangents:
+        if n in self._steps:
+            return self._steps[n]
+        step = Tangents(partial(self._advance, n), pad(self.trajectory.states[n], (0, self.system.controls)))
+        if n < self._kept:
+            self._steps[n] = step
+        return step
+
+    def _advance(self, n: int, point: Tensor) -> Tensor:
+        """Step `n` of the instanton, from a state and with a noise that are joined in `point`."""
+        times, controls = self.trajectory.times, self.system.controls
+        t, dt, (y, noise) = times[n], times[n + 1] - times[n], point.tensor_split([self.width])
+        noise = noise / dt.sqrt()
+        piece = self.pieces[n] + pad(noise, (0, controls))
+        if self.has_feedback:  # the control answers the deviation, as Heun's rule predicts it
+            first = self._answer(n, y)
+            piece = piece + (first + self._answer(n + 1, self.problem.stepper(t, dt, y, piece + first))) / 2
+        after = self.problem.stepper(t, dt, y, piece)
+        if self.system.stiff is None or not controls:
+            return after
+        return after + pad(self._missing_noise(t, dt, y.detach(), noise), (0, self.width - self.system.size))
+
+    def _answer(self, n: int, y: Tensor) -> Tensor:
+        """A piece of zeros with the derivative of the control in the state, at the momentum of grid point `n`."""
+        u = self._control(self.trajectory.times[n], y, self.trajectory.momenta[n])
+        return pad(u - u.detach(), (0, self.system.controls))
+
+    def _control(self, t: Tensor, y: Tensor, momenta: Tensor) -> Tensor:
+        size = self.system.size
+        u = self.system.optimal_control(t, y[..., :size], momenta[..., :size])
+        if self.problem.functional.on_noise:
+            return u + momenta[..., size:] * noise_weights(self.bound, t, y[..., :size])
+        return u
+
+    def _missing_noise(self, t: Tensor, dt: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+        """What a constant `noise` lacks of the variance that white noise gives the modes too fast for the step."""
+        stiff = self.system.stiff
+        assert stiff is not None
+        linear = stiff.stepping
+        coefficients = linear.basis.from_flat(y[: self.system.size])
+        held = linear.multiply((linear * dt).phi(1)[1].symbol, stiff.forcing(t, coefficients, noise * dt))
+        return linear.basis.to_flat(stiff.mean_forcing(dt)(t, coefficients, noise * dt) - held)
+
+
+def _curvature(function: Callable[[Tensor], Tensor], point: Tensor, block: Tensor) -> Tensor:
+    return Tangents(lambda x: pull_back(function(x), [x], create_graph=True)[0], point).pull(block)
+
+
+def trajectory_of(problem: ControlProblem, scaled: Tensor, multiplier: Tensor) -> Trajectory:
+    """The path and the momenta under the control `scaled`."""
+    states = problem.roll_out(scaled)[2]
+    momenta = problem.momenta(scaled, multiplier.reshape(1), states[-1], None)
+    return Trajectory(problem.times, torch.cat([states, momenta], 1), multiplier.reshape(()), problem.split(scaled)[0])

@@ -1,0 +1,1 @@
+"""Probabilities of tails from the expansion."""

@@ -1,0 +1,228 @@
+"""The probability of a tail without sampling."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ldtorch.binding.arguments import choose_method, finite_tensor, one_of, whole_number
+from ldtorch.errors import InputError
+from ldtorch.fluctuations.expansion.gaussian import Expansion
+from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
+from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of, without_gradient
+from ldtorch.fluctuations.tails.extremes import Crossings
+from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
+from ldtorch.fluctuations.tails.terms import Term, log_normal_tail, tail_term, total
+from ldtorch.instantons.find import open_solver
+from ldtorch.instantons.result import Instanton
+from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
+from ldtorch.problems.problem import BoundProblem, Problem, require_problem
+from ldtorch.runtime.progress import Callback
+from ldtorch.runtime.results import Result
+from ldtorch.runtime.storage import PathLike
+
+# An event is rare when it is no likelier than one that lies a standard deviation out on either side.
+_RARE_PROBABILITY = 0.32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TailProbability(Result):
+    """`P ≈ prefactor · √(2I) · Φ(−√(2I/ε))`, whose relative error is of the order of ε.
+
+    Every tensor has the shape to which the threshold and `eps` broadcast.
+
+    Attributes:
+        value: the probability. Where it underflows, read `log_value`.
+        log_value: its logarithm. On the Riccati route it carries gradients to the model's tensors, `start`, the
+            threshold and `eps`.
+        log_error: the numerical error of `log_value`. It leaves out the error of the expansion itself.
+        prefactor: `C_F`, summed over the instantons with their weights.
+        action: `I`, the least action.
+        threshold, eps: as they were given.
+        instantons: those that were summed, by rising action. For several thresholds, one such tuple for each.
+        method: "riccati" or "determinant".
+        zero_modes: the number of translations that were integrated over.
+        products: the most products with the second variation that the determinant route took on its finest grid.
+    """
+
+    value: Tensor
+    log_value: Tensor
+    log_error: Tensor
+    prefactor: Tensor
+    action: Tensor
+    threshold: Tensor
+    eps: Tensor
+    instantons: tuple[Any, ...]
+    method: str
+    zero_modes: int
+    products: int
+
+    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "method")
+
+    @property
+    def determinant(self) -> Tensor:
+        """`1/(2I C_F²)`. For one instanton under additive noise it is the second variation's Fredholm determinant."""
+        return 1 / (2 * self.action * self.prefactor**2)
+
+
+@plain_torch_modes()
+def tail_probability(
+    problem: Problem,
+    *,
+    above: Any = None,
+    below: Any = None,
+    eps: Any = 1.0,
+    method: str | Route = "auto",
+    guess: Instanton | None = None,
+    starts: int | None = None,
+    rtol: float | None = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> TailProbability:
+    """The probability that a scalar observable ends `above` or `below` a threshold, to second order around instantons.
+
+    Args:
+        above, below: the threshold, or an array of them, each of which is solved from its neighbour.
+        eps: the noise level, or an array that broadcasts against the thresholds. More of them cost nothing.
+        method: "riccati" for small states, "determinant" for large ones, the settings of either, or "auto".
+        guess: an earlier `Instanton`.
+        starts: how many first guesses look for other instantons. By default four, and more once several are found.
+        rtol: the relative accuracy of the action: by default 1e-6, or 1e-4 in float32.
+        progress, callback, checkpoint: as for `find_instanton`.
+
+    Raises:
+        InputError: for an event that the noiseless path meets, or one without a Gaussian expansion.
+        ConvergenceError: when an instanton or its fluctuations cannot be resolved.
+    """
+    kind, value = one_of(above=above, below=below)
+    route, bound = choose_method(method, ROUTES), require_problem(problem).at_noise(eps).bind()
+    levels, noise = finite_tensor(value, kind, bound.system.start), noise_levels(eps, bound.system.start)
+    bound.level(levels.flatten()[0], kind)
+    shape = _common_shape(kind, levels, noise)
+    _require_answerable(bound, route, kind, noise)
+    starts = None if starts is None else whole_number(starts, "starts")
+    question = {kind: levels, "eps": noise.max(), "starts": starts, "guess": guess is not None, "method": repr(route)}
+    with open_solver(
+        bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint, guesses=[guess]
+    ) as solver:
+        expander = Expander(route, solver.rtol, solver.scheme, solver.progress)
+        finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)
+        points = _follow(finder, levels.flatten(), noise.flatten(), guess)
+    return _collect(points, levels, noise, shape)
+
+
+def _common_shape(kind: str, levels: Tensor, noise: Tensor) -> torch.Size:
+    try:
+        return torch.broadcast_shapes(levels.shape, noise.shape)
+    except RuntimeError:
+        raise InputError(
+            f"{kind} has shape {tuple(levels.shape)} and eps has shape {tuple(noise.shape)}, which do not broadcast. "
+            "For a table of every pair, give eps as a column."
+        ) from None
+
+
+def _require_answerable(bound: BoundProblem, route: Route, kind: str, noise: Tensor) -> None:
+    require_expandable(bound, route)
+    system, extreme = bound.system, bound.functional.extreme
+    if system.law is not None:
+        for eps in noise.unique().tolist():
+            system.law.require_family(eps)
+    if extreme and system.controls and (extreme > 0) != (kind == "above"):
+        raise InputError(
+            f"An extreme over time that stays {kind} a threshold holds the path against it for a stretch of time, "
+            f"where the fluctuations are not Gaussian. {SAMPLE_INSTEAD}"
+        )
+    if extreme and system.controls and system.inputs:
+        raise InputError(f"An extreme over time has no prefactor here for a random start under noise. {SAMPLE_INSTEAD}")
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The tail at one threshold and every ε."""
+
+    term: Term
+    action: Tensor
+    instantons: tuple[Instanton, ...]
+    method: str
+    zero_modes: int
+    products: int
+
+
+def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None) -> list[_Point]:
+    """The thresholds outwards, each from the instantons of the last."""
+    points: dict[int, _Point] = {}
+    guesses: Sequence[Instanton] = () if guess is None else (guess,)
+    for index in levels.argsort(descending=finder.kind == "below").tolist():
+        found = finder.find(levels[index], guesses)
+        if not found[0].action > 0:
+            raise InputError(
+                f"The event is not rare: with no noise the observable is {float(found[0].value.sum()):.6g}, which is "
+                f"already {finder.kind} {float(levels[index].detach()):.6g}. Ask for the opposite tail and take it "
+                "from 1. "
+                f"{SAMPLE_INSTEAD}"
+            )
+        points[index] = _point(finder, found, levels[index], eps)
+        guesses = found
+    return [points[index] for index in range(len(levels))]
+
+
+def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> _Point:
+    bound, expander, anchor = finder.bound, finder.expander, found[0].action
+    with torch.set_grad_enabled(anchor.requires_grad and not bound.functional.extreme):
+        settings = [at_peak(bound, each) if bound.functional.extreme else bound for each in found]
+        expansions = [expander.expand(own, each, level) for own, each in zip(settings, found, strict=True)]
+    best = min(expansions, key=lambda expansion: float(expansion.action.detach()))
+    if bound.functional.extreme and bound.system.controls:
+        with torch.no_grad():
+            term = Crossings(finder, level.detach(), eps.detach(), found).probability()
+    else:
+        with torch.set_grad_enabled(anchor.requires_grad or (torch.is_grad_enabled() and eps.requires_grad)):
+            term = total(
+                [tail_term(own, each, eps, expander.rtol) for own, each in zip(settings, expansions, strict=True)]
+            )
+        term = replace(term, doubts=term.doubts + overlap_doubts(found, finder.eps))
+    log_value, action = (
+        _fenced(value, bound, expansions, [anchor, eps.sum()]) for value in (term.log_value, best.action)
+    )
+    products = max(expansion.products for expansion in expansions)
+    return _Point(Term(log_value, term.error, term.doubts), action, tuple(found), best.route, best.zero_modes, products)
+
+
+def _fenced(value: Tensor, bound: BoundProblem, expansions: list[Expansion], anchors: list[Tensor]) -> Tensor:
+    """`value`, of which only the derivatives that are whole can be taken."""
+    if bound.functional.extreme:
+        return without_gradient(value, anchors, "The probability of an extreme over time")
+    if any(expansion.route != "riccati" for expansion in expansions):
+        return without_gradient(value, anchors, "The determinant route", " For a small state, use method='riccati'.")
+    return limit_derivatives(value, 1, "Only first derivatives of a tail probability are available.")
+
+
+def _collect(points: list[_Point], levels: Tensor, noise: Tensor, shape: torch.Size) -> TailProbability:
+    rows, columns = (torch.arange(x.numel(), device=x.device).view(x.shape).expand(shape) for x in (levels, noise))
+    log_value = torch.stack([point.term.log_value for point in points])[rows, columns]
+    error = torch.stack([point.term.error for point in points])[rows, columns]
+    action, eps = torch.stack([point.action for point in points])[rows], noise.expand(shape)
+    doubts = [doubt for point in points for doubt in point.term.doubts] + rarity_doubts(action, eps)
+    if (log_value > math.log(_RARE_PROBABILITY)).any():
+        doubts.append("The event is not rare: the expansion gives it a probability of order one.")
+    warn_of(doubts, error)
+    prefactor = (log_value - log_normal_tail(action, eps)).exp()
+    log_value = log_value.clamp(max=0)
+    return TailProbability(
+        value=log_value.exp(),
+        log_value=log_value,
+        log_error=error,
+        prefactor=prefactor,
+        action=action,
+        threshold=levels.detach().expand(shape).clone(),
+        eps=eps.detach().clone(),
+        instantons=tuple(point.instantons for point in points) if levels.ndim else points[0].instantons,
+        method=points[-1].method,
+        zero_modes=max(point.zero_modes for point in points),
+        products=max(point.products for point in points),
+    )

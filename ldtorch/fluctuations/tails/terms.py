@@ -1,0 +1,144 @@
+"""What one instanton adds to a tail, or to the rate at which a threshold is crossed, at each noise level."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.fluctuations.expansion.gaussian import Expansion, softness_doubts
+from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.tails.lattice import Lattice, lattice_of
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.problems.problem import BoundProblem
+
+# Below this many of its deviations under zero, a normal speed's positive part is given by its asymptote.
+_FAR = 6.0
+# A greater estimate of the expansion's own error in a logarithm is worth a warning.
+_NEXT_ORDER = 0.4
+
+
+@dataclass(frozen=True)
+class Term:
+    """A logarithm at each ε with its numerical `error`, and the reasons to doubt it."""
+
+    log_value: Tensor
+    error: Tensor
+    doubts: tuple[str, ...] = ()
+
+
+def total(terms: list[Term]) -> Term:
+    """The sum of what the terms are the logarithms of."""
+    logs, errors = torch.stack([term.log_value for term in terms]), torch.stack([term.error for term in terms])
+    doubts = tuple(doubt for term in terms for doubt in term.doubts)
+    return Term(logs.logsumexp(0), (logs.detach().softmax(0) * errors).sum(0), doubts)
+
+
+def log_normal_tail(action: Tensor, eps: Tensor) -> Tensor:
+    """The log of `√(2S) Φ(−√(2S/ε))`, which the prefactor multiplies. It tends to `√(ε/2π) exp(−S/ε)`."""
+    return (2 * action).log() / 2 + torch.special.log_ndtr(-(2 * action / eps).sqrt())
+
+
+def tail_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Term:
+    """The probability of the event near this instanton."""
+    lattice = lattice_of(bound, expansion, rtol)
+    depth = -expansion.multiplier.abs().log() if lattice is None else lattice.log_tail()
+    term = _term(bound, expansion, lattice, eps, depth + log_normal_tail(expansion.action, eps))
+    return replace(term, doubts=term.doubts + _curvature_doubts(expansion, float(eps.detach().max())))
+
+
+@torch.no_grad()
+def _curvature_doubts(expansion: Expansion, eps: float) -> tuple[str, ...]:
+    """The doubt, if any, that the next order matters. It is about `ε/2S` times the log of the curvatures' factor."""
+    depth = float(2 * expansion.action)
+    curvatures = float(expansion.log_density - expansion.multiplier.abs().log()) + math.log(depth) / 2
+    next_order = abs(curvatures) * eps / depth
+    message = (
+        f"The event's boundary is too curved for its distance: at eps = {eps:g} the next order of the expansion may "
+        f"change the logarithm by about {next_order:.1g}."
+    )
+    return (message,) * (next_order > _NEXT_ORDER and not expansion.zero_modes)
+
+
+def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Term:
+    """The rate at which the threshold is first reached at the horizon: the density there, times the speed.
+
+    Where the noise moves the observable itself, the speed is the instanton's (Durbin's approximation, exact for
+    Brownian motion). Where it does not, the speed's own spread counts (Rice's formula).
+    """
+    lattice = lattice_of(bound, expansion, rtol)
+    _require_no_overshoot(bound, lattice)
+    speed, spread, is_rough = crossing_speed(bound, expansion)
+    log_speed = _log_positive_part(speed, spread * eps.sqrt())
+    term = _term(bound, expansion, lattice, eps, log_speed - (2 * math.pi * eps).log() / 2 - expansion.action / eps)
+    if is_rough and speed > 0 and bool((log_speed > math.log(1.5 * speed)).any()) and bound.system.stiff is not None:
+        doubt = "The observable is rough in time, so that crossings come in clusters and are overcounted."
+        return Term(term.log_value, term.error, (*term.doubts, doubt))
+    return term
+
+
+def _term(bound: BoundProblem, expansion: Expansion, lattice: Lattice | None, eps: Tensor, factor: Tensor) -> Term:
+    log_value = factor + expansion.log_density - expansion.zero_modes / 2 * (2 * math.pi * eps).log()
+    error = expansion.density_error + expansion.action_error / eps.detach()
+    doubts = _doubts(bound, expansion, float(eps.detach().max()))
+    if lattice is None:
+        return Term(log_value, error, doubts)
+    return Term(log_value + lattice.log_shift(eps), error, doubts + ((lattice.doubt,) if lattice.doubt else ()))
+
+
+def _doubts(bound: BoundProblem, expansion: Expansion, eps: float) -> tuple[str, ...]:
+    system = bound.system
+    doubts = list(softness_doubts(expansion.softest, float(expansion.action.detach()), eps))
+    if not system.gaussian and system.jumps is None and not _is_quadratic(bound, expansion):
+        doubts.append(
+            "This Hamiltonian is not quadratic in the momentum, and is taken to give the observable a density. If it "
+            "describes jumps on a lattice the prefactor differs: write it as an ld.ReactionNetwork."
+        )
+    return tuple(doubts)
+
+
+@torch.no_grad()
+def _is_quadratic(bound: BoundProblem, expansion: Expansion) -> bool:
+    x, theta = expansion.last, expansion.momenta.sum(0)
+    shares = torch.arange(-1, 3, device=x.device).to(x)[:, None] / 2
+    values = bound.system.hamiltonian(_moment(bound), x.expand(4, -1), shares * theta)
+    return bool(values.diff(n=3).abs() <= torch.finfo(x.dtype).eps ** 0.5 * values.abs().max())
+
+
+def _moment(bound: BoundProblem) -> Tensor:
+    return bound.system.start.new_tensor(bound.horizon if bound.horizon < math.inf else 0.0)
+
+
+def crossing_speed(bound: BoundProblem, expansion: Expansion) -> tuple[float, float, bool]:
+    """How fast the observable enters the event, the deviation of that over `√ε`, and whether the noise adds to it."""
+    system, sign = bound.system, expansion.multiplier.detach().sign()
+    with autograd_on():
+        t, x, theta = (
+            part.detach().clone().requires_grad_() for part in (_moment(bound), expansion.last, expansion.momenta[1])
+        )
+        by_time, normal = pull_back(sign * bound.functional.at(t, x)[0], [t, x], create_graph=True)
+        free = by_time + normal @ system.drift(t, x)
+        (gradient,), (velocity,) = pull_back(free, [x]), pull_back(system.hamiltonian(t, x, theta), [theta])
+    speed, drifting = float((by_time + normal @ velocity).detach()), float(free.detach())
+    is_rough = abs(speed - drifting) > torch.finfo(x.dtype).eps ** 0.5 * abs(speed)
+    return speed, math.sqrt(max(expansion.variance(gradient), 0.0)), is_rough
+
+
+def _log_positive_part(mean: float, deviation: Tensor) -> Tensor:
+    """`log E max(v, 0)` for a normal speed `v`."""
+    deviation = deviation.double().clamp(min=1e-3 * abs(mean) + 1e-300)
+    ratio = mean / deviation
+    log_density = -ratio.square() / 2 - math.log(2 * math.pi) / 2
+    near = (log_density.exp() + ratio * torch.special.ndtr(ratio)).log()
+    return deviation.log() + torch.where(ratio > -_FAR, near, log_density - (ratio.square() + 3).log())
+
+
+def _require_no_overshoot(bound: BoundProblem, lattice: Lattice | None) -> None:
+    if bound.system.gaussian:
+        return
+    if lattice is None or not lattice.spacing or lattice.steps.max() > 1.5 * lattice.spacing:
+        raise InputError(
+            "The first crossing of a threshold by jumps has a prefactor here only for a reaction network and a linear "
+            f"observable that rises one step of its lattice at a time. This one can overshoot. {SAMPLE_INSTEAD}"
+        )

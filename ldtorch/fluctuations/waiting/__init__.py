@@ -1,0 +1,1 @@
+"""Mean times of transitions and exits."""

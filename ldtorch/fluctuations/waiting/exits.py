@@ -1,0 +1,245 @@
+"""When and where the process leaves a domain, without sampling."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.expansion.routes import Automatic, Expander
+from ldtorch.fluctuations.reporting import noise_levels
+from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
+from ldtorch.fluctuations.tails.rivals import Sphere
+from ldtorch.fluctuations.tails.terms import Term, crossing_speed, crossing_term, total
+from ldtorch.fluctuations.waiting.channels import Channel, channels_of
+from ldtorch.fluctuations.waiting.domain import Domain
+from ldtorch.fluctuations.waiting.saddles import CLEAR
+from ldtorch.fluctuations.waiting.transition_time import STARTS, mean_time
+from ldtorch.instantons.find import open_solver
+from ldtorch.instantons.result import Instanton
+from ldtorch.models.model import Model, require_model
+from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.problem import Problem
+from ldtorch.runtime.progress import Callback
+from ldtorch.runtime.results import Result
+from ldtorch.runtime.storage import PathLike
+from ldtorch.transitions.find import find_transition
+from ldtorch.transitions.result import Transition
+
+# Near a saddle the boundary must be the separatrix, to this cosine in the metric of the noise.
+_ALONG = 0.995
+# Another way out is looked for among controls that cost this share of a saddle's barrier, and so cannot cross it.
+_SHORT_OF_SADDLE, _STARTS = 0.95, 6
+# It is solved for if it gets this far, and does not end this close to a saddle, as a share of that climb.
+_PROMISING, _NEAR_SADDLE = 0.7, 0.5
+# An instanton that comes this close to a saddle, by the same measure, is that saddle's own way out.
+_AT_SADDLE = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExitTime(Result):
+    """The mean time `prefactor · exp(barrier/ε)` to leave a domain, and the most likely way out.
+
+    Attributes:
+        value, log_value, log_error, prefactor, eps: as for `TransitionTime`. Where the flow enters the domain at the
+            exit point, the prefactor is proportional to `√ε`.
+        barrier: the least action that reaches the boundary. It carries gradients, and the time refuses to.
+        exit_point: where that path leaves, in the shape of a state.
+        exit_points: those of all the ways out that were summed, `(n, *state)`, by rising action.
+        shares: the chance of leaving by each of them, `(n, *eps.shape)`.
+        paths: for each, the `Instanton` that ends on the boundary, or the `Transition` that climbs to a saddle.
+    """
+
+    value: Tensor
+    log_value: Tensor
+    log_error: Tensor
+    prefactor: Tensor
+    eps: Tensor
+    barrier: Tensor
+    exit_point: Tensor
+    exit_points: Tensor
+    shares: Tensor
+    paths: tuple[Instanton | Transition, ...]
+
+    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "barrier", "exit_point")
+
+
+@dataclass(frozen=True)
+class _Exit:
+    path: Instanton | Transition
+    point: Tensor | None
+    """None if the way leads to another attractor inside."""
+    rate: Term
+
+    @property
+    def action(self) -> float:
+        return float(self.path.action.detach())
+
+
+@plain_torch_modes()
+def exit_time(
+    model: Model,
+    start: Any,
+    domain: Callable[[Tensor], Any],
+    *,
+    eps: Any,
+    rtol: float | None = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> ExitTime:
+    """The mean time to leave the region `domain(x) < 0` from the stable point `start`, its one attractor.
+
+    The boundary may be one that the flow enters, a separatrix, one that lies beyond the separatrix, or a mix of those.
+
+    Args:
+        domain: a function of one state that returns one number, and is smooth where the process leaves.
+        eps: the noise level, or an array of them.
+        rtol, progress, callback, checkpoint: as for `find_instanton`.
+
+    Raises:
+        InputError: for a start outside, a second attractor inside, or a way out without a Gaussian expansion.
+    """
+    model = require_model(model).at_noise(eps)
+    bound = Problem(model, domain, start, math.inf).bind()
+    if bound.functional.size != 1:
+        raise InputError(f"domain returned shape {tuple(bound.functional.shape)}. Return one number, negative inside.")
+    noise = noise_levels(eps, bound.system.start)
+    if not (height := float(Domain(bound).height(bound.system.start).detach())) < 0:
+        raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
+    question = {"exit at eps": noise.max()}
+    with open_solver(bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint) as solver:
+        expander = Expander(Automatic(), solver.rtol, solver.scheme, solver.progress)
+        finder = Finder(solver, expander, "above", float(noise.detach().max()))
+        region = Domain(finder.bound)
+        climb = partial(
+            find_transition, model, start, rtol=solver.rtol, starts=STARTS, progress=progress, callback=callback
+        )
+        exits = _over_saddles(region, climb, noise.detach(), solver.rtol)
+        exits += _through_boundary(region, finder, exits, noise.detach())
+    return _collect(region, sorted(exits, key=lambda way: way.action), noise)
+
+
+def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Tensor, rtol: float) -> list[_Exit]:
+    system, transitions = region.bound.system, []
+    with torch.no_grad():
+        saddles = region.saddles()
+    for saddle in saddles:
+        best = climb(system.unpack(saddle))
+        # A climb that leaves the domain first, or passes another saddle, is not the cheapest way out.
+        transitions += [
+            each
+            for each in (best, *best.equivalents)
+            if len(each.fixed_points) == 2 and region.holds(_rows(each)).all()
+        ]
+    least = min((float(each.action.detach()) for each in transitions), default=0.0)
+    counted = [each for each in transitions if each.action <= least + NEGLIGIBLE * eps.max()]
+    return [_beyond(region, channel, eps) for channel in channels_of(system, counted, rtol)]
+
+
+@torch.no_grad()
+def _beyond(region: Domain, channel: Channel, eps: Tensor) -> _Exit:
+    """A boundary `d` deviations beyond the saddle is reached `1/Φ(d)` times as often as the next basin."""
+    saddle, rate = channel.saddle, channel.rate(eps)
+    if channel.zero_modes and channel.translations is None:  # an extinction, from which nothing returns
+        return _Exit(channel.transition, saddle.state, rate)
+    point = region.exit_beyond(saddle)
+    if point is None:
+        return _Exit(channel.transition, None, rate)
+    distance = saddle.deviations(point, eps)
+    normal = region.normals(point[None])[0]
+    cosine = normal @ saddle.covariance @ saddle.normal / (saddle.noise * normal @ saddle.covariance @ normal).sqrt()
+    if distance.min() < CLEAR and not cosine >= _ALONG:
+        raise InputError(
+            "The boundary passes through a saddle, or close by it, at an angle to the separatrix, and that has no "
+            f"prefactor here. Move it well to either side of the saddle, or along the separatrix. {SAMPLE_INSTEAD}"
+        )
+    return _Exit(channel.transition, point, replace(rate, log_value=rate.log_value - torch.special.log_ndtr(distance)))
+
+
+def _through_boundary(region: Domain, finder: Finder, others: list[_Exit], eps: Tensor) -> list[_Exit]:
+    """The ways out against the flow."""
+    level = region.rest.new_zeros(())
+    instantons = _beside_saddles(region, finder, others) if others else finder.find(level)
+    return [_against_flow(finder, instanton, eps) for instanton in instantons]
+
+
+def _beside_saddles(region: Domain, finder: Finder, others: list[_Exit]) -> list[Instanton]:
+    """Instantons that compete with the saddles. A plain search would crawl up to a saddle and never arrive."""
+    (problem, noiseless), level = finder.solver.coarsest, region.rest.new_zeros(())
+    saddles = torch.stack([_rows(way.path)[-1] for way in others])
+    with torch.no_grad():
+        if not region.is_entered():
+            return []
+        radius = math.sqrt(2 * _SHORT_OF_SADDLE * min(way.action for way in others))
+        sphere = Sphere(problem, radius * problem.random(0)[0], noiseless, level)
+        sphere.summits.clear()
+        summits = [summit for x in islice(sphere.starts(), _STARTS) if (summit := sphere.climb(x)) is not None]
+        at_rest = finder.solver.solve("multiplier", level[None])
+
+    def is_clear(last: Tensor) -> bool:
+        return bool(((last - saddles).norm(dim=1) > _NEAR_SADDLE * (region.rest - saddles).norm(dim=1)).all())
+
+    found: list[Instanton] = []
+    for x, share in summits:
+        if share >= _PROMISING and is_clear(problem.roll_out(x)[2][-1].detach()):
+            guess = replace(at_rest, grid=problem.times, pieces=problem.split(x)[1], converged=False)
+            finder.add(found, [guess], level)
+    return [each for each in found if not _passes(each, saddles, region.rest)]
+
+
+def _rows(way: Instanton | Transition) -> Tensor:
+    """Its path as flat states."""
+    return way.path.detach().reshape(len(way.path), -1)
+
+
+def _passes(instanton: Instanton, saddles: Tensor, rest: Tensor) -> bool:
+    distances = torch.cdist(_rows(instanton), saddles).amin(0)
+    return bool((distances < _AT_SADDLE * (saddles - rest).norm(dim=1)).any())
+
+
+@torch.no_grad()
+def _against_flow(finder: Finder, instanton: Instanton, eps: Tensor) -> _Exit:
+    bound = finder.bound
+    expansion = finder.expander.expand(bound, instanton, instanton.times.new_zeros(()))
+    rate, (speed, _, is_rough) = (
+        crossing_term(bound, expansion, eps, finder.solver.rtol),
+        crossing_speed(bound, expansion),
+    )
+    if is_rough and bound.system.size <= DENSE_SIZE:
+        growth = torch.linalg.eigvals(drift_jacobian(bound.system, expansion.last[None])[1][0]).real.max()
+        if not speed * expansion.multiplier.abs() > CLEAR**2 / 2 * growth * eps.max():
+            doubt = (
+                "The flow hardly enters the domain at the exit point: it is within the noise's reach of a separatrix."
+            )
+            rate = replace(rate, doubts=(*rate.doubts, doubt))
+    return _Exit(instanton, expansion.last, rate)
+
+
+def _collect(region: Domain, exits: list[_Exit], eps: Tensor) -> ExitTime:
+    if not exits:
+        raise ConvergenceError(f"No way out of the domain was found. {SAMPLE_INSTEAD}")
+    exits = [way for way in exits if way.action <= exits[0].action + NEGLIGIBLE * eps.max()]
+    points = [way.point for way in exits if way.point is not None]
+    if len(points) < len(exits):
+        raise InputError(
+            "The domain holds another attractor, which the process reaches before it leaves, so the wait is that of a "
+            f"chain of several steps. Shrink the domain to one basin. {SAMPLE_INSTEAD}"
+        )
+    rate, barrier = total([way.rate for way in exits]), exits[0].path.action
+    exit_points = region.bound.system.unpack(torch.stack(points))
+    return ExitTime(
+        **mean_time(rate, barrier, eps),
+        barrier=barrier,
+        exit_point=exit_points[0],
+        exit_points=exit_points,
+        shares=torch.stack([way.rate.log_value - rate.log_value for way in exits]).exp().to(eps),
+        paths=tuple(way.path for way in exits),
+    )

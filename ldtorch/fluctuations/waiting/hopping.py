@@ -1,0 +1,166 @@
+"""The wait for a state that lies several basins away, or whose start has several ways out.
+
+At small noise the process is a Markov chain on the attractors, with one Eyring–Kramers rate for each climb to a saddle.
+A rough atlas tells which climbs matter, and only those are solved in full.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.tails.terms import Term, total
+from ldtorch.fluctuations.waiting.channels import Channel
+from ldtorch.models.model import System
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.transitions.mam.minimum import Run
+from ldtorch.transitions.mam.passage import prepare
+from ldtorch.transitions.paths.basins import is_first, scout_saddles
+from ldtorch.transitions.paths.saddle_graph import Atlas, Link, draw_atlas
+from ldtorch.transitions.result import Transition
+
+# Up to this size other saddles are looked for, and the search is widened this often.
+_SEARCHED_SIZE, _WIDENINGS = 16, 2
+# A climb matters if the time's logarithm changes by this much for each e-fold of its rate.
+_MATTERS = 1e-4
+# The logarithm of a rough rate is off by about this much.
+_ROUGH = 3.0
+# A change of the time's logarithm that is worth a warning.
+_NOTICEABLE = 0.02
+# At this share of the highest barrier, the noise is weak enough to show the exponent.
+_VANISHING = 1e-5
+
+# The channels along a first path `(n, size)` from an attractor to a saddle.
+Climb = Callable[[Tensor], list[Channel]]
+
+
+@dataclass(frozen=True)
+class Hopping:
+    """The `rate` that is one over the wait, its exponent `action`, and the `transitions` that set them."""
+
+    rate: Term
+    action: Tensor
+    transitions: tuple[Transition, ...]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The `climbs` of an `atlas`, each with the point that it leads to, or None if the flow beyond is lost."""
+
+    atlas: Atlas
+    climbs: list[Link]
+    arrivals: list[int | None]
+    end: int
+    doubts: tuple[str, ...] = ()
+
+    def rough_rates(self, eps: Tensor) -> Tensor:
+        """The log of each climb's rate with no prefactor, `(climbs, levels)`."""
+        return -eps.new_tensor([link.cost for link in self.climbs])[:, None] / eps
+
+    def log_time(self, log_rates: Tensor, lost_arrives: bool = False) -> Tensor:
+        """The log of the mean time to the end, by taking out one state after another, which needs no subtraction."""
+        rates: dict[int, dict[int, Tensor]] = defaultdict(dict)
+        for link, arrival, rate in zip(self.climbs, self.arrivals, log_rates, strict=True):
+            _add(rates, link.source, self.end if arrival is None and lost_arrives else arrival, rate)
+        waits = {state: log_rates.new_zeros(log_rates.shape[1]) for state in rates}
+        for state in [state for state in rates if state]:
+            onward = rates.pop(state)
+            if not onward:  # a trap, which the check below finds if it can be entered
+                continue
+            leaving = torch.stack(list(onward.values())).logsumexp(0)
+            for source in [source for source in rates if state in rates[source]]:
+                share = rates[source].pop(state) - leaving
+                waits[source] = waits[source].logaddexp(share + waits[state])
+                for target, rate in onward.items():
+                    _add(rates, source, target, share + rate)
+        if rates[0].keys() != {self.end}:
+            raise InputError(f"No chain of basins was found that is sure to lead from start to end. {SAMPLE_INSTEAD}")
+        return waits[0] - rates[0][self.end]
+
+    def sensitivities(self, log_rates: Tensor) -> Tensor:
+        """By how much the time's logarithm falls for each e-fold of each rate."""
+        with autograd_on():
+            leaves = log_rates.detach().requires_grad_()
+            return -pull_back(self.log_time(leaves).sum(), [leaves])[0]
+
+    def mattering(self, eps: Tensor) -> list[int]:
+        """The climbs on which the time depends at some level of `eps`, or as the noise vanishes."""
+        levels = torch.cat([eps, self.vanishing(eps)])
+        return (self.sensitivities(self.rough_rates(levels)).abs().amax(1) > _MATTERS).nonzero()[:, 0].tolist()
+
+    def vanishing(self, like: Tensor) -> Tensor:
+        """A level of noise `(1,)` at which only the exponents count."""
+        return like.new_tensor([_VANISHING * max(link.cost for link in self.climbs)])
+
+
+def _add(rates: dict[int, dict[int, Tensor]], source: int, target: int | None, rate: Tensor) -> None:
+    if target is not None and target != source:
+        rates[source][target] = rates[source][target].logaddexp(rate) if target in rates[source] else rate
+
+
+@torch.no_grad()
+def chain_around(system: System, best: Transition, eps: Tensor) -> Chain | None:
+    """The chain of basins about the `best` path, or None if it has one saddle and no other is found."""
+    if system.size > _SEARCHED_SIZE:
+        return None
+    path, saddles = best.path.reshape(-1, system.size), best.saddles.reshape(-1, system.size)
+    frame, around, chain, change = prepare(system, path[None], "newton").frame, path, None, 0.0
+    for _ in range(1 + _WIDENINGS):
+        known, saddles = len(saddles), torch.cat([saddles, scout_saddles(frame, around)])
+        saddles = saddles[is_first(frame.reduce(saddles))]
+        if len(saddles) <= (1 if chain is None else known):
+            return chain
+        chain, last = _chain(draw_atlas(system, path[0], saddles, Run()), path[-1], eps), chain
+        if last is not None:
+            change = float((chain.log_time(chain.rough_rates(eps)) - last.log_time(last.rough_rates(eps))).abs().max())
+        sources = sorted({chain.climbs[number].source for number in chain.mattering(eps)})
+        around = chain.atlas.frame.state(chain.atlas.points[sources])
+        if sources == [0] or (last is not None and change < _NOTICEABLE):
+            return chain
+    assert chain is not None
+    doubt = (
+        "There is always another saddle beyond the last, and the wait grows with each basin that is counted: it may be "
+        "endless, as on a periodic landscape. ld.exit_time gives the time to leave a region."
+    )
+    return replace(chain, doubts=(*chain.doubts, doubt))
+
+
+def _chain(atlas: Atlas, end: Tensor, eps: Tensor) -> Chain:
+    last, below = atlas.number_of(end), defaultdict(set)
+    for link in atlas.links:
+        if not link.cost:
+            below[link.source].add(link.target)
+    climbs = [link for link in atlas.links if link.cost and link.source != last and link.source in atlas.chains]
+    arrivals = [
+        last if link.target == last else next(iter(below[link.target] - {link.source}), None) for link in climbs
+    ]
+    chain = Chain(atlas, climbs, arrivals, last)
+    rates = chain.rough_rates(eps)
+    if (chain.log_time(rates) - chain.log_time(rates, lost_arrives=True)).max() < _NOTICEABLE:
+        return chain
+    doubt = (
+        "The process also crosses another saddle, beyond which no other attractor was found. That way is not counted, "
+        "and may be a trap. ld.exit_time counts every way out."
+    )
+    return replace(chain, doubts=(doubt,))
+
+
+def hop(chain: Chain, climb: Climb, eps: Tensor) -> Hopping:
+    """The wait along `chain` at the levels `eps` `(levels,)`, with each climb that matters solved by `climb`."""
+    solved = {n: climb(chain.atlas.frame.state(chain.climbs[n].curve)) for n in chain.mattering(eps)}
+    levels = torch.cat([eps, chain.vanishing(eps)])
+    terms = {n: total([channel.rate(levels) for channel in channels]) for n, channels in solved.items()}
+    typical = sum(channels[0].log_rate for channels in solved.values()) / len(solved)
+    log_rates = chain.rough_rates(levels) + typical
+    errors = torch.full_like(log_rates, _ROUGH)
+    for n, term in terms.items():
+        log_rates[n], errors[n] = term.log_value, term.error
+    weights = chain.sensitivities(log_rates)
+    doubts = chain.doubts + tuple(doubt for term in terms.values() for doubt in term.doubts)
+    rate = Term(-chain.log_time(log_rates)[:-1], (weights.abs() * errors).sum(0)[:-1], doubts)
+    action = torch.stack([float(weights[n, -1]) * channels[0].transition.action for n, channels in solved.items()])
+    return Hopping(rate, action.sum(), tuple(each.transition for channels in solved.values() for each in channels))

@@ -1,0 +1,1 @@
+"""The grid of times for a fixed, a free and an infinite horizon."""

@@ -1,0 +1,1 @@
+"""One solve: reach the goal, minimise, rescue, verify and refine."""

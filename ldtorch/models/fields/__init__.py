@@ -1,0 +1,1 @@
+"""Stochastic PDEs on a grid, and their modes."""

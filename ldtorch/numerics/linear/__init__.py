@@ -1,0 +1,1 @@
+"""Structured and matrix-free linear algebra."""

@@ -1,0 +1,1 @@
+"""Minimisers, as generators of ever lower points."""

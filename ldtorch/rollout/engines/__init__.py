@@ -1,0 +1,1 @@
+"""Many steps, and the adjoint that runs back through them."""

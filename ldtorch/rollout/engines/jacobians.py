@@ -1,0 +1,89 @@
+"""All steps of a path at once, as affine maps around a guess of it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.numerics.derivatives import linearise
+from ldtorch.rollout.steppers.pieces import SLOPE_SCALE
+from ldtorch.rollout.steppers.stepper import RungeKutta, Stepper
+
+_NODES = (0, 1 / 3, 2 / 3, 1)
+# The later rows of the 3/8 rule's tableau, and then its weights.
+_TABLEAU = ((1 / 3, 0, 0, 0), (-1 / 3, 1, 0, 0), (1, -1, 1, 0), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
+
+
+@dataclass(frozen=True)
+class AffineSteps:
+    """`step(y + δy, piece + δp) ≈ stepped + from_states δy + from_pieces δp`, for each of `n` steps.
+
+    `stages` `(3, n, width, width + 2m + 1)` gives the inner stages, less `y + δy`, as a map of `(δy, δp, 1)`.
+    """
+
+    stepped: Tensor
+    from_states: Tensor
+    from_pieces: Tensor
+    stages: Tensor | None = None
+
+    def stage_offsets(self, state_change: Tensor, piece_change: Tensor) -> Tensor | None:
+        """The inner stages `(3, n, width)`, less each step's first state, after these changes."""
+        if self.stages is None:
+            return None
+        change = torch.cat([state_change, piece_change, torch.ones_like(state_change[:, :1])], -1)
+        return (self.stages * change[:, None]).sum(-1)
+
+
+def affine_steps(
+    stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None
+) -> AffineSteps:
+    """Linearise the steps from the states `y`. `offsets` is a guess of the inner stages, or None to compute them."""
+    if type(stepper) is RungeKutta:
+        return _by_stages(stepper, t, dt, y, pieces, offsets)
+    stepped, jacobians = linearise(lambda state, piece: stepper(t, dt, state, piece), y, pieces, outputs=stepper.width)
+    return AffineSteps(stepped, *jacobians)
+
+
+def _by_stages(
+    stepper: RungeKutta, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None
+) -> AffineSteps:
+    """Treat the stages as unknowns too, so that the user's functions are called once rather than four times over."""
+    (steps, width), nodes, tableau = y.shape, y.new_tensor(_NODES)[:, None], y.new_tensor(_TABLEAU)
+    tilts = (SLOPE_SCALE * (2 * nodes - 1))[..., None]
+    mean, slope = pieces.tensor_split(2, -1)
+    times, controls = t + nodes * dt, mean + tilts * slope
+    if offsets is None:
+        offsets = _exact_offsets(stepper, times, dt, y, controls, tableau)
+    offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])
+    flat_times = times.view(-1)
+    slopes, jacobians = linearise(
+        lambda state, u: stepper.slope(flat_times, state, u),
+        (y + offsets).flatten(0, 1),
+        controls.flatten(0, 1),
+        outputs=width,
+    )
+    by_state, by_control = (jacobian.unflatten(0, (4, steps)) for jacobian in jacobians)
+    constant = slopes.reshape(4, steps, width) - (by_state * offsets[:, :, None]).sum(-1)
+    direct = (
+        torch.cat([by_state, by_control, tilts[..., None] * by_control, constant[..., None]], -1) * dt[:, None, None]
+    )
+    coupling = direct[..., :width].clone()
+    # Each stage's increment is its direct part plus its response to the earlier increments.
+    moves = torch.empty_like(direct)
+    for stage in range(4):
+        if stage:
+            direct[stage].baddbmm_(coupling[stage], moves[stage - 1])
+        torch.mv(direct[: stage + 1].flatten(1).T, tableau[stage, : stage + 1], out=moves[stage].view(-1))
+    whole = moves[3]
+    from_states = whole[..., :width] + torch.eye(width, dtype=y.dtype, device=y.device)
+    return AffineSteps(y + whole[..., -1], from_states, whole[..., width:-1], moves[:3])
+
+
+def _exact_offsets(
+    stepper: RungeKutta, times: Tensor, dt: Tensor, y: Tensor, controls: Tensor, tableau: Tensor
+) -> Tensor:
+    increments, offsets = [], [torch.zeros_like(y)]
+    for stage in range(3):
+        increments.append(dt[:, None] * stepper.slope(times[stage], y + offsets[-1], controls[stage]))
+        offsets.append(torch.stack(increments, -1) @ tableau[stage, : stage + 1])
+    return torch.stack(offsets[1:])

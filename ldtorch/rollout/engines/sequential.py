@@ -1,0 +1,59 @@
+"""The reference engine: torchdiffeq steps through time, and backprop gives the adjoint."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.rollout.engines.engine import Engine
+from ldtorch.rollout.steppers.stepper import Stepper
+
+
+class _Steps:
+    """A one-step map as the right-hand side `step(y) − y` of Euler's method with unit steps.
+
+    Pieces come from one `unbind` and states are collected on the way: indexing the control by time, or asking
+    `odeint` for every time, would make the backward pass quadratic in the number of steps.
+    """
+
+    def __init__(self, stepper: Stepper, times: Tensor, pieces: Tensor, keep: Sequence[int]) -> None:
+        self.keep = set(keep)
+        self.steps = enumerate(zip(stepper.along(times), pieces.unbind(), strict=True))
+        self.kept: list[Tensor] = []
+
+    def __call__(self, _: Tensor, y: Tensor) -> Tensor:
+        index, (step, piece) = next(self.steps)
+        if index in self.keep:
+            self.kept.append(y)
+        return step(y, piece) - y
+
+
+def march(stepper: Stepper, times: Tensor, start: Tensor, pieces: Tensor, keep: Sequence[int] | None) -> list[Tensor]:
+    """The states at the grid points `keep`. `start` and each piece may have leading axes of a batch."""
+    from torchdiffeq import odeint  # it imports SciPy, which `import ldtorch` should not wait for
+
+    count = len(times) - 1
+    if count == 0:
+        return [start]
+    keep = range(count + 1) if keep is None else keep
+    steps = _Steps(stepper, times, pieces, keep)
+    grid = torch.arange(count + 1, dtype=start.dtype, device=start.device)
+    last = odeint(steps, start, grid[::count], method="euler", options={"grid_constructor": lambda *_: grid})[-1]
+    return steps.kept + [last] * (count in steps.keep)
+
+
+class SequentialEngine(Engine):
+    """One step after another, for states of any size."""
+
+    name = "torchdiffeq"
+
+    def states(
+        self, start: Tensor, pieces: Tensor, keep: Sequence[int] | None = None, *, track_model: bool = False
+    ) -> Tensor:
+        return torch.stack(march(self.stepper, self.times, start, pieces, keep))
+
+    def momenta(self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None) -> Tensor:
+        with autograd_on():
+            states = march(self.stepper, self.times, start.detach().requires_grad_(), pieces.detach(), None)
+            return torch.stack(pull_back(states[-1], states if keep is None else [states[n] for n in keep], last))

@@ -1,0 +1,1 @@
+"""One time step under a piece of control."""

@@ -1,0 +1,92 @@
+"""One time step under a piece of control. Both engines run the same stepper."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.model import System
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.rollout.steppers.pieces import controls_at
+
+Integrand = Callable[[Tensor, Tensor, Tensor], Tensor]
+Step = Callable[[Tensor, Tensor], Tensor]
+
+# Enough for a spectral radius to some ten per cent, which is all that a first grid needs.
+_POWER_ITERATIONS = 12
+
+
+class Stepper(ABC):
+    """A one-step map of the extended state `y = (x, integrals)`, of shape `(..., width)`.
+
+    The `integrals` accumulate `integrand(t, x, u)` to the order of the scheme.
+    """
+
+    order: int
+
+    def __init__(self, system: System, integrand: Integrand | None = None, integrals: int = 0) -> None:
+        self.system, self.integrand = system, integrand
+        self.width = system.size + integrals
+
+    @abstractmethod
+    def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+        """The state at `t + dt`. `t` and `dt` broadcast to the leading axes of `y` and `piece`."""
+
+    def along(self, times: Tensor) -> Iterator[Step]:
+        """Each step of the grid `times`, as a map of `(y, piece)`. A stepper may share work between them."""
+        return (partial(self, t, dt) for t, dt in zip(times[:-1], times.diff(), strict=True))
+
+    def grid(self, horizon: float, steps: int) -> Tensor:
+        """The times `(steps + 1,)` from 0 to a finite `horizon`. Twice the steps give a grid that holds this one."""
+        return self.even_grid(horizon, steps)
+
+    def given_grid(self, horizon: float, steps: int) -> Tensor:
+        """The grid for a number of steps that the user gave, who expects them equal wherever that is sound."""
+        return self.grid(horizon, steps)
+
+    def even_grid(self, horizon: float, steps: int) -> Tensor:
+        """Equal steps."""
+        start = self.system.start
+        return torch.linspace(0, horizon, steps + 1, dtype=start.dtype, device=start.device)
+
+    def explicit_drift(self, t: Tensor, x: Tensor) -> Tensor:
+        """The part of the drift that limits the step."""
+        return self.system.drift(t, x)
+
+    def fastest_rate(self, t: Tensor, x: Tensor) -> float:
+        """The spectral radius of the explicit drift's Jacobian, the greatest over states `(n, size)`."""
+        with autograd_on():
+            x = x.detach().clone().requires_grad_()
+            drift = self.explicit_drift(t, x)
+            vector, growth = fixed_normals(x.shape, x), []
+            for _ in range(_POWER_ITERATIONS):
+                (vector,) = pull_back(drift, [x], vector)
+                growth.append(vector.norm(dim=-1, keepdim=True))
+                vector = vector / growth[-1].clamp(min=torch.finfo(x.dtype).tiny)
+        # The mean over the later iterations evens out rotation and coordinates of unlike scale.
+        return float(torch.stack(growth[_POWER_ITERATIONS // 2 :]).log().mean(0).exp().nan_to_num(0, 0).max())
+
+
+class RungeKutta(Stepper):
+    """Kutta's fourth-order 3/8 rule, the tableau of torchdiffeq's `rk4`."""
+
+    order = 4
+
+    def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+        u1, u2, u3, u4 = controls_at(piece, (0, 1 / 3, 2 / 3, 1))
+        h = dt[..., None]
+        k1 = self.slope(t, y, u1)
+        k2 = self.slope(t + dt / 3, torch.addcmul(y, k1, h, value=1 / 3), u2)
+        k3 = self.slope(t + 2 * dt / 3, torch.addcmul(y, torch.sub(k2, k1, alpha=1 / 3), h), u3)
+        k4 = self.slope(t + dt, torch.addcmul(y, k1 - k2 + k3, h), u4)
+        return torch.addcmul(y, torch.add(k1 + k4, k2 + k3, alpha=3), h, value=1 / 8)
+
+    def slope(self, t: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """The velocity of the extended state."""
+        if self.integrand is None:
+            return self.system.velocity(t, y, u)
+        x = y[..., : self.system.size]
+        return torch.cat([self.system.velocity(t, x, u), self.integrand(t, x, u)], -1)

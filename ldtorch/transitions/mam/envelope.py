@@ -1,0 +1,66 @@
+"""Gradients of a least action. By the envelope theorem the path and the momentum may be held fixed."""
+
+from collections import deque
+from dataclasses import replace
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.roots import newton_correction
+from ldtorch.models.model import System
+from ldtorch.transitions.mam.action import Action
+from ldtorch.transitions.mam.bundle import Bundle
+from ldtorch.transitions.mam.frame import Frame
+from ldtorch.transitions.mam.newton import newton
+from ldtorch.transitions.mam.refinement import Goal
+
+# Before a gradient is taken, paths are lowered to this share of rtol, or for this many of Newton's steps.
+_SHARPER, _NEWTON_STEPS = 1e-4, 3
+_TRACE = 1e-8
+
+
+def needs_gradient(system: System, *points: Tensor) -> bool:
+    """Whether autograd is on, and the model or any of the `points` holds a tensor that it tracks."""
+    if not torch.is_grad_enabled():
+        return False
+    x = system.start.detach()
+    return any(p.requires_grad for p in points) or system.hamiltonian(x.new_zeros(()), x, x * 0).requires_grad
+
+
+def motion_of(system: System, given: Tensor, polished: Tensor | None) -> Tensor:
+    """Zeros with the derivatives of an end point: those of the `given` one, or of the fixed point it was `polished` to.
+
+    Fixed points move with the model's tensors, and with the given point only along conserved quantities.
+    """
+    motion = given - given.detach()
+    return motion if polished is None else motion + newton_correction(system, polished, motion)
+
+
+@torch.no_grad()
+def sharpened(goal: Goal, bundle: Bundle, slack: Tensor) -> Bundle:
+    """Converged paths after a few more steps, since a gradient is first order in their error and the action second.
+
+    `slack` `(count,)` is what they were solved with. A trace of it keeps a tail on an edge from blocking the steps.
+    """
+    frame = goal.lagrangian.frame
+    slack = slack if frame.system.additive else slack.clamp(min=_TRACE)
+    action = Action(goal.lagrangian, goal.noise * slack if slack.any() else None)
+    priced = action.price(replace(bundle, values=bundle.values.clone()), bundle.momenta)
+    tolerance = torch.full_like(slack, max(_SHARPER * goal.rtol, 10 * frame.rounding))
+    steps = goal.minimiser(action, priced, tolerance, torch.zeros_like(slack))
+    deque(islice(steps, _NEWTON_STEPS if goal.minimiser is newton else None), maxlen=0)
+    return priced.bundle
+
+
+def action_surrogate(frame: Frame, bundle: Bundle, start_motion: Tensor, end_motions: Tensor) -> Tensor:
+    """Values `(count,)` whose gradients are those of the actions: `∫θ·ẋ − H dt` on paths that follow their ends.
+
+    `start_motion` `(size,)` and `end_motions` `(count, size)` come from `motion_of`.
+    """
+    times, horizon = bundle.times(), bundle.total(bundle.durations)[bundle.owner, None]
+    stretch = (end_motions - start_motion)[bundle.owner, None]
+    x = frame.state(bundle.motion()[0]) + start_motion + stretch * frame.time(times / horizon)[..., None]
+    theta = frame.momentum(bundle.momenta)
+    density = (theta * stretch).sum(-1) / horizon - frame.system.hamiltonian(frame.time(times), x, theta)
+    return frame.time(bundle.total(bundle.integrals(density)))

@@ -1,0 +1,104 @@
+"""Coordinates in which a transition has size one, and in which conserved quantities are gone."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.units import state_sizes
+from ldtorch.models.model import System
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A model seen in the coordinates `y`, with `x = origin + scale · (basis @ y)`.
+
+    Tensors in the frame are float64 whatever the model's dtype, since the action's Hessian squares the stiffness.
+
+    Attributes:
+        dynamics: the model.
+        scale: the size of each coordinate, `(size,)`.
+        basis: orthonormal columns along which the state can move, or None if it can move along all.
+        origin: the conserved part of the state.
+    """
+
+    system: System
+    scale: Tensor
+    basis: Tensor | None
+    origin: Tensor
+
+    @classmethod
+    def fitted(cls, system: System, start: Tensor, scale: Tensor, directions: Tensor | None) -> "Frame":
+        """The frame through `start` along the moving `directions` `(size, r)`."""
+        scale, start = scale.double(), start.double()
+        if directions is None or directions.shape[1] == system.size:
+            return cls(system, scale, None, torch.zeros_like(start))
+        basis = torch.linalg.qr(directions.double() / scale[:, None]).Q
+        return cls(system, scale, basis, start - scale * (basis @ (basis.T @ (start / scale))))
+
+    @property
+    def size(self) -> int:
+        return self.system.size if self.basis is None else self.basis.shape[1]
+
+    @property
+    def rounding(self) -> float:
+        """The relative rounding of the model's own functions."""
+        return torch.finfo(self.system.start.dtype).eps
+
+    def reduce(self, x: Tensor) -> Tensor:
+        """States or velocities in the frame."""
+        y = x.double() / self.scale
+        return y if self.basis is None else y @ self.basis
+
+    def state(self, y: Tensor) -> Tensor:
+        """The model's flat states."""
+        x = y * self.scale if self.basis is None else self.origin + y @ self.basis.T * self.scale
+        return x.to(self.system.start.dtype)
+
+    def sizes(self, y: Tensor) -> Tensor:
+        """What errors in the model's coordinates are relative to, among the states `y` `(n, size)`."""
+        return state_sizes(self.system, self.state(y))
+
+    def velocity(self, v: Tensor) -> Tensor:
+        """The model's flat velocities."""
+        return ((v if self.basis is None else v @ self.basis.T) * self.scale).to(self.system.start.dtype)
+
+    def reduce_momentum(self, theta: Tensor) -> Tensor:
+        """The model's flat momenta in the frame."""
+        theta = theta.double() * self.scale
+        return theta if self.basis is None else theta @ self.basis
+
+    def momentum(self, theta: Tensor) -> Tensor:
+        """The model's flat momenta."""
+        return ((theta if self.basis is None else theta @ self.basis.T) / self.scale).to(self.system.start.dtype)
+
+    def time(self, t: Tensor) -> Tensor:
+        """Times in the model's dtype."""
+        return t.to(self.system.start.dtype)
+
+    def drift(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.reduce(self.system.drift(self.time(t), self.state(y)))
+
+    def hamiltonian(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
+        return self.system.hamiltonian(self.time(t), self.state(y), self.momentum(theta)).double()
+
+    def smoothed(self, direction: Tensor) -> Tensor:
+        """For a field, the part of `direction` in its least damped waves. Any other state has no waves to prefer."""
+        linear = None if self.system.stiff is None else self.system.stiff.linear
+        if linear is None or not len(linear.basis.point_shape):
+            return direction
+        growth = linear.symbol.detach().real
+        growth = (growth.diagonal(0, -2, -1).movedim(-1, 0) if linear.mixes else growth).expand(linear.basis.shape)
+        decay = -growth.flatten(-len(linear.basis.point_shape))
+        decay = decay - decay.amin(-1, keepdim=True)
+        least = torch.where(decay > 0, decay, torch.inf).amin(-1, keepdim=True)
+        # A component that has no scale of its own is left out, unless none has one.
+        weights = (-decay / least).exp() * (least.isfinite() | least.isinf().all())
+        # Only the phases are left to chance, so that the longest wave is sure to lead.
+        phases = linear.basis.from_flat(self.velocity(direction)).sgn()
+        return self.reduce(linear.basis.to_flat(weights.view_as(growth) * phases))
+
+    def response(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
+        """What the momentum adds to the drift: `aθ` for Gaussian noise."""
+        t, x = self.time(t), self.state(y)
+        return self.reduce(self.system.noise(t, x, self.system.optimal_control(t, x, self.momentum(theta))))

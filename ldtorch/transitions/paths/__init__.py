@@ -1,0 +1,1 @@
+"""First paths between two states, and the routes that they take."""

@@ -1,0 +1,60 @@
+"""The sizes that depend on the machine, in one table by device. None changes an answer beyond its stated error.
+
+The CPU's column was measured on one core. The accelerator's follows from a launch costing as much as a million
+operations of arithmetic, and has not been measured.
+"""
+
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Sizes are counts of numbers, unless they say bytes."""
+
+    dispatch: int
+    """An operation on fewer numbers than this costs its dispatch, so a wider one comes free."""
+    cache: int
+    """Operands of this size stay in cache while a chain of operations runs over them."""
+    chunk: int
+    """The input of a call that is batched to bound its memory."""
+    particles: int
+    """The particles that step together."""
+    compile_work: float
+    """The particle-steps times coordinates that repay compiling a step."""
+    parallel_width: int
+    """The widest state whose steps are solved for all at once. That costs the cube of the width a step."""
+    gradient_bytes: int
+    """What a gradient may hold by default before it recomputes steps."""
+    rows_bytes: int
+    """What the problems that are solved together may hold."""
+
+
+TABLE = {
+    "cpu": Tuning(
+        dispatch=2**14,
+        cache=2**15,
+        chunk=2**20,
+        particles=2**16,
+        compile_work=2e9,
+        parallel_width=32,
+        gradient_bytes=2**26,
+        rows_bytes=2**29,
+    ),
+    "accelerator": Tuning(
+        dispatch=2**20,
+        cache=2**22,
+        chunk=2**24,
+        particles=2**24,
+        compile_work=2e9,
+        parallel_width=32,
+        gradient_bytes=2**30,
+        rows_bytes=2**34,
+    ),
+}
+
+
+def tuning(device: torch.device) -> Tuning:
+    """The column for `device`."""
+    return TABLE["cpu" if device.type == "cpu" else "accelerator"]
