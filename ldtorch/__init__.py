@@ -11,10 +11,10 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.fluctuations.tails.tail import TailProbability, tail_probability
     from ldtorch.fluctuations.waiting.exits import ExitTime, exit_time
     from ldtorch.fluctuations.waiting.transition_time import TransitionTime, transition_time
-    from ldtorch.instantons.batch.result import InstantonBatch
-    from ldtorch.instantons.continuation import RateFunction, rate_function
+    from ldtorch.instantons.batch_result import InstantonBatch
     from ldtorch.instantons.control import Control, Rollout
     from ldtorch.instantons.find import find_instanton
+    from ldtorch.instantons.rate_function import RateFunction, rate_function
     from ldtorch.instantons.result import Instanton
     from ldtorch.instantons.solver.methods import CG, LBFGS, ForwardBackward, Newton
     from ldtorch.models.ensemble import Ensemble

@@ -14,8 +14,8 @@ from ldtorch.equilibria.search import find_fixed_points
 from ldtorch.fluctuations.expansion.modes import find_fluctuations
 from ldtorch.fluctuations.waiting.exits import exit_time
 from ldtorch.fluctuations.waiting.transition_time import transition_time
-from ldtorch.instantons.continuation import rate_function
 from ldtorch.instantons.find import find_instanton
+from ldtorch.instantons.rate_function import rate_function
 from ldtorch.models.fields.grid import Grid
 from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.network import ReactionNetwork

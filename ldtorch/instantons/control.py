@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from ldtorch.binding.arguments import to_tensor
-from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.errors import InputError
 from ldtorch.instantons.control_problem import ControlProblem
-from ldtorch.instantons.horizons.grids import coarsest_problem, uniform_problem
-from ldtorch.instantons.horizons.infinite import stationary_problem, subdivided
-from ldtorch.instantons.solver.descent import Failure
+from ldtorch.instantons.horizons.grids import find_rest, regridded, uniform_problem
+from ldtorch.instantons.horizons.infinite import stationary_rest, subdivided
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.numerics.lockstep import run
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.rollout.choice import Scheme
+from ldtorch.rollout.engines.engine import Warm
 from ldtorch.rollout.steppers.pieces import control_at
 
 # No refinement follows, so the default grid is this much finer than the coarsest stable one.
@@ -63,6 +64,7 @@ class Control(nn.Module):
         self.problem = require_problem(problem)
         self.discretisation = _discretise(problem, Scheme(engine=engine, order=order, memory=memory))
         self.scaled = nn.Parameter(self.discretisation.zeros())
+        self._warm: Warm | None = None
 
     @property
     def times(self) -> Tensor:
@@ -73,16 +75,18 @@ class Control(nn.Module):
     def forward(self) -> Rollout:
         problem = self._current()
         tracked = torch.is_grad_enabled() and problem.tracks_tensors()
-        problem.engine.forget()  # the user may have changed the model since the last call
         system, scaled = problem.system, self.scaled.clone()  # an optimiser may step before the path is read
         path_bytes = (problem.steps + 1) * system.size * scaled.element_size()
         is_light = _PATH_COPIES * path_bytes <= problem.scheme.budget(system, problem.steps)
-        cost, value, states = problem.roll_out(scaled, None if is_light else [problem.steps], track_model=tracked)
-        if not torch.isfinite(value).all():
+        keep = None if is_light else [problem.steps]
+        cost, value, states, warm, _ = problem.roll_out(scaled, keep, self._warm, track_model=tracked)
+        if torch.isfinite(value).all():
+            self._warm = warm and warm.doubted()  # the user may change the model before the next call
+        else:
             cost, value = math.inf * (1 + scaled.square().sum()), value.detach().nan_to_num(0, 0, 0)
 
         def path() -> Tensor:
-            whole = states if is_light else problem.roll_out(scaled, track_model=tracked)[2]
+            whole = states if is_light else problem.roll_out(scaled, None, warm, track_model=tracked).states
             return system.unpack(whole[:, : system.size])
 
         return Rollout(path, value.reshape(problem.functional.shape), cost)
@@ -93,11 +97,10 @@ class Control(nn.Module):
         problem = self._current()
         if problem.steps == 0:
             raise InputError("This model has no control in time. Its control is `scaled` itself.")
-        problem.engine.forget()
         pieces = problem.split(self.scaled)[1]
         before, after = control_at(pieces, 1.0), control_at(pieces, 0.0)
         u = torch.cat([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])
-        path = problem.roll_out(self.scaled)[2][:, : problem.system.size]
+        path = problem.roll_out(self.scaled, None, self._warm).states[:, : problem.system.size]
         return problem.system.unpack_control(problem.times, path, u)
 
     def _current(self) -> ControlProblem:
@@ -108,7 +111,7 @@ class Control(nn.Module):
             if not old.system.inputs or isinstance(start, Tensor):  # a random start follows this module instead
                 start = to_tensor(old.system.unpack(old.system.start), self.scaled)
             bound = replace(self.problem, start=start).bind(modules=[self])
-            self.discretisation = ControlProblem(bound, old.scheme, old.times.to(self.scaled))
+            self.discretisation, self._warm = ControlProblem(bound, old.scheme, old.times.to(self.scaled)), None
         return self.discretisation
 
     def extra_repr(self) -> str:
@@ -119,10 +122,8 @@ def _discretise(problem: Problem, scheme: Scheme) -> ControlProblem:
     bound = problem.bind()
     if bound.functional.avoid is not None:
         raise InputError("A Control cannot stop at avoid. Observe TimeMaximum(reach), and penalise avoid in your loss.")
-    try:
-        if bound.horizon == math.inf:
-            coarsest = stationary_problem(bound, scheme)[0]
-            return subdivided(coarsest, bound.steps or _MARGIN * coarsest.steps)
-        return uniform_problem(bound, scheme, bound.steps or _MARGIN * coarsest_problem(bound, scheme)[0].steps)
-    except Failure as failure:
-        raise ConvergenceError(str(failure)) from None
+    if bound.horizon == math.inf:
+        coarsest = stationary_rest(bound, scheme).problem
+        return subdivided(coarsest, bound.steps or _MARGIN * coarsest.steps)
+    blank = uniform_problem(bound, scheme, 0)
+    return regridded(blank, bound.steps or _MARGIN * run(find_rest(blank)).problem.steps) if bound.horizon else blank

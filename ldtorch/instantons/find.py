@@ -5,24 +5,25 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from ldtorch.binding.arguments import choose_method, one_of, relative_tolerance, whole_number
-from ldtorch.errors import InputError
-from ldtorch.instantons.batch.items import Items, read_items
-from ldtorch.instantons.batch.ledger import Ledger
-from ldtorch.instantons.batch.result import InstantonBatch
-from ldtorch.instantons.batch.solve import BatchSolver
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.instantons.batch_result import InstantonBatch, collect, summary
 from ldtorch.instantons.guesses import identity_of_guesses
+from ldtorch.instantons.items import read_items
 from ldtorch.instantons.journal import Journal
-from ldtorch.instantons.multistart.starts import Starts
+from ldtorch.instantons.many import solve_items
 from ldtorch.instantons.solver.assembly import check_keep
+from ldtorch.instantons.solver.descent import Driver
 from ldtorch.instantons.solver.methods import METHODS, Method
-from ldtorch.instantons.solver.solve import Solver
+from ldtorch.instantons.solver.solve import Item, Solver
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
 from ldtorch.rollout.choice import Scheme
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks, together
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 
 
@@ -59,7 +60,7 @@ def find_instanton(
         engine: "parallel", "torchdiffeq", or "auto" for the faster.
         guess: an earlier `Instanton`, a `Control`, or control values `(n, *noises)` evenly spaced over the horizon.
         starts: a number of first guesses to try, or a list of them. The least minimum is returned, with the
-            others as its `alternatives`. By default a small system gets a few more when it proves far from linear.
+            others as its `alternatives`. By default a search of 8 to 32 starts lists only those that tie with it.
         rtol: the action's relative accuracy: by default 1e-6, or 1e-4 in float32.
         max_iterations: replaces the method's own limit.
         order: 2 or 4, the order of the time step for a model with a stiff linear part.
@@ -72,8 +73,8 @@ def find_instanton(
         group: a `torch.distributed` process group, among whose ranks a batch is shared. Each gets the whole result.
         progress: whether to show a bar. By default only when the call lasts and someone watches.
         callback: called once an iteration with a dict of `iteration`, `action`, `value`, `multiplier`,
-            `gradient` (relative) and `steps`. A batch gives `iteration`, `finished` and `items`, and during a
-            descent `gradient` and `steps`.
+            `gradient` (relative) and `steps`. A batch gives `iteration`, `finished` and `items`, with `gradient` and
+            `steps` during a descent, and the `item` that has just finished.
         checkpoint: a file to which the solve is saved as it goes, and from which it resumes.
 
     Returns:
@@ -95,19 +96,41 @@ def find_instanton(
         *(starts if isinstance(starts, list) else []),
     ]
     with together(None if batch is False else group), plain_torch_modes():
-        if batch is not False:
-            items = read_items(require_problem(problem), kind, value, batch, guess)
-            solver = _solver(items.bound, *options)
-            return _solve_batch(solver, items, starts, question, guesses, strict, group, progress, callback, checkpoint)
-        if group is not None or isinstance(guess, InstantonBatch):
-            given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
-            raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
-        bound = require_problem(problem).bind()
-        level = bound.level(value, kind)
-        with open_solver(
-            bound, {kind: level, **question}, *options, progress, callback, checkpoint, guesses=guesses
-        ) as solver:
-            return solver.reach(kind, level, guess, starts, strict)
+        if batch is False:
+            if group is not None or isinstance(guess, InstantonBatch):
+                given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
+                raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
+            bound = require_problem(problem).bind()
+            question[kind] = level = bound.level(value, kind)
+            with open_solver(bound, question, *options, progress, callback, checkpoint, guesses=guesses) as (solver, _):
+                return solver.solve(Item.asked(kind, level, guess, starts), strict)
+        bound, items = read_items(require_problem(problem), kind, value, batch, guess, starts)
+        question |= {
+            kind: torch.stack([item.level for item in items]),
+            "batch": torch.stack([bound.system.start if item.start is None else item.start for item in items]),
+            "keep": check_keep(keep, bound.system.start),
+        }
+        opened = open_solver(bound, question, *options, progress, callback, checkpoint, group, guesses, len(items))
+        with opened as (solver, run):
+            found = collect(*zip(*_solve_batch(solver, run, items), strict=True))
+        if strict and not found.converged.all():
+            raise ConvergenceError(summary(found), found)
+        return found
+
+
+def _solve_batch(solver: Solver, run: Run, items: list[Item]) -> list[Any]:
+    """The bar of a batch counts its items."""
+    journal = solver.driver.journal
+
+    def report(advance: int = 0, **figures: Any) -> None:
+        shown = {name: figures[name] for name in ("gradient", "steps", "item") if name in figures}
+        run.report(advance, finished=len(journal.outcomes), items=len(items), **shown)
+        journal.offer()
+
+    if journal.outcomes:
+        report(len(journal.outcomes))
+    solver = replace(solver, driver=replace(solver.driver, report=report))
+    return solve_items(solver, items, lambda index: report(1, item=index))
 
 
 @contextmanager
@@ -124,75 +147,25 @@ def open_solver(
     progress: bool | None = None,
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
-    ranks: Ranks | None = None,
+    group: Any = None,
     guesses: Sequence[Any] = (),
-) -> Iterator[Solver]:
-    """Check the options of a public call, and hold its bar and checkpoint open. `question` is what it asks."""
-    solver = _solver(bound, method, engine, rtol, max_iterations, order, memory, keep)
-    ranks = ranks or Ranks(None, bound.system.start.device)
-    if ranks.size > 1:  # the journal replays the first rank's share of the work, which depends on their number
-        question = {**question, "ranks": ranks.size}
-    with (
-        _checkpoint(checkpoint, solver, question, guesses, ranks) as saved,
-        Progress("instanton", progress, callback, pause=saved.poll) as bar,
-    ):
-        entries = saved.restore(ranks.device)
-        journal = Journal(saved, None if ranks.rank else entries)
-        try:
-            yield replace(solver, progress=bar, journal=journal)
-        finally:
-            saved.write(journal.state)
-
-
-def _solver(
-    bound: BoundProblem,
-    method: str | Method,
-    engine: str,
-    rtol: float | None,
-    max_iterations: int | None,
-    order: int,
-    memory: float | None,
-    keep: Any,
-) -> Solver:
+    total: int | None = None,
+) -> Iterator[tuple[Solver, Run]]:
+    """Check the options of a public call, and hold its `Run` open. `question` is what it asks."""
     like, chosen = bound.system.start, choose_method(method, METHODS)
     if max_iterations is not None:
         chosen = replace(chosen, max_iterations=whole_number(max_iterations, "max_iterations"))
-    scheme = Scheme(engine=engine, order=order, memory=memory)
-    return Solver(bound, relative_tolerance(rtol, like.dtype), scheme, chosen, check_keep(keep, like))
-
-
-def _checkpoint(
-    path: PathLike | None, solver: Solver, question: dict[str, Any], guesses: Sequence[Any], ranks: Ranks
-) -> Checkpoint:
-    bound = solver.bound
+    scheme, keep = Scheme(engine=engine, order=order, memory=memory), check_keep(keep, like)
+    rtol = relative_tolerance(rtol, like.dtype)
 
     def identify() -> dict[str, Any]:
-        options = {"question": question, "rtol": solver.rtol, "order": solver.scheme.order}
-        return {**bound.identity(), **options, "guesses": identity_of_guesses(guesses, bound.system.start)}
+        options = {"question": question, "rtol": rtol, "order": order}
+        return {**bound.identity(), **options, "guesses": identity_of_guesses(guesses, like)}
 
-    return Checkpoint(path, identify, trail_of(bound.system, bound.functional), ranks)
-
-
-def _solve_batch(
-    solver: Solver,
-    items: Items,
-    starts: Starts,
-    question: dict[str, Any],
-    guesses: Sequence[Any],
-    strict: bool,
-    group: Any,
-    progress: bool | None,
-    callback: Callback | None,
-    checkpoint: PathLike | None,
-) -> InstantonBatch:
-    ranks = Ranks(group, items.levels.device)
-    question = {**question, items.kind: items.levels, "batch": items.flat_starts(), "keep": solver.keep}
-    with (
-        _checkpoint(checkpoint, solver, question, guesses, ranks) as saved,
-        Progress("instantons", progress, callback, len(items)) as bar,
-    ):
-        ledger = Ledger(items, ranks, saved, bar)
+    trail, ranks = trail_of(bound.system, bound.functional), Ranks(group, like.device)
+    with Run("instanton" + "s" * bool(total), progress, callback, checkpoint, identify, trail, ranks, total) as run:
+        journal = Journal(run.checkpoint)
         try:
-            return BatchSolver(solver, items, ledger, starts).solve(strict)
+            yield Solver(bound, Driver(rtol, chosen, journal, run.report), scheme, keep), run
         finally:
-            ledger.close()
+            journal.write()

@@ -1,5 +1,6 @@
 """A user's first guess of the control, brought to the solver's grid."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,9 @@ from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.descent import Solution
+from ldtorch.instantons.solver.goals import Start
+from ldtorch.numerics.lockstep import batched
+from ldtorch.rollout.engines.engine import Warm
 from ldtorch.rollout.steppers.pieces import pieces_through, resample
 from ldtorch.runtime.checkpoint import roughly
 
@@ -28,13 +32,26 @@ class Guess:
     times: Tensor | None = None
     path: Tensor | None = None
 
-    def solve(self, timing: Horizon, steps: int, tolerance: float) -> Solution:
+    async def solve(self, horizon: Horizon, steps: int, tolerance: float) -> Solution:
         """The minimum that a descent from here finds."""
-        problem, grid = timing.for_guess(self.grid, steps)
-        x = problem.join(self.inputs, resample(self.pieces, grid, problem.times)) if steps else self.inputs
-        if self.times is not None and self.path is not None and self.path.shape[1] == problem.stepper.width and steps:
-            problem.engine.expect(self.times + (grid[-1] - self.grid[-1]), self.path)
-        return timing.settle(timing.goal.from_guess(timing.search, problem, x, tolerance))
+        problem = horizon.for_guess(self.grid, steps)
+        return await horizon.settle(
+            await horizon.goal.from_guess(horizon.attempt, problem, await self.on(problem), tolerance)
+        )
+
+    async def on(self, problem: ControlProblem) -> Start:
+        """The control on the grid of `problem`, with the ends of both aligned."""
+        return await batched(_carried, problem, self.grid, self.inputs, self.pieces, self.times, self.path)
+
+
+def _carried(
+    problem: ControlProblem, grid: Tensor, inputs: Tensor, pieces: Tensor, times: Tensor | None, path: Tensor | None
+) -> tuple[Tensor, Warm | None]:
+    if not problem.steps:
+        return inputs, None
+    shift = problem.times[..., -1:] - grid[:, -1:]
+    warm = None if times is None or path is None else problem.expect(times + shift, path)
+    return problem.join(inputs, resample(pieces, grid + shift, problem.times)), warm
 
 
 @torch.no_grad()
@@ -49,7 +66,7 @@ def read_guess(guess: Any, name: str, problem: ControlProblem) -> Guess:
     if not system.controls:
         inputs = system.pack_inputs(values, name)
         return Guess(problem.times, inputs, problem.split(problem.zeros())[1])
-    start = system.start.detach()
+    start = problem.launch(problem.zeros()[: system.inputs])[0][: system.size].detach()
     noises = system.unpack_control(problem.times[0], start, start.new_zeros(system.controls)).shape
     if values.shape == noises or values.numel() == 1:
         values = values.reshape(noises if values.numel() > 1 else ()).expand(2, *noises)
@@ -83,7 +100,7 @@ def _from_instanton(instanton: Instanton, name: str, problem: ControlProblem) ->
         for tensor in (instanton.grid, instanton.inputs, instanton.pieces, instanton.times, instanton.path)
     )
     labels = None if instanton.control_labels is None else instanton.control_labels.to(grid.device)
-    pieces = torch.cat([system.adopt_control(half, labels) for half in pieces.tensor_split(2, -1)], -1)
+    pieces = system.adopt_control(pieces.unflatten(-1, (2, pieces.shape[1] // 2)), labels).flatten(-2)
     is_whole = len(times) >= len(grid) > 1 and path.shape[1:] == system.shape
     return _checked(
         Guess(grid, inputs, pieces, times, path.reshape(len(path), -1) if is_whole else None), name, problem
@@ -97,6 +114,6 @@ def _checked(guess: Guess, name: str, problem: ControlProblem) -> Guess:
             f"{name} comes from a model with {guess.pieces.shape[1] // 2 + len(guess.inputs)} noises, but this one "
             f"has {system.controls + system.inputs}. Take the guess from the same model."
         )
-    if not (torch.isfinite(guess.pieces).all() and torch.isfinite(guess.inputs).all()):
+    if not math.isfinite(guess.pieces.sum().item() + sum(guess.inputs.tolist())):
         raise InputError(f"{name} holds NaN or infinity. Leave it out, or take it from a solve that converged.")
     return guess

@@ -1,6 +1,6 @@
-"""What a checkpoint holds of a solve."""
+"""What a checkpoint holds of a call's instantons: where each descent has got to, by name, and finished items."""
 
-from collections.abc import Callable
+from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -8,52 +8,78 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
-from ldtorch.instantons.solver.losses import Sample
+from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.runtime.checkpoint import Checkpoint
 
-Entries = list[tuple[Tensor, str] | None]
+Page = list[tuple[Tensor, str] | None]
+"""For each descent from one start: its last control, and whether it is "running", "finished" or "stalled"."""
 
 # The time slices of each path that a checkpoint's trail is shown.
 _SLICES = 64
+# A control that release 0.1.0 saved serves a descent that begins within this share of it.
+_NEAR = 0.5
 
 
 class Journal:
-    """Where each descent of a call ended. The solver is deterministic, so a resumed call replays it at little cost.
+    """A resumed call takes up each descent where it ended, so it replays the rest of the solver at little cost."""
 
-    The `entries` are all of the checkpoint's `state`, unless that is given.
-    """
+    def __init__(self, checkpoint: Checkpoint | None = None) -> None:
+        self.checkpoint, self._asked = checkpoint or Checkpoint(), Counter[str]()
+        self.state = _migrated(self.checkpoint.restore(self.checkpoint.ranks.device) or [])
+        self.outcomes: dict[int, Any] = self.state["outcomes"]
+        """The finished items of a batch by index: each instanton, and why it failed if it did."""
 
-    def __init__(
-        self,
-        checkpoint: Checkpoint | None = None,
-        entries: Entries | None = None,
-        state: Callable[[], Any] | None = None,
-    ) -> None:
-        self.checkpoint, self.position = checkpoint or Checkpoint(), -1
-        self.entries = [] if entries is None else entries
-        self.state = state or (lambda: self.entries)
+    def unique(self, question: str) -> str:
+        """A name for a `question` that the call may have asked before."""
+        self._asked[question] += 1
+        return f"{question} #{self._asked[question]}"
 
-    def begin(self, like: Tensor) -> tuple[Tensor, str] | None:
-        """Open the next descent. If an earlier run got here, return its last point and how it stood."""
-        self.position += 1
-        if self.position == len(self.entries):
-            self.entries.append(None)
-        entry = self.entries[self.position]
-        return entry if entry is not None and entry[0].shape == like.shape else None
+    def page(self, question: str, start: str) -> Page:
+        """The descents from one start."""
+        pages = self.state["descents"]
+        return pages.setdefault(question, {}).setdefault(start, []) if self.checkpoint.path else []
 
-    def record(self, problem: ControlProblem, sample: Sample, status: str) -> None:
-        """The descent has got to `sample`, and is "running", "finished" or "stalled"."""
+    def close(self, question: str) -> None:
+        """Drop the descents of an item whose outcome is kept."""
+        self.state["descents"].pop(question, None)
+
+    def nearest(self, x: Tensor) -> Tensor | None:
+        """The control from release 0.1.0, which named none, that is nearest to `x`, if any is near."""
+        distances = [
+            (float((old - x).norm()), n) for n, old in enumerate(self.state["guesses"]) if old.shape == x.shape
+        ]
+        distance, number = min(distances, default=(None, 0))
+        return None if distance is None or distance > _NEAR * x.norm() else self.state["guesses"][number]
+
+    def visit(self, problem: ControlProblem, points: Iterates, is_final: bool) -> None:
+        """Descents have got to `points`, and their pages say so. This is a point from which the call can resume."""
         if self.checkpoint.writes and (trail := self.checkpoint.trail) is not None:
-            self.entries[self.position] = (sample.x, status)
-            trail.latest = partial(_path, problem, sample) if status == "running" else None
-            if trail.latest is None:
-                trail.visit(*_path(problem, sample))
-        self.checkpoint.offer(self.state)
+            trail.latest = None if is_final else partial(_paths, problem, points)
+            if is_final:
+                trail.visit(*_paths(problem, points))
+        self.offer()
+
+    def offer(self) -> None:
+        self.checkpoint.offer(lambda: self.state)
+
+    def write(self) -> None:
+        self.checkpoint.write(lambda: self.state)
+
+
+def _migrated(state: Any) -> dict[str, Any]:
+    """Release 0.1.0 kept a list of descents in their order, or for a batch one such list an item, beside outcomes."""
+    if isinstance(state, list):
+        state = {"outcomes": {}, "descents": {0: state}}
+    if "guesses" in state:
+        return state
+    guesses = [entry[0] for entries in state["descents"].values() for entry in entries if entry is not None]
+    outcomes = {index: outcome for index, outcome in state["outcomes"].items() if outcome is not None}
+    return {"outcomes": outcomes, "descents": {}, "guesses": guesses}
 
 
 @torch.no_grad()
-def _path(problem: ControlProblem, sample: Sample) -> tuple[Tensor, Tensor]:
-    """Some times and flat states. An engine that leaves no trace has no memory that a rollout could disturb."""
-    rows = list(range(problem.steps, -1, -1 - problem.steps // _SLICES))[::-1]
-    states = problem.roll_out(sample.x, rows)[2] if sample.trace is None else sample.trace.path[rows]
-    return problem.times[rows], states[:, : problem.system.size]
+def _paths(problem: ControlProblem, points: Iterates) -> tuple[Tensor, Tensor]:
+    """Some times and flat states of all rows."""
+    keep, warm = list(range(problem.steps, -1, -1 - problem.steps // _SLICES))[::-1], points.sample.warm
+    states = problem.roll_out(points.x, keep).states if warm is None else warm.path[:, keep]
+    return problem.times[..., keep].expand(states.shape[:2]).flatten(), states[..., : problem.system.size].flatten(0, 1)

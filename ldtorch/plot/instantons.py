@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.instantons.continuation import RateFunction
+from ldtorch.instantons.rate_function import RateFunction
 from ldtorch.instantons.result import Instanton
 from ldtorch.plot.canvas import array, axes
 

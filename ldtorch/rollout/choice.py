@@ -16,16 +16,14 @@ from ldtorch.rollout.engines.sweeps import AutogradSweep
 from ldtorch.rollout.steppers.exponential import Exponential
 from ldtorch.rollout.steppers.stepper import Integrand, RungeKutta, Stepper
 from ldtorch.runtime.memory import memory_limit, require_memory
+from ldtorch.tuning import tuning
 
-# The scan costs the cube of the width a step; on one core it stops paying about here.
-_PARALLEL_WIDTH = 32
 # What a step holds for backprop: this many copies of the state, and the graph's own nodes.
 _STATE_COPIES, _GRAPH_BYTES = 60, 60_000
 # What a solver holds, in copies of the control. Most of it is the history of L-BFGS.
 _CONTROL_COPIES = 60
-# By default a gradient may hold this many bytes or this many states, whichever is more: enough that one
-# recomputation serves thousands of steps, and little beside what torch itself takes.
-_DEFAULT_BYTES, _DEFAULT_STATES = 2**26, 256
+# By default a gradient may hold at least this many states, so that one recomputation serves thousands of steps.
+_DEFAULT_STATES = 256
 # An ordinary graph is slow to recompute and to differentiate twice, so by default it may take this share of the limit.
 _GRAPH_SHARE = 0.25
 
@@ -56,30 +54,43 @@ class Scheme:
         """The bytes that a gradient may hold, or the time slices of a result."""
         start = system.start
         sizes = _DEFAULT_STATES * system.size, _CONTROL_COPIES * steps * system.controls
-        return min(self.memory or max(_DEFAULT_BYTES, max(sizes) * start.element_size()), memory_limit(start.device))
+        default = max(tuning(start.device).gradient_bytes, max(sizes) * start.element_size())
+        return min(self.memory or default, memory_limit(start.device))
 
     def require_room(self, stepper: Stepper, steps: int, vectorised: bool) -> None:
         """Refuse a grid that does not fit in memory, before anything of its size is allocated."""
-        system = stepper.system
-        if self._is_parallel(stepper, steps, vectorised):
+        needed = (
+            _parallel_bytes(stepper, steps) if self.is_parallel(stepper, steps, vectorised) else _held(stepper, steps)
+        )
+        require_memory(needed, stepper.system.start.device, f"A grid of {steps} steps", "Use fewer steps.")
+
+    def rows_within_budget(self, stepper: Stepper, steps: int, vectorised: bool) -> int:
+        """How many problems on such a grid may be worked on together."""
+        start = stepper.system.start
+        if self.is_parallel(stepper, steps, vectorised):
             needed = _parallel_bytes(stepper, steps)
-        else:  # checkpointing bounds all but the control, and the grid itself
-            numbers = steps * (2 * system.controls + 1) * _CONTROL_COPIES + _STATE_COPIES * stepper.width
-            needed = numbers * system.start.element_size()
-        require_memory(needed, system.start.device, f"A grid of {steps} steps", "Use fewer steps.")
+        else:  # a recorded step holds a few states for each stage
+            tape = (
+                steps
+                * _step_numbers(stepper)
+                * start.element_size()
+                * _STATE_COPIES
+                / (4 if stepper.system.stiff else 1)
+            )
+            needed = _held(stepper, steps) + min(tape, self.budget(stepper.system, steps))
+        return max(1, int(min(self.memory or tuning(start.device).rows_bytes, memory_limit(start.device)) // needed))
 
     def build(self, stepper: Stepper, times: Tensor, vectorised: bool) -> Engine:
         """The engine on `times`. `vectorised` tells whether every function that the stepper calls can be batched."""
-        steps, system = len(times) - 1, stepper.system
-        self.require_room(stepper, steps, vectorised)
-        if self._is_parallel(stepper, steps, vectorised):
+        steps, system = times.shape[-1] - 1, stepper.system
+        if self.is_parallel(stepper, steps, vectorised):
             return ParallelEngine(stepper, times)
         limit, state_bytes = memory_limit(times.device), stepper.width * times.element_size()
         graph_budget = min(self.memory or _GRAPH_SHARE * limit, limit)
         graph = Schedule.within(graph_budget, steps, _graph_bytes(stepper), state_bytes)
         budget = self.budget(system, steps)
         if steps and self.engine == "auto" and isinstance(stepper, Exponential) and SpectralSweeper.serves(stepper):
-            sweeper = SpectralSweeper(stepper, times)
+            sweeper = SpectralSweeper(stepper, times.t())
             budget -= sweeper.keep_weights_within(budget / 2, spare=0 if self.memory else graph_budget)
             schedule = Schedule.within(budget, steps, sweeper.step_bytes(), state_bytes)
             return CheckpointedEngine("spectral", stepper, times, sweeper, schedule, graph)
@@ -91,18 +102,19 @@ class Scheme:
             SequentialEngine.name,
             stepper,
             times,
-            lambda _, pieces, __: AutogradSweep(stepper, times, pieces),
+            lambda _, pieces, __: AutogradSweep(stepper, times.t(), pieces),
             schedule,
             graph,
         )
 
-    def _is_parallel(self, stepper: Stepper, steps: int, vectorised: bool) -> bool:
+    def is_parallel(self, stepper: Stepper, steps: int, vectorised: bool) -> bool:
+        """Whether a grid of `steps` gets the parallel engine."""
         if steps == 0 or self.engine != "auto":
             return steps > 0 and self.engine == "parallel"
         limit = memory_limit(stepper.system.start.device)
         return (
             vectorised
-            and stepper.width <= _PARALLEL_WIDTH
+            and stepper.width <= tuning(stepper.system.start.device).parallel_width
             and stepper.system.stiff is None
             and _parallel_bytes(stepper, steps) <= min(self.memory or limit, limit)
         )
@@ -110,6 +122,12 @@ class Scheme:
 
 def _step_numbers(stepper: Stepper) -> int:
     return stepper.width + 2 * stepper.system.controls
+
+
+def _held(stepper: Stepper, steps: int) -> float:
+    """The bytes that checkpointing cannot bound: the control, the grid and one step."""
+    numbers = steps * (2 * stepper.system.controls + 1) * _CONTROL_COPIES + _STATE_COPIES * stepper.width
+    return numbers * stepper.system.start.element_size()
 
 
 def _parallel_bytes(stepper: Stepper, steps: int) -> float:

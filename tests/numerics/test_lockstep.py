@@ -1,8 +1,8 @@
 import pytest
 import torch
+from ldtorch.numerics.optimise.lockstep import Points, lbfgs, least_modes, solve_symmetric
 
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.numerics.optimise.lockstep import Points, lbfgs, least_modes, solve_symmetric
 
 LIKE = torch.zeros((), dtype=torch.float64)
 

@@ -49,13 +49,13 @@ def derivatives(system, scheme):
     direction = fixed_normals((STEPS, 2 * system.controls), LIKE) / 10
     weights = fixed_normals((4, system.size), LIKE, seed=1)
     start, pieces = system.start.clone().requires_grad_(), direction.clone().requires_grad_()
-    states = engine.states(start, pieces, [0, 3, 4, STEPS])
+    states = engine.run(start, pieces, [0, 3, 4, STEPS]).states
     loss = (states.sin() * weights).sum()
     first = torch.autograd.grad(loss, [start, pieces], retain_graph=True)
     again = torch.autograd.grad(loss, pieces, retain_graph=True)
     (traced,) = torch.autograd.grad(loss, pieces, create_graph=True)
     second = torch.autograd.grad((traced * direction).sum(), [start, pieces])
-    early = torch.autograd.grad((engine.states(system.start, pieces, [2, 5]) * weights[:2]).sum(), pieces)
+    early = torch.autograd.grad((engine.run(system.start, pieces, [2, 5]).states * weights[:2]).sum(), pieces)
     return [states, *first, *again, *second, *early, engine.momenta(system.start, direction, weights[0])]
 
 
@@ -73,8 +73,8 @@ def test_the_written_adjoint_is_the_gradient_of_the_discrete_steps():
     engine = scheme.build(scheme.stepper(system), LIKE.new_tensor([0, 0.2, 0.3]), True)
     pieces = fixed_normals((2, 4), LIKE).requires_grad_()
     assert engine.name == "spectral"
-    assert torch.autograd.gradcheck(lambda p: engine.states(system.start, p)[:, 3], pieces)
-    assert torch.autograd.gradgradcheck(lambda p: engine.states(system.start, p, [2])[:, 3], pieces)
+    assert torch.autograd.gradcheck(lambda p: engine.run(system.start, p).states[:, 3], pieces)
+    assert torch.autograd.gradgradcheck(lambda p: engine.run(system.start, p, [2]).states[:, 3], pieces)
 
 
 @pytest.mark.parametrize("steps", [16, 250])
@@ -93,7 +93,7 @@ def test_the_smallest_schedule_holds_logarithmically_many_states(steps):
     schedule = Schedule.within(1, steps, 100, 8)
     engine = CheckpointedEngine("", stepper, times, lambda _, p, __: Watched(stepper, times, p), schedule, schedule)
     start = stepper.system.start.clone().requires_grad_()
-    engine.states(start, times.new_zeros(steps, 2), [steps]).sum().backward()
+    engine.run(start, times.new_zeros(steps, 2), [steps]).states.sum().backward()
     assert start.grad == pytest.approx(math.exp(-1), rel=1e-6)
     assert most <= 2 * math.log2(steps) + 2
 

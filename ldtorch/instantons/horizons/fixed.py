@@ -1,51 +1,62 @@
 """How a solve lays out its times. Here, over a fixed horizon."""
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
-from ldtorch.instantons.horizons.grids import uniform_problem
-from ldtorch.instantons.solver.descent import Search, Solution
+from ldtorch.instantons.horizons.grids import Rest, regridded
+from ldtorch.instantons.solver.descent import Attempt, Solution
 from ldtorch.instantons.solver.goals import Goal
+from ldtorch.numerics.lockstep import batched
 
 
+@dataclass(frozen=True)
 class Horizon:
-    """Solves for one goal on grids of any size. Subclasses move the grid too: `coarsest` is only where they begin."""
+    """Solves for one goal on grids of any size. Subclasses move the grid too: that of `rest` is where they begin."""
 
-    def __init__(self, search: Search, goal: Goal, coarsest: ControlProblem) -> None:
-        self.search, self.goal, self.coarsest = search, goal, coarsest
+    attempt: Attempt
+    goal: Goal
+    rest: Rest
+
+    def for_start(self, name: str, *, is_warm: bool = False, holds_route: bool = True) -> Self:
+        """The same for another start, with an `Attempt` of its own."""
+        return replace(self, attempt=replace(self.attempt, name=name, is_warm=is_warm, holds_route=holds_route))
 
     def regrid(self, problem: ControlProblem, steps: int) -> ControlProblem:
         """The same span of time in another number of steps."""
-        if steps == problem.steps:
-            return problem
-        return uniform_problem(problem.bound, problem.scheme, steps, float(problem.times[-1]))
+        return problem if steps == problem.steps else regridded(problem, steps, problem.end)
 
-    def for_guess(self, times: Tensor, steps: int) -> tuple[ControlProblem, Tensor]:
-        """A grid for a guess that was given on `times`, and those times as they lie on it: with the ends aligned."""
-        problem = self.regrid(self.coarsest, steps)
-        return problem, times + (problem.times[-1] - times[-1])
+    def for_guess(self, times: Tensor, steps: int) -> ControlProblem:
+        """A grid for a guess that was given on `times`. Their ends will be aligned."""
+        return self.regrid(self.rest.problem, steps)
 
-    def from_rest(self, steps: int, tolerance: float) -> Solution:
+    async def from_rest(self, steps: int, tolerance: float) -> Solution:
         """The minimum that grows out of the noiseless path."""
-        return self.settle(self.goal.from_rest(self.search, self.regrid(self.coarsest, steps), tolerance))
+        problem = self.regrid(self.rest.problem, steps)
+        warm = self.rest.warm if problem is self.rest.problem else None
+        return await self.settle(await self.goal.from_rest(self.attempt, problem, warm, tolerance))
 
     def whole(self, solution: Solution) -> ControlProblem:
         """A grid for controls that take any route to the goal, as fine as that of `solution`."""
         return solution.problem
 
-    def from_route(self, problem: ControlProblem, x: Tensor, tolerance: float) -> Solution:
-        """The minimum near `x`, a control on a `whole` grid."""
-        return self.goal.from_route(self.search, problem, x, tolerance)
+    async def from_route(self, route: Solution, grid: ControlProblem, steps: int, tolerance: float) -> Solution:
+        """The minimum near `route`, which lies on a part of the `whole` `grid`."""
+        return await self.settle(await self.carry(route, self.regrid(grid, steps), tolerance))
 
-    def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
+    async def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
         """The same minimum on another number of steps."""
-        return self.carry(solution, self.regrid(solution.problem, steps), tolerance)
+        return await self.carry(solution, self.regrid(solution.problem, steps), tolerance)
 
-    def carry(self, solution: Solution, problem: ControlProblem, tolerance: float) -> Solution:
+    async def carry(self, solution: Solution, problem: ControlProblem, tolerance: float) -> Solution:
         """The same minimum on the grid of `problem`."""
-        solution.rewind()
-        return self.goal.from_guess(self.search, problem, problem.adopt(solution.problem, solution.point.x), tolerance)
+        start = solution.control
+        if problem.times is not solution.problem.times:
+            start = await batched(problem.adopt, solution.problem, *start)
+        return await self.goal.from_guess(self.attempt, problem, start, tolerance)
 
-    def settle(self, solution: Solution) -> Solution:
+    async def settle(self, solution: Solution) -> Solution:
         """Fit the grid to the solution."""
         return solution

@@ -6,16 +6,19 @@ scheme's order, and the moment itself is found from `dS/dτ = −H`.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.horizons.grids import on_breakpoints, spread
-from ldtorch.instantons.multistart.evolution import observed_path
 from ldtorch.instantons.solver.descent import Failure, Solution
+from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.numerics.repeatable import running_sum
+from ldtorch.numerics.lockstep import agreed, batched
+from ldtorch.numerics.rows import Array, dot, on_host, placed
+from ldtorch.rollout.engines.engine import Warm
 from ldtorch.rollout.peaks import state_at
 
 _SCAN_TIMES, _CANDIDATES = 64, 3
@@ -34,21 +37,23 @@ class FreeHorizon(Horizon):
 
     @property
     def horizon(self) -> float:
-        return self.coarsest.bound.horizon
+        return self.rest.problem.bound.horizon
 
     def _until(self, moment: float, steps: int) -> ControlProblem:
-        coarsest = self.coarsest
-        return coarsest.ending_at(on_breakpoints(coarsest.bound, coarsest.stepper.grid(moment, steps)))
+        whole = self.rest.problem
+        return whole.ending_at(whole.times).on_shared(
+            ("until", moment, steps), lambda: on_breakpoints(whole.bound, whole.stepper.grid(moment, steps))
+        )
 
-    def for_guess(self, times: Tensor, steps: int) -> tuple[ControlProblem, Tensor]:
-        problem = self._until(min(float(times[-1] - times[0]), self.horizon), steps)
-        return problem, times + (problem.times[-1] - times[-1])
+    def for_guess(self, times: Tensor, steps: int) -> ControlProblem:
+        return self._until(min(float(times[-1]) - float(times[0]), self.horizon), steps)
 
-    def from_rest(self, steps: int, tolerance: float) -> Solution:
+    async def from_rest(self, steps: int, tolerance: float) -> Solution:
         found, failure = [], None
-        for moment in self._promising_times():
+        for moment in await self._promising_times():
             try:
-                found.append(self.settle(self.goal.from_rest(self.search, self._until(moment, steps), tolerance)))
+                problem = self._until(moment, steps)
+                found.append(await self.settle(await self.goal.from_rest(self.attempt, problem, None, tolerance)))
             except Failure as error:
                 if error.final:
                     raise
@@ -58,57 +63,47 @@ class FreeHorizon(Horizon):
         return min(found, key=lambda solution: solution.point.loss)
 
     def whole(self, solution: Solution) -> ControlProblem:
-        return self.regrid(self.coarsest, max(solution.problem.steps, self.coarsest.steps))
+        return self.regrid(self.rest.problem, max(solution.problem.steps, self.rest.problem.steps))
 
-    def from_route(self, problem: ControlProblem, x: Tensor, tolerance: float) -> Solution:
-        """The event is put where the control so far scores best."""
-        spent = running_sum((problem.split(x)[1] * problem.root_dt).square().sum(1)).sqrt()
-        scores = self.goal.scores(None, spent, observed_path(problem, x)[1:])
-        moment = problem.times[1:][scores.nan_to_num(math.inf).argmin()]
-        cut = self._until(float(moment), problem.steps)
-        return self.settle(super().from_route(cut, cut.adopt(problem, x), tolerance))
+    async def from_route(self, route: Solution, grid: ControlProblem, steps: int, tolerance: float) -> Solution:
+        moment, _ = await batched(_peak, route.problem, *route.control)
+        return await self.settle(await self._carry_to(route, moment, steps, tolerance))
 
-    def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
-        return self._best_time(super().refine(solution, steps, tolerance), stride=1e-3)
+    async def _carry_to(self, solution: Solution, moment: float, steps: int, tolerance: float) -> Solution:
+        return await self.carry(solution, self._until(max(float(moment), _EARLIEST * self.horizon), steps), tolerance)
 
-    def settle(self, solution: Solution) -> Solution:
+    async def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
+        return await self._best_time(await super().refine(solution, steps, tolerance), stride=1e-3)
+
+    async def settle(self, solution: Solution) -> Solution:
         """Move to the best time nearby, and on to any other moment at which the path goes further."""
         for _ in range(_HIGHER_PEAKS):
-            solution = self._best_time(solution, stride=0.05)
-            whole, x = whole_horizon(solution, self.coarsest)
-            with torch.no_grad():
-                moment, peak = whole.peak(whole.roll_out(x)[2], whole.split(x)[1])
-            reached = solution.point.sample.value
-            if not whole.functional.extreme * (peak - reached) > 1e-3 * (reached - self.goal.noiseless).abs():
+            solution = await self._best_time(solution, stride=0.05)
+            whole, reached = await whole_horizon(solution, self.rest.problem), solution.point.sample.value
+            moment, peak = await batched(_peak, whole, *await batched(whole.adopt, solution.problem, *solution.control))
+            if not whole.functional.extreme * (peak - reached) > 1e-3 * abs(reached - self.goal.noiseless):
                 break
-            problem = self._until(max(float(moment), _EARLIEST * self.horizon), solution.problem.steps)
-            rival = self.carry(solution, problem, solution.loss.tolerance)
-            if not rival.point.loss < solution.point.loss:
+            other = await self._carry_to(solution, moment, solution.problem.steps, solution.loss.tolerance)
+            if not other.point.loss < solution.point.loss:
                 break
-            solution = rival
+            solution = other
         return solution
 
-    def _promising_times(self) -> list[float]:
+    async def _promising_times(self) -> list[float]:
         """The best few times for the event according to the linear response, and the end of the horizon."""
-        problem = self.coarsest
-        keep = spread(problem.steps, _SCAN_TIMES)[1:]
-        with autograd_on():
-            x = problem.zeros().requires_grad_()
-            states = problem.roll_out(x, keep)[2][:, : problem.system.size]
-            means = problem.functional.at(problem.times[keep], states)[:, 0]
-            variances = torch.stack([pull_back(mean, [x])[0].square().sum() for mean in means])
-        losses = self.goal.linear_loss(means.detach(), variances)
-        padded = torch.nn.functional.pad(losses, (1, 1), value=math.inf)
-        dips = (losses < padded[:-2]) & (losses < padded[2:] - 1e-6 * losses.abs())
-        order = [int(n) for n in losses.argsort() if dips[n] and n < len(keep) - 1][:_CANDIDATES]
-        return [float(problem.times[keep[n]]) for n in order] + [self.horizon]
+        times, means, variances = await batched(_linear_response, self.rest.problem, self.rest.warm)
+        losses = self.goal.linear_loss(means, variances)
+        padded = np.pad(losses, 1, constant_values=math.inf)
+        dips = (losses < padded[:-2]) & (losses < padded[2:] - 1e-6 * abs(losses))
+        order = [n for n in losses.argsort() if dips[n] and n < len(times) - 1][:_CANDIDATES]
+        return [*times[order].tolist(), self.horizon]
 
-    def _best_time(self, solution: Solution, stride: float) -> Solution:
+    async def _best_time(self, solution: Solution, stride: float) -> Solution:
         """Walk downhill in τ until the slope changes sign, then close in on its zero by secants."""
         low, high, earlier = _EARLIEST * self.horizon, self.horizon, None
         tolerance, bounds_tried = solution.loss.tolerance, [False, False]
         for _ in range(_TIME_STEPS):
-            moment, slope = float(solution.problem.times[-1]), _slope(solution)
+            moment, slope = solution.problem.end, float(await batched(_slope, solution.problem, solution.point))
             if abs(slope) * moment <= 2 * tolerance * solution.point.action:
                 break
             low, high = (low, moment) if slope > 0 else (moment, high)
@@ -124,56 +119,81 @@ class FreeHorizon(Horizon):
             if not low < proposal < high:
                 proposal = (low + high) / 2 if all(bounds_tried) else min(max(proposal, low), high)
             earlier, stride = (moment, slope), min(2 * stride, 0.5)
-            problem = self._until(proposal, solution.problem.steps)
-            if (trace := solution.point.sample.trace) is not None:
-                problem.engine.expect(problem.times, trace.path)
-            solution = self.goal.from_guess(self.search, problem, solution.point.x, tolerance)
+            problem = self._until(float(proposal), solution.problem.steps)
+            solution = await self.goal.from_guess(
+                self.attempt, problem, await batched(_stretched, *solution.control), tolerance
+            )
         return solution
 
 
 class HeldHorizon(Horizon):
     """An extreme that is held back. That is a smooth problem only while the path touches its bound at one moment."""
 
-    def from_rest(self, steps: int, tolerance: float) -> Solution:
-        problem, size = self.coarsest, self.coarsest.system.size
-        states, pieces = problem.roll_out(problem.zeros())[2], problem.split(problem.zeros())[1]
-        moment = problem.peak(states, pieces)[0]
-        with autograd_on():
-            x = state_at(problem.stepper, problem.times, states, pieces, moment[None])[0, :size].requires_grad_()
-            (normal,) = pull_back(problem.functional.at(moment, x).sum(), [x])
-        # Noise that acts on the function directly would dent a peak at the one moment, and leave its flanks above.
-        if 0 < moment < problem.times[-1] and problem.system.optimal_control(moment, x, normal).any():
+    async def from_rest(self, steps: int, tolerance: float) -> Solution:
+        if await batched(_is_dented, self.rest.problem):
             raise Failure(_SLIDING, None, final=True)
-        self.search.allow(_HELD_ITERATIONS)
+        allowed = self.attempt.iterations_left
+        self.attempt.iterations_left = min(allowed, _HELD_ITERATIONS)
         try:
-            return super().from_rest(steps, tolerance)
+            return await super().from_rest(steps, tolerance)
         except Failure as failure:
-            is_spent = failure.final and self.search.method.max_iterations > _HELD_ITERATIONS
+            is_spent = failure.final and allowed > _HELD_ITERATIONS
             raise Failure(_SLIDING if is_spent else str(failure), failure.solution, final=True) from None
 
 
-def _slope(solution: Solution) -> float:
-    """The derivative of the least loss in the time of the event: `−H − λ ∂f/∂t` there."""
-    problem, point = solution.problem, solution.point
-    solution.rewind()
-    with torch.no_grad():
-        last = problem.roll_out(point.x, [problem.steps])[2][0, : problem.system.size]
+def _is_dented(problem: ControlProblem) -> Array:
+    """Whether noise acts on the function directly. It would dent a peak at one moment, and leave its flanks above."""
+    rest = torch.atleast_2d(problem.zeros())
+    states, pieces = problem.roll_out(rest).states, problem.split(rest)[1]
+    moment = problem.peak(states, pieces)[0]
     with autograd_on():
-        t, x = problem.times[-1].clone().requires_grad_(), last.clone().requires_grad_()
-        by_time, theta = pull_back(point.multiplier @ problem.functional.at(t, x), [t, x])
-    with torch.no_grad():
-        return -float(problem.system.hamiltonian(t, x, theta) + by_time)
+        x = state_at(problem.stepper, problem.times, states, pieces, moment[:, None])[:, 0, : problem.system.size]
+        x = x.detach().requires_grad_()
+        (normal,) = pull_back(problem.functional.at(moment, x).sum(), [x])
+    is_inner = (moment > 0) & (moment < problem.times[..., -1])
+    return on_host((is_inner & problem.system.optimal_control(moment, x, normal).any(1)).to(x))[0] > 0
 
 
-def whole_horizon(solution: Solution, template: ControlProblem) -> tuple[ControlProblem, Tensor]:
-    """The solution's grid and control, with the free flow after the event added up to `template`'s horizon."""
-    problem = solution.problem
-    moment, horizon = float(problem.times[-1]), template.bound.horizon
+def _linear_response(problem: ControlProblem, warm: Warm | None) -> tuple[Array, ...]:
+    """Some times, and the observed function's mean and variance then, to first order in the noise."""
+    keep, rest = spread(problem.steps, _SCAN_TIMES)[1:], torch.atleast_2d(problem.zeros())
+    times, warm = problem.times[..., keep].expand(len(rest), -1), warm and warm[: len(rest)]
+    with autograd_on():
+        x = rest.requires_grad_()
+        states = problem.ending_at(problem.times).roll_out(x, keep, warm).states[..., : problem.system.size]
+        means = problem.functional.at(times, states)[..., 0]
+        variances = torch.stack([pull_back(mean.sum(), [x])[0].square().sum(1) for mean in means.T], 1)
+    return tuple(on_host(times, means, variances))
+
+
+def _peak(problem: ControlProblem, x: Tensor, warm: Warm | None) -> tuple[Array, ...]:
+    states = problem.ending_at(problem.times).roll_out(x, None, warm).states
+    return tuple(on_host(*problem.peak(states, problem.split(x)[1])))
+
+
+def _stretched(x: Tensor, warm: Warm | None) -> tuple[Tensor, Warm | None]:
+    """The same control and path, as a guess for a grid that is a little longer or shorter."""
+    return x, warm and Warm(warm.path)
+
+
+def _slope(problem: ControlProblem, points: Iterates) -> Array:
+    """The derivative of the least loss in the time of the event: `−H − λ ∂f/∂t` there."""
+    last = problem.evaluate(points.x, points.sample.warm).states[:, 0, : problem.system.size]
+    with autograd_on():
+        t, x = problem.times[..., -1].expand(len(last)).clone().requires_grad_(), last.clone().requires_grad_()
+        by_time, theta = pull_back(dot(placed(points.multiplier, x), problem.functional.at(t, x)).sum(), [t, x])
+    return -on_host(problem.system.hamiltonian(t, x, theta) + by_time)[0]
+
+
+async def whole_horizon(solution: Solution, template: ControlProblem) -> ControlProblem:
+    """The solution's grid, with steps for the free flow after the event added up to `template`'s horizon."""
+    problem, horizon = solution.problem, template.bound.horizon
     density = max(problem.steps, template.steps) / horizon
-    count = math.ceil((horizon - moment) * density - 1e-3)
-    later = torch.linspace(moment, horizon, count + 1, dtype=problem.times.dtype, device=problem.times.device)
+    count = await agreed(math.ceil((horizon - problem.end) * density - 1e-3), factor=math.inf)
     if template.bound.breakpoints is not None:
-        later = torch.cat([later[:1], template.times[template.times > moment * (1 + _EARLIEST)]])
-    whole = template.on(torch.cat([problem.times, later[1:]]))
-    solution.rewind()
-    return whole, whole.adopt(problem, solution.point.x)
+        later = template.times[template.times > problem.end * (1 + _EARLIEST)]
+    else:
+        later = torch.linspace(problem.end, horizon, count + 1, dtype=problem.times.dtype, device=problem.times.device)[
+            1:
+        ]
+    return template.on(torch.cat([problem.times, later]) if len(later) else problem.times)

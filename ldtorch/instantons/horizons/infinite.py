@@ -8,24 +8,28 @@ two orders.
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import InputError
-from ldtorch.instantons.control_problem import ControlProblem, is_vectorised, stepper_for
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
-from ldtorch.instantons.horizons.grids import fewest_steps, spread, steps_for_rate
+from ldtorch.instantons.horizons.grids import Rest, fewest_steps, spread, steps_for_rate, uniform_problem
 from ldtorch.instantons.solver.descent import Failure, Solution
+from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.lockstep import agreed, batched
 from ldtorch.numerics.repeatable import running_sum
+from ldtorch.numerics.rows import Array, Rows, on_host, placed
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.choice import Scheme
-from ldtorch.rollout.steppers.pieces import locate
+from ldtorch.rollout.steppers.pieces import locate, times_at
 from ldtorch.rollout.steppers.stepper import RungeKutta
 
 # The window may leave out this share of `rtol` of the action. Gradients of the action miss the root of that.
@@ -46,13 +50,14 @@ _ENDLESS = (
 
 
 @torch.no_grad()
-def stationary_problem(bound: BoundProblem, scheme: Scheme, rtol: float = 1e-6) -> tuple[ControlProblem, Tensor]:
-    """A grid on `[−L, 0]` that holds the linear response around the stable point, and the observable at that point."""
-    bound, decays = _at_stable_point(bound)
+def stationary_rest(bound: BoundProblem, scheme: Scheme, rtol: float = 1e-6, start: Tensor | None = None) -> Rest:
+    """The stable point beside the start, on a grid over `[−L, 0]` that holds the linear response around it."""
+    bound, decays = _at_stable_point(bound, bound.system.start if start is None else start)
     rest, size = bound.system.start.detach(), bound.system.size
-    stepper, zero = stepper_for(bound, scheme), rest.new_zeros(1)
+    blank, zero = uniform_problem(bound, scheme, 0), rest.new_zeros(1)
+    stepper = blank.stepper
     quickest = 1 / (RungeKutta(bound.system).fastest_rate(zero, rest[None]) or 1.0)
-    rate, fewest = stepper.fastest_rate(zero, rest[None]), fewest_steps(bound, scheme)
+    rate, fewest = stepper.fastest_rate(zero, rest[None]), fewest_steps(blank)
     longest = 1 / steps_for_rate(1.0, rate, 0) if rate else math.inf
     value, last = _pull_at_rest(bound, stepper.width)
     ages, step = [0.0], quickest / 4
@@ -62,14 +67,15 @@ def stationary_problem(bound: BoundProblem, scheme: Scheme, rtol: float = 1e-6) 
             step = min(step * _FIRST_GROWTH, longest)
         if len(ages) > (_MOST_STEPS if decays else _MOST_NEUTRAL_STEPS):
             break
-        problem = ControlProblem(bound, scheme, 0 - rest.new_tensor(ages[::-1]))
+        problem = blank.on(0 - rest.new_tensor(ages[::-1]))
         keep, (inputs, pieces) = spread(problem.steps, _PROFILE_POINTS), problem.split(problem.zeros())
         momenta = problem.engine.momenta(problem.launch(inputs)[0], pieces, last, keep)[:, :size]
         times = problem.times[keep]
         controls = bound.system.optimal_control(times, rest.expand_as(momenta), 1e-6 * momenta / momenta.abs().max())
-        if _has_died_out(times, controls, rtol):
-            mesh = _mesh(times, [momenta, controls], fewest, steps_for_rate(ages[-1], rate, fewest))
-            return problem.on(mesh), value
+        if _neglected(times, controls) <= _NEGLECTED * rtol:
+            lengths = _lengths(times, [momenta, controls], fewest, steps_for_rate(ages[-1], rate, fewest))
+            mesh = _evenly(times, lengths, steps=round(float(lengths[-1])))
+            return Rest(problem.on(mesh), on_host(value[None])[0][0], rest)
     cure = "its time scales are too far apart for an explicit step" if decays else "the noise drives a neutral mode"
     raise InputError(
         f"The response to the noise does not die out around start: {cure}, so no stationary state can be found. "
@@ -89,12 +95,12 @@ def _pull_at_rest(bound: BoundProblem, width: int) -> tuple[Tensor, Tensor]:
     return value.detach(), last
 
 
-def _at_stable_point(bound: BoundProblem) -> tuple[BoundProblem, bool]:
-    """The setting with its start polished to the fixed point beside it, and whether every mode decays there."""
+def _at_stable_point(bound: BoundProblem, start: Tensor) -> tuple[BoundProblem, bool]:
+    """The problem with `start` polished to the fixed point beside it, and whether every mode decays there."""
     system = copy.copy(bound.system)
     if system.inputs or not system.controls:
         raise InputError("An infinite horizon needs noise in time and forgets the start. Give a finite horizon.")
-    given = system.start.detach()
+    given = start.detach()
     roots, found = polish(system, given[None])
     if not (found[0] and (roots[0] - given).abs().max() <= max(_NEAR * float(given.abs().max()), _NEAR / 10)):
         raise InputError(
@@ -108,45 +114,46 @@ def _at_stable_point(bound: BoundProblem) -> tuple[BoundProblem, bool]:
             "Start from a stable fixed point, or give a finite horizon."
         )
     with autograd_on():  # the start still matters through conserved quantities
-        system.start = roots[0] + (system.start - given)
+        system.start = roots[0] + (start - given)
     return replace(bound, system=system), modes.stable
 
 
-def _has_died_out(times: Tensor, controls: Tensor, rtol: float) -> bool:
-    density, span = controls.square().sum(1), times[-1] - times[0]
-    early = density[times <= times[0] + span / 8].max()
-    return bool(early * span <= _NEGLECTED * rtol * torch.trapezoid(density, times))
+def _neglected(times: Tensor, controls: Tensor) -> Tensor:
+    """A bound on the share of the action that lies before the window."""
+    density, span = controls.square().sum(-1), times[..., -1:] - times[..., :1]
+    early = (density * (times <= times[..., :1] + span / 8)).amax(-1)
+    return (early * span[..., 0] / torch.trapezoid(density, times)).where(early != 0, 0)
 
 
-def _mesh(times: Tensor, curves: list[Tensor], steps: int, uniform: float) -> Tensor:
-    """About `steps` steps, evenly in the length along `curves`, and none longer than those of `uniform` even steps."""
-    dt = times.diff()
-    shares = _UNIFORM_SHARE * dt / dt.sum()
+def _lengths(times: Tensor, curves: list[Tensor], steps: Tensor | float, uniform: Tensor | float) -> Tensor:
+    """The steps up to each time: about `steps`, even along `curves`, and none longer than `uniform` even ones."""
+    spans, precision = times.diff() / (times[..., -1:] - times[..., :1]), torch.finfo(times.dtype)
+    shares = _UNIFORM_SHARE * spans
     for curve in curves:
-        distance = (curve - curve[0]).norm(dim=1)
-        if distance.max() > 0:
-            moves = curve.diff(dim=0).norm(dim=1) / distance.max()
-            reach = (torch.maximum(distance[1:], distance[:-1]) / distance.max()).cummax(0).values
-            lengths = (dt / dt.sum()) ** 0.2 * (moves**2 / (reach + torch.finfo(dt.dtype).eps)) ** 0.4
-            shares = shares + lengths / lengths.sum()
-    cells = torch.maximum(steps * shares / shares.sum(), uniform * dt / dt.sum())
-    return _evenly(times, torch.cat([cells.new_zeros(1), running_sum(cells)]), round(float(cells.sum())))
+        distance = (curve - curve[..., :1, :]).norm(dim=-1)
+        furthest = distance.amax(-1, keepdim=True).clamp(min=precision.tiny)
+        moves = curve.diff(dim=-2).norm(dim=-1) / furthest
+        reach = (torch.maximum(distance[..., 1:], distance[..., :-1]) / furthest).cummax(-1).values
+        lengths = spans**0.2 * (moves**2 / (reach + precision.eps)) ** 0.4
+        shares = shares + lengths / lengths.sum(-1, keepdim=True).clamp(min=precision.tiny)
+    cells = torch.maximum(steps * shares / shares.sum(-1, keepdim=True), uniform * spans)
+    return torch.nn.functional.pad(running_sum(cells, -1), (1, 0))
 
 
-def _evenly(times: Tensor, lengths: Tensor, steps: int) -> Tensor:
+def _evenly(times: Tensor, lengths: Tensor, *, steps: int) -> Tensor:
     """The times at which `lengths` passes `steps + 1` evenly spaced marks."""
-    marks = torch.linspace(0, float(lengths[-1]), steps + 1, dtype=times.dtype, device=times.device)
+    marks = torch.arange(steps, dtype=times.dtype, device=times.device) * (lengths[..., -1:] / steps)
     index, fraction = locate(lengths, marks)
-    return torch.cat([torch.lerp(times[index], times[index + 1], fraction)[:-1], times[-1:]])
+    return torch.cat([torch.lerp(times_at(times, index), times_at(times, index + 1), fraction), times[..., -1:]], -1)
 
 
 def subdivided(problem: ControlProblem, steps: int) -> ControlProblem:
     """The same window and grading, in another number of steps."""
     if steps == problem.steps:
         return problem
-    problem.scheme.require_room(problem.stepper, steps, is_vectorised(problem.bound))
-    counts = torch.arange(problem.steps + 1, dtype=problem.times.dtype, device=problem.times.device)
-    return problem.on(_evenly(problem.times, counts, steps))
+    problem.require_room(steps)
+    times = torch.nn.functional.interpolate(problem.times[None, None], steps + 1, mode="linear", align_corners=True)
+    return problem.on(torch.cat([times[0, 0, :-1], problem.times[-1:]]))
 
 
 class InfiniteHorizon(Horizon):
@@ -155,55 +162,71 @@ class InfiniteHorizon(Horizon):
     def regrid(self, problem: ControlProblem, steps: int) -> ControlProblem:
         return subdivided(problem, steps)
 
-    def for_guess(self, times: Tensor, steps: int) -> tuple[ControlProblem, Tensor]:
-        if times[-1] == 0 and times[0] <= self.coarsest.times[0]:
-            return subdivided(self.coarsest.on(times), steps), times
-        return super().for_guess(times, steps)
+    def for_guess(self, times: Tensor, steps: int) -> ControlProblem:
+        first = self.rest.problem
+        fits = float(times[-1]) == 0 and float(times[0]) <= float(first.times[0])
+        return subdivided(first.on(times) if fits else first, steps)
 
-    def settle(self, solution: Solution) -> Solution:
-        fewest = fewest_steps(self.coarsest.bound, self.coarsest.scheme)
-        fineness, fitted = max(1.0, solution.problem.steps / self.coarsest.steps), 0
+    async def settle(self, solution: Solution) -> Solution:
+        fineness, fitted = max(1.0, solution.problem.steps / self.rest.problem.steps), 0
         for _ in range(_ROUNDS):
             if not solution.point.multiplier.any():
                 return solution
-            times, curves = _profile(solution)
-            holds_all = _has_died_out(times, curves[-1], self.search.rtol)
+            profile = await batched(_profile, solution.problem, solution.point)
+            holds_all = profile.neglected <= _NEGLECTED * self.attempt.driver.rtol
             fitted = fitted + 1 if holds_all else 0
             if fitted > 2:
                 return solution
-            if not holds_all:
-                times, curves = torch.cat([1.5 * times[:1], times]), [torch.cat([c[:1], c]) for c in curves]
-            rate = solution.problem.stepper.fastest_rate(times[:1], curves[0][:1])
-            mesh = _mesh(
-                times, curves, round(fineness * fewest), fineness * steps_for_rate(-float(times[0]), rate, fewest)
-            )
-            solution = self.carry(solution, solution.problem.on(mesh), solution.loss.tolerance)
+            times, lengths, count = await batched(_mesh, solution.problem, profile, 1.0 if holds_all else 1.5, fineness)
+            mesh = await batched(_evenly, times, lengths, steps=await agreed(round(count)))
+            solution = await self.carry(solution, solution.problem.on(mesh), solution.loss.tolerance)
         if fitted:
             return solution
         raise Failure(_ENDLESS, solution)
 
-    def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
+    async def refine(self, solution: Solution, steps: int, tolerance: float) -> Solution:
         """A finer solve may set out earlier, to linger at a saddle, so the window is checked again."""
-        solution = super().refine(solution, steps, tolerance)
+        solution = await super().refine(solution, steps, tolerance)
         for _ in range(_ROUNDS):
-            problem = solution.problem
-            times, curves = _profile(solution)
-            if _has_died_out(times, curves[-1], _SPARE * self.search.rtol):
+            problem, times = solution.problem, solution.problem.times
+            if (
+                await batched(_profile, problem, solution.point)
+            ).neglected <= _SPARE * _NEGLECTED * self.attempt.driver.rtol:
                 return solution
-            added = math.ceil(float(-times[0] / 3 / problem.times.diff().max()))
+            added = await agreed(math.ceil(float(-times[0] / 3 / times.diff().max())))
             earlier = times[0] * (1 + torch.arange(added, 0, -1, device=times.device).to(times) / (3 * added))
-            longer = problem.on(torch.cat([earlier, problem.times]))
-            solution = self.carry(solution, subdivided(longer, steps) if problem.bound.steps else longer, tolerance)
+            longer = problem.on(torch.cat([earlier, times]))
+            solution = await self.carry(
+                solution, subdivided(longer, steps) if problem.bound.steps else longer, tolerance
+            )
         raise Failure(_ENDLESS, solution)
 
 
-@torch.no_grad()
-def _profile(solution: Solution) -> tuple[Tensor, list[Tensor]]:
-    """Times along a solution, and its path, momentum and control then."""
-    problem, point = solution.problem, solution.point
-    keep, size = spread(problem.steps, _PROFILE_POINTS), problem.system.size
-    solution.rewind()
-    states = problem.roll_out(point.x, keep)[2]
-    times, path = problem.times[keep], states[:, :size]
-    momenta = problem.momenta(point.x, point.multiplier, states[-1], keep)[:, :size]
-    return times, [path, momenta, problem.system.optimal_control(times, path, momenta)]
+@dataclass(frozen=True, eq=False)
+class _Profile(Rows):
+    """Times along each solution, its path, momentum and control then, and what its window leaves out."""
+
+    times: Tensor
+    path: Tensor
+    momenta: Tensor
+    controls: Tensor
+    neglected: Array
+
+
+def _profile(problem: ControlProblem, points: Iterates) -> _Profile:
+    keep = spread(problem.steps, _PROFILE_POINTS)
+    path, momenta, _ = problem.phase_path(points.x, placed(points.multiplier, points.x), keep, points.sample.warm)
+    times = problem.times[..., keep].expand(len(path), -1)
+    controls = problem.system.optimal_control(times, path, momenta)
+    return _Profile(times, path, momenta, controls, on_host(_neglected(times, controls))[0])
+
+
+def _mesh(problem: ControlProblem, profile: _Profile, growth: Array, fineness: Array) -> tuple[Tensor, Tensor, Array]:
+    """The times of a window that is longer by `growth`, the `_lengths` of a mesh on it, and its number of steps."""
+    times, fewest = profile.times, fewest_steps(problem)
+    times = torch.cat([placed(growth[:, None], times) * times[:, :1], times], 1)
+    curves = [torch.cat([curve[:, :1], curve], 1) for curve in (profile.path, profile.momenta, profile.controls)]
+    spans, rates = on_host(-times[:, 0], problem.stepper.fastest_rates(times[:, :1], profile.path[:, :1]))
+    uniform = np.array([steps_for_rate(span, rate, fewest) for span, rate in zip(spans, rates, strict=True)])
+    lengths = _lengths(times, curves, *(placed((fineness * count)[:, None], times) for count in (fewest, uniform)))
+    return times, lengths, on_host(lengths[:, -1])[0]

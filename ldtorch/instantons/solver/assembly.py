@@ -1,8 +1,8 @@
 """From the solver's vector to an `Instanton`: the path, its momentum and its control at the times to keep."""
 
-from itertools import compress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,15 +12,17 @@ from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.free import whole_horizon
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.instantons.solver.refinement import Answer
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.rollout.steppers.pieces import control_at, locate
+from ldtorch.numerics.lockstep import batched
+from ldtorch.numerics.rows import Array, on_host, placed, take
+from ldtorch.rollout.steppers.pieces import control_at, locate, values_at
+from ldtorch.tuning import tuning
 
 Keep = int | Tensor | None
 # A kept time holds a state, a momentum and a control, and as many temporaries.
 _COPIES_A_SLICE = 8
-# Fields are evaluated a few slices at a time.
-_CHUNK_NUMBERS = 2**20
 
 
 def check_keep(keep: Any, like: Tensor) -> Keep:
@@ -33,101 +35,113 @@ def check_keep(keep: Any, like: Tensor) -> Keep:
     return times.detach()
 
 
-@torch.no_grad()
-def assemble(answer: Answer, template: ControlProblem, keep: Keep, iterations: int) -> Instanton:
+async def assemble(answer: Answer, template: ControlProblem, keep: Keep, iterations: int) -> Instanton:
     """The result, with no graph. `template` is any grid of the problem as the user stated it."""
-    solution = answer.solution
-    problem, point, system = solution.problem, solution.point, solution.problem.system
-    solution.rewind()
-    whole, x = problem, point.x
-    if template.functional.extreme and not problem.functional.extreme:
-        whole, x = whole_horizon(solution, template)
-    event, event_x = _until_event(problem, point.x)
-    times, path, momenta = _slices(whole, x, event, event_x, point.multiplier, keep)
-    if answer.failure is None:
-        system.require_admissible(times, path, momenta)
-    given = None if answer.failure is None else _given_control(whole, x, times)
-    controls, hamiltonian = control_and_energy(problem, point.multiplier, times, path, momenta, given)
-    inputs, pieces = problem.split(point.x)
-    return Instanton(
-        action=times.new_tensor(point.action),
-        action_error=times.new_tensor(answer.error),
-        value=point.sample.value.reshape(problem.functional.shape),
-        multiplier=point.multiplier.reshape(problem.functional.shape),
-        times=times,
-        path=system.unpack(path),
-        momentum=system.unpack_momentum(momenta),
-        control=controls,
-        hamiltonian=hamiltonian,
-        converged=answer.failure is None,
-        event_time=event.times[-1].clone(),
-        iterations=iterations,
-        engine=problem.engine.name,
-        grid=problem.times,
-        pieces=pieces,
-        inputs=inputs,
-        control_labels=system.control_labels,
-        details=system.describe(inputs, path),
+    solution, whole = answer.solution, None
+    if template.functional.extreme and not solution.problem.functional.extreme:
+        whole = await whole_horizon(solution, template)
+    options = {"keep": keep, "converged": answer.failure is None}
+    return await batched(_instantons, solution.problem, whole, solution.point, answer.error, iterations, **options)
+
+
+def _instantons(
+    problem: ControlProblem,
+    whole: ControlProblem | None,
+    points: Iterates,
+    errors: Array,
+    iterations: Array,
+    *,
+    keep: Keep,
+    converged: bool,
+) -> list[Instanton]:
+    """`whole`, if given, is the grid with the free flow after the event."""
+    system, shape, x = problem.system, problem.functional.shape, points.x
+    multipliers, (inputs, pieces) = placed(points.multiplier, x), problem.split(x)
+    is_kept = _points_to_keep(whole or problem, keep, len(x))
+    kept = np.flatnonzero(is_kept.any(0)).tolist()
+    times, path, momenta, events = _slices(problem, whole, points, multipliers, kept)
+    is_kept = is_kept[:, kept] & np.isfinite(on_host(path.sum(2))[0])  # the free flow after an extreme may blow up
+    given = None if converged else _given_control(problem, pieces, times)
+    t, path, momenta, pulls, given = (
+        None if part is None else take(part.flatten(0, 1), is_kept.ravel())
+        for part in (times, path, momenta, multipliers[:, None].expand(-1, len(kept), -1), given)
     )
+    if converged:
+        system.require_admissible(t, path, momenta)
+    controls, energies = _control_and_energy(problem, pulls, t, path, momenta, given)
+    counts, grids = is_kept.sum(1).tolist(), [problem.times] * len(x) if problem.times.ndim == 1 else problem.times
+    columns = {
+        "action": placed(points.action, x),
+        "action_error": placed(errors, x),
+        "value": placed(points.sample.value, x).view(-1, *shape),
+        "multiplier": multipliers.view(-1, *shape),
+        "times": t.split(counts),
+        "path": system.unpack(path).split(counts),
+        "momentum": system.unpack_momentum(momenta).split(counts),
+        "control": controls.split(counts),
+        "hamiltonian": energies.split(counts),
+        "event_time": events.clone(),
+        "iterations": iterations.tolist(),
+        "grid": grids,
+        "pieces": pieces,
+        "inputs": inputs,
+        "details": map(system.describe, inputs, path.split(counts)),
+    }
+    shared = {"converged": converged, "engine": problem.engine.name, "control_labels": system.control_labels}
+    return [Instanton(**shared, **dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
 
 def _slices(
-    whole: ControlProblem, x: Tensor, event: ControlProblem, event_x: Tensor, multiplier: Tensor, keep: Keep
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The kept times of the `whole` path, and its states and momenta then. The momentum is zero after the `event`."""
-    rows, (inputs, pieces) = rows_to_keep(whole, keep), whole.split(x)
-    states = whole.engine.states(whole.launch(inputs)[0], pieces, sorted({*rows, whole.steps}))
-    at_event = states[-1] if event is whole else event.roll_out(event_x, [event.steps])[2][0]
-    finite = torch.isfinite(states[: len(rows)]).all(1)  # the free flow after an extreme may blow up
-    path, rows = states[: len(rows)][finite], list(compress(rows, finite.tolist()))
-    times, momenta = whole.times[rows], torch.zeros_like(path)
-    if driven := rows[: int((times <= event.times[-1]).sum())]:
-        momenta[: len(driven)] = event.momenta(event_x, multiplier, at_event, driven)
-    return times, path[:, : whole.system.size], momenta[:, : whole.system.size]
+    problem: ControlProblem, whole: ControlProblem | None, points: Iterates, multipliers: Tensor, kept: list[int]
+) -> tuple[Tensor, ...]:
+    """The kept times, the states and momenta then, and the time of each event."""
+    x, warm, times = points.x, points.sample.warm, (whole or problem).times[..., kept].expand(len(points), -1)
+    driven = [n for n in kept if n <= problem.steps]
+    path, momenta, events = problem.phase_path(x, multipliers, driven or [problem.steps], warm)
+    if whole is not None and len(driven) < len(kept):
+        flow = whole.ending_at(whole.times)
+        x, warm = flow.adopt(problem, x, warm)
+        later = flow.roll_out(x, sorted({*kept[len(driven) :], flow.steps}), warm).states[..., : path.shape[2]]
+        path = torch.cat([path[:, : len(driven)], later], 1)[:, : len(kept)]
+        momenta = torch.cat([momenta[:, : len(driven)], torch.zeros_like(later)], 1)[:, : len(kept)]
+    return times, path, momenta, events
 
 
-def rows_to_keep(problem: ControlProblem, keep: Keep) -> list[int]:
-    """The grid points that the result holds."""
-    times = problem.times
+def _points_to_keep(problem: ControlProblem, keep: Keep, rows: int) -> Array:
+    """Whether each row's result holds each grid point."""
+    times, is_kept = problem.times, np.zeros((rows, problem.steps + 1), bool)
     if isinstance(keep, Tensor):
-        return sorted(set((times[:, None] - keep).abs().argmin(0).tolist()))
-    budget = problem.scheme.budget(problem.system, problem.steps)
-    fitting = max(2, int(budget / (_COPIES_A_SLICE * problem.system.size * times.element_size())))
-    return spread(problem.steps, keep or fitting)
+        is_kept[np.arange(rows)[:, None], (times[..., None] - keep).abs().argmin(-2).tolist()] = True
+    else:
+        budget = problem.scheme.budget(problem.system, problem.steps)
+        fitting = max(2, int(budget / (_COPIES_A_SLICE * problem.system.size * times.element_size())))
+        is_kept[:, spread(problem.steps, keep or fitting)] = True
+    return is_kept
 
 
-def _until_event(problem: ControlProblem, x: Tensor) -> tuple[ControlProblem, Tensor]:
-    """The problem cut off at the moment at which its observable is read."""
-    if not problem.functional.extreme:
-        return problem, x
-    moment = problem.peak(problem.roll_out(x)[2], problem.split(x)[1])[0]
-    event = problem.ending_at(torch.cat([problem.times[problem.times < moment], moment[None]]))
-    return event, event.adopt(problem, x)
-
-
-def _given_control(problem: ControlProblem, x: Tensor, times: Tensor) -> Tensor:
+def _given_control(problem: ControlProblem, pieces: Tensor, times: Tensor) -> Tensor:
     if problem.steps == 0:
-        return x.new_zeros(len(times), problem.system.controls)
+        return pieces.new_zeros(*times.shape, problem.system.controls)
     step, fraction = locate(problem.times, times)
-    return control_at(problem.split(x)[1][step], fraction[:, None])
+    return control_at(values_at(pieces, step), fraction[..., None]) * (times <= problem.times[..., -1:])[..., None]
 
 
-def control_and_energy(
-    problem: ControlProblem, multiplier: Tensor, times: Tensor, path: Tensor, momenta: Tensor, given: Tensor | None
+def _control_and_energy(
+    problem: ControlProblem, multipliers: Tensor, times: Tensor, path: Tensor, momenta: Tensor, given: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The control and the Hamiltonian. From the momentum the control is two orders better than the solver's pieces."""
-    system, functional = problem.system, problem.functional
+    system, functional, count = problem.system, problem.functional, max(1, tuning(path.device).chunk // path.shape[1])
     controls, energies = [], []
-    for rows in torch.arange(len(times), device=times.device).split(max(1, _CHUNK_NUMBERS // system.size)):
-        t, x, theta = times[rows], path[rows], momenta[rows]
+    for part in (slice(first, first + count) for first in range(0, max(len(times), 1), count)):
+        t, x, theta = times[part], path[part], momenta[part]
         u = system.optimal_control(t, x, theta)
         energy = system.hamiltonian(t, x, theta)
         if functional.rate is not None:
             with autograd_on():
                 leaf = u.clone().requires_grad_()
-                gain = (functional.rate(t, x, leaf) * multiplier.expand(len(times), -1)[rows]).sum(-1)
+                gain = (functional.rate(t, x, leaf) * multipliers[part]).sum(-1)
                 (pull,) = pull_back(gain.sum(), [leaf])
             u, energy = u + pull, energy + gain.detach() + pull.square().sum(-1) / 2
-        controls.append(system.unpack_control(t, x, u if given is None else given[rows]))
+        controls.append(system.unpack_control(t, x, u if given is None else given[part]))
         energies.append(energy)
     return torch.cat(controls), torch.cat(energies)

@@ -1,4 +1,4 @@
-"""Differential dynamic programming (Jacobson and Mayne), for a path that is too sensitive for a descent on its control.
+"""Differential dynamic programming (Jacobson and Mayne, 1970), for a path too sensitive for a descent on its control.
 
 A path that lingers at a saddle or a threshold has its minimum in a narrow, curved valley. Here each step is a
 feedback law from a backward Riccati sweep, and the rollout under that law follows the valley.
@@ -21,15 +21,15 @@ _HALVINGS = 10
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-4, 1e6, 5.0
 
 
-def suits_programming(problem: ControlProblem) -> bool:
+def suits_ddp(problem: ControlProblem) -> bool:
     """Whether the problem is a small one with noise in time alone, observed at its end."""
     width = problem.stepper.width
     numbers = problem.steps * width * (width + 2 * problem.system.controls) ** 2
-    is_small = problem.engine.name == "parallel" and numbers <= _MOST_NUMBERS and problem.steps <= _MOST_STEPS
+    is_small = problem.is_parallel and numbers <= _MOST_NUMBERS and problem.steps <= _MOST_STEPS
     return is_small and problem.functional.vectorised and not (problem.system.inputs or problem.functional.extreme)
 
 
-class Course(NamedTuple):
+class Nominal(NamedTuple):
     """A `path` `(steps + 1, width)` with its scaled `control` `(steps, 2m)`."""
 
     path: Tensor
@@ -37,7 +37,7 @@ class Course(NamedTuple):
 
 
 @dataclass
-class Programme:
+class DDP:
     """Minimises the cost plus `terminal`, a function of observables `(..., k)`. Its `damping` outlasts a descent."""
 
     problem: ControlProblem
@@ -45,44 +45,44 @@ class Programme:
     is_convex: bool = False
     """Whether the last step needed no damping, so that the second variation was positive."""
 
-    def descend(self, course: Course, terminal: Callable[[Tensor], Tensor]) -> Iterator[tuple[Course, float]]:
-        """Ever lower courses, each with the fall that the full step towards it promised."""
+    def descend(self, nominal: Nominal, terminal: Callable[[Tensor], Tensor]) -> Iterator[tuple[Nominal, float]]:
+        """Ever lower paths, each with the fall that the full step towards it promised."""
 
         def final(y: Tensor) -> Tensor:
             running, value = self.problem.read(y)
             return (terminal(value) + (0 if running is None else running))[..., None]
 
         while True:
-            steps, end = self._expand(course, final)
+            steps, end = self._expand(nominal, final)
             while True:
-                law, self.is_convex = self._sweep(course, steps, end), self.damping == 0
-                if law is not None and (lower := self._roll_out(course, *law, final)) is not None:
+                law, self.is_convex = self._sweep(nominal, steps, end), self.damping == 0
+                if law is not None and (lower := self._roll_out(nominal, *law, final)) is not None:
                     break
                 self.damping = max(_DAMPING_FACTOR * self.damping, _LEAST_DAMPING)
                 if self.damping > _MOST_DAMPING:
                     self.damping = 0.0
                     return
-            course = lower
-            yield course, law[1]
+            nominal = lower
+            yield nominal, law[1]
 
     def _step(self, t: Tensor, dt: Tensor, y: Tensor, control: Tensor) -> Tensor:
         return self.problem.stepper(t, dt, y, control / dt.sqrt()[..., None])
 
-    def _expand(self, course: Course, final: Callable[[Tensor], Tensor]) -> tuple[tuple[Tensor, Tensor], ...]:
+    def _expand(self, nominal: Nominal, final: Callable[[Tensor], Tensor]) -> tuple[tuple[Tensor, Tensor], ...]:
         """The first two derivatives of each step in its state and control, and of `final`."""
-        times, width, extent = self.problem.times, course.path.shape[1], _extent(course.path)
-        points = torch.cat([course.path[:-1], course.control], 1)
-        scales = torch.cat([extent, (course.control.square().mean().sqrt()).expand(course.control.shape[1])])
+        times, width, extent = self.problem.times, nominal.path.shape[1], _extent(nominal.path)
+        points = torch.cat([nominal.path[:-1], nominal.control], 1)
+        scales = torch.cat([extent, (nominal.control.square().mean().sqrt()).expand(nominal.control.shape[1])])
         t, dt = (part.repeat(2 * len(scales) + 1) for part in (times[:-1], times.diff()))
         steps = _derivatives(lambda z: self._step(t, dt, z[..., :width], z[..., width:]), points, scales, width)
-        slope, curvature = _derivatives(final, course.path[-1:], extent, 1)
+        slope, curvature = _derivatives(final, nominal.path[-1:], extent, 1)
         return steps, (slope[0, 0], curvature[0, 0])
 
     def _sweep(
-        self, course: Course, steps: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor]
+        self, nominal: Nominal, steps: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor]
     ) -> tuple[Tensor, float] | None:
         """The law `δu = −gains @ (δy, 1)` with the fall that it promises, or None where the loss is not convex."""
-        (path, control), (slope, curvature), width = course, end, course.path.shape[1]
+        (path, control), (slope, curvature), width = nominal, end, nominal.path.shape[1]
         own = float(self.problem.system.gaussian)
         # The damping is on the path too, or a sensitive direction would take all of it.
         on_path = control.square().sum() / len(control) / _extent(path) ** 2
@@ -101,9 +101,11 @@ class Programme:
             curvature, fall = (curvature + curvature.T) / 2, fall + float(saved[-1, -1]) / 2
         return torch.stack(gains[::-1]), fall
 
-    def _roll_out(self, course: Course, gains: Tensor, fall: float, final: Callable[[Tensor], Tensor]) -> Course | None:
-        """The best of the courses under ever smaller shares of the law's step, if it is lower."""
-        times, (path, control) = self.problem.times, course
+    def _roll_out(
+        self, nominal: Nominal, gains: Tensor, fall: float, final: Callable[[Tensor], Tensor]
+    ) -> Nominal | None:
+        """The best of the paths under ever smaller shares of the law's step, if it is lower."""
+        times, (path, control) = self.problem.times, nominal
         shares = 0.5 ** torch.arange(_HALVINGS, dtype=path.dtype, device=path.device)[:, None]
         states, controls = [path[0].expand(_HALVINGS, -1)], []
         for t, dt, y, u, gain in zip(times[:-1], times.diff(), path[:-1], control, gains.mT, strict=True):
@@ -120,7 +122,7 @@ class Programme:
             self.damping = self.damping / _DAMPING_FACTOR if self.damping > _LEAST_DAMPING else 0.0
         elif best > 2:
             self.damping = max(2 * self.damping, _LEAST_DAMPING)
-        return Course(torch.stack(states, 1)[best], tried[best])
+        return Nominal(torch.stack(states, 1)[best], tried[best])
 
 
 def _extent(path: Tensor) -> Tensor:

@@ -4,56 +4,55 @@ Over a long horizon it is cheaper to set out earlier and linger at a saddle, but
 a straight step soon leaves the valley. So when the descent crawls, the waiting time is moved by hand.
 """
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from ldtorch.instantons.solver.descent import Search, Solution
-from ldtorch.instantons.solver.losses import Constrained, Iterate
+from ldtorch.instantons.solver.descent import Attempt, Point
+from ldtorch.instantons.solver.losses import Constrained, Iterates
+from ldtorch.numerics.lockstep import batched
 from ldtorch.numerics.repeatable import running_sum
-from ldtorch.rollout.steppers.pieces import locate, resample
+from ldtorch.numerics.rows import Array, on_host, placed
+from ldtorch.rollout.engines.engine import Warm
+from ldtorch.rollout.steppers.pieces import locate, resample, values_at
 
 _FIRST_ITERATIONS, _TRIAL_ITERATIONS = 20, 12
 _ATTEMPTS, _REJECTIONS = 24, 3
 
 
-def with_delays(search: Search, loss: Constrained, point: Iterate) -> Iterate:
+async def with_delays(attempt: Attempt, loss: Constrained, point: Point) -> Point:
     """Descend a little, and try delays for as long as they lower the action."""
-    problem = loss.problem
+    problem, share, rejections = loss.problem, 1.0, 0
     if problem.system.time_dependent or not problem.system.controls or not problem.functional.is_final:
         return point
-    best, share, rejections = search.minimise(loss, point, _FIRST_ITERATIONS), 1.0, 0
+    point = (await attempt.minimise(loss, point, _FIRST_ITERATIONS)).point
     for _ in range(_ATTEMPTS):
-        if best.point.residual <= loss.tolerance or rejections == _REJECTIONS:
+        if point.residual <= loss.tolerance or rejections == _REJECTIONS:
             break
-        delayed = _delayed(loss, best, share)
-        rival = None if delayed is None else search.minimise(loss, delayed, _TRIAL_ITERATIONS)
-        if rival is not None and rival.point.loss < best.point.loss:
-            best = rival
+        delayed = await batched(_delayed, loss, point, share)
+        if delayed.loss < np.inf:
+            delayed = (await attempt.minimise(loss, delayed, _TRIAL_ITERATIONS)).point
+        if delayed.loss < point.loss:
+            point = delayed
         else:
             share, rejections = share / 2, rejections + 1
-    return best.point
+    return point
 
 
-@torch.no_grad()
-def _delayed(loss: Constrained, solution: Solution, share: float) -> Iterate | None:
-    """The path set out earlier, by a `share` of its push's duration, to wait as long where it is slowest after it."""
-    problem, x = solution.problem, solution.point.x
-    times, dt, (inputs, pieces) = problem.times, problem.times.diff(), problem.split(x)
-    spent = running_sum(pieces.square().sum(1) * dt)
-    early, begin, middle, end = torch.searchsorted(spent, spent[-1] * x.new_tensor([1e-4, 0.1, 0.5, 0.9])).tolist()
-    delay = min(share * float(times[end + 1] - times[begin]) / 2, float(times[early] - times[0]))
-    if not delay > 0:
-        return None
-    solution.rewind()
-    path = problem.roll_out(x)[2] if solution.point.sample.trace is None else solution.point.sample.trace.path
-    slowest = middle + int((path.diff(dim=0).norm(dim=1) / dt)[middle:].argmin())
-    earlier = torch.cat([times[: slowest + 1] - delay, times[slowest + 1 :]])
-    problem.engine.expect(times, _stretched(path, earlier, times))
-    landed = loss.land(problem.join(inputs, resample(pieces, earlier, times)))
-    return None if landed is None else loss.at(landed)
-
-
-def _stretched(path: Tensor, path_times: Tensor, times: Tensor) -> Tensor:
-    """The path at other times by straight lines, which, unlike cubics, do not swing across the one long step."""
-    step, fraction = locate(path_times, times)
-    return torch.lerp(path[step], path[step + 1], fraction[:, None])
+def _delayed(loss: Constrained, points: Iterates, share: Array) -> Iterates:
+    """Each path set out earlier, by a `share` of its push's duration, to wait as long where it is slowest after it."""
+    problem, x, warm = loss.problem, points.x, points.sample.warm
+    times, (inputs, pieces) = problem.times.expand(len(x), -1), problem.split(x)
+    dt, numbers = times.diff(), torch.arange(problem.steps + 1, device=x.device)
+    spent = running_sum(pieces.square().sum(2) * dt, 1)
+    marks = torch.searchsorted(spent, spent[:, -1:] * x.new_tensor([1e-4, 0.1, 0.5, 0.9])).clamp(max=problem.steps - 1)
+    (early, begin, _, _), end = times.gather(1, marks).T, times.gather(1, marks[:, 3:] + 1)[:, 0]
+    delay = torch.minimum(placed(share, x) * (end - begin) / 2, early - times[:, 0])
+    if not (is_delayed := on_host(delay)[0] > 0).any():
+        return points.only(is_delayed)
+    path = problem.roll_out(x).states if warm is None else warm.path
+    speeds = (path.diff(dim=1).norm(dim=2) / dt).masked_fill(numbers[:-1] < marks[:, 2:3], torch.inf)
+    earlier = times - delay[:, None] * (numbers <= speeds.argmin(1, keepdim=True))
+    # Straight lines, unlike cubics, do not swing across the one long step.
+    step, fraction = locate(earlier, times)
+    stretched = torch.lerp(values_at(path, step), values_at(path, step + 1), fraction[..., None])
+    return loss.land(problem.join(inputs, resample(pieces, earlier, times)), Warm(stretched)).only(is_delayed)

@@ -1,18 +1,22 @@
-"""The one driver of a solve: it owns stopping, the iteration budget, progress and checkpoints."""
+"""The one driver of a descent: it owns stopping, the iteration budget, progress and checkpoints."""
 
-import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from ldtorch.instantons.control_problem import ControlProblem
-from ldtorch.instantons.journal import Journal
-from ldtorch.instantons.solver.losses import Iterate, Loss, sample
-from ldtorch.instantons.solver.methods import Method
-from ldtorch.numerics.linear.krylov import Operator
-from ldtorch.runtime.progress import Progress
+from ldtorch.instantons.journal import Journal, Page
+from ldtorch.instantons.solver.losses import Iterates, Loss, sample
+from ldtorch.instantons.solver.methods import LBFGS, Method
+from ldtorch.numerics.lockstep import batched
+from ldtorch.numerics.optimise.rowwise import Scaling
+from ldtorch.numerics.rows import Array, Row
 
 # A descent has stalled when this many iterations neither halve the gradient nor lower the loss noticeably.
 _PATIENCE = 25
@@ -20,18 +24,26 @@ _SAME_BASIN = 0.1
 # A kink in the drift stalls the descent at a gradient that shrinks with the step, so a small one is passed on.
 _WORST_STALL = 0.02
 
+Point = Any
+"""One `Row` of `Iterates`."""
+
 
 @dataclass(frozen=True)
 class Solution:
     """A point of a loss on one grid. `stalled` marks one where rounding or a kink ended the descent."""
 
     loss: Loss
-    point: Iterate
+    point: Point
     stalled: bool = False
 
     @property
     def problem(self) -> ControlProblem:
         return self.loss.problem
+
+    @property
+    def control(self) -> tuple[Tensor, Row | None]:
+        """The control, and the warm start that goes with it."""
+        return self.point.x, self.point.sample.warm
 
     def stall(self) -> str:
         """Why a descent that ended here is not to be trusted."""
@@ -41,28 +53,6 @@ class Solution:
             "back at several moments): smooth it, or raise rtol. Or the target is at the edge of its range, or the "
             "path lingers at a saddle or a threshold and is too sensitive to its control: shorten the horizon."
         )
-
-    def rewind(self) -> None:
-        """Make the engine's next path start from this one."""
-        self.problem.engine.trace = self.point.sample.trace
-
-
-@dataclass(frozen=True)
-class Modes:
-    """The Hessian's modes `(n, size)` at a solution whose `curvatures` are far from 1. Finer grids share them."""
-
-    solution: Solution
-    curvatures: Tensor
-    vectors: Tensor
-
-    def scaling(self, loss: Loss, point: Iterate) -> Operator:
-        """The inverse root of that Hessian on the grid of `loss`, or the identity if `point` is another minimum."""
-        problem, source, x = loss.problem, self.solution.problem, self.solution.point.x
-        if not (len(self.vectors) and (problem.transfer(source, x) - point.x).norm() <= _SAME_BASIN * x.norm()):
-            return lambda vector: vector
-        basis = torch.linalg.qr(torch.stack([problem.transfer(source, vector) for vector in self.vectors], 1)).Q
-        gains = self.curvatures.rsqrt() - 1
-        return lambda vector: vector + basis @ (gains * (vector @ basis))
 
 
 class Failure(Exception):
@@ -77,116 +67,205 @@ class Failure(Exception):
         """Whether the goal was missed by so little that a finer grid might reach it."""
 
 
-@dataclass
-class Search:
-    """What all the descents of one solve share."""
+class Curvature(NamedTuple):
+    """The Hessian's `least` eigenvalue at the control `x`, and its modes far from 1. Finer grids share them."""
 
-    method: Method
+    problem: ControlProblem
+    x: Tensor
+    least: float
+    vectors: Tensor
+    gains: Tensor
+    """Each mode's inverse root, less 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class Driver:
+    """What all the descents of a call share. `report` gets the figures of each round."""
+
     rtol: float
-    progress: Progress = field(default_factory=lambda: Progress("", progress=False))
+    method: Method = field(default_factory=LBFGS)
     journal: Journal = field(default_factory=Journal)
-    iterations: int = field(default=0, init=False)
-    softness: float = field(default=1.0, init=False)
-    """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
-    is_warm: bool = field(default=False, init=False)
-    """Whether the only start is an earlier answer to nearly the same question."""
-    holds_route: bool = field(default=False, init=False)
-    """Whether a minimum stands even if its mirror image is cheaper, because the search is for further routes."""
-    modes: Modes | None = field(default=None, init=False)
-    caveat: str | None = field(default=None, init=False)
-    """What the user must be warned of if the solve succeeds."""
-    spent: int = field(default=0, init=False)
-    """The iterations that went to other starts, and do not count against this one."""
-    programming_helps: bool | None = field(default=None, init=False)
-    """Whether second-order steps, if they were tried, converged where a descent did not."""
-    proven: Tensor | None = field(default=None, init=False)
-    """The last control at which their Riccati sweep proved a minimum."""
-    rollouts_left: float = field(default=math.inf, init=False)
+    report: Callable[..., None] = lambda **_: None
 
-    def allow(self, iterations: int, rollouts: float = math.inf) -> None:
-        """Give the next start a budget of its own. On rough ground one iteration can take dozens of `rollouts`."""
-        self.spent = self.iterations - max(0, self.method.max_iterations - iterations)
-        self.rollouts_left = rollouts
+
+@dataclass(eq=False)
+class Effort:
+    """The rounds in which any descent of one question took part, and that question's `name` in the journal."""
+
+    name: str = ""
+    iterations: int = 0
+
+
+@dataclass(eq=False)
+class Attempt:
+    """The descents from one start, with their budget and what they have learnt."""
+
+    driver: Driver
+    effort: Effort = field(default_factory=Effort)
+    name: str = ""
+    is_warm: bool = False
+    """Whether the only start is an earlier answer to nearly the same question."""
+    holds_route: bool = False
+    """Whether a minimum stands even if its mirror image is cheaper, because it is wanted as a further route."""
+
+    def __post_init__(self) -> None:
+        self.iterations_left = self.driver.method.max_iterations
+        self.softness = 1.0
+        """The least curvature met at a fixed multiplier, where the action's error is the gradient over that."""
+        self.curvature: Curvature | None = None
+        self.caveat: str | None = None
+        """What the user must be warned of if the solve succeeds."""
+        self.ddp_helps: bool | None = None
+        """Whether second-order steps, if they were tried, converged where a descent did not."""
+        self.proven: Point = None
+        """The last point at which their Riccati sweep proved a minimum."""
+        self.page: Page = self.driver.journal.page(self.effort.name, self.name)
+        self.line = -1
 
     @property
     def tolerance(self) -> float:
         """The relative gradient at which the action is right to a part of `rtol`."""
-        return self.rtol * self.softness / 5
-
-    def error(self, solution: Solution) -> float:
-        """What stopping the descent at `solution` may cost the action."""
-        return solution.loss.action_error(solution.point, solution.stalled) / self.softness
+        return self.driver.rtol * self.softness / 5
 
     @property
     def rough_tolerance(self) -> float:
         """The relative gradient that is enough on the way to a finer grid."""
         return max(1e-4, self.tolerance)
 
-    def minimise(self, loss: Loss, point: Iterate, limit: int | None = None) -> Solution:
-        """Descend until the residual meets the loss's tolerance, or, with a `limit`, for at most that many steps."""
-        earlier = self.journal.begin(point.x)
-        if earlier and (resumed := sample(loss.problem, earlier[0], point.sample)) is not None:
-            point = loss.at(resumed)
-            if earlier[1] != "running":
-                return Solution(loss, point, earlier[1] == "stalled")
-        end = None if limit is None else self.iterations + limit
-        while True:  # a method that gives up starts afresh, with no history, for as long as that helps
-            before, point = point, self._descend(loss, point, end)
-            stalled = point.residual > loss.tolerance
-            if not stalled or end is not None or not self._has_advanced(before, point):
-                break
-        solution = Solution(loss, point, stalled)
-        if stalled and limit is None and point.residual > _WORST_STALL:
+    def error(self, solution: Solution) -> float:
+        """What stopping the descent at `solution` may cost the action."""
+        return float(solution.loss.action_error(solution.point, solution.stalled) / self.softness)
+
+    async def minimise(self, loss: Loss, point: Point, limit: int | None = None) -> Solution:
+        """Descend until the residual meets the loss's tolerance, or, with a `limit`, for at most that many steps.
+
+        A descent also ends at a point that its loss marks with an infinite residual.
+        """
+        point, is_over = await self._resume(loss, point)
+        while not is_over and loss.tolerance < point.residual < np.inf:
+            self.require_budget(Solution(loss, point))
+            before, allowed = point, min(self.iterations_left, limit or np.inf)
+            scaling = await self._scaling(loss, point)
+            point = await batched(_descend, loss, point, self, allowed, scaling, driver=self.driver)
+            if loss.tolerance < point.residual < np.inf and allowed != limit:
+                self.require_budget(Solution(loss, point))
+            # A method that gives up starts afresh, with no history, for as long as that helps.
+            is_over = limit is not None or not _has_advanced(before.loss, before.residual, point, self.driver.rtol)
+        solution = Solution(loss, point, bool(point.residual > loss.tolerance))
+        if limit is None and solution.stalled and _WORST_STALL < point.residual < np.inf:
             raise Failure(solution.stall(), solution)
-        self.journal.record(loss.problem, point.sample, "stalled" if stalled else "finished")
+        if self.driver.journal.checkpoint.writes:
+            status = "stalled" if solution.stalled else "finished"
+            self.page[self.line] = (point.x, status) if point.residual < np.inf else None
+            await batched(_visit, loss, point, journal=self.driver.journal)
         return solution
 
-    def _descend(self, loss: Loss, point: Iterate, end: int | None) -> Iterate:
-        recent = deque([point], maxlen=_PATIENCE)
-        descent = self.method.descend(loss, point, self.modes.scaling(loss, point) if self.modes else lambda v: v)
-        while point.residual > loss.tolerance and self.iterations != end:
-            self._require_budget(Solution(loss, point))
-            before = loss.problem.rollouts
-            lower = next(descent, None)
-            self.rollouts_left -= loss.problem.rollouts - before
-            if lower is None:
-                break
-            point = lower
-            self.iterations += 1
-            self.journal.record(loss.problem, point.sample, "running")
-            self._report(loss, point)
-            recent.append(point)
-            if len(recent) == _PATIENCE and not self._has_advanced(recent[0], point):
-                break
-        return point
+    async def _resume(self, loss: Loss, point: Point) -> tuple[Point, bool]:
+        """Where an earlier run left the next descent, if that is a better point of this loss, and if it gave up."""
+        journal = self.driver.journal
+        if journal.checkpoint.path is None:
+            return point, False
+        self.line += 1
+        self.page += [None] * (self.line == len(self.page))
+        x, status = self.page[self.line] or (journal.nearest(point.x), "running")
+        if x is not None and x.shape == point.x.shape:
+            resumed = await batched(loss.at, await batched(sample, loss.problem, x, point.sample.warm))
+            if loss.holds(resumed) and resumed.loss <= point.loss + point.residual * abs(point.action) + point.noise:
+                return resumed, status == "stalled"
+        return point, False
 
-    def charge(self, solution: Solution, rollouts: int) -> None:
+    async def _scaling(self, loss: Loss, point: Point) -> "_Modes":
+        if (known := self.curvature) is None:
+            return _Modes(point.x[None][:0], point.x[:0])
+        return await batched(_carry_modes, loss.problem, point.x, known.problem, known.x, known.vectors, known.gains)
+
+    def charge(self, solution: Solution) -> None:
         """Count an iteration that was taken from `solution` by other means than the method's."""
-        self._require_budget(solution)
-        self.iterations += 1
-        self.rollouts_left -= rollouts
-        self._report(solution.loss, solution.point)
+        self.require_budget(solution)
+        _count(self.driver, solution.problem, solution.point.rows, [self], solution.point.index)
 
-    def _require_budget(self, solution: Solution) -> None:
-        if self.iterations - self.spent >= self.method.max_iterations or self.rollouts_left <= 0:
+    def require_budget(self, solution: Solution) -> None:
+        if self.iterations_left <= 0:
             raise Failure(
-                f"The descent had not converged after max_iterations = {self.method.max_iterations}: its "
+                f"The descent had not converged after max_iterations = {self.driver.method.max_iterations}: its "
                 f"relative gradient is {solution.point.residual:.1e}. Raise max_iterations, try another method, or "
                 "pass a better guess.",
                 solution,
                 final=True,
             )
 
-    def _has_advanced(self, before: Iterate, after: Iterate) -> bool:
-        noticeable = 1e-3 * self.rtol * abs(after.action) + after.noise
-        return after.residual < before.residual / 2 or before.loss - after.loss > noticeable
 
-    def _report(self, loss: Loss, point: Iterate) -> None:
-        shape = loss.problem.functional.shape
-        self.progress.report(
-            action=point.action,
-            value=point.sample.value.reshape(shape).tolist(),
-            multiplier=point.multiplier.reshape(shape).tolist(),
-            gradient=point.residual,
-            steps=loss.problem.steps,
-        )
+@dataclass(frozen=True)
+class _Modes:
+    """One row of a `Scaling`. Rows may have unequal numbers of modes."""
+
+    vectors: Tensor
+    gains: Tensor
+
+    @staticmethod
+    def stack(rows: list["_Modes"]) -> Scaling:
+        if len(rows) == 1 or not any(len(row.gains) for row in rows):
+            return Scaling(rows[0].vectors.expand(len(rows), -1, -1), rows[0].gains.expand(len(rows), -1))
+        join = torch.stack if len({len(row.gains) for row in rows}) == 1 else lambda parts: pad_sequence(parts, True)
+        return Scaling(join([row.vectors for row in rows]), join([row.gains for row in rows]))
+
+
+def _carry_modes(
+    problem: ControlProblem, x: Tensor, source: ControlProblem, known: Tensor, vectors: Tensor, gains: Tensor
+) -> list[_Modes]:
+    """The modes at `known`, on the grid of `problem`. They have no effect where `x` is at another minimum."""
+    carried = problem.transfer(source, torch.cat([known[None], vectors.transpose(0, 1)]))
+    is_near = (carried[0] - x).norm(dim=1) <= _SAME_BASIN * known.norm(dim=1)
+    basis = torch.linalg.qr(carried[1:].permute(1, 2, 0)).Q.mT
+    return list(map(_Modes, basis, gains[:, : basis.shape[1]] * is_near[:, None]))
+
+
+def _descend(
+    loss: Loss, points: Iterates, attempts: Array, allowed: Array, scaling: Scaling, *, driver: Driver
+) -> list[Row]:
+    """Each row's point once it has met its tolerance, stalled, or taken the iterations that it is `allowed`."""
+    descent, rows, ends = driver.method.descend(loss, points, scaling), np.arange(len(points)), {}
+    recent = deque([(points.loss, points.residual)], maxlen=_PATIENCE)
+    points, going = next(descent)
+    while True:
+        if going.any():
+            for index in np.flatnonzero(going) if driver.journal.checkpoint.writes else ():
+                attempts[index].page[attempts[index].line] = points.x[index], "running"
+            driver.journal.visit(loss.problem, points, is_final=False)
+            _count(driver, loss.problem, points, attempts[going], np.where(going, points.loss, np.inf).argmin())
+        recent.append((points.loss, points.residual))
+        allowed = allowed - 1
+        going = going & (allowed > 0) & (loss.tolerance < points.residual) & (points.residual < np.inf)
+        if len(recent) == _PATIENCE:
+            going &= _has_advanced(*recent[0], points, driver.rtol)
+        if not going.all():
+            ended = points[~going]
+            ends |= {row: Row(ended, index) for index, row in enumerate(rows[~going])}
+            if not going.any():
+                return [ends[row] for row in sorted(ends)]
+            loss, rows, attempts, allowed = loss[going], rows[going], attempts[going], allowed[going]
+            recent = deque([(losses[going], residuals[going]) for losses, residuals in recent], maxlen=_PATIENCE)
+        points, going = descent.send(going)
+
+
+def _has_advanced(loss: Array, residual: Array, after: Iterates, rtol: float) -> Array:
+    return (after.residual < residual / 2) | (loss - after.loss > 1e-3 * rtol * abs(after.action) + after.noise)
+
+
+def _count(driver: Driver, problem: ControlProblem, points: Iterates, attempts: Array, shown: int) -> None:
+    """Charge a round to the `attempts` that took part in it, and report the row that is `shown`."""
+    for attempt in attempts:
+        attempt.iterations_left -= 1
+    for effort in {attempt.effort for attempt in attempts}:
+        effort.iterations += 1
+    driver.report(
+        action=float(points.action[shown]),
+        value=points.sample.value[shown].reshape(problem.functional.shape).tolist(),
+        multiplier=points.multiplier[shown].reshape(problem.functional.shape).tolist(),
+        gradient=float(points.residual[shown]),
+        steps=problem.steps,
+    )
+
+
+def _visit(loss: Loss, points: Iterates, *, journal: Journal) -> None:
+    journal.visit(loss.problem, points, is_final=True)

@@ -8,16 +8,20 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import normalize, softplus
 
 from ldtorch.errors import ConvergenceError
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.horizons.grids import Rest
 from ldtorch.instantons.result import Instanton
 from ldtorch.models.model import System
-from ldtorch.numerics.derivatives import linearise, with_gradient_of
+from ldtorch.numerics.derivatives import autograd_on, linearise, with_gradient_of
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.lockstep import Job, batched
+from ldtorch.numerics.rows import Array, dot, on_host, placed
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.steppers.stepper import Integrand, RungeKutta, Stepper
 
@@ -67,72 +71,65 @@ class Edge:
         return (gap for gap in gaps if gap > self.flux)
 
 
-@torch.no_grad()
-def find_edge(problem: ControlProblem, noiseless: Tensor, level: Tensor) -> Edge | None:
+async def find_edge(rest: Rest, level: Tensor) -> Edge | None:
     """The edge, if the reactions that move the observable towards `level` die out all along that level."""
-    system, functional, t = problem.system, problem.functional, problem.times[-1]
-    if system.jumps is None or functional.rate is not None or functional.size != 1:
+    problem, value = rest.problem, np.array(level.tolist())
+    if problem.system.jumps is None or problem.functional.rate is not None or len(value) != 1:
         return None
-    rest = problem.roll_out(problem.zeros(), [problem.steps])[2][-1, : system.size]
-    gains = system.jumps @ linearise(lambda x: functional.at(t, x), rest[None], outputs=1)[1][0][0, 0]
-    gains, rates = gains * (level.detach() - noiseless).sign(), system.rates(t, rest)
-    push, usual = (rates * gains) @ system.jumps, rates @ gains.clamp(min=0)
+    usual, flux = await batched(_fluxes, problem, rest.state, rest.value, value, 0.0)
+    if usual > 0 and not flux < _NEAR * usual:
+        return None
+    noiseless, rounding = placed(rest.value, level), torch.finfo(level.dtype).eps ** 0.75
     if not usual > 0:
         return _one_way_edge(problem, noiseless, level)
-    # One point on the level, and a few more around it: a species that merely runs short at one of them is no edge.
-    reach = 0.1 * push * (level.detach() - noiseless).abs() / (rates @ gains.square())
-    offsets = fixed_normals((_SPREAD_POINTS, len(rates)), rest) @ system.jumps * reach.norm() / len(rates) ** 0.5
-    points = rest + torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets])
-
-    def flux_at(value: Tensor) -> float:
-        return _greatest_flux(problem, points, push, gains, value, noiseless) / float(usual)
-
-    edge = Edge(level, noiseless, flux_at(level.detach()), problem.bound.horizon < math.inf)
-    if not edge.flux < _NEAR:
-        return None
-    rounding = torch.finfo(level.dtype).eps ** 0.75
-    if edge.flux > rounding:
-        return edge
-    return replace(edge, flux=0.0 if edge.flux > -rounding and flux_at(edge.short_by(1e-3)) > 0 else -1.0)
+    if (flux := float(flux / usual)) <= rounding:
+        is_on_it = flux > -rounding and (await batched(_fluxes, problem, rest.state, rest.value, value, 1e-3))[1] > 0
+        flux = 0.0 if is_on_it else -1.0
+    return Edge(level, noiseless, flux, problem.bound.horizon < math.inf)
 
 
-def _greatest_flux(
-    problem: ControlProblem, points: Tensor, push: Tensor, gains: Tensor, value: Tensor, noiseless: Tensor
-) -> float:
-    """The flux of the reactions with positive `gains`, where `points` moved along `push` have this `value`.
+def _fluxes(problem: ControlProblem, rest: Tensor, noiseless: Array, level: Array, gap: Array) -> tuple[Array, ...]:
+    """The flux of the reactions that lead towards `level`: at `rest`, and at most a share `gap` short of it.
 
-    That move may use up a species which other reactions could supply, so points with more of every species, or
-    of those observed, are tried too.
+    Points get there along the push of those reactions. That may use up a species which other reactions could supply,
+    so points with more of every species, or of those observed, are tried too. It is NaN if a point does not arrive.
     """
-    system, t = problem.system, problem.times[-1]
+    system, t = problem.system, problem.times.flatten()[-1]
     assert system.jumps is not None
+    jumps, way = system.jumps, placed(level - noiseless, rest)
+    value = placed(level + gap[:, None] * (noiseless - level), rest)[:, None]
 
-    def observed(x: Tensor) -> Tensor:
-        return problem.functional.at(t, x)
+    def observed(x: Tensor) -> tuple[Tensor, Tensor]:
+        values, (gradients,) = linearise(lambda x: problem.functional.at(t, x), x.flatten(0, -2), outputs=1)
+        return values.reshape(*x.shape[:-1], 1), gradients.reshape(x.shape)
 
-    def flux(x: Tensor) -> Tensor:
-        return system.rates(t, x) @ gains.clamp(min=0)[:, None]
-
-    def on_level(x: Tensor) -> Tensor:
+    def on_level(x: Tensor) -> tuple[Tensor, Tensor]:
         for _ in range(_PROJECTIONS):
-            values, (gradients,) = linearise(observed, x, outputs=1)
-            x = x + (value - values) / (gradients @ push) * push
-        return x[(observed(x) - value)[:, 0].abs() <= 1e-5 * (value - noiseless).abs()]
+            values, gradients = observed(x)
+            x = x + (value - values) / dot(gradients, push)[..., None] * push
+        return x, (problem.functional.at(t, x) - value)[..., 0].abs() <= 1e-5 * way.abs()
 
-    if len(landed := on_level(points)) < len(points):
-        return math.nan
-    along = torch.linalg.pinv(system.jumps) @ system.jumps  # keeps conserved totals
-    directions = torch.cat([linearise(observed, points[:1], outputs=1)[1][0][0], torch.ones_like(points[:1])]) @ along
-    moves = (landed[0] - points[0]).norm() * torch.nn.functional.normalize(directions, dim=1)
-    supplied = on_level(points[0] + (points.new_tensor(_SUPPLIES)[:, None, None] * moves).flatten(0, 1))
-    return float(flux(torch.cat([landed, supplied[system.admissible(t, supplied)]])).max())
+    normal, rates = observed(rest)[1], system.rates(t, rest)
+    gains = normal @ jumps.T * way.sign()
+    push, forward = ((rates * gains) @ jumps)[:, None], gains.clamp(min=0)
+    # One point on the level, and a few more around it: a species that merely runs short at one of them is no edge.
+    reach = 0.1 * push.norm(dim=2) * way.abs() / dot(rates, gains.square())[:, None] / len(jumps) ** 0.5
+    offsets = fixed_normals((_SPREAD_POINTS, len(jumps)), rest) @ jumps
+    landed, arrived = on_level(rest[:, None] + reach[..., None] * torch.cat([0 * offsets[:1], offsets, -offsets]))
+    directions = torch.stack([normal, torch.ones_like(normal)], 1) @ (torch.linalg.pinv(jumps) @ jumps)  # keeps totals
+    moves = (landed[:, :1] - rest[:, None]).norm(dim=2, keepdim=True) * normalize(directions, dim=2)
+    supplied, counts = on_level(rest[:, None] + torch.cat([supply * moves for supply in _SUPPLIES], 1))
+    counts = torch.cat([arrived, counts & system.admissible(t, supplied)], 1)
+    fluxes = dot(system.rates(t, torch.cat([landed, supplied], 1)), forward[:, None]).where(counts, -math.inf)
+    return tuple(on_host(dot(rates, forward), fluxes.amax(1).where(arrived.all(1), math.nan)))
 
 
 def _one_way_edge(problem: ControlProblem, noiseless: Tensor, level: Tensor) -> Edge | None:
     """The edge of a linear observable that no reaction moves towards `level`. It is the value at the start."""
     system, functional, t = problem.system, problem.functional, problem.times[-1]
     assert system.jumps is not None
-    start, way, rounding = system.start.detach(), level.detach() - noiseless, torch.finfo(level.dtype).eps ** 0.75
+    start = problem.launch(problem.zeros()[: system.inputs])[0][: system.size].detach()
+    way, rounding = level.detach() - noiseless, torch.finfo(level.dtype).eps ** 0.75
     offsets = fixed_normals((_SPREAD_POINTS, system.size), start) * _FAR * (1 + start.abs() + way.abs())
     points = start + torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets])
     values, (gradients,) = linearise(lambda x: functional.at(t, x), points, outputs=1)
@@ -147,23 +144,24 @@ def _one_way_edge(problem: ControlProblem, noiseless: Tensor, level: Tensor) -> 
     return Edge(level, noiseless, -float(is_beyond), True) if is_beyond or gains.any() else None
 
 
-def reach_edge(solve: Callable[[Tensor, Instanton | None], Instanton], edge: Edge, rtol: float) -> Instanton:
+async def reach_edge(solve: Callable[[Tensor, Instanton | None], Job[Instanton]], edge: Edge, rtol: float) -> Instanton:
     """The instanton at a level near the edge or on it. `solve(level, guess)` raises `ConvergenceError` if it fails."""
     rungs: list[Instanton] = []
     best = None
     for gap in edge.gaps():
         try:
-            rungs.append(solve(edge.short_by(gap), rungs[-1] if rungs else None))
+            rungs.append(await solve(edge.short_by(gap), rungs[-1] if rungs else None))
         except ConvergenceError:
             if best is None:
                 raise
             break
         if edge.flux == 0 and len(rungs) > 2:
-            best = _on_edge(edge, *rungs[-3:])
+            with autograd_on():
+                best = _on_edge(edge, *rungs[-3:])
             if best.action_error <= rtol * best.action:
                 return best
     if best is None:
-        return solve(edge.level, rungs[-1])
+        return await solve(edge.level, rungs[-1])
     raise ConvergenceError(
         "The target lies on the edge of the model's range, where the action is known only to "
         f"{float(best.action_error / best.action.detach()):.1e}, short of rtol = {rtol:g}. Raise rtol, ask for a "

@@ -1,21 +1,21 @@
-"""The losses: `S − λF` at a fixed multiplier, and `S` on the surface `F = z` or with a penalty for leaving it."""
+"""The losses, for rows: `S − λF` at a fixed multiplier, and `S` on the surface `F = z` or with a penalty off it."""
 
-import math
-from abc import abstractmethod
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.linear.krylov import Operator
-from ldtorch.numerics.optimise.descent import CurvedObjective, Point
-from ldtorch.rollout.engines.engine import Trace
+from ldtorch.numerics.rows import Array, Rows, combine, on_host, placed, project, take
+from ldtorch.rollout.engines.engine import Accuracy, Warm
 
 # Rounding in a rollout, in units of the dtype's epsilon.
-ROUNDING = 50
+_ROUNDING = 50
 _RETRACTION_STEPS = 10
 # A trial whose path takes longer than this to settle is cheaper to shorten than to finish.
 _PATH_ITERATIONS = 6
@@ -23,149 +23,201 @@ _PATH_ITERATIONS = 6
 _SLACK = 0.03
 
 
-@dataclass(frozen=True)
-class Sample:
-    """A control with its cost, its observable `(k,)`, and their gradients `(n,)` and `(k, n)`."""
+@dataclass(frozen=True, eq=False)
+class Samples(Rows):
+    """Controls `x` with their `cost` and observable `(rows, k)`, and the gradients `(rows, n)` and `(rows, k, n)`."""
 
     x: Tensor
-    cost: float
-    value: Tensor
     cost_gradient: Tensor
     jacobian: Tensor
-    trace: Trace | None = None
-    settled: bool = True
-
-    @cached_property
-    def sensitivities(self) -> Tensor:
-        """The length of each component's gradient."""
-        return self.jacobian.norm(dim=1)
+    warm: Warm | None
+    cost: Array
+    """Infinite where the path or a gradient blows up."""
+    value: Array
+    length: Array
+    """That of `x`. `slope` is that of the cost's gradient, and `sensitivities` those of the observable's."""
+    slope: Array
+    sensitivities: Array
+    settled: Array
 
     @cached_property
     def normals(self) -> Tensor:
-        """`(k, n)`: the shortest changes of the control that move each component by one and leave the others."""
-        lengths = torch.where(self.sensitivities > 0, self.sensitivities, 1)[:, None]
-        rows = self.jacobian / lengths
-        return (rows if len(rows) == 1 else torch.linalg.pinv(rows).T) / lengths
+        """`(rows, k, n)`: the shortest changes of the control that move each component by one and leave the others."""
+        lengths = placed(np.where(self.sensitivities > 0, self.sensitivities, 1)[..., None], self.x)
+        units = self.jacobian / lengths
+        return (units if units.shape[1] == 1 else torch.linalg.pinv(units.nan_to_num(0, 0, 0)).mT) / lengths
+
+    def towards(self, level: Array) -> Tensor:
+        """The shortest steps that would bring a linear observable to `level`."""
+        return combine(placed(level - self.value, self.x), self.normals)
 
 
 def sample(
-    problem: ControlProblem,
-    x: Tensor,
-    near: Sample | None = None,
-    tolerance: float = 0.0,
-    iterations: int | None = None,
-) -> Sample | None:
-    """Roll `x` out and differentiate. None when the path or a gradient blows up.
-
-    The other arguments are for an iterative engine: the sample to start from, and those of `Engine.relaxed`.
-    """
-    if near is not None:
-        problem.engine.trace = near.trace
-    with autograd_on(), problem.engine.relaxed(tolerance, iterations):
+    problem: ControlProblem, x: Tensor, warm: Warm | None, tolerance: Array = 0.0, *, iterations: int | None = None
+) -> Samples:
+    """Roll the controls out, with that `Accuracy`, and differentiate."""
+    with autograd_on():
         leaf = x.detach().requires_grad_()
-        cost, value = problem.evaluate(leaf)
-        if not math.isfinite((cost + value.sum()).item()):
-            return None
-        jacobian = torch.stack([pull_back(component, [leaf])[0] for component in value])
+        cost, value, _, warm, settled = problem.evaluate(leaf, warm, Accuracy(tolerance, iterations))
+        units = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)
+        jacobian = torch.stack([pull_back(value, [leaf], unit.expand_as(value))[0] for unit in units], 1)
         is_quadratic = problem.system.gaussian and not problem.system.inputs
-        cost_gradient = x if is_quadratic else pull_back(cost, [leaf])[0]
-    if not math.isfinite(jacobian.norm() + cost_gradient.norm()):
-        return None
-    return Sample(x, cost.item(), value.detach(), cost_gradient, jacobian, problem.engine.trace, problem.engine.settled)
+        cost_gradient = x if is_quadratic else pull_back(cost.sum(), [leaf])[0]
+    length = x.norm(dim=1)
+    slope = length if is_quadratic else cost_gradient.norm(dim=1)
+    costs, values, lengths, slopes, sizes = on_host(cost, value, length, slope, jacobian.norm(dim=2))
+    costs = np.where(np.isfinite(costs + slopes + (values + sizes).sum(1)), costs, np.inf)
+    return Samples(x, cost_gradient, jacobian, warm, costs, values, lengths, slopes, sizes, np.full(len(x), settled))
 
 
-@dataclass(frozen=True)
-class Iterate(Point):
-    """A sample with its multiplier λ, and the gradient `∇S − λ·∇F`, whose relative size is the `residual`."""
+@dataclass(frozen=True, eq=False)
+class Iterates(Rows):
+    """Samples with their multipliers λ, and the gradients `∇S − λ·∇F`, whose relative sizes are the `residual`.
 
-    sample: Sample
-    multiplier: Tensor
-    action: float
-    residual: float
+    The `loss` is infinite at a point that cannot be used, and its differences below `noise` are rounding.
+    """
+
+    sample: Samples
+    gradient: Tensor
+    loss: Array
+    noise: Array
+    multiplier: Array
+    action: Array
+    residual: Array
+
+    @property
+    def x(self) -> Tensor:
+        return self.sample.x
+
+    def only(self, is_valid: Array) -> "Iterates":
+        """With an infinite loss in all other rows."""
+        return replace(self, loss=np.where(is_valid, self.loss, np.inf))
 
 
-class Loss(CurvedObjective[Iterate]):
-    """What the losses share. `tolerance` is the residual at which the descent will stop."""
+@dataclass(frozen=True, eq=False)
+class Loss(Rows, ABC):
+    """Each problem states its loss, and `batched` stacks them. A descent stops at the residual `tolerance`."""
 
-    def __init__(self, problem: ControlProblem, level: Tensor, tolerance: float) -> None:
-        self.problem, self.level, self.tolerance = problem, level, tolerance
-        self.rounding = ROUNDING * torch.finfo(level.dtype).eps
+    problem: ControlProblem
+    level: Array
+    tolerance: Array
+
+    @property
+    def room(self) -> int:
+        return self.problem.room
+
+    @property
+    def rounding(self) -> float:
+        return _ROUNDING * torch.finfo(self.problem.times.dtype).eps
 
     @abstractmethod
-    def at(self, sample: Sample) -> Iterate:
-        """The sample as the base of a descent."""
+    def at(self, here: Samples) -> Iterates:
+        """The samples as the bases of a descent."""
 
-    @abstractmethod
-    def action_error(self, point: Iterate, stalled: bool) -> float:
-        """What the gradient left at `point` may still cost the action."""
+    def trial(self, base: Iterates, step: Tensor) -> Iterates:
+        """The points at `base.x + step`."""
+        tolerance = self._path_tolerance(base.residual)
+        there = sample(self.problem, base.x + step, base.sample.warm, tolerance, iterations=_PATH_ITERATIONS)
+        return self.at(there).only(there.settled)
 
-    def tangent(self, point: Iterate, vector: Tensor) -> Tensor:
+    def accept(self, points: Iterates) -> Iterates:
+        return points
+
+    def holds(self, points: Iterates) -> Array:
+        """Whether a descent can begin at each of `points`, or at one `Row` of them."""
+        return points.loss < np.inf
+
+    def action_error(self, point: Iterates, stalled: bool) -> float:
+        """What the gradient left at one `Row` may still cost the action."""
+        return 2 * point.residual * point.action
+
+    def tangent(self, points: Iterates, vector: Tensor) -> Tensor:
         """The part of `vector` along which the descent is free to move."""
         return vector
 
-    def hessian(self, point: Iterate) -> Operator:
+    def hessian(self, points: Iterates) -> Operator:
         """Differences of exact gradients: they need no second derivative of the user's functions, and no memory."""
-        share = (self.rounding / ROUNDING) ** 0.4
-        here = point.sample
-        if here.trace is not None:  # an iterative engine's gradient may be too rough to take differences of
-            here = sample(self.problem, here.x, here, share / 1e3) or here
-        length = share * (float(here.x.norm()) or 1.0)
+        share, here = (self.rounding / _ROUNDING) ** 0.4, points.sample
+        if here.warm is not None:  # an iterative engine's gradient may be too rough to take differences of
+            here = sample(self.problem, here.x, here.warm, share / 1e3)
+        lengths = placed(share * np.where(here.length > 0, here.length, 1)[:, None], here.x)
+        multiplier = placed(points.multiplier, here.x)
 
         def product(vector: Tensor) -> Tensor:
-            along = self.tangent(point, vector)
-            step = length / float(vector.norm())
-            there = sample(self.problem, here.x + step * along, here, share / 1e3)
-            if there is None:
-                return vector
-            change = there.cost_gradient - here.cost_gradient - point.multiplier @ (there.jacobian - here.jacobian)
-            return self.tangent(point, change / step) + (vector - along)
+            along, step = self.tangent(points, vector), lengths / vector.norm(dim=1, keepdim=True)
+            there = sample(self.problem, torch.addcmul(here.x, step, along), here.warm, share / 1e3)
+            change = there.cost_gradient - here.cost_gradient - combine(multiplier, there.jacobian - here.jacobian)
+            image = self.tangent(points, change / step) + (vector - along)
+            return image.where(placed(there.cost[:, None] < np.inf, image), vector)
 
         return product
 
-    def _path_tolerance(self, residual: float) -> float:
-        return _SLACK * min(max(residual, self.tolerance), 0.1) / 3
+    def _path_tolerance(self, residual: Array) -> Array:
+        return _SLACK * np.clip(residual, self.tolerance, 0.1) / 3
 
-    def _iterate(self, sample: Sample, multiplier: Tensor, loss: float, action: float) -> Iterate:
-        gradient = sample.cost_gradient - multiplier @ sample.jacobian
-        noise = self.rounding * (abs(sample.cost) + float(multiplier.abs() @ sample.value.abs()))
-        length = float(gradient.norm())
-        size = max(float(sample.cost_gradient.norm()), length, noise**0.5)
-        return Iterate(sample.x, loss, gradient, noise, sample, multiplier, action, length / size if size else 0.0)
+    def _iterates(self, here: Samples, multiplier: Array, loss: Array, action: Array) -> Iterates:
+        gradient = here.cost_gradient - combine(placed(multiplier, here.x), here.jacobian)
+        noise = self.rounding * (abs(here.cost) + abs(multiplier * here.value).sum(1))
+        (length,) = on_host(gradient.norm(dim=1))
+        residual = np.where(length == 0, 0, length / np.maximum(np.maximum(here.slope, length), noise**0.5))
+        loss = np.where(np.isfinite(loss + length), loss, np.inf)
+        return Iterates(here, gradient, loss, noise, multiplier, action, residual)
 
 
+@dataclass(frozen=True, eq=False)
 class Tilted(Loss):
     """`S − λ·F`, with `level` the multiplier λ."""
 
-    def at(self, sample: Sample) -> Iterate:
-        return self._iterate(sample, self.level, sample.cost - float(self.level @ sample.value), sample.cost)
-
-    def trial(self, base: Iterate, step: Tensor) -> Iterate | None:
-        there = sample(self.problem, base.x + step, base.sample, self._path_tolerance(base.residual), _PATH_ITERATIONS)
-        return self.at(there) if there is not None and there.settled else None
-
-    def action_error(self, point: Iterate, stalled: bool) -> float:
-        return 2 * point.residual * point.action
+    def at(self, here: Samples) -> Iterates:
+        return self._iterates(here, self.level, here.cost - (self.level * here.value).sum(1), here.cost)
 
 
-class Penalised(Tilted):
+@dataclass(frozen=True, eq=False)
+class Penalised(Loss):
     """The augmented Lagrangian `S − λ·(F − z) + ½ Σ w (F − z)²`, with `level` the target z."""
 
-    def __init__(
-        self, problem: ControlProblem, level: Tensor, tolerance: float, multiplier: Tensor, weights: Tensor
-    ) -> None:
-        super().__init__(problem, level, tolerance)
-        self.multiplier, self.weights = multiplier, weights
+    multiplier: Array
+    weights: Array
 
-    def at(self, sample: Sample) -> Iterate:
-        miss = sample.value - self.level
-        loss = sample.cost - float((self.multiplier - self.weights * miss / 2) @ miss)
-        return self._iterate(sample, self.multiplier - self.weights * miss, loss, sample.cost)
+    def at(self, here: Samples) -> Iterates:
+        miss = here.value - self.level
+        loss = here.cost - ((self.multiplier - self.weights * miss / 2) * miss).sum(1)
+        return self._iterates(here, self.multiplier - self.weights * miss, loss, here.cost)
 
-    def hessian(self, point: Iterate) -> Operator:
-        product, jacobian = super().hessian(point), point.sample.jacobian
-        return lambda vector: product(vector) + (self.weights * (jacobian @ vector)) @ jacobian
+    def hessian(self, points: Iterates) -> Operator:
+        product, jacobian, weights = super().hessian(points), points.sample.jacobian, placed(self.weights, points.x)
+        return lambda vector: product(vector) + combine(weights * project(jacobian, vector), jacobian)
 
 
+@dataclass(frozen=True, eq=False)
+class _Retraction(Rows):
+    """The way from `origin` back to the surface: a `shift` along `normals`, of which `correction` is the last part."""
+
+    origin: Tensor
+    normals: Tensor
+    metric: Array
+    """The inner products of the normals."""
+    sensitivities: Array
+    residual: Array
+    reach: Array
+    shift: Array
+    correction: Array
+    least: Array
+    """The last settled point's distance from the surface."""
+
+    def length(self, shift: Array) -> Array:
+        return np.sqrt(np.einsum("ri,rij,rj->r", shift, self.metric, shift))
+
+    def inverse(self, response: Array, rounding: float) -> Array:
+        """The inverse of a trial's response to the normals. It is NaN once the surface has turned away from them."""
+        if response.shape[1] == 1:
+            return np.where(response > 0, 1 / response, np.nan)
+        lengths = np.where(self.sensitivities > 0, self.sensitivities, 1)
+        units = lengths[:, :, None] / lengths[:, None]
+        return np.linalg.pinv(np.nan_to_num(response / units, posinf=0, neginf=0), rounding**0.5) * units
+
+
+@dataclass(frozen=True, eq=False)
 class Constrained(Loss):
     """`S` on the surface where `F` equals `level`.
 
@@ -173,85 +225,91 @@ class Constrained(Loss):
     function with no penalty in it, however steep `F` is. `gap` is the distance of the level from the noiseless `F`.
     """
 
-    def __init__(self, problem: ControlProblem, level: Tensor, tolerance: float, gap: float) -> None:
-        super().__init__(problem, level, tolerance)
-        self.gap = gap
+    gap: Array
 
-    def at(self, sample: Sample) -> Iterate:
-        return self._on_surface(sample, sample.normals @ sample.cost_gradient)
+    def at(self, here: Samples) -> Iterates:
+        return self._on_surface(here, on_host(project(here.normals, here.cost_gradient))[0])
 
-    def accept(self, point: Iterate) -> Iterate:
-        return self.at(point.sample)
+    def accept(self, points: Iterates) -> Iterates:
+        return self.at(points.sample)
 
-    def tangent(self, point: Iterate, vector: Tensor) -> Tensor:
-        return vector - (point.sample.jacobian @ vector) @ point.sample.normals
+    def holds(self, points: Iterates) -> Array:
+        return self._is_on_surface(points, points.residual)
 
-    def action_error(self, point: Iterate, stalled: bool) -> float:
+    def tangent(self, points: Iterates, vector: Tensor) -> Tensor:
+        return vector - combine(project(points.sample.jacobian, vector), points.sample.normals)
+
+    def action_error(self, point: Iterates, stalled: bool) -> float:
         # In a flat valley, such as the time of a barrier crossing, the excess is of first order in the gradient.
         return (10 * point.residual**2 if stalled else point.residual) * point.action
 
-    def trial(self, base: Iterate, step: Tensor) -> Iterate | None:
+    def trial(self, base: Iterates, step: Tensor) -> Iterates:
         """Newton's method along the base's normals.
 
         An iterative engine takes one iteration between those, so that the path and its end are solved for together.
         That stays well conditioned where the path alone is exponentially sensitive, as it is near a separatrix.
         """
-        normals, near = base.sample.normals, base.sample
-        shift = correction = self.level - near.value - near.jacobian @ step
-        least, reach = math.inf, float(step.norm() + (shift @ normals).norm())
-        for _ in range(_RETRACTION_STEPS):
-            there = sample(self.problem, base.x + step + shift @ normals, near, self._path_tolerance(base.residual), 1)
-            inverse = None if there is None else _inverse(there.jacobian @ normals.T, base.sample)
-            miss = math.inf if there is None else float(((there.value - self.level) @ normals).norm())
-            if there is None or inverse is None or (there.settled and miss >= least):
-                if math.isinf(least):
-                    return None
-                correction = correction / 2
-                shift = shift - correction
-                continue
-            point = self._on_surface(there, (normals @ there.cost_gradient) @ inverse)
-            if self._is_on_surface(there, min(point.residual, base.residual)):
-                return point
-            near, least = there, miss if there.settled else math.inf
-            correction = inverse @ (self.level - there.value)
-            if not there.settled and (correction @ normals).norm() > 2 * reach:
-                return None
-            shift = shift + correction
-        return None
+        here, normals = base.sample, base.sample.normals
+        foretold, metric, length = on_host(project(here.jacobian, step), normals @ normals.mT, step.norm(dim=1))
+        shift, least = self.level - here.value - foretold, np.full(len(base), np.inf)
+        way = _Retraction(
+            here.x + step, normals, metric, here.sensitivities, base.residual, length, shift, shift, least
+        )
+        return self._retract(replace(way, reach=length + way.length(shift)), here.warm, _RETRACTION_STEPS)
 
-    def land(self, x: Tensor) -> Sample | None:
-        """A control that is almost on the surface, moved onto it by the same joint iteration, if that converges."""
-        reach, here = float(x.norm()) / 10, None
-        for _ in range(_RETRACTION_STEPS):
-            here = sample(self.problem, x, here, self._path_tolerance(0.0 if here is None else 1e-4), 1)
-            if here is None or self.holds(here):
-                return here
-            step = (self.level - here.value) @ here.normals
-            if not step.norm() <= reach:
-                return None
-            x, reach = x + step, float(step.norm()) if here.settled else reach
-        return None
+    def _retract(self, way: _Retraction, warm: Warm | None, attempts: int) -> Iterates:
+        x = way.origin + combine(placed(way.shift, way.origin), way.normals)
+        there = sample(self.problem, x, warm, self._path_tolerance(way.residual), iterations=1)
+        response, pull = on_host(there.jacobian @ way.normals.mT, project(way.normals, there.cost_gradient))
+        inverse, miss = way.inverse(response, self.rounding / _ROUNDING), way.length(there.value - self.level)
+        points = self._on_surface(there, np.einsum("ri,rij->rj", pull, inverse))
+        is_worse = np.isinf(points.loss) | (there.settled & (miss >= way.least))
+        arrived = ~is_worse & self._is_on_surface(points, np.minimum(points.residual, way.residual))
+        if arrived.all():
+            return points
+        newton, back = np.einsum("rij,rj->ri", inverse, self.level - there.value), is_worse[:, None]
+        going = ~arrived & np.where(is_worse, way.least < np.inf, there.settled | (way.length(newton) <= 2 * way.reach))
+        if attempts == 1 or not going.any():
+            return points.only(arrived)
+        correction = np.where(back, way.correction / 2, newton)
+        least = np.where(is_worse, way.least, np.where(there.settled, miss, np.inf))
+        way = replace(
+            way, shift=way.shift + np.where(back, -correction, correction), correction=correction, least=least
+        )
+        if warm is not None and there.warm is not None:
+            warm = there.warm.put(is_worse, warm[is_worse]) if (is_worse & going).any() else there.warm
+        return points.only(arrived).put(going, self[going]._retract(way[going], take(warm, going), attempts - 1))
 
-    def holds(self, sample: Sample) -> bool:
-        """Whether a descent can begin at `sample`."""
-        return self._is_on_surface(sample, self.at(sample).residual)
+    def land(self, x: Tensor, warm: Warm | None, *, boldly: bool = False) -> Iterates:
+        """Controls that are almost on the surface, moved onto it by the same joint iteration, where that converges.
 
-    def _is_on_surface(self, sample: Sample, residual: float) -> bool:
+        `boldly`, they may be far off and end on any sheet of it.
+        """
+        return self._land(x, warm, np.full(len(x), np.inf), boldly, _RETRACTION_STEPS)
+
+    def _land(self, x: Tensor, warm: Warm | None, reach: Array, boldly: bool, attempts: int) -> Iterates:
+        here = sample(self.problem, x, warm, self._path_tolerance(1e-4 * (attempts < _RETRACTION_STEPS)), iterations=1)
+        points = self.at(here)
+        if (arrived := self.holds(points)).all():
+            return points
+        step = here.towards(self.level)
+        (length,) = on_host(step.norm(dim=1))
+        reach = here.length / 2 if boldly else np.where(reach < np.inf, reach, here.length / 10)
+        going = ~arrived & (points.loss < np.inf) & (length < np.inf if boldly else length <= reach)
+        if attempts == 1 or not going.any():
+            return points.only(arrived)
+        x = torch.addcmul(x, placed(np.fmin(1, reach / length)[:, None], x), step)
+        reach = np.where(here.settled & (length > 0), length, reach)
+        further = self[going]._land(take(x, going), take(here.warm, going), reach[going], boldly, attempts - 1)
+        return points.only(arrived).put(going, further)
+
+    def _is_on_surface(self, points: Iterates, residual: Array) -> Array:
         """Whether the level is met as well as a point with this `residual` needs."""
-        leverage = sample.sensitivities * sample.x.norm()
-        allowed = _SLACK * min(max(residual, self.tolerance), 0.3) * leverage.clamp(max=self.gap)
-        rounding = self.rounding * (self.level.abs() + leverage) / 5
-        return sample.settled and bool(((sample.value - self.level).abs() <= allowed + rounding).all())
+        here, slack = points.sample, _SLACK * np.clip(residual, self.tolerance, 0.3)
+        leverage = here.sensitivities.T * here.length  # transposed, so that rows and a single row broadcast alike
+        allowed = slack * np.minimum(leverage, self.gap) + self.rounding * (abs(self.level.T) + leverage) / 5
+        return here.settled & (points.loss < np.inf) & (allowed >= abs(here.value - self.level).T).all(0)
 
-    def _on_surface(self, sample: Sample, multiplier: Tensor) -> Iterate:
-        action = sample.cost - float(multiplier @ (sample.value - self.level))
-        return self._iterate(sample, multiplier, action, action)
-
-
-def _inverse(response: Tensor, base: Sample) -> Tensor | None:
-    """The inverse of a trial's response to the base's normals, or None once the surface has turned away from them."""
-    if len(response) == 1:
-        return 1 / response if response > 0 else None
-    lengths = torch.where(base.sensitivities > 0, base.sensitivities, 1)
-    units = lengths[:, None] / lengths
-    return torch.linalg.pinv(response / units, rtol=torch.finfo(response.dtype).eps ** 0.5) * units
+    def _on_surface(self, here: Samples, multiplier: Array) -> Iterates:
+        action = here.cost - (multiplier * (here.value - self.level)).sum(1)
+        return self._iterates(here, multiplier, action, action)

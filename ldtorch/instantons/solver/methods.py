@@ -1,14 +1,15 @@
 """The minimisers of the action, as settings that users pass for `method`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
-from ldtorch.instantons.solver.losses import Iterate, Loss
-from ldtorch.numerics.linear.krylov import Operator
-from ldtorch.numerics.optimise import descent
+from ldtorch.instantons.solver.losses import Iterates, Loss
+from ldtorch.numerics.optimise import rowwise
+from ldtorch.numerics.optimise.rowwise import Descent, Scaling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,13 +22,16 @@ class Method(ABC):
         whole_number(self.max_iterations, "max_iterations")
 
     @abstractmethod
-    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
-        """Ever lower points, from `point` on. A method may use `scaling`, an estimate of the Hessian's inverse root."""
+    def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
+        """Ever lower points, from `points` on. A method may use `scaling`, near the Hessian's inverse root."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class LBFGS(Method):
-    """`torch.optim.LBFGS` with a strong Wolfe line search, keeping `history` pairs of vectors."""
+    """`torch.optim.LBFGS` with a strong Wolfe line search, keeping `history` pairs of vectors.
+
+    Problems that are solved together run on a row-wise twin of it.
+    """
 
     history: int = 30
 
@@ -35,10 +39,9 @@ class LBFGS(Method):
         super().__post_init__()
         whole_number(self.history, "history")
 
-    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
-        return descent.lbfgs(
-            loss, point, self.history, reach=float(point.x.norm()) / 2 or float("inf"), scaling=scaling
-        )
+    def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
+        reach = np.where(points.sample.length > 0, points.sample.length / 2, np.inf)
+        return rowwise.lbfgs(loss, points, self.history, reach, scaling)
 
 
 @dataclass(frozen=True)
@@ -55,24 +58,24 @@ class ForwardBackward(Method):
         if positive_number(self.damping, "damping") > 1:
             raise InputError(f"damping must lie in (0, 1], not {self.damping}.")
 
-    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
-        return descent.relaxation(loss, point, self.damping)
+    def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
+        return rowwise.relaxation(loss, points, self.damping)
 
 
 @dataclass(frozen=True)
 class CG(Method):
     """Nonlinear conjugate gradients, which hold only a few vectors."""
 
-    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
-        return descent.nonlinear_cg(loss, point)
+    def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
+        return rowwise.nonlinear_cg(loss, points)
 
 
 @dataclass(frozen=True)
 class Newton(Method):
     """Truncated Newton steps from products with the Hessian, which is never formed."""
 
-    def descend(self, loss: Loss, point: Iterate, scaling: Operator) -> Iterator[Iterate]:
-        return descent.newton(loss, point)
+    def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
+        return rowwise.newton(loss, points)
 
 
 METHODS: dict[str, type[Method]] = {"lbfgs": LBFGS, "forward_backward": ForwardBackward, "cg": CG, "newton": Newton}

@@ -1,14 +1,18 @@
 """A fixed multiplier: the local minimum of `S − λF` that is continued from λ = 0."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
+import numpy as np
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
-from ldtorch.instantons.solver.descent import Failure, Search, Solution
-from ldtorch.instantons.solver.goals import Goal, brief, first_sample
-from ldtorch.instantons.solver.losses import Iterate, Sample, Tilted
+from ldtorch.instantons.solver.descent import Attempt, Failure, Point, Solution
+from ldtorch.instantons.solver.goals import ROUGH, Goal, Start, brief, first_sample
+from ldtorch.instantons.solver.losses import Constrained, Iterates, Tilted, sample
+from ldtorch.numerics.lockstep import batched
+from ldtorch.numerics.rows import Array, Row, dot, on_host, placed
 
 # The branch has ended when a rise of the multiplier by this share of itself leaves the convex basin.
 _SMALLEST_RISE = 2e-3
@@ -16,73 +20,68 @@ _SMALLEST_RISE = 2e-3
 _RUNAWAY = 1e3
 # Past the end of a branch, the next is looked for out to this multiple of the control there.
 _NEXT_BRANCH = 6.0
-_STAGE_TOLERANCE = 1e-3
+_STAGE_TOLERANCE, _SHEDDING_ITERATIONS = 1e-3, 4
 
 
-class _LeftBasin(Exception):
-    pass
+@dataclass(frozen=True, eq=False)
+class _Fenced(Tilted):
+    """Ends a descent that runs off beyond `radius`, or, if it `is_convex`, crosses concave ground as a jump must."""
+
+    radius: Array
+    is_convex: Array
+
+    def trial(self, base: Iterates, step: Tensor) -> Iterates:
+        there = super().trial(base, step)
+        is_out = there.sample.length > self.radius
+        if self.is_convex.any():
+            is_out |= self.is_convex & _is_concave(base, there)
+        if not (is_out := is_out & (there.loss < base.loss)).any():
+            return there
+        # With no gradient the line search stops there.
+        gradient = there.gradient.masked_fill(placed(is_out[:, None], step), 0)
+        return replace(there, gradient=gradient, residual=np.where(is_out, np.inf, there.residual))
 
 
-class _Bounded(Tilted):
-    """Notices a descent that runs off to infinity."""
-
-    def __init__(self, problem: ControlProblem, level: Tensor, tolerance: float, radius: float) -> None:
-        super().__init__(problem, level, tolerance)
-        self.radius = radius
-
-    def trial(self, base: Iterate, step: Tensor) -> Iterate | None:
-        point = super().trial(base, step)
-        if point is not None and point.loss < base.loss and point.x.norm() > self.radius:
-            raise Failure(
-                f"S − λF falls without bound at multiplier {brief(self.level)}, so it has no minimum here. "
-                "Use a smaller multiplier, or ask for a target.",
-                Solution(self, base),
-                final=True,
-            )
-        return point
-
-
-class _Convex(Tilted):
-    """Notices a descent that crosses concave ground, as any jump to another minimum must."""
-
-    def trial(self, base: Iterate, step: Tensor) -> Iterate | None:
-        point = super().trial(base, step)
-        if point is not None and point.loss < base.loss and _is_concave(base, point):
-            raise _LeftBasin
-        return point
-
-
-def _is_concave(one: Iterate, other: Iterate) -> bool:
+def _is_concave(one: Iterates, other: Iterates) -> Array:
     """Whether either point lies below the other's tangent, by more than the error of a trial."""
     step, rise = other.x - one.x, other.loss - one.loss
-    before, after = float(one.gradient @ step), float(other.gradient @ step)
-    margin = one.noise + 1e-3 * float(step @ step)
-    return rise < before - margin or rise > after + margin
+    before, after, square = on_host(dot(one.gradient, step), dot(other.gradient, step), dot(step, step))
+    margin = one.noise + 1e-3 * square
+    return (rise < before - margin) | (rise > after + margin)
 
 
-@dataclass(frozen=True)
+def _is_convex_between(loss: Tilted, start: Iterates, end: Iterates) -> Array:
+    chord = [start, *(Tilted.trial(loss, start, (end.x - start.x) * (third / 3)) for third in (1, 2)), end]
+    return np.all([(other.loss < np.inf) & ~_is_concave(one, other) for one, other in pairwise(chord)], 0)
+
+
+@dataclass(frozen=True, eq=False)
 class Multiplier(Goal):
     """The goal `S − λF`, with `level` the multiplier λ."""
 
-    def from_rest(self, search: Search, problem: ControlProblem, tolerance: float) -> Solution:
-        here = first_sample(problem, problem.zeros())
-        if problem.bound.functional.extreme:  # peaks overtake each other, so there is no one branch to follow
-            return self.from_guess(search, problem, here.x, tolerance)
-        reached, rise, search.caveat = 0.0, 1.0, None
+    def loss(self, problem: ControlProblem, tolerance: float) -> Tilted:
+        return Tilted(problem, self.level, tolerance)
+
+    async def from_rest(
+        self, attempt: Attempt, problem: ControlProblem, warm: Row | None, tolerance: float
+    ) -> Solution:
+        if problem.functional.extreme:  # peaks overtake each other, so there is no one branch to follow
+            return await self.from_guess(attempt, problem, (problem.zeros(), warm), tolerance)
+        here = await first_sample(problem, (problem.zeros(), warm))
+        reached, rise, attempt.caveat = 0.0, 1.0, None
         while reached < 1:
             share = min(1.0, reached + rise)
-            loss = _Convex(problem, share * self.level, tolerance if share == 1 else _STAGE_TOLERANCE)
-            if (point := self._stay_in_basin(search, loss, loss.at(here))) is not None:
+            loss = _Fenced(problem, share * self.level, tolerance if share == 1 else _STAGE_TOLERANCE, np.inf, True)
+            if (point := await _stay_in_basin(attempt, loss, await batched(loss.at, here))) is not None:
                 here, reached, rise = point.sample, share, 1.5 * rise
                 continue
             rise = (share - reached) / 3
             if rise < _SMALLEST_RISE * reached / 3 or rise < 1e-12:
-                return self._past_fold(search, problem, here, reached, tolerance)
-        whole = Tilted(problem, self.level, tolerance)
-        return search.minimise(whole, whole.at(here))
+                return await self._past_fold(attempt, problem, here, reached, tolerance)
+        return await attempt.minimise(self.loss(problem, tolerance), point)
 
-    def _past_fold(
-        self, search: Search, problem: ControlProblem, end: Sample, reached: float, tolerance: float
+    async def _past_fold(
+        self, attempt: Attempt, problem: ControlProblem, end: Point, reached: float, tolerance: float
     ) -> Solution:
         """The minimum into which the branch falls where it ends, if there is one close by."""
         last = Tilted(problem, reached * self.level, tolerance)
@@ -90,55 +89,65 @@ class Multiplier(Goal):
             f"The branch of minima that starts at multiplier 0 ends near {brief(last.level)}, where the observable "
             f"is {brief(end.value)}, short of multiplier {brief(self.level)}."
         )
-        loss = _Bounded(problem, self.level, tolerance, _NEXT_BRANCH * float(end.x.norm()))
         try:
-            solution = search.minimise(loss, loss.at(end))
+            solution = await self._within(attempt, problem, end, _NEXT_BRANCH * end.length, tolerance)
         except Failure:
             raise Failure(
                 f"{ending} S − λF has no minimum near there. Ask for a target instead, which also reaches where I(z) "
                 "is not convex, or pass a guess near another branch.",
-                Solution(last, last.at(end)),
+                Solution(last, await batched(last.at, end)),
                 narrow=reached > 0.95,
             ) from None
-        search.caveat = (
+        attempt.caveat = (
             f"{ending} The result is the minimum beyond the jump; ask for a target to see what lies between."
         )
         return solution
 
-    @staticmethod
-    def _stay_in_basin(search: Search, loss: _Convex, start: Iterate) -> Iterate | None:
-        """The minimum, if the loss is convex all the way from `start` to it."""
-        try:
-            end = search.minimise(loss, start).point
-            chord = [end, *(loss.trial(start, (end.x - start.x) * third / 3) for third in (2, 1)), start]
-        except _LeftBasin:
-            return None
-        except Failure as failure:
-            if failure.final:
-                raise
-            return None
-        return None if any(a is None or b is None or _is_concave(a, b) for a, b in pairwise(chord)) else end
+    async def from_guess(self, attempt: Attempt, problem: ControlProblem, start: Start, tolerance: float) -> Solution:
+        here = await first_sample(problem, start)
+        return await self._within(attempt, problem, here, self._radius(here), tolerance)
 
-    def from_guess(self, search: Search, problem: ControlProblem, x: Tensor, tolerance: float) -> Solution:
-        here = first_sample(problem, x)
-        loss = _Bounded(
-            problem, self.level, tolerance, _RUNAWAY * float(x.norm() + (self.level @ here.jacobian).norm())
-        )
-        return search.minimise(loss, loss.at(here))
+    async def begin(self, attempt: Attempt, problem: ControlProblem, start: Start, tolerance: float) -> Solution:
+        """A noisy control first sheds its noise at a fixed `F`, or the descent would give up what it has reached."""
+        here = await batched(sample, problem, *start, ROUGH * tolerance)
+        held = Constrained(problem, here.value, 0.3, math.dist(here.value, self.noiseless))
+        if held.holds(point := await batched(held.at, here)):
+            here = (await attempt.minimise(held, point, _SHEDDING_ITERATIONS)).point.sample
+        loss = _Fenced(problem, self.level, tolerance, _NEXT_BRANCH / _RUNAWAY * self._radius(here), False)
+        return Solution(loss, await batched(loss.at, here))
 
-    def is_far_from_linear(self, solution: Solution) -> bool:
-        """An extreme can jump, as it does at a threshold of excitation."""
-        return True
+    def _radius(self, here: Point) -> float:
+        return _RUNAWAY * (here.length + abs(self.level) @ here.sensitivities)
 
-    def reach(self, known: Tensor) -> float:
-        return 2 * max(float(known.norm()), 1.0)
-
-    def scores(self, best: Solution | None, lengths: Tensor, values: Tensor) -> Tensor:
-        return lengths**2 / 2 - self.level * values
+    async def _within(
+        self, attempt: Attempt, problem: ControlProblem, here: Point, radius: float, tolerance: float
+    ) -> Solution:
+        loss = _Fenced(problem, self.level, tolerance, radius, False)
+        start = await batched(loss.at, here)
+        solution = await attempt.minimise(loss, start)
+        if solution.point.residual == np.inf:
+            raise Failure(
+                f"S − λF falls without bound at multiplier {brief(self.level)}, so it has no minimum here. "
+                "Use a smaller multiplier, or ask for a target.",
+                Solution(loss, start),
+                final=True,
+            )
+        return replace(solution, loss=self.loss(problem, tolerance))
 
     @property
     def direction(self) -> float:
-        return float(self.level.sign())
+        return float(np.sign(self.level[0]))
 
-    def linear_loss(self, mean: Tensor, variance: Tensor) -> Tensor:
+    def linear_loss(self, mean: Array, variance: Array) -> Array:
         return -self.level * mean - self.level**2 * variance / 2
+
+
+async def _stay_in_basin(attempt: Attempt, loss: _Fenced, start: Point) -> Point | None:
+    """The minimum, if the loss is convex all the way from `start` to it."""
+    try:
+        end = (await attempt.minimise(loss, start)).point
+    except Failure as failure:
+        if failure.final:
+            raise
+        return None
+    return end if end.residual < np.inf and await batched(_is_convex_between, loss, start, end) else None

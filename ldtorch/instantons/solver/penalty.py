@@ -1,86 +1,90 @@
-"""A target by an augmented Lagrangian, where the surface `F = z` cannot be followed."""
+"""A target by an augmented Lagrangian (Hestenes, 1969), where the surface `F = z` cannot be followed."""
 
 import math
 from functools import partial
 from itertools import islice
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from ldtorch.instantons.solver.ddp import Course, Programme, suits_programming
-from ldtorch.instantons.solver.descent import Search, Solution
-from ldtorch.instantons.solver.losses import Constrained, Iterate, Penalised, Sample, sample
+from ldtorch.instantons.solver.ddp import DDP, Nominal, suits_ddp
+from ldtorch.instantons.solver.descent import Attempt, Point, Solution
+from ldtorch.instantons.solver.losses import Constrained, Penalised, Samples, sample
+from ldtorch.numerics.lockstep import batched
+from ldtorch.numerics.rows import Array, Row, on_host, placed, stack
+from ldtorch.rollout.engines.engine import Warm
 
-_PENALTY_ROUNDS, _PENALTY_ITERATIONS, _PENALTY_TOLERANCE = 30, 60, 1e-3
+_ROUNDS, _ITERATIONS, _TOLERANCE = 30, 60, 1e-3
 # The penalty's curvature across the surface, where the cost's is 1: at first, from a start on it, and at most.
 _STIFFNESS, _NEAR_STIFFNESS, _MOST_STIFFNESS = 10.0, 1e3, 1e4
 # A round of second-order steps ends when the control is right to this share of the relative miss before it.
-_PROGRAMME_SHARE = 0.01
-# One such step is sequential, and takes about as long as a parallel rollout for each so many time steps.
-_STEPS_A_ROLLOUT = 8
+_DDP_SHARE = 0.01
 # They may sweep this many time steps in all, and on a fine grid, where they start close by, take this many steps.
-_PROGRAMME_WORK, _FEWEST_PROGRAMME_STEPS = 15_000, 12
+_DDP_WORK, _FEWEST_DDP_STEPS = 15_000, 12
 
 
-def by_penalty(search: Search, loss: Constrained, here: Sample) -> Sample:
-    """An augmented Lagrangian, for a surface that curves too sharply to be followed along its normals.
+async def by_penalty(attempt: Attempt, loss: Constrained, point: Point) -> Point:
+    """For a surface that curves too sharply to be followed along its normals.
 
     That happens when the path must hit the crest of a sensitive oscillation, as in a chaotic flow.
     """
-    if can_programme(search, loss) and (point := by_programming(search, loss, here)) is not None:
-        return point.sample
-    multiplier, stiffness = loss.at(here).multiplier, _STIFFNESS
-    misses = [float((here.value - loss.level).norm())]
-    for _ in range(_PENALTY_ROUNDS):
-        distance = float(((loss.level - here.value) @ here.normals).norm())
+    if can_use_ddp(attempt, loss) and (found := await by_ddp(attempt, loss, point)) is not None:
+        return found
+    multiplier, stiffness = point.multiplier, _STIFFNESS
+    misses = [math.dist(point.sample.value, loss.level)]
+    for _ in range(_ROUNDS):
+        here = point.sample
         # Far from the surface, the pull is held to what would about double the control.
-        weight = min(stiffness, stiffness * float(here.x.norm()) / (_STIFFNESS * distance)) if distance else stiffness
-        weights = torch.where(here.sensitivities > 0, weight / here.sensitivities**2, 0)
-        penalised = Penalised(loss.problem, loss.level, _PENALTY_TOLERANCE, multiplier, weights)
-        point = search.minimise(penalised, penalised.at(here), _PENALTY_ITERATIONS).point
-        here, multiplier = point.sample, point.multiplier
-        if point.residual <= _PENALTY_TOLERANCE and loss.holds(here):
-            break
-        misses.append(float((here.value - loss.level).norm()))
-        if len(misses) > 4 and misses[-1] > 0.98 * min(misses[:-4]) and point.residual <= _PENALTY_TOLERANCE:
-            break
-        if misses[-1] > misses[-2] / 4 and point.residual <= _PENALTY_TOLERANCE:
-            stiffness = min(3 * stiffness, _MOST_STIFFNESS)
-    return here
-
-
-def can_programme(search: Search, loss: Constrained) -> bool:
-    """Whether second-order steps suit the problem, and have not yet failed on it."""
-    return search.programming_helps is not False and math.isfinite(loss.gap) and suits_programming(loss.problem)
-
-
-def by_programming(search: Search, loss: Constrained, here: Sample) -> Iterate | None:
-    """The same by second-order steps, which go on to the minimum. None if they do not even reach the surface."""
-    problem, point = loss.problem, loss.at(here)
-    problem.engine.trace = here.trace
-    programme, course = Programme(problem), Course(problem.roll_out(here.x)[2], here.x.view(problem.steps, -1))
-    multiplier, stiffness = (point.multiplier, _NEAR_STIFFNESS) if loss.holds(here) else (0 * loss.level, _STIFFNESS)
-    end = search.iterations + max(_FEWEST_PROGRAMME_STEPS, _PROGRAMME_WORK // problem.steps)
-    for _ in range(_PENALTY_ROUNDS):
-        size, miss = float(point.x.square().sum()), float((point.sample.value - loss.level).norm())
-        weight, before = stiffness * size / max(loss.gap, miss) ** 2, course
-        penalty = partial(_penalty, loss.level, multiplier, weight)
-        for lower, fall in islice(programme.descend(course, penalty), end - search.iterations):
-            course = lower
-            search.charge(Solution(loss, point), 1 + problem.steps // _STEPS_A_ROLLOUT)
-            if fall <= size * max(_PROGRAMME_SHARE * miss / loss.gap, loss.tolerance / 10) ** 2:
+        weight = stiffness * np.fmin(1, here.length / (_STIFFNESS * await batched(_distance, loss, here)))
+        weights = np.where(here.sensitivities > 0, weight / here.sensitivities**2, 0)
+        penalised = Penalised(loss.problem, loss.level, _TOLERANCE, multiplier, weights)
+        lowest = (await attempt.minimise(penalised, await batched(penalised.at, here), _ITERATIONS)).point
+        point, multiplier = await batched(loss.at, lowest.sample), lowest.multiplier
+        misses.append(math.dist(point.sample.value, loss.level))
+        if lowest.residual <= _TOLERANCE:
+            if loss.holds(point) or (len(misses) > 4 and misses[-1] > 0.98 * min(misses[:-4])):
                 break
-        problem.engine.expect(problem.times, course.path)
-        if (there := sample(problem, course.control.flatten())) is None:
+            stiffness = min(3 * stiffness, _MOST_STIFFNESS) if misses[-1] > misses[-2] / 4 else stiffness
+    return point
+
+
+def _distance(loss: Constrained, here: Samples) -> Array:
+    return on_host(here.towards(loss.level).norm(dim=1))[0]
+
+
+def can_use_ddp(attempt: Attempt, loss: Constrained) -> bool:
+    """Whether second-order steps suit the problem, and have not yet failed on it."""
+    return attempt.ddp_helps is not False and math.isfinite(loss.gap) and suits_ddp(loss.problem)
+
+
+async def by_ddp(attempt: Attempt, loss: Constrained, point: Point) -> Point | None:
+    """The same by second-order steps, which go on to the minimum. None if they do not even reach the surface.
+
+    Their sweeps are sequential, and each problem takes its own.
+    """
+    problem, x, left = loss.problem, point.x, max(_FEWEST_DDP_STEPS, _DDP_WORK // loss.problem.steps)
+    path = problem.roll_out(x, None, stack([point.sample.warm])).states
+    ddp, nominal = DDP(problem), Nominal(path, x.view(problem.steps, -1))
+    multiplier, stiffness = (point.multiplier, _NEAR_STIFFNESS) if loss.holds(point) else (0 * loss.level, _STIFFNESS)
+    for _ in range(_ROUNDS):
+        size, miss = point.sample.length**2, math.dist(point.sample.value, loss.level)
+        weight, before = stiffness * size / max(loss.gap, miss) ** 2, nominal
+        penalty = partial(_penalty, placed(loss.level, x), placed(multiplier, x), weight)
+        for lower, fall in islice(ddp.descend(nominal, penalty), left):
+            nominal, left = lower, left - 1
+            attempt.charge(Solution(loss, point))
+            if fall <= size * max(_DDP_SHARE * miss / loss.gap, loss.tolerance / 10) ** 2:
+                break
+        there = await batched(sample, problem, nominal.control.flatten(), Row(Warm(nominal.path[None]), 0))
+        if there.cost == np.inf:
             break
-        point = loss.at(there)
-        if course is before or (point.residual <= loss.tolerance and loss.holds(there)):
+        point = await batched(loss.at, there)
+        if nominal is before or (point.residual <= loss.tolerance and loss.holds(point)):
             break
         multiplier, stiffness = multiplier - weight * (there.value - loss.level), min(10 * stiffness, _MOST_STIFFNESS)
-    holds = loss.holds(point.sample)
-    search.programming_helps = holds and point.residual <= loss.tolerance
-    search.proven = point.x if search.programming_helps and programme.is_convex else None
-    return point if holds else None
+    attempt.ddp_helps = bool(loss.holds(point) and point.residual <= loss.tolerance)
+    attempt.proven = point if attempt.ddp_helps and ddp.is_convex else None
+    return point if loss.holds(point) else None
 
 
 def _penalty(level: Tensor, multiplier: Tensor, weight: float, value: Tensor) -> Tensor:

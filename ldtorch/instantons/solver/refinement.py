@@ -4,22 +4,26 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
+from numpy.linalg import norm
+from torch import Tensor
 
 from ldtorch.errors import InputError
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.solver.descent import Failure, Solution
 from ldtorch.instantons.solver.goals import brief
 from ldtorch.instantons.solver.minimum import confirm_minimum
+from ldtorch.numerics.lockstep import Job, batched
+from ldtorch.numerics.rows import Array, on_host
+from ldtorch.rollout.engines.engine import Warm
 
-Origin = Callable[[int, float], Solution]
+Origin = Callable[[int, float], Job[Solution]]
 """Finds a minimum from scratch, given a number of steps and a tolerance."""
 
 # A grid whose action is off by more than this may have led to the wrong minimum, so the search begins again.
-UNRESOLVED = 0.05
+_UNRESOLVED = 0.05
 _RESTARTS = 5
-_MOST_STEPS = {"parallel": 2**20}
-_MOST_SEQUENTIAL_STEPS = 2**16
+_MOST_PARALLEL_STEPS, _MOST_SEQUENTIAL_STEPS = 2**20, 2**16
 _FREE_DOUBLINGS = 4
 # On the user's own grid `rtol` is not promised, so a stalled descent may miss it by this factor.
 _FIXED_GRID_SLACK = 100
@@ -43,50 +47,54 @@ class Answer:
     failure: str | None = None
 
 
-def first_solution(timing: Horizon, origin: Origin, steps: int, most: float) -> Solution:
+async def first_solution(horizon: Horizon, origin: Origin, steps: int, most: float) -> Solution:
     """A checked minimum on the coarsest grid, from `steps` up to `most`, that allows one."""
-    search, restarts = timing.search, 0
+    attempt, restarts = horizon.attempt, 0
     while True:
         try:
-            found = origin(steps, search.rough_tolerance)
-            checked = confirm_minimum(search, timing.goal, found)
-            return found if checked is found else timing.settle(checked)
+            found = await origin(steps, attempt.rough_tolerance)
+            checked = await confirm_minimum(attempt, horizon.goal, found)
+            return found if checked is found else await horizon.settle(checked)
         except Failure as failure:
             if failure.final or not 0 < steps < most or restarts == _RESTARTS:
                 raise
-            if not (failure.narrow and not restarts or _is_unresolved(timing, failure.solution, restarts)):
+            if not (failure.narrow and not restarts or await _is_unresolved(horizon, failure.solution, restarts)):
                 raise
         steps, restarts = int(min(most, 3 * steps)), restarts + 1
 
 
-def _is_unresolved(timing: Horizon, solution: Solution | None, restarts: int) -> bool:
+async def _is_unresolved(horizon: Horizon, solution: Solution | None, restarts: int) -> bool:
     """Whether the control at which a solve failed gives another value on a finer grid."""
     if solution is None:
         return restarts < 2
-    miss = _miss_on_finer_grid(timing, solution, 2)
+    miss = await _miss_on_finer_grid(horizon, solution, 2)
     # A path that blows up is more likely at the edge of a real blow-up than a fault of the grid.
     return miss > 0.01 if math.isfinite(miss) else restarts < 1
 
 
-@torch.no_grad()
-def _miss_on_finer_grid(timing: Horizon, solution: Solution, factor: int) -> float:
+async def _miss_on_finer_grid(horizon: Horizon, solution: Solution, factor: int) -> float:
     """How far the observable moves when the same control runs on more steps, relative to its distance from rest."""
-    solution.rewind()
-    finer, reached = timing.regrid(solution.problem, factor * solution.problem.steps), solution.point.sample.value
-    miss = float((finer.evaluate(finer.adopt(solution.problem, solution.point.x))[1] - reached).norm())
-    return miss / (float((reached - timing.goal.noiseless).norm()) or math.inf)
+    finer, reached = horizon.regrid(solution.problem, factor * solution.problem.steps), solution.point.sample.value
+    value = await batched(_value, finer, *await batched(finer.adopt, solution.problem, *solution.control))
+    return float(norm(value - reached) / (norm(reached - horizon.goal.noiseless) or math.inf))
 
 
-def refine(timing: Horizon, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
+def _value(problem: ControlProblem, x: Tensor, warm: Warm | None) -> Array:
+    return on_host(problem.evaluate(x, warm).value)[0]
+
+
+async def refine(horizon: Horizon, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
     """The answer on `steps` steps, or with None on as many as `rtol` needs."""
-    answer = _on_fine_grids(timing, origin, coarse, steps)
-    doubt = answer.failure or (None if _is_near_rest(timing, answer.solution) else _doubt(timing, answer, steps))
+    answer = await _on_fine_grids(horizon, origin, coarse, steps)
+    doubt = answer.failure or (
+        None if _is_near_rest(horizon, answer.solution) else await _doubt(horizon, answer, steps)
+    )
     return Answer(answer.solution, answer.error + _rounding(answer.solution), doubt)
 
 
-def _doubt(timing: Horizon, answer: Answer, steps: int | None) -> str | None:
+async def _doubt(horizon: Horizon, answer: Answer, steps: int | None) -> str | None:
     """What speaks against an answer that the refinement itself did not rule out."""
-    solution, search = answer.solution, timing.search
+    solution, attempt = answer.solution, horizon.attempt
     action = abs(solution.point.action)
     if _rounding(solution) > _MOST_ROUNDING * action > 0:
         return (
@@ -95,80 +103,86 @@ def _doubt(timing: Horizon, answer: Answer, steps: int | None) -> str | None:
         )
     if steps is None and solution.problem.steps:
         return None
-    if solution.stalled and search.error(solution) > search.rtol * action * (_FIXED_GRID_SLACK if steps else 1):
+    if solution.stalled and attempt.error(solution) > attempt.driver.rtol * action * (
+        _FIXED_GRID_SLACK if steps else 1
+    ):
         return solution.stall()
-    if steps and (answer.error > _WORST_ERROR * action or _is_unstable(timing, solution)):
+    if steps and (answer.error > _WORST_ERROR * action or await _is_unstable(horizon, solution)):
         return (
             f"{steps} steps are too few for this flow: a finer grid gives another answer. Raise steps, or leave it out."
         )
     return None
 
 
-@torch.no_grad()
-def _is_unstable(timing: Horizon, solution: Solution) -> bool:
+async def _is_unstable(horizon: Horizon, solution: Solution) -> bool:
     """Whether a short grid's own instability, and not the control, brought the observable to its value."""
-    problem = solution.problem
-    if problem.steps > _SHORT_GRID:
+    if (
+        solution.problem.steps > _SHORT_GRID
+        or await batched(_stiffness, solution.problem, *solution.control) <= _UNSTABLE_STEP
+    ):
         return False
-    solution.rewind()
-    path = problem.roll_out(solution.point.x)[2][:, : problem.system.size]
-    is_stiff = problem.stepper.fastest_rate(problem.times, path) * problem.times.diff().max() > _UNSTABLE_STEP
-    return bool(is_stiff) and not _miss_on_finer_grid(timing, solution, 4) < 0.5
+    return not await _miss_on_finer_grid(horizon, solution, 4) < 0.5
 
 
-def _on_fine_grids(timing: Horizon, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
-    search = timing.search
+def _stiffness(problem: ControlProblem, x: Tensor, warm: Warm | None) -> Array:
+    """The fastest rate along each path, times the longest step."""
+    paths = problem.roll_out(x, None, warm).states[..., : problem.system.size]
+    return on_host(problem.stepper.fastest_rates(problem.times, paths) * problem.times.diff().amax(-1))[0]
+
+
+async def _on_fine_grids(horizon: Horizon, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
+    attempt = horizon.attempt
     if coarse.problem.steps == 0:
-        solution = timing.refine(coarse, 0, search.tolerance)
-        return Answer(solution, search.error(solution))
+        solution = await horizon.refine(coarse, 0, attempt.tolerance)
+        return Answer(solution, attempt.error(solution))
     if steps is None:
-        return _until_accurate(timing, origin, coarse)
+        return await _until_accurate(horizon, origin, coarse)
     if steps < 2 * coarse.problem.steps:  # half as many steps might not be stable
-        solution, change = timing.refine(coarse, steps, search.tolerance), None
+        solution, change = await horizon.refine(coarse, steps, attempt.tolerance), None
     else:
-        coarse = _next_grid(timing, origin, coarse, steps // 2, steps // 2)
-        solution = _next_grid(timing, origin, coarse, steps, steps)
+        coarse = await _next_grid(horizon, origin, coarse, steps // 2, steps // 2)
+        solution = await _next_grid(horizon, origin, coarse, steps, steps)
         change = _change(coarse, solution)
     if change is None or change > _ASYMPTOTIC * abs(solution.point.action) + _rounding(solution):
-        change = max(change or 0.0, 2 * _change(solution, timing.refine(solution, 2 * steps, search.tolerance)))
-    return Answer(solution, change + search.error(solution))
+        change = max(change or 0.0, 2 * _change(solution, await horizon.refine(solution, 2 * steps, attempt.tolerance)))
+    return Answer(solution, change + attempt.error(solution))
 
 
 def _change(one: Solution, other: Solution) -> float:
     return abs(one.point.action - other.point.action)
 
 
-def _next_grid(timing: Horizon, origin: Origin, coarse: Solution, steps: int, most: float) -> Solution:
-    tolerance = timing.search.tolerance
+async def _next_grid(horizon: Horizon, origin: Origin, coarse: Solution, steps: int, most: float) -> Solution:
+    tolerance = horizon.attempt.tolerance
     try:
-        fine = timing.refine(coarse, steps, tolerance)
-        allowed = UNRESOLVED * abs(fine.point.action) + _rounding(fine)
-        if _change(coarse, fine) <= allowed or _is_near_rest(timing, fine):
+        fine = await horizon.refine(coarse, steps, tolerance)
+        allowed = _UNRESOLVED * abs(fine.point.action) + _rounding(fine)
+        if _change(coarse, fine) <= allowed or _is_near_rest(horizon, fine):
             return fine
     except Failure as failure:
         if failure.final:
             raise
-    afresh = first_solution(timing, origin, steps, most)
-    return timing.refine(afresh, steps if math.isfinite(most) else afresh.problem.steps, tolerance)
+    afresh = await first_solution(horizon, origin, steps, most)
+    return await horizon.refine(afresh, steps if math.isfinite(most) else afresh.problem.steps, tolerance)
 
 
-def _is_near_rest(timing: Horizon, solution: Solution) -> bool:
+def _is_near_rest(horizon: Horizon, solution: Solution) -> bool:
     """Whether the observable has moved so little that the coarse grid's own error made up much of the move."""
     value = solution.point.sample.value
-    return bool((value - timing.goal.noiseless).norm() <= 1e-3 * value.norm())
+    return bool(norm(value - horizon.goal.noiseless) <= 1e-3 * norm(value))
 
 
 def _rounding(solution: Solution) -> float:
     return solution.point.noise / 5
 
 
-def _until_accurate(timing: Horizon, origin: Origin, coarse: Solution) -> Answer:
-    rtol, order = timing.search.rtol, coarse.problem.stepper.order
-    most = _MOST_STEPS.get(coarse.problem.engine.name, _MOST_SEQUENTIAL_STEPS)
+async def _until_accurate(horizon: Horizon, origin: Origin, coarse: Solution) -> Answer:
+    rtol, order = horizon.attempt.driver.rtol, coarse.problem.stepper.order
+    most = _MOST_PARALLEL_STEPS if coarse.problem.is_parallel else _MOST_SEQUENTIAL_STEPS
     changes: list[float] = []
     while True:
         try:
-            fine = _next_grid(timing, origin, coarse, 2 * coarse.problem.steps, math.inf)
+            fine = await _next_grid(horizon, origin, coarse, 2 * coarse.problem.steps, math.inf)
         except InputError as refusal:
             if not changes:
                 raise
@@ -178,14 +192,14 @@ def _until_accurate(timing: Horizon, origin: Origin, coarse: Solution) -> Answer
         # Two grids can agree by chance, so the change may not fall much faster than the order allows. The first
         # change is left out of that, since it holds the first grid's rough tolerance.
         expected = changes[-2] / 4 ** (order - 1) if len(changes) > 2 else 0.0
-        error = max(changes[-1], expected) + timing.search.error(fine)
+        error = max(changes[-1], expected) + horizon.attempt.error(fine)
         if action == 0:
             value = fine.point.sample.value
-            if len(changes) == _FREE_DOUBLINGS or (value - coarse.point.sample.value).norm() <= rtol * value.norm():
+            if len(changes) == _FREE_DOUBLINGS or norm(value - coarse.point.sample.value) <= rtol * norm(value):
                 return Answer(fine, error)
         elif error <= rtol * action + _rounding(fine):
             return Answer(fine, error)
-        elif 2 * steps > most or _is_hopeless(changes, rtol * action - timing.search.error(fine), most / steps):
+        elif 2 * steps > most or _is_hopeless(changes, rtol * action - horizon.attempt.error(fine), most / steps):
             return Answer(fine, error, _UNSETTLED.format(steps=steps, error=error / action, rtol=rtol))
         coarse = fine
 

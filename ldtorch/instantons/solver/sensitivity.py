@@ -4,115 +4,128 @@ At a target the action is a minimum, so the envelope theorem gives its gradient:
 control. At a multiplier only `L = S − λF` is, and `S = L − λ ∂L/∂λ` needs the control's response to λ as well.
 """
 
-import math
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.control_problem import ControlProblem, is_vectorised
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.free import FreeHorizon
+from ldtorch.instantons.horizons.grids import Rest
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.solver.descent import Failure, Search, Solution
-from ldtorch.instantons.solver.losses import Constrained, Tilted, sample
-from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.descent import Attempt, Driver, Failure, Solution
+from ldtorch.instantons.solver.losses import Tilted, sample
 from ldtorch.instantons.solver.multiplier import Multiplier
-from ldtorch.numerics.derivatives import limit_derivatives, with_gradient_of
+from ldtorch.numerics.derivatives import autograd_on, limit_derivatives, with_gradient_of
 from ldtorch.numerics.linear.krylov import conjugate_gradient
+from ldtorch.numerics.lockstep import batched
+from ldtorch.numerics.rows import Row, dot, on_host
+from ldtorch.rollout.engines.engine import Warm
 
-RESPONSE_PRODUCTS = 100
+_RESPONSE_PRODUCTS = 100
 # On a path of up to this many numbers, a chain of steps costs little but its dispatch.
 _SMALL_PATH = 2**17
 
 
-def response_accuracy(like: Tensor) -> float:
-    """The relative error of a Hessian product by differences, and so of the control's response."""
-    return torch.finfo(like.dtype).eps ** 0.4
+async def with_gradient(rest: Rest, instanton: Instanton, kind: str, level: Tensor) -> Instanton:
+    """A converged `instanton` with the graph of its action, wherever and whenever it was found.
+
+    `level` is the user's target, threshold or multiplier, which may require a gradient too.
+    """
+    template, multiplier = rest.problem, instanton.multiplier.reshape(-1)
+    extreme, pull = template.functional.extreme, np.array(multiplier.tolist())
+    ends_at_event = bool(extreme and template.system.controls and np.sign(pull[0]) == extreme)
+    problem = template.ending_at(instanton.grid) if ends_at_event else template.on(instanton.grid)
+    is_whole = len(instanton.times) > problem.steps > 0
+    path = instanton.path[: problem.steps + 1].reshape(problem.steps + 1, -1) if is_whole else None
+    start = await batched(_control, problem, instanton.inputs, instanton.pieces, path)
+    if kind != "multiplier" or not pull.any():  # with no pull the action is zero, and can only grow
+        action = await batched(_at_target, problem, *start, instanton.action, multiplier, level)
+    elif ends_at_event and instanton.event_time < template.bound.horizon:
+        action = await _as_event_moves(rest, problem, start, instanton.action, level)
+    else:
+        action = await batched(_at_multiplier, problem, *start, instanton.action, level)
+    return replace(instanton, action=action)
 
 
-def response_step(x: Tensor, response: Tensor) -> Tensor:
-    """The multiple of each `response` that suits a central difference around `x`."""
-    ratio = x.norm(dim=-1) / response.norm(dim=-1)
-    return torch.finfo(x.dtype).eps ** 0.3 * torch.where(ratio > 0, ratio, 1)
+def _control(
+    problem: ControlProblem, inputs: Tensor, pieces: Tensor, path: Tensor | None
+) -> tuple[Tensor, Warm | None]:
+    if path is None or not problem.is_parallel:
+        return problem.join(inputs, pieces), None
+    # What rides behind the user's state stays as it began, or is an integral, on which no step depends.
+    behind = problem.launch(inputs)[0][:, None, path.shape[2] :].expand(-1, path.shape[1], -1)
+    return problem.join(inputs, pieces), Warm(torch.cat([path, behind], 2))
 
 
-def differentiable_action(solution: Solution, action: Tensor, level: Tensor, event_moves: bool) -> Tensor:
-    """`action` with its graph. `level` is the user's target or multiplier, which may require a gradient too."""
-    problem, point = solution.problem, solution.point
-    if not (torch.is_grad_enabled() and (level.requires_grad or problem.tracks_tensors())):
-        return action
-    if isinstance(solution.loss, Constrained):
-        return with_gradient_of(action, _loss(solution, point.x, point.multiplier) + point.multiplier @ level)
-    if not point.x.any():  # the action is zero, and can only grow
-        return with_gradient_of(action, 0 * _loss(solution, point.x, level))
-    is_fixed = problem.system.gaussian and not problem.system.inputs
-    cost = 0 if is_fixed else _loss(solution, point.x, 0 * point.multiplier)
+@autograd_on()
+def _at_target(
+    problem: ControlProblem, x: Tensor, warm: Warm | None, action: Tensor, multiplier: Tensor, level: Tensor
+) -> Tensor:
+    loss = _loss(problem, x, warm, multiplier) + dot(multiplier, level)
+    return with_gradient_of(action, loss * multiplier.any(1))
+
+
+def _at_multiplier(problem: ControlProblem, x: Tensor, warm: Warm | None, action: Tensor, level: Tensor) -> Tensor:
+    """The control moves by `−H⁻¹ ∂∇(S − λF)`, so `S` moves against the slope of `S − λF` along `H⁻¹∇S`."""
+    loss, precision = Tilted(problem, on_host(level)[0], np.zeros(len(x))), torch.finfo(x.dtype).eps
+    here = sample(problem, x, warm)
+    response = conjugate_gradient(loss.hessian(loss.at(here)), here.cost_gradient, precision**0.4, _RESPONSE_PRODUCTS)
+    ratio = x.norm(dim=1) / response.norm(dim=1)
+    step = precision**0.3 * torch.where(ratio > 0, ratio, 1)
+    with autograd_on():
+        ahead, behind = (_loss(problem, x + sign * step[:, None] * response, here.warm, level) for sign in (1, -1))
+        return with_gradient_of(action, _own_cost(problem, x, here.warm, level) - (ahead - behind) / (2 * step))
+
+
+async def _as_event_moves(
+    rest: Rest, problem: ControlProblem, start: tuple[Tensor, Row | None], action: Tensor, level: Tensor
+) -> Tensor:
+    """The same when the time of an extreme responds too, from the minima at two multipliers close by."""
+    precision, pull = torch.finfo(level.dtype).eps, np.array(level.tolist())
+    share, tolerance, losses = precision**0.22, precision**0.65, []
+    loss = Tilted(problem, pull, 0.0)
+    solution = Solution(loss, await batched(loss.at, await batched(sample, problem, *start)))
     try:
-        slope = (_slope_by_solving if event_moves else _slope_by_response)(solution, level)
+        for sign in (1, -1):
+            horizon = FreeHorizon(Attempt(Driver(tolerance)), Multiplier((1 + sign * share) * pull, rest.value), rest)
+            side = await horizon.refine(solution, problem.steps, tolerance)
+            losses.append(await batched(_loss, side.problem, *side.control, level))
     except Failure as failure:
         message = f"The action has no gradient here, as the solve fails at a multiplier close by. {failure}"
-        return limit_derivatives(action + 0 * _loss(solution, point.x, level), 0, message)
-    return with_gradient_of(action, cost - slope)
+        anchor = await batched(_loss, problem, *start, level)
+        with autograd_on():
+            return limit_derivatives(action + 0 * anchor, 0, message)
+    cost = await batched(_own_cost, problem, *start, level)
+    with autograd_on():
+        return with_gradient_of(action, cost - (losses[0] - losses[1]) / (2 * share))
 
 
-def restored_action(template: ControlProblem, instanton: Instanton, kind: str, level: Tensor) -> Tensor:
-    """`differentiable_action` for a result from a file or another rank. `template` is any grid of its problem."""
-    multiplier, extreme = instanton.multiplier.reshape(-1), template.functional.extreme
-    ends_at_event = bool(extreme and template.system.controls and multiplier.sign() == extreme)
-    problem = template.ending_at(instanton.grid) if ends_at_event else template.on(instanton.grid)
-    if len(instanton.times) > problem.steps > 0 and instanton.path[0].numel() == problem.stepper.width:
-        problem.engine.expect(instanton.times, instanton.path.reshape(len(instanton.times), -1))
+def _own_cost(problem: ControlProblem, x: Tensor, warm: Warm | None, level: Tensor) -> Tensor:
+    """What has the derivatives of the cost at a fixed control."""
+    is_fixed = problem.system.gaussian and not problem.system.inputs
+    return x.new_zeros(len(x)) if is_fixed else _loss(problem, x, warm, torch.zeros_like(level))
+
+
+@autograd_on()
+def _loss(problem: ControlProblem, x: Tensor, warm: Warm | None, multiplier: Tensor) -> Tensor:
+    """What has the derivatives of `S − λF` in λ and the model's tensors, at a fixed control.
+
+    Where it can, it weights each step's output by its momentum, so that the graph holds one wide step and no chain.
+    """
+    is_small = problem.is_parallel or (
+        0 < problem.steps * problem.stepper.width <= _SMALL_PATH and problem.is_vectorised
+    )
+    if problem.functional.extreme or not is_small:
+        cost, value, *_ = problem.roll_out(x, [problem.steps], warm, track_model=True)
+        return cost - dot(multiplier, value)
     with torch.no_grad():
-        here = sample(problem, problem.join(instanton.inputs, instanton.pieces))
-    assert here is not None  # it was evaluated when it converged
-    is_tilted = kind == "multiplier" or not multiplier.any()
-    loss = Tilted(problem, multiplier, 0.0) if is_tilted else Constrained(problem, level.detach(), 0.0, math.inf)
-    event_moves = ends_at_event and bool(instanton.event_time < template.bound.horizon)
-    return differentiable_action(Solution(loss, loss.at(here)), instanton.action, level, event_moves)
-
-
-def _loss(solution: Solution, x: Tensor, multiplier: Tensor) -> Tensor:
-    """What has the derivatives of `S − λF` in λ and the model's tensors, at a fixed control near the solution."""
-    problem = solution.problem
-    solution.rewind()
-    is_small = 0 < problem.steps * problem.stepper.width <= _SMALL_PATH and is_vectorised(problem.bound)
-    if is_small and problem.engine.name != "parallel" and not problem.functional.extreme:
-        return _loss_by_momenta(problem, x, multiplier)
-    cost, value = problem.evaluate(x, track_model=True)
-    return cost - multiplier @ value
-
-
-def _loss_by_momenta(problem: ControlProblem, x: Tensor, multiplier: Tensor) -> Tensor:
-    """Each step's output weighted by its momentum, so that the graph holds one wide step instead of a chain."""
-    with torch.no_grad():
-        _, value, states = problem.roll_out(x)
-        momenta = problem.momenta(x, multiplier.detach(), states[-1], None)
+        _, value, states, warm, _ = problem.roll_out(x, None, warm)
+        momenta = problem.momenta(x, multiplier.detach(), states[:, -1], None, warm)
     (inputs, pieces), times = problem.split(x), problem.times
     start, cost = problem.launch(inputs)
     if problem.functional.is_final:
-        value = problem.functional.at(times[-1], states[-1, : problem.system.size])
-    stepped = problem.stepper(times[:-1], times.diff(), states[:-1], pieces)
-    return cost - multiplier @ value - momenta[0] @ start - (momenta[1:] * stepped).sum()
-
-
-def _slope_by_response(solution: Solution, level: Tensor) -> Tensor:
-    """The slope of `S − λF` along `H⁻¹∇S`. The control moves by `−H⁻¹ ∂∇(S − λF)`, so S changes by minus its change."""
-    point = solution.point
-    with torch.no_grad():
-        hessian = solution.loss.hessian(point)
-        response = conjugate_gradient(hessian, point.sample.cost_gradient, response_accuracy(level), RESPONSE_PRODUCTS)
-        step = response_step(point.x, response)
-    ahead, behind = (_loss(solution, point.x + sign * step * response, level) for sign in (1, -1))
-    return (ahead - behind) / (2 * step)
-
-
-def _slope_by_solving(solution: Solution, level: Tensor) -> Tensor:
-    """The same when the time of an extreme responds too, from the minima at two multipliers close by."""
-    problem, precision = solution.problem, torch.finfo(level.dtype).eps
-    share, tolerance, losses = precision**0.22, precision**0.65, []
-    for sign in (1, -1):
-        search = Search(LBFGS(), tolerance)
-        goal = Multiplier((1 + sign * share) * level.detach(), solution.point.sample.value)
-        with torch.no_grad():
-            side = FreeHorizon(search, goal, problem).refine(solution, problem.steps, tolerance)
-        losses.append(_loss(side, side.point.x, level))
-    return (losses[0] - losses[1]) / (2 * share)
+        value = problem.functional.at(times[..., -1], states[:, -1, : problem.system.size])
+    stepped = problem.stepper(times[..., :-1], times.diff(), states[:, :-1], pieces)
+    return cost - dot(multiplier, value) - dot(momenta[:, 0], start) - (momenta[:, 1:] * stepped).sum((1, 2))

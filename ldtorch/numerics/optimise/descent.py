@@ -1,24 +1,25 @@
-"""Descent methods as generators of ever lower points. The caller decides when to stop.
+"""`torch.optim.LBFGS` as a generator of ever lower points. The caller decides when to stop.
 
-All expect variables scaled so that the Hessian is near the identity. A generator ends when it can go no lower.
+It expects variables scaled so that the Hessian is near the identity, and ends when it can go no lower.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ldtorch.numerics.linear.krylov import Operator, conjugate_gradient
+from ldtorch.numerics.linear.krylov import Operator
+from ldtorch.numerics.rows import Array
 
 # torch's thresholds are absolute, so it is shown a first gradient of this length, far above them.
 _SHOWN_GRADIENT = 1e5
-_LINE_SEARCH_TRIALS = 25
-_SUFFICIENT_DECREASE = 1e-4
-_NEWTON_PRODUCTS = 50
+LINE_SEARCH_TRIALS = 25
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,16 @@ class Objective(ABC, Generic[P]):
         return point
 
 
-def rise(base: Point, trial: Point) -> float:
-    """The change of the loss. Where rounding hides it, the gradients still give it (Hager and Zhang, 2005)."""
+def rise(change: Array, estimate: Array, noise: Array) -> Array:
+    """The `change` of a loss, or where rounding hides it, its `estimate` from the gradients (Hager and Zhang, 2005)."""
+    return np.where((abs(change) <= noise) & (abs(estimate) <= 2 * noise), estimate, change)
+
+
+def _rise(base: Point, trial: Point) -> float:
     change = trial.loss - base.loss
     if abs(change) > base.noise:
-        return change
-    estimate = float((base.gradient + trial.gradient) @ (trial.x - base.x)) / 2
-    return estimate if abs(estimate) <= 2 * base.noise else change
+        return float(change)
+    return float(rise(change, float((base.gradient + trial.gradient) @ (trial.x - base.x)) / 2, base.noise))
 
 
 def lbfgs(
@@ -72,98 +76,35 @@ def lbfgs(
         [step],
         lr=float(first.abs().sum())
         / unit
-        * min(1.0, reach / float(scaling(first).norm())),  # undoes torch's own first step
+        * min(1.0, float(reach) / float(scaling(first).norm())),  # undoes torch's own first step
         max_iter=1,
-        max_eval=_LINE_SEARCH_TRIALS + 1,
+        max_eval=LINE_SEARCH_TRIALS + 1,
         tolerance_grad=0,
         tolerance_change=0,
         history_size=history,
         line_search_fn="strong_wolfe",
     )
     trials: list[tuple[Tensor, P]] = []
+    calls = count()  # in each iteration the first is at the point itself
 
     def closure() -> float:
-        trial = objective.trial(point, unit * scaling(step.detach())) if step.any() else point
+        trial = objective.trial(point, unit * scaling(step.detach())) if next(calls) else point
         if trial is None:  # an infinite loss with a NaN gradient makes the search bisect
             step.grad = torch.full_like(step, math.nan)
             return math.inf
         if trial is not point:
             trials.append((step.detach().clone(), trial))
         step.grad = scaling(trial.gradient) / unit
-        return rise(point, trial) / unit**2
+        return _rise(point, trial) / unit**2
 
     while True:
         optimiser.step(closure)
         taken = next((trial for tried, trial in reversed(trials) if torch.equal(tried, step)), None)
-        if taken is None or not rise(point, taken) < 0:
+        if taken is None or not _rise(point, taken) < 0:
             return
         point = objective.accept(taken)
         yield point
         trials.clear()
+        calls = count()
         step.detach().zero_()
         optimiser.param_groups[0]["lr"] = 1.0
-
-
-def relaxation(objective: Objective[P], point: P, damping: float) -> Iterator[P]:
-    """Gradient steps of length `damping`, shortened for as long as they overshoot."""
-    length = damping
-    while found := _line_search(objective, point, -point.gradient, length, flatness=math.inf):
-        point, taken = found
-        length = min(damping, 1.25 * taken)
-        yield point
-
-
-def nonlinear_cg(objective: Objective[P], point: P) -> Iterator[P]:
-    """Conjugate gradients by Polak and Ribière, restarted when the direction no longer descends."""
-    direction, length = -point.gradient, 1.0
-    while found := _line_search(objective, point, direction, length, flatness=0.1):
-        before, (point, length) = point.gradient, found
-        yield point
-        weight = (point.gradient @ (point.gradient - before) / (before @ before)).clamp(min=0)
-        direction = weight * direction - point.gradient
-        if not direction @ point.gradient < 0:
-            direction = -point.gradient
-
-
-class CurvedObjective(Objective[P]):
-    """An objective that also gives its Hessian."""
-
-    @abstractmethod
-    def hessian(self, point: P) -> Operator:
-        """The product with the Hessian at `point`, along the surface if there is one."""
-
-
-def newton(objective: CurvedObjective[P], point: P) -> Iterator[P]:
-    """Truncated Newton steps, solved more exactly as the gradient falls."""
-    first = float(point.gradient.norm())
-    while first > 0:
-        forcing = min(0.1, max(1e-3, float(point.gradient.norm()) / first))
-        direction = conjugate_gradient(objective.hessian(point), -point.gradient, forcing, _NEWTON_PRODUCTS)
-        if not (found := _line_search(objective, point, direction, 1.0, flatness=0.9)):
-            return
-        point = found[0]
-        yield point
-
-
-def _line_search(
-    objective: Objective[P], point: P, direction: Tensor, length: float, flatness: float
-) -> tuple[P, float] | None:
-    """A lower point along `direction` where the slope has shrunk by `flatness`, with the step's length."""
-    slope = float(point.gradient @ direction)
-    best, low, low_slope, high = None, 0.0, slope, math.inf
-    for _ in range(_LINE_SEARCH_TRIALS if slope < 0 else 0):
-        trial = objective.trial(point, length * direction)
-        there = math.nan if trial is None else float(trial.gradient @ direction)
-        secant = low + (length - low) * low_slope / (low_slope - there) if there > low_slope else math.inf
-        if trial is None or rise(point, trial) > min(_SUFFICIENT_DECREASE * length * slope, best[2] if best else 0):
-            high = length
-        else:
-            best = trial, length, rise(point, trial)
-            if abs(there) <= -flatness * slope:
-                break
-            low, low_slope, high = (length, there, high) if there < 0 else (low, low_slope, length)
-        if math.isinf(high):
-            length = min(secant, 10 * length)
-        else:
-            length = max(secant, low + 0.1 * (high - low)) if secant < low + 0.9 * (high - low) else (low + high) / 2
-    return None if best is None else (objective.accept(best[0]), best[1])

@@ -1,4 +1,4 @@
-"""Recursive checkpointing: gradients in memory that grows with the logarithm of the number of steps."""
+"""Recursive checkpointing (Griewank, 1992): gradients in memory that grows with the logarithm of the steps."""
 
 import math
 from collections.abc import Callable, Container, Sequence
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ldtorch.numerics.derivatives import pull_back
-from ldtorch.rollout.engines.engine import Engine
+from ldtorch.rollout.engines.engine import EXACT, Accuracy, Engine, Trace, Warm
 from ldtorch.rollout.engines.sequential import march
 from ldtorch.rollout.engines.sweeps import Sweep, WayBack
 from ldtorch.rollout.steppers.stepper import Stepper
@@ -49,7 +49,7 @@ class Schedule:
         return [range(first, end) for first, end in pairwise(ends)]
 
 
-class _Trail:
+class _Checkpoints:
     """What a forward pass leaves behind: a stack of ranges with their first states, and the last one's tape."""
 
     def __init__(self, sweep: Sweep, schedule: Schedule) -> None:
@@ -75,7 +75,7 @@ class _Trail:
     def follow_back(self, kicks: dict[int, Tensor], keep: Sequence[int]) -> tuple[Tensor, Tensor]:
         """The momenta at `keep` and the gradient in the pieces, for cotangents `kicks` of the states.
 
-        It lets go of the tape. Following the trail again recomputes that.
+        It lets go of the tape. Going back again recomputes that.
         """
         sweep, laid, wanted = self.sweep, list(self.stack), set(keep)
         gradient, (steps, state) = torch.empty_like(sweep.pieces), self.stack[-1]
@@ -104,27 +104,38 @@ class CheckpointedEngine(Engine):
         super().__init__(stepper, times)
         self.name, self.sweeper, self.schedule, self.graph_schedule = name, sweeper, schedule, graph_schedule
 
-    def states(
-        self, start: Tensor, pieces: Tensor, keep: Sequence[int] | None = None, *, track_model: bool = False
-    ) -> Tensor:
-        keep = range(self.steps + 1) if keep is None else keep
+    def run(
+        self,
+        start: Tensor,
+        pieces: Tensor,
+        keep: Sequence[int] | None = None,
+        warm: Warm | None = None,
+        accuracy: Accuracy = EXACT,
+        track_model: bool = False,
+    ) -> Trace:
+        keep, pieces = range(self.steps + 1) if keep is None else keep, pieces.movedim(-2, 0)
         if torch.is_grad_enabled() and track_model:
-            return self.traced(start, pieces, keep)
-        if torch.is_grad_enabled() and (start.requires_grad or pieces.requires_grad):
-            return _States.apply(start, pieces, self, keep)
-        with torch.no_grad():
-            sweep = self.sweeper(start.detach(), pieces.detach(), False)
-            return _rows(sweep, start, sweep.advance(range(self.steps), sweep.enter(start), set(keep), False)[0], keep)
+            states = self.traced(start, pieces, keep)
+        elif torch.is_grad_enabled() and (start.requires_grad or pieces.requires_grad):
+            states = _States.apply(start, pieces, self, keep)
+        else:
+            with torch.no_grad():
+                sweep = self.sweeper(start.detach(), pieces.detach(), False)
+                later = sweep.advance(range(self.steps), sweep.enter(start), set(keep), False)[0]
+                states = _kept(sweep, start, later, keep)
+        return Trace(states.movedim(0, -2))
 
     @torch.no_grad()
-    def momenta(self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None) -> Tensor:
-        trail = _Trail(self.sweeper(start.detach(), pieces.detach(), True), self.schedule)
-        trail.lay(range(self.steps), trail.sweep.enter(start.detach()))
-        kicks = {self.steps: trail.sweep.enter(last.detach(), dual=True)}
-        return trail.follow_back(kicks, range(self.steps + 1) if keep is None else keep)[0]
+    def momenta(
+        self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None, warm: Warm | None = None
+    ) -> Tensor:
+        stack = _Checkpoints(self.sweeper(start.detach(), pieces.detach().movedim(-2, 0), True), self.schedule)
+        stack.lay(range(self.steps), stack.sweep.enter(start.detach()))
+        kicks = {self.steps: stack.sweep.enter(last.detach(), dual=True)}
+        return stack.follow_back(kicks, range(self.steps + 1) if keep is None else keep)[0].movedim(0, -2)
 
     def traced(self, start: Tensor, pieces: Tensor, keep: Sequence[int]) -> Tensor:
-        """The states with an ordinary graph."""
+        """The states with an ordinary graph. Here and in the sweeps, time is the first axis."""
         later = self._trace(range(self.steps), set(keep), start, pieces)
         return torch.stack([start] * (keep[0] == 0) + later[: len(keep) - (keep[0] == 0)])
 
@@ -133,7 +144,7 @@ class CheckpointedEngine(Engine):
         parts = self.graph_schedule.split(steps)
         if len(parts) == 1:
             wanted = [n + 1 - steps.start for n in steps if n + 1 in keep or n + 1 == steps.stop]
-            return march(self.stepper, self.times[steps.start : steps.stop + 1], state, pieces, wanted)
+            return march(self.stepper, self.times.t()[steps.start : steps.stop + 1], state, pieces, wanted)
         kept: list[Tensor] = []
         for part, own in zip(parts, pieces.split([len(part) for part in parts]), strict=True):
             *inner, state = checkpoint(
@@ -143,7 +154,7 @@ class CheckpointedEngine(Engine):
         return kept
 
 
-def _rows(sweep: Sweep, start: Tensor, later: dict[int, Tensor], keep: Sequence[int]) -> Tensor:
+def _kept(sweep: Sweep, start: Tensor, later: dict[int, Tensor], keep: Sequence[int]) -> Tensor:
     rows = sweep.leave(torch.stack([later.pop(n) if n else sweep.enter(start) for n in keep]))
     if keep[0] == 0:
         rows[0] = start  # as it was given, without the rounding of two transforms
@@ -156,9 +167,9 @@ class _States(torch.autograd.Function):
         ctx.save_for_backward(start, pieces)
         ctx.set_materialize_grads(False)
         sweep = engine.sweeper(start.detach(), pieces.detach(), start.requires_grad)
-        ctx.engine, ctx.keep, ctx.trail = engine, keep, _Trail(sweep, engine.schedule)
+        ctx.engine, ctx.keep, ctx.stack = engine, keep, _Checkpoints(sweep, engine.schedule)
         start = start.detach()
-        return _rows(sweep, start, ctx.trail.lay(range(engine.steps), sweep.enter(start), set(keep)), keep)
+        return _kept(sweep, start, ctx.stack.lay(range(engine.steps), sweep.enter(start), set(keep)), keep)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, Tensor | None, None, None]:
@@ -166,10 +177,10 @@ class _States(torch.autograd.Function):
         if cotangent is None:
             return None, None, None, None
         if torch.is_grad_enabled():
-            ctx.trail.tape = None
+            ctx.stack.tape = None
             inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in (start, pieces)]
             by_start, by_pieces = pull_back(ctx.engine.traced(*inputs, ctx.keep), inputs, cotangent, create_graph=True)
             return by_start, by_pieces, None, None
-        kicks = dict(zip(ctx.keep, ctx.trail.sweep.enter(cotangent, dual=True), strict=True))
-        (by_start,), by_pieces = ctx.trail.follow_back(kicks, [0])
+        kicks = dict(zip(ctx.keep, ctx.stack.sweep.enter(cotangent, dual=True), strict=True))
+        (by_start,), by_pieces = ctx.stack.follow_back(kicks, [0])
         return by_start, by_pieces, None, None

@@ -1,62 +1,77 @@
-"""What an engine does: run a stepper along a grid of times, differentiably."""
+"""What an engine does: run a stepper along a grid of times, differentiably, as a pure function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ldtorch.numerics.rows import Array, Rows
 from ldtorch.rollout.steppers.stepper import Stepper
 
 
-class Trace(Protocol):
-    """What an engine remembers of a path."""
+@dataclass(frozen=True, eq=False)
+class Warm(Rows):
+    """Paths `(rows, steps + 1, width)` near the ones that are wanted, from which an engine may iterate."""
 
-    @property
-    def path(self) -> Tensor: ...
+    path: Tensor
+
+    def doubted(self) -> "Warm":
+        """For a model that may have changed: only a guess, even for the same control."""
+        return self
+
+
+class Trace(NamedTuple):
+    """The `states` of a run. An engine that iterates adds a `warm` start for the next, and which rows `settled`."""
+
+    states: Tensor
+    warm: Warm | None = None
+    settled: Array = True
+
+
+class Accuracy(NamedTuple):
+    """For an engine that iterates: the relative error that gradients may have, and when to give up on a path."""
+
+    tolerance: Array = 0.0
+    iterations: int | None = None
+
+
+EXACT = Accuracy()
 
 
 class Engine(ABC):
-    """Turns a start `(width,)` and pieces of control `(steps, 2m)` into states on the grid `times`.
+    """Turns starts `(rows, width)` and pieces of control `(rows, steps, 2m)` into states `(rows, kept, width)`.
 
-    `keep` lists, in rising order, the grid points whose rows are wanted; None means all. A path that blows up
-    comes back with non-finite entries.
+    The axis of rows may be left out. The grid `times` is shared, or has that axis too. `keep` lists, in rising order,
+    the grid points that are wanted; None means all. A path that blows up comes back with non-finite entries.
     """
 
     name: str
+    iterates = False
+    """Whether a warm start is of any use to it."""
 
     def __init__(self, stepper: Stepper, times: Tensor) -> None:
         self.stepper, self.times = stepper, times
-        self.steps = len(times) - 1
+        self.steps = times.shape[-1] - 1
 
     @abstractmethod
-    def states(
-        self, start: Tensor, pieces: Tensor, keep: Sequence[int] | None = None, *, track_model: bool = False
-    ) -> Tensor:
-        """The states `(kept, width)`, twice differentiable in `start` and `pieces`.
+    def run(
+        self,
+        start: Tensor,
+        pieces: Tensor,
+        keep: Sequence[int] | None = None,
+        warm: Warm | None = None,
+        accuracy: Accuracy = EXACT,
+        track_model: bool = False,
+    ) -> Trace:
+        """The states, twice differentiable in `start` and `pieces`.
 
         With `track_model` they are differentiable in the tensors inside the user's functions too.
         """
 
     @abstractmethod
-    def momenta(self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None) -> Tensor:
-        """The gradient of `last · y(T)` in the state at each grid point, `(kept, width)`, with no graph."""
-
-    # The rest are hints for an engine that iterates from its last path. One that steps through time ignores them.
-
-    settled: bool = True
-    """Whether the last path met its tolerance. Only `relaxed` with a limit on iterations can leave it false."""
-    trace: Trace | None = None
-    """The last solution. Putting an earlier one back makes the next path start from that."""
-
-    def expect(self, times: Tensor, states: Tensor) -> None:  # noqa: B027
-        """The next path will be near these `states`, given at other `times`."""
-
-    def forget(self) -> None:  # noqa: B027
-        """The model may have changed, so the last path is only a guess even for the same control."""
-
-    @contextmanager
-    def relaxed(self, tolerance: float, iterations: int | None = None) -> Iterator[None]:
-        """Within the context, allow gradients this relative error, and give up on a path after `iterations`."""
-        yield
+    def momenta(
+        self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None, warm: Warm | None = None
+    ) -> Tensor:
+        """The gradient of `last · y(T)` in the state at each kept point, with no graph."""

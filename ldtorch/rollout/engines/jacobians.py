@@ -1,11 +1,14 @@
 """All steps of a path at once, as affine maps around a guess of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ldtorch.numerics.derivatives import linearise
+from ldtorch.numerics.linear.scan import Recurrence
+from ldtorch.numerics.rows import Rows
 from ldtorch.rollout.steppers.pieces import SLOPE_SCALE
 from ldtorch.rollout.steppers.stepper import RungeKutta, Stepper
 
@@ -14,11 +17,11 @@ _NODES = (0, 1 / 3, 2 / 3, 1)
 _TABLEAU = ((1 / 3, 0, 0, 0), (-1 / 3, 1, 0, 0), (1, -1, 1, 0), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
 
 
-@dataclass(frozen=True)
-class AffineSteps:
-    """`step(y + δy, piece + δp) ≈ stepped + from_states δy + from_pieces δp`, for each of `n` steps.
+@dataclass(frozen=True, eq=False)
+class AffineSteps(Rows):
+    """`step(y + δy, piece + δp) ≈ stepped + from_states δy + from_pieces δp`, with leading axes `(rows, steps)`.
 
-    `stages` `(3, n, width, width + 2m + 1)` gives the inner stages, less `y + δy`, as a map of `(δy, δp, 1)`.
+    `stages` `(rows, steps, 3, width, width + 2m + 1)` gives the inner stages, less `y + δy`, as a map of `(δy, δp, 1)`.
     """
 
     stepped: Tensor
@@ -26,27 +29,33 @@ class AffineSteps:
     from_pieces: Tensor
     stages: Tensor | None = None
 
+    @cached_property
+    def recurrence(self) -> Recurrence:
+        return Recurrence(self.from_states)
+
     def stage_offsets(self, state_change: Tensor, piece_change: Tensor) -> Tensor | None:
-        """The inner stages `(3, n, width)`, less each step's first state, after these changes."""
+        """The inner stages `(rows, steps, 3, width)`, less each step's first state, after these changes."""
         if self.stages is None:
             return None
-        change = torch.cat([state_change, piece_change, torch.ones_like(state_change[:, :1])], -1)
-        return (self.stages * change[:, None]).sum(-1)
+        change = torch.cat([state_change, piece_change, torch.ones_like(state_change[..., :1])], -1)
+        return (self.stages * change[:, :, None, None]).sum(-1)
 
 
-def affine_steps(
-    stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None
-) -> AffineSteps:
+def affine_steps(stepper: Stepper, times: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None) -> AffineSteps:
     """Linearise the steps from the states `y`. `offsets` is a guess of the inner stages, or None to compute them."""
+    t, dt, shape = times[:, :-1].flatten(), times.diff().flatten(), y.shape[:2]
+    y, pieces = y.flatten(0, 1), pieces.flatten(0, 1)
     if type(stepper) is RungeKutta:
-        return _by_stages(stepper, t, dt, y, pieces, offsets)
-    stepped, jacobians = linearise(lambda state, piece: stepper(t, dt, state, piece), y, pieces, outputs=stepper.width)
-    return AffineSteps(stepped, *jacobians)
+        parts = _by_stages(stepper, t, dt, y, pieces, None if offsets is None else offsets.movedim(2, 0).flatten(1, 2))
+    else:
+        stepped, jacobians = linearise(lambda state, piece: stepper(t, dt, state, piece), y, pieces, outputs=y.shape[1])
+        parts = [stepped, *jacobians]
+    return AffineSteps(*(part.unflatten(0, shape) for part in parts))
 
 
 def _by_stages(
     stepper: RungeKutta, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None
-) -> AffineSteps:
+) -> list[Tensor]:
     """Treat the stages as unknowns too, so that the user's functions are called once rather than four times over."""
     (steps, width), nodes, tableau = y.shape, y.new_tensor(_NODES)[:, None], y.new_tensor(_TABLEAU)
     tilts = (SLOPE_SCALE * (2 * nodes - 1))[..., None]
@@ -76,7 +85,7 @@ def _by_stages(
         torch.mv(direct[: stage + 1].flatten(1).T, tableau[stage, : stage + 1], out=moves[stage].view(-1))
     whole = moves[3]
     from_states = whole[..., :width] + torch.eye(width, dtype=y.dtype, device=y.device)
-    return AffineSteps(y + whole[..., -1], from_states, whole[..., width:-1], moves[:3])
+    return [y + whole[..., -1], from_states, whole[..., width:-1], moves[:3].transpose(0, 1)]
 
 
 def _exact_offsets(

@@ -51,28 +51,27 @@ def pointwise_pulls(term: Term, times: Tensor, states: Sequence[Tensor]) -> list
         return None
     with autograd_on():
         batch = torch.stack(list(states)).requires_grad_()
-        values = term.evaluate(times, batch).reshape(len(batch), outputs, *points)
+        rank = len(term.function.argument_shapes[0])
+        lead = batch.shape[:-rank]  # the stages, and any rows
+        values = term.evaluate(times.view(*times.shape, *[1] * (len(lead) - times.ndim)), batch)
+        values = values.reshape(*lead, outputs, *points)
     units = torch.eye(outputs, dtype=batch.dtype, device=batch.device).reshape(outputs, outputs, *(1,) * len(points))
-    test = fixed_normals(values.shape[1:], batch)
+    test = fixed_normals((outputs, *points), batch)
     expected, *slopes = (pull_back(values, [batch], cotangent.expand_as(values))[0] for cotangent in (test, *units))
-    size = max(map(_largest, slopes))
     for slope, part in zip(slopes, test, strict=True):
         expected = torch.addcmul(expected, slope, part, value=-1)
-    if _largest(expected) > _ROUNDING * torch.finfo(batch.dtype).eps * size:
+    within_row = (0, *range(-rank, 0))  # a row that has blown up must not excuse the others
+    error, *sizes = (each.abs().amax(within_row) for each in (expected, *slopes))
+    if (error > _ROUNDING * torch.finfo(batch.dtype).eps * torch.stack(sizes).amax(0)).any():
         return None
-    if shape == points and batch.shape[1:] == points:
+    if shape == points and batch.shape[-rank:] == points:
         return [slope.mul for slope in slopes[0]]
-    spread = (outputs, *(1,) * (batch.ndim - 1 - len(points)), *points)
-    return [partial(_contract, jacobian, spread) for jacobian in torch.stack(slopes, 1)]
+    spread = (*lead[1:], outputs, *(1,) * (rank - len(points)), *points)
+    return [partial(_contract, jacobian, spread, -rank - 1) for jacobian in torch.stack(slopes, -rank - 1)]
 
 
-def _contract(jacobian: Tensor, spread: tuple[int, ...], cotangent: Tensor) -> Tensor:
-    return (jacobian * cotangent.reshape(spread)).sum(0)
-
-
-def _largest(values: Tensor) -> float:
-    low, high = values.aminmax()
-    return float(torch.maximum(-low, high))
+def _contract(jacobian: Tensor, spread: tuple[int, ...], axis: int, cotangent: Tensor) -> Tensor:
+    return (jacobian * cotangent.reshape(spread)).sum(axis)
 
 
 def recorded_bytes(term: Term, state: Tensor) -> int:

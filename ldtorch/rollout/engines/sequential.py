@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.rollout.engines.engine import Engine
+from ldtorch.rollout.engines.engine import EXACT, Accuracy, Engine, Trace, Warm
 from ldtorch.rollout.steppers.stepper import Stepper
 
 
@@ -30,7 +30,7 @@ class _Steps:
 
 
 def march(stepper: Stepper, times: Tensor, start: Tensor, pieces: Tensor, keep: Sequence[int] | None) -> list[Tensor]:
-    """The states at the grid points `keep`. `start` and each piece may have leading axes of a batch."""
+    """The states at the grid points `keep`. Time is the first axis of `times` and `pieces`, and rows may follow."""
     from torchdiffeq import odeint  # it imports SciPy, which `import ldtorch` should not wait for
 
     count = len(times) - 1
@@ -48,12 +48,21 @@ class SequentialEngine(Engine):
 
     name = "torchdiffeq"
 
-    def states(
-        self, start: Tensor, pieces: Tensor, keep: Sequence[int] | None = None, *, track_model: bool = False
-    ) -> Tensor:
-        return torch.stack(march(self.stepper, self.times, start, pieces, keep))
+    def run(
+        self,
+        start: Tensor,
+        pieces: Tensor,
+        keep: Sequence[int] | None = None,
+        warm: Warm | None = None,
+        accuracy: Accuracy = EXACT,
+        track_model: bool = False,
+    ) -> Trace:
+        return Trace(torch.stack(march(self.stepper, self.times.t(), start, pieces.movedim(-2, 0), keep), -2))
 
-    def momenta(self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None) -> Tensor:
+    def momenta(
+        self, start: Tensor, pieces: Tensor, last: Tensor, keep: Sequence[int] | None = None, warm: Warm | None = None
+    ) -> Tensor:
         with autograd_on():
-            states = march(self.stepper, self.times, start.detach().requires_grad_(), pieces.detach(), None)
-            return torch.stack(pull_back(states[-1], states if keep is None else [states[n] for n in keep], last))
+            start, pieces = start.detach().requires_grad_(), pieces.detach().movedim(-2, 0)
+            states = march(self.stepper, self.times.t(), start, pieces, None)
+            return torch.stack(pull_back(states[-1], states if keep is None else [states[n] for n in keep], last), -2)

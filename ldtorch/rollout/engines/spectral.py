@@ -4,7 +4,7 @@ Autograd is asked only about the user's functions. That spares the transforms be
 transforms in the backward pass of a real one, and most of the overhead of a graph.
 """
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -17,30 +17,28 @@ from ldtorch.rollout.engines.sweeps import Sweep, WayBack
 from ldtorch.rollout.steppers.exponential import Exponential
 from ldtorch.rollout.steppers.pieces import control_at
 from ldtorch.rollout.steppers.tableaus import Weights, is_uniform
+from ldtorch.tuning import tuning
 
-# The forcing and the Jacobians are batched over steps that hold about this many numbers, so they stay in cache.
-_CHUNK_NUMBERS = 2**15
-# Beyond this many numbers in a state, a call to autograd costs little beside the arithmetic.
-_SMALL_STATE = 4096
 # The bookkeeping of one recorded call, beyond its tensors.
 _RECORD_BYTES = 4000
 
 
 class SpectralSweeper:
-    """Makes the sweeps on one grid of times, and holds what they share."""
+    """Makes the sweeps on one grid of `times` `(steps + 1, ...)`, and holds what they share."""
 
     def __init__(self, stepper: Exponential, times: Tensor) -> None:
         self.stepper, self.times, self.tableau = stepper, times, stepper.tableau
         system = stepper.system
         nodes = times.new_tensor(self.tableau.nodes)
-        self.moments = torch.addcmul(times[:-1, None], times.diff()[:, None], nodes)
+        self.moments = torch.addcmul(times[:-1, ..., None], times.diff(dim=0)[..., None], nodes).movedim(-1, 1)
         self.fractions, which = nodes.unique(return_inverse=True)
         self.stage_fractions: list[int] = which.tolist()
         self.shapes = control_at(torch.eye(2, dtype=times.dtype, device=times.device), nodes)
         """The mean's and the slope's share of the control at each stage, `(2, stages)`."""
-        self.chunk = max(1, _CHUNK_NUMBERS // system.size)
         self.uniform = is_uniform(times)
-        self.pointwise = system.size <= _SMALL_STATE
+        self.pointwise = (
+            4 * system.size <= tuning(times.device).dispatch
+        )  # beyond, autograd costs little beside arithmetic
         """Whether the user's functions may act point by point. The first path that shows otherwise clears it."""
         self.keeps_weights = self.uniform
         self._symbol: Tensor | None = None
@@ -67,7 +65,9 @@ class SpectralSweeper:
         Functions of matrices cost more than the steps themselves, so those may take `spare` bytes instead.
         """
         linear = self.stepper.stiff.stepping
-        needed = 2 * len(self.moments) * self.tableau.count * linear.symbol.numel() * linear.basis.dtype.itemsize
+        needed = (
+            2 * self.moments[:, 0].numel() * self.tableau.count * linear.symbol.numel() * linear.basis.dtype.itemsize
+        )
         self.keeps_weights = self.uniform or needed <= max(budget, spare * linear.mixes)
         return needed if needed <= budget and not self.uniform else 0
 
@@ -76,7 +76,7 @@ class SpectralSweeper:
         if self._symbol is None or not torch.equal(self._symbol, stiff.stepping.symbol):
             self._symbol, self._weights = stiff.stepping.symbol.detach().clone(), {}
             if len(stiff.stepping.basis.periodic) > 1:
-                self._growth = float(stiff.stepping.eigenvalues().detach().real.max() * self.times.diff().max())
+                self._growth = float(stiff.stepping.eigenvalues().detach().real.max() * self.times.diff(dim=0).max())
         # Short waves that stay empty do not act on the rest, but they do have momenta of their own.
         return _SpectralSweep(self, pieces, stiff, stiff.terms if momenta else stiff.terms_from(start))
 
@@ -96,10 +96,6 @@ class SpectralSweeper:
         """
         return int((step + 1) * self._growth) > int(step * self._growth)
 
-    def chunks(self, steps: range) -> Iterator[range]:
-        """`steps` in parts that are batched together."""
-        return (steps[n : n + self.chunk] for n in range(0, len(steps), self.chunk))
-
 
 class _SpectralSweep(Sweep):
     """Its tape lists, by step, stage and term, the state that the function saw or a recording of its call."""
@@ -107,7 +103,12 @@ class _SpectralSweep(Sweep):
     def __init__(self, plan: SpectralSweeper, pieces: Tensor, stiff: Stiff, terms: tuple[Term, ...]) -> None:
         super().__init__(plan.stepper, plan.times, pieces)
         self.plan, self.stiff, self.terms = plan, stiff, terms
-        self.linear = stiff.stepping
+        self.linear, self.rows = stiff.stepping, pieces.shape[1:-1]
+
+    def _chunks(self, steps: range) -> list[range]:
+        """`steps` in parts over which the forcing and the Jacobians are batched, and stay in cache."""
+        count = max(1, tuning(self.times.device).cache // (self.stepper.system.size * self.rows.numel()))
+        return [steps[n : n + count] for n in range(0, len(steps), count)]
 
     def enter(self, rows: Tensor, *, dual: bool = False) -> Tensor:
         return (self.linear.basis.dual if dual else self.linear.basis).from_flat(rows)
@@ -118,7 +119,7 @@ class _SpectralSweep(Sweep):
     def advance(self, steps: range, state: Tensor, keep: Container[int], record: bool) -> tuple[dict[int, Tensor], Any]:
         kept: dict[int, Tensor] = {}
         tapes: list[list[Any]] = []
-        for chunk in self.plan.chunks(steps):
+        for chunk in self._chunks(steps):
             tape: list[Any] = []
             with_graphs = record and not self.plan.pointwise
             with _leanest_mode(with_graphs or not self.stepper.system.vectorised):
@@ -130,9 +131,11 @@ class _SpectralSweep(Sweep):
 
     def _forwards(self, chunk: range, state: Tensor, tape: list[Any], with_graphs: bool) -> list[Tensor]:
         plan, terms, which, stages = self.plan, self.terms, self.plan.stage_fractions, len(self.plan.stage_fractions)
-        moments = plan.moments[chunk.start : chunk.stop].flatten()
+        moments = plan.moments[chunk.start : chunk.stop].flatten(0, 1)
         times = moments.unbind() if self.stepper.system.time_dependent else [moments[0]] * len(moments)
-        controls = control_at(self.pieces[chunk.start : chunk.stop, None], plan.fractions[:, None])
+        controls = control_at(
+            self.pieces[chunk.start : chunk.stop, None], plan.fractions.view(-1, *[1] * len(self.rows), 1)
+        )
         forcings = self.stiff.forcing(moments, state, controls.flatten(0, 1)).unbind()
         states: list[Tensor] = []
         fractions = len(plan.fractions)
@@ -156,14 +159,14 @@ class _SpectralSweep(Sweep):
     def retreat(self, steps: range, tape: Any, momentum: Tensor, way: WayBack) -> dict[int, Tensor]:
         plan = self.plan
         kept: dict[int, Tensor] = {}
-        for chunk in reversed(list(plan.chunks(steps))):
+        for chunk in reversed(self._chunks(steps)):
             pulls = self._pulls(chunk, tape.pop())
             with _leanest_mode(not plan.pointwise):
                 momenta, cotangents = self._backwards(chunk, pulls, momentum, way.kicks)
             kept |= {n: momenta[chunk.stop - 1 - n] for n in chunk if n in way.keep}
             momentum = momenta[-1]
             by_stage = self.stiff.forcing_transposed(torch.stack(cotangents[::-1])).unflatten(0, (len(chunk), -1))
-            way.gradient[chunk.start : chunk.stop] = (plan.shapes @ by_stage).flatten(1)
+            way.gradient[chunk.start : chunk.stop] = (plan.shapes @ by_stage.movedim(1, -2)).flatten(-2)
         return kept | {steps.start: momentum}
 
     def _backwards(
@@ -192,7 +195,7 @@ class _SpectralSweep(Sweep):
 
     def _pulls(self, chunk: range, tape: list[Any]) -> list[list[Pull]]:
         """For each term, the transposed Jacobian of its function at each stage."""
-        moments, pulls = self.plan.moments[chunk.start : chunk.stop].flatten(), []
+        moments, pulls = self.plan.moments[chunk.start : chunk.stop].flatten(0, 1), []
         for n, term in enumerate(self.terms):
             entries = tape[n :: len(self.terms)]
             if not isinstance(entries[0], Recording):

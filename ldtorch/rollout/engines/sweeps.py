@@ -24,7 +24,10 @@ class WayBack(NamedTuple):
 
 
 class Sweep(ABC):
-    """The steps of one rollout. Between steps it carries states and momenta in a form of its own choice."""
+    """The steps of one rollout. Between steps it carries states and momenta in a form of its own choice.
+
+    Time is the first axis of `times` and `pieces`. Rows may follow it, and then lead the states.
+    """
 
     def __init__(self, stepper: Stepper, times: Tensor, pieces: Tensor) -> None:
         self.stepper, self.times, self.pieces = stepper, times, pieces
@@ -65,7 +68,7 @@ class AutogradSweep(Sweep):
         wanted = [n for n in steps if n in way.keep or n == steps.start]
         pushes = {n: way.kicks[n] for n in steps if n in way.kicks} | {steps.stop: momentum}
         with autograd_on():
-            total = torch.stack([states[n - steps.start] @ push.clone() for n, push in pushes.items()]).sum()
+            total = torch.stack([(states[n - steps.start] * push.clone()).sum() for n, push in pushes.items()]).sum()
             by_pieces, *momenta = pull_back(total, [pieces, *(states[n - steps.start] for n in wanted)])
         way.gradient[steps.start : steps.stop] = by_pieces
         return dict(zip(wanted, momenta, strict=True))

@@ -1,4 +1,4 @@
-"""Steps that treat a stiff linear part exactly."""
+"""Steps of `ẋ = Lx + N(x) + σu` that treat the stiff linear part exactly (Cox and Matthews, 2002)."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -47,7 +47,7 @@ class Exponential(Stepper):
     def along(self, times: Tensor) -> Iterator[Step]:
         stiff = self.stiff
         weights = self.tableau.weights_along(stiff.stepping, times, is_uniform(times))
-        steps = zip(weights, times[:-1], times.diff(), strict=True)
+        steps = zip(weights, times[:-1], times.diff(dim=0), strict=True)
         return (partial(self._step, stiff, *step) for step in steps)
 
     def _step(self, stiff: Stiff, weights: Weights, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""One time step under a piece of control. Both engines run the same stepper."""
+"""One time step of `ẋ = b(t, x) + σu(t)` under a piece of control. All engines run the same stepper."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -36,8 +36,8 @@ class Stepper(ABC):
         """The state at `t + dt`. `t` and `dt` broadcast to the leading axes of `y` and `piece`."""
 
     def along(self, times: Tensor) -> Iterator[Step]:
-        """Each step of the grid `times`, as a map of `(y, piece)`. A stepper may share work between them."""
-        return (partial(self, t, dt) for t, dt in zip(times[:-1], times.diff(), strict=True))
+        """Each step of the grid `times` `(steps + 1, ...)`, as a map of `(y, piece)`. They may share work."""
+        return (partial(self, t, dt) for t, dt in zip(times[:-1], times.diff(dim=0), strict=True))
 
     def grid(self, horizon: float, steps: int) -> Tensor:
         """The times `(steps + 1,)` from 0 to a finite `horizon`. Twice the steps give a grid that holds this one."""
@@ -58,16 +58,20 @@ class Stepper(ABC):
 
     def fastest_rate(self, t: Tensor, x: Tensor) -> float:
         """The spectral radius of the explicit drift's Jacobian, the greatest over states `(n, size)`."""
+        return float(self.fastest_rates(t, x))
+
+    def fastest_rates(self, t: Tensor, x: Tensor) -> Tensor:
+        """The same for each of several paths `(..., n, size)`."""
         with autograd_on():
             x = x.detach().clone().requires_grad_()
             drift = self.explicit_drift(t, x)
-            vector, growth = fixed_normals(x.shape, x), []
+            vector, growth = fixed_normals(x.shape[-2:], x).expand_as(x), []
             for _ in range(_POWER_ITERATIONS):
                 (vector,) = pull_back(drift, [x], vector)
                 growth.append(vector.norm(dim=-1, keepdim=True))
                 vector = vector / growth[-1].clamp(min=torch.finfo(x.dtype).tiny)
         # The mean over the later iterations evens out rotation and coordinates of unlike scale.
-        return float(torch.stack(growth[_POWER_ITERATIONS // 2 :]).log().mean(0).exp().nan_to_num(0, 0).max())
+        return torch.stack(growth[_POWER_ITERATIONS // 2 :]).log().mean(0).exp().nan_to_num(0, 0).amax((-2, -1))
 
 
 class RungeKutta(Stepper):

@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from ldtorch.models.operators import Operator
+from ldtorch.tuning import tuning
 
 Weights = Sequence[Tensor]
 Row = tuple[int, tuple[tuple[int, int], ...]]
-
-# Weights are computed for about this many numbers at once, which spreads the overhead and stays in cache.
-_BATCH_NUMBERS = 2**15
 
 
 @dataclass(frozen=True)
@@ -39,13 +37,13 @@ class Tableau:
         return [weight.to(linear.basis.dtype) for weight in self.formulas(linear, dt)]
 
     def weights_along(self, linear: Operator, times: Tensor, uniform: bool) -> Iterator[Weights]:
-        """The weights of each step of a grid. A `uniform` grid shares one set."""
-        dt = times.diff()
+        """The weights of each step of a grid `(steps + 1, ...)`. A `uniform` grid shares one set."""
+        dt = times.diff(dim=0)
         if uniform:
             shared = self.weights(linear, dt.mean())
             yield from [shared] * len(dt)
             return
-        for batch in dt.split(max(1, _BATCH_NUMBERS // linear.symbol.numel())):
+        for batch in dt.split(max(1, tuning(dt.device).cache // (linear.symbol.numel() * times[0].numel()))):
             yield from zip(*(weight.unbind() for weight in self.weights(linear, batch)), strict=True)
 
     def step(self, linear: Operator, weights: Weights, c: Tensor, slope: Callable[[int, Tensor], Tensor]) -> Tensor:
@@ -96,7 +94,7 @@ class Tableau:
 
 def is_uniform(times: Tensor) -> bool:
     """Whether the steps are equal up to the rounding of the times, and that rounding is small beside a step."""
-    low, high = times.diff().aminmax()
+    low, high = times.diff(dim=0).aminmax()
     eps = torch.finfo(times.dtype).eps
     return bool(high - low <= torch.minimum(4 * eps * times.abs().max(), eps**0.4 * low))
 

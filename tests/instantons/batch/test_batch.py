@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.numerics.optimise.lockstep import _Memory
+from ldtorch.numerics.optimise.rowwise import Memory
 
 VARIANCE = (1 - math.exp(-2)) / 2
 
@@ -123,7 +123,7 @@ def test_a_lower_minimum_on_another_route_is_found():
         ),
     ],
 )
-def test_other_kinds_of_problem_go_one_by_one(problem, expected):
+def test_other_kinds_of_problem(problem, expected):
     z = line(0.5, 1.5, 2)
     batch = ld.find_instanton(problem, target=z, batch=True)
     assert_close(batch.action, expected(z))
@@ -262,11 +262,11 @@ def test_an_extreme_and_an_extinction_keep_their_gradients_through_a_checkpoint(
 
 
 def test_the_lock_step_remembers_as_many_rounds_as_it_is_told(monkeypatch):
-    def direction(memory, gradient, real=_Memory.direction):
+    def direction(memory, gradient, scaling, real=Memory.direction):
         lengths.add(memory.steps.shape[1])
-        return real(memory, gradient)
+        return real(memory, gradient, scaling)
 
-    monkeypatch.setattr(_Memory, "direction", direction)
+    monkeypatch.setattr(Memory, "direction", direction)
     problem, actions = ld.examples.lotka_volterra_problem(steps=100), []
     for history in (2, 3):
         lengths = set()

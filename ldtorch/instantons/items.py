@@ -1,45 +1,23 @@
 """Which arguments of a batched call have a batch axis, and the question that each item asks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, placement, to_tensor
 from ldtorch.errors import InputError
-from ldtorch.instantons.batch.result import InstantonBatch
+from ldtorch.instantons.batch_result import InstantonBatch
+from ldtorch.instantons.solver.solve import Item, Starts
 from ldtorch.problems.problem import BoundProblem, Problem
 
 _AXES = (True, "start", "level", "both")
 
 
-@dataclass(frozen=True)
-class Items:
-    """`levels` is `(count, k)`, and `starts` `(count, *state)`, or None if all share the one in `bound`."""
-
-    problem: Problem
-    bound: BoundProblem
-    kind: str
-    levels: Tensor
-    starts: Tensor | None
-    guesses: list[Any]
-
-    def __len__(self) -> int:
-        return len(self.levels)
-
-    def bind(self, index: int) -> BoundProblem:
-        """The problem of one item."""
-        return self.bound if self.starts is None else replace(self.problem, start=self.starts[index]).bind()
-
-    def flat_starts(self) -> Tensor:
-        """`(count, size)`."""
-        return (
-            self.bound.system.start.expand(len(self), -1) if self.starts is None else self.starts.reshape(len(self), -1)
-        )
-
-
-def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any) -> Items:
-    """Check the arguments of `find_instanton(batch=...)`. `value` is its argument `kind`."""
+def read_items(
+    problem: Problem, kind: str, value: Any, batch: Any, guess: Any, tries: Starts
+) -> tuple[BoundProblem, list[Item]]:
+    """The problem at one start, and the items of `find_instanton(batch=...)`. `value` is its argument `kind`."""
     if not isinstance(batch, (bool, str)) or batch not in _AXES:
         raise InputError(f'batch must be True, False, "start", "level" or "both", not {batch!r:.60}.')
     bound, starts = _read_starts(problem, kind, value, batch)
@@ -53,14 +31,14 @@ def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any) 
         )
     levels = levels.reshape(-1, bound.functional.size)
     count = max(len(levels), 1 if starts is None else len(starts))
-    if starts is not None:
-        if not {len(levels), len(starts)} <= {1, count}:
-            raise InputError(
-                f"start has {len(starts)} rows and {kind} has {len(levels)}. Give as many of each, or one for all. If "
-                'start is a single state with several axes, say batch="level".'
-            )
-        starts = starts.expand(count, *starts.shape[1:]).reshape(count, *starts.shape[1:] or (1,))
-    return Items(problem, bound, kind, levels.expand(count, -1), starts, _read_guesses(guess, count))
+    if starts is not None and not {len(levels), len(starts)} <= {1, count}:
+        raise InputError(
+            f"start has {len(starts)} rows and {kind} has {len(levels)}. Give as many of each, or one for all. If "
+            'start is a single state with several axes, say batch="level".'
+        )
+    firsts = [None] * count if starts is None else starts.reshape(len(starts), -1).expand(count, -1)
+    rows = enumerate(zip(levels.expand(count, -1), _read_guesses(guess, count), firsts, strict=True))
+    return bound, [Item.asked(kind, level, own, tries, start=start, index=index) for index, (level, own, start) in rows]
 
 
 def _read_starts(problem: Problem, kind: str, value: Any, batch: bool | str) -> tuple[BoundProblem, Tensor | None]:

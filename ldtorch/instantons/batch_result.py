@@ -14,6 +14,8 @@ from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.steppers.pieces import interpolate
 from ldtorch.runtime.results import Result
 
+_SHOWN_FAILURES = 8
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InstantonBatch(Result):
@@ -105,8 +107,9 @@ def _at(times: Tensor, instanton: Instanton, name: str) -> Tensor:
     return found.reshape(len(times), *values.shape[1:])
 
 
-def collect(instantons: Sequence[Instanton], failures: Sequence[str | None], actions: Tensor) -> InstantonBatch:
-    """The batch of `instantons`, whose `actions` may carry a graph."""
+def collect(instantons: Sequence[Instanton], failures: Sequence[str | None]) -> InstantonBatch:
+    """The batch of `instantons`. In a batch the parallel engine goes by the name "lockstep"."""
+    actions = torch.stack([instanton.action for instanton in instantons])
     converged = torch.tensor([failure is None for failure in failures], device=actions.device)
 
     def column(name: str) -> Tensor:
@@ -114,9 +117,22 @@ def collect(instantons: Sequence[Instanton], failures: Sequence[str | None], act
         return values.masked_fill(~converged.view(-1, *[1] * (values.ndim - 1)), math.nan)
 
     actions = actions.masked_fill(~converged, math.nan)
-    items = tuple(replace(item, action=action) for item, action in zip(instantons, actions.unbind(), strict=True))
+    items = tuple(
+        replace(item, action=action, engine=item.engine.replace("parallel", "lockstep"))
+        for item, action in zip(instantons, actions.unbind(), strict=True)
+    )
     return InstantonBatch(
         actions, column("action_error"), column("value"), column("multiplier"), converged, tuple(failures), items
+    )
+
+
+def summary(batch: InstantonBatch) -> str:
+    """The message for a batch of which some items failed."""
+    failed = [index for index, failure in enumerate(batch.failures) if failure is not None]
+    listed = ", ".join(map(str, failed[:_SHOWN_FAILURES])) + ", …" * (len(failed) > _SHOWN_FAILURES)
+    return (
+        f"{len(failed)} of {len(batch)} items failed (at {listed}). The others are in this error's result, which "
+        f"strict=False returns, with NaN for each failure.\n  Item {failed[0]}: {batch.failures[failed[0]]}"
     )
 
 

@@ -1,1 +1,0 @@
-"""Many instantons of one model in one call."""

@@ -1,0 +1,130 @@
+"""Where to start the search for other minimisers: where the noise itself arrives, and at images of a known one.
+
+Draws of the noise `√ε dW` are rolled out at rising ε, and those that reach the event first are taken. Every coordinate
+gets the same noise however many there are, so a route's chance depends on its action and not on the dimension.
+"""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.solver.descent import Solution
+from ldtorch.instantons.solver.goals import ROUGH, Goal, Start
+from ldtorch.instantons.solver.losses import sample
+from ldtorch.instantons.solver.target import Target
+from ldtorch.numerics.lockstep import batched
+from ldtorch.numerics.rows import Array, Row, on_host, placed
+from ldtorch.rollout.engines.engine import Warm
+from ldtorch.rollout.engines.sequential import SequentialEngine
+from ldtorch.tuning import tuning
+
+# Each start is the first to arrive of so many draws: as many between these as cost little more than one.
+_FEWEST_DRAWS, _MOST_DRAWS = 8, 32
+# The amplitudes of one pass span this factor either way. With no minimiser to go by, they first span the second.
+_SPAN, _WIDEST_SPAN, _PASSES = 1.5, 1e3, 4
+# A control that goes this share of the way is worth a descent.
+_PROMISING = 0.4
+# One input rules a control if it holds this share of its square. It is then exchanged with at most so many others.
+_RULING, _MOST_EXCHANGES = 0.3, 1024
+
+
+def usual_starts(problem: ControlProblem) -> int:
+    """How many starts a round has by default. Few, where their arithmetic outweighs its dispatch."""
+    width = max(problem.stepper.width, problem.system.inputs)
+    return int(np.clip(tuning(problem.times.device).dispatch // 2 // width * problem.is_vectorised, 8, 32))
+
+
+def propose(
+    problem: ControlProblem, goal: Goal, length: float | None, images: Tensor, needed: Array, count: int, seed: int
+) -> tuple[list[Start], list[Start]]:
+    """Those `images` that go the share of the way that is `needed`, and `count` draws.
+
+    `length` is that of the best control so far. The images are rolled out with the first draws.
+    """
+    width = max(problem.stepper.width, problem.system.inputs)
+    each = int(
+        np.clip(
+            4 * tuning(problem.times.device).cache // (count * width) * problem.is_vectorised,
+            _FEWEST_DRAWS,
+            _MOST_DRAWS,
+        )
+    )
+    if isinstance(goal, Target):  # one draw in `each` would then arrive by a route as cheap as the known one
+        middle, span = (length / NormalDist().inv_cdf(1 - 1 / each), _SPAN) if length else (1.0, _WIDEST_SPAN)
+    else:  # a multiplier sets no scale, and its minimum may lie far beyond a threshold
+        middle, span = max(length or 0, 1) / 2, 2 * _SPAN
+    ranked: list[tuple[bool, float, Start]] = []
+    for number in range(_PASSES):
+        amplitudes = np.geomspace(middle / span, middle * span, count * each)
+        # The velocity of a jump process is convex in the control, so white noise would push it one way.
+        noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth=not problem.system.gaussian)
+        x = torch.cat([images, noise * placed(amplitudes[:, None], noise)])
+        values, warm = _roll_out(problem, x)
+        gains = np.nan_to_num(goal.shares(values) if isinstance(goal, Target) else values @ goal.level, nan=-np.inf)
+
+        def start(row: int, x: Tensor = x, warm: Warm | None = warm) -> Start:
+            return x[row], warm and Row(warm, row)
+
+        first, gains = len(images), gains[len(images) :] if number else gains
+        if not number:
+            is_target = isinstance(goal, Target)
+            kept = [start(row) for row in np.flatnonzero(gains[:first] >= (needed if is_target else -math.inf))]
+            gains, images = gains[first:], images[:0]
+        if not isinstance(goal, Target) or len(goal.level) > 1:  # there is no arriving, so the best at each amplitude
+            return kept, [start(first + row) for row in gains.reshape(count, each).argmax(1) + each * np.arange(count)]
+        arrived = gains >= 1
+        if span == _SPAN:
+            order = np.where(arrived, amplitudes, -gains)
+            ranked += [(not arrived[n], order[n], start(first + n)) for n in np.flatnonzero(gains >= _PROMISING)]
+            if len(ranked) >= count:
+                break
+        elif not arrived.any():
+            break
+        middle, span = middle * _SPAN**2 if span == _SPAN else _SPAN * amplitudes[arrived.argmax()], _SPAN
+    return kept, [begin for *_, begin in sorted(ranked, key=lambda entry: entry[:2])[:count]]
+
+
+async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor, Array]:
+    """Controls that a symmetry would make minimisers too, lengthened by `stretch`, and the share that each must go.
+
+    They are the mirror image, the reflection in the linear response, which undoes a broken symmetry, and the control
+    with its ruling input swapped for each other: under heavy tails any one input can make the event alone.
+    """
+    problem, x, inputs = known.problem, known.point.x, known.problem.system.inputs
+    images = [-x[None]]
+    if problem.functional.size == 1:
+        response = (await batched(sample, problem, problem.zeros(), None, ROUGH)).jacobian
+        images.append(2 * (response @ x) / response.square().sum() * response - x)
+    needed, ruler = [_PROMISING] * len(images), int(x[:inputs].abs().argmax()) if inputs else 0
+    if inputs > 1 and x[ruler] ** 2 >= _RULING * (x @ x):
+        others = torch.arange(min(inputs, _MOST_EXCHANGES), device=x.device)[:, None]
+        swapped = x.expand(len(others), -1).index_copy(1, others[:1, 0] + ruler, x[others])
+        images += [swapped.scatter(1, others, sign * x[ruler].expand_as(others)) for sign in (1, -1)]
+        needed += [1.0] * (2 * len(others))
+    return stretch * torch.cat(images), np.array(needed)
+
+
+def _roll_out(problem: ControlProblem, x: Tensor) -> tuple[Array, Warm | None]:
+    """The observable of many controls, an extreme being taken over the grid points before any blow-up."""
+    sign, size = problem.functional.extreme, problem.system.size
+    # So many rows fill the device by themselves, so the steps are taken in turn.
+    engine = SequentialEngine(problem.stepper, problem.times) if problem.is_parallel else problem.engine
+    values, paths = [], []
+    for part in x.split(len(x) if problem.is_parallel else 4 * problem.room):
+        inputs, pieces = problem.split(part)
+        paths.append(
+            engine.run(
+                problem.launch(inputs)[0], pieces, None if sign or problem.is_parallel else [problem.steps]
+            ).states
+        )
+        if sign:
+            heights = sign * problem.functional.at(problem.times, paths[-1][..., :size])
+            values.append(sign * heights.nan_to_num(-math.inf, -math.inf, -math.inf).amax(1))
+        else:
+            values.append(problem.read(paths[-1][:, -1])[1])
+        del paths[problem.is_parallel :]
+    return on_host(torch.cat(values))[0], Warm(paths[0]) if paths else None

@@ -1,0 +1,87 @@
+"""Rough descents from many starts on a coarse grid, as rows. Those that merge, or cannot matter, are dropped."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.horizons.fixed import Horizon
+from ldtorch.instantons.multistart.sameness import SAME, portrait, representatives
+from ldtorch.instantons.solver.descent import Failure, Solution
+from ldtorch.instantons.solver.goals import Start
+from ldtorch.numerics.lockstep import together
+from ldtorch.numerics.rows import Row
+
+# The relative gradient at which a rough descent ends, and its iterations between looks at the other rows.
+_TOLERANCE, _WAVES = 0.02, (0, 2, 3, 5, 10, 20)
+# A row that is still on its way merges with one that lies within this share, or so many times its relative gradient.
+_WIDEST, _DRIFT = 0.25, 3.0
+# Its action may yet fall by so many times the square of that gradient.
+_HOPE = 10.0
+
+
+@dataclass(eq=False)
+class Descent:
+    """One row. `hits` counts the draws that it stands for."""
+
+    horizon: Horizon
+    solution: Solution
+    hits: int = 0
+    is_exact: bool = False
+    """Whether it began at a minimiser or at an image of one, and so is compared as closely as those are."""
+    is_open: bool = True
+    portrait: Row | None = None
+
+    @property
+    def loss(self) -> float:
+        return self.solution.point.loss
+
+    @property
+    def has_converged(self) -> bool:
+        return self.solution.point.residual <= _TOLERANCE
+
+    async def advance(self, iterations: int, marks: Tensor) -> None:
+        before = self.solution
+        if iterations and self.is_open and not self.has_converged:
+            try:
+                self.solution = await self.horizon.attempt.minimise(before.loss, before.point, iterations)
+            except Failure:
+                self.is_open = False
+            self.is_open &= self.loss < before.point.loss
+        if self.portrait is None or self.solution is not before:
+            self.portrait = await portrait(self.solution, marks)
+
+
+async def begin(horizon: Horizon, problem: ControlProblem, start: Start, hits: int) -> Descent | None:
+    """The row for a start, unless it cannot be brought to the goal."""
+    with suppress(Failure):
+        solution = await horizon.goal.begin(horizon.attempt, problem, start, _TOLERANCE)
+        if solution.point.loss < np.inf:
+            return Descent(horizon, solution, hits, is_exact=not hits)
+    return None
+
+
+async def screen(known: list[Descent], rows: list[Descent], marks: Tensor, margin: float) -> list[Descent]:
+    """The `rows` that end on other routes than the `known` ones, and within `margin` of the least loss, rising."""
+    for iterations in _WAVES:
+        if not any(row.is_open and (row.portrait is None or not row.has_converged) for row in rows):
+            break
+        await together(row.advance(iterations, marks) for row in [*known, *rows])
+        rows = [row for row in rows if row.solution.point.residual < np.inf]
+        every = known + sorted(rows, key=lambda row: (not row.is_exact, row.loss))
+        if not every:
+            break
+        radii = np.array([SAME if row.is_exact else _DRIFT * row.solution.point.residual for row in every])
+        places = representatives([row.portrait for row in every if row.portrait], radii.clip(SAME, _WIDEST))
+        limit, rows = min(row.loss for row in every) + margin, []
+        for place, row in list(enumerate(every))[len(known) :]:
+            if places[place] != place:
+                every[places[place]].hits += row.hits
+            elif (
+                row.loss - _HOPE * row.is_open * row.solution.point.residual**2 * abs(row.solution.point.action)
+                <= limit
+            ):
+                rows.append(row)
+    return sorted(rows, key=lambda row: row.loss)

@@ -1,0 +1,267 @@
+"""The one search for the minimisers of the action. Instantons, prefactors and samplers all ask it.
+
+It solves from rest or from the user's guesses. Then, round after round, it screens proposals on a coarse grid and
+solves from those that end on a new route, for as long as the new routes matter and are not met again and again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.linalg import norm
+from torch import Tensor
+
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.guesses import Guess, read_guess
+from ldtorch.instantons.horizons.fixed import Horizon
+from ldtorch.instantons.horizons.grids import STABLE_STEP, spread
+from ldtorch.instantons.horizons.thinning import thinned
+from ldtorch.instantons.multistart.proposals import images_of, propose, usual_starts
+from ldtorch.instantons.multistart.sameness import marks_of, same_routes
+from ldtorch.instantons.multistart.screening import Descent, begin, screen
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solver.descent import Failure, Solution
+from ldtorch.instantons.solver.goals import Goal
+from ldtorch.instantons.solver.minimum import SOFTEST
+from ldtorch.instantons.solver.refinement import Origin, first_solution
+from ldtorch.instantons.solver.target import Target
+from ldtorch.numerics.lockstep import batched, together
+from ldtorch.numerics.rows import Array, on_host
+from ldtorch.rollout.engines.engine import Warm
+
+_ROUNDS, _FEWEST_STEPS = 4, 16
+# Losses within the first share of the action are tied, and a coarse grid may misjudge a route by the second.
+_TIED, _MISJUDGED = 0.01, 0.1
+# So many routes are solved for in a round: when only the least is wanted, on a continuous family, and at most.
+_FEW_ROUTES, _FAMILY_ROUTES, _MOST_ROUTES = 4, 8, 128
+# A new route that fewer draws than this have led to suggests that others have been missed.
+_OFTEN = 3
+# A guess whose value or multiplier is within this share of the goal needs no coarse grid first.
+_CLOSE = 0.05
+_RUGGED = (
+    "The action has many local minima, and the search was still finding lower ones when it ended, so this may not be "
+    "the least. Raise starts, or check with ld.estimate."
+)
+_TOO_MANY = (
+    "The search ended with {} instantons found and more likely, so the probability may be too low. Raise starts, or "
+    "check with ld.estimate."
+)
+_LEFT_OUT = (
+    "Another route to the event, with an action of about {:.3g}, did not converge and is left out, so the action may "
+    "be too high and the probability too low. {}"
+)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """How widely a solve looks."""
+
+    within: float = 0.0
+    """Minimisers count if their loss is within this of the least. Ties always do."""
+    doubts_guesses: bool = False
+    """Whether to search even when there is a guess."""
+    ceiling: tuple[float, Callable[[Tensor], bool]] | None = None
+    """An action that is known by other means, and which last states are new. There is then no solve from rest."""
+    is_near_edge: bool = False
+    """Whether the level is a rung of the ladder that leads to the edge of a jump process's range."""
+
+
+@dataclass(eq=False)
+class Minimiser:
+    """A checked minimum on a coarse grid, the way to find it again, and how many draws have led to it."""
+
+    horizon: Horizon
+    origin: Origin
+    solution: Solution
+    hits: int = 0
+    is_mirrored: bool = False
+
+    @property
+    def loss(self) -> float:
+        return self.solution.point.loss
+
+    @property
+    def is_on_family(self) -> bool:
+        """The one test of a continuous symmetry: the action has a flat direction."""
+        return (curvature := self.horizon.attempt.curvature) is not None and curvature.least < SOFTEST
+
+
+@dataclass(eq=False)
+class Search:
+    """The distinct minimisers of one question by rising loss. `starts` is the user's number, if there is one."""
+
+    horizon: Horizon
+    scope: Scope
+    starts: int | None
+    found: list[Minimiser] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
+    is_wanted: bool = False
+    """Whether the question calls for more than its first solves."""
+
+    async def begin(self, guesses: dict[str, Any]) -> None:
+        """Solve from each of the user's named `guesses`, or else from rest."""
+        goal, first, tries = self.horizon.goal, self.horizon.rest.problem, []
+        for name, value in guesses.items():
+            is_close = _is_close(value, goal)
+            is_warm = is_close and len(guesses) == 1 and (self.starts or 1) == 1
+            horizon = self.horizon.for_start(name, is_warm=is_warm, holds_route=bool(tries))
+            # At a multiplier the first grid's rough action is no use for the error, so two more follow it.
+            steps = value.steps // (2 if isinstance(goal, Target) else 4) if is_close and first.steps else 0
+            tries.append((horizon, partial(read_guess(value, name, first).solve, horizon), max(first.steps, steps), 0))
+        await self._add(tries)
+        if not (self.scope.ceiling or self.found or (guesses and not self.scope.doubts_guesses)):
+            await self._add([(self.horizon, self.horizon.from_rest, first.steps, 0)])
+        # A multiplier means the minimum that is continued from zero, unless peaks overtake each other on the way.
+        has_routes = len(goal.level) == 1 and (isinstance(goal, Target) or first.functional.extreme)
+        is_asked = self.starts is not None or self.scope.doubts_guesses or (has_routes and not guesses)
+        is_hopeless = not self.found and any(failure.final for failure in self.failures)
+        is_free = bool(self.found) and not self.found[0].solution.point.sample.length
+        self.is_wanted = bool(self.starts != 1 and is_asked and not (is_hopeless or is_free))
+
+    async def follow(self, other: Minimiser) -> None:
+        """Solve from the route that a neighbouring question takes."""
+        problem, (x, _) = other.solution.problem, other.solution.control
+        horizon = self.horizon.for_start(f"{other.horizon.attempt.effort.name} {other.horizon.attempt.name}")
+        origin = partial(Guess(problem.times, *problem.split(x)).solve, horizon)
+        await self._add([(horizon, origin, self.horizon.rest.problem.steps, 0)])
+
+    async def widen(self) -> None:
+        """Look for other minimisers."""
+        for number in range(_ROUNDS):
+            before, least = list(self.found), self.found[0].loss if self.found else math.inf
+            is_cut = await self._round(number)
+            if not self.found or (self.starts and not number and self.scope.within == math.inf):
+                return
+            best = self.found[0]
+            is_lower = best.loss < least - _TIED / 10 * abs(best.solution.point.action)
+            new = [each for each in self.found if each not in before and not each.is_on_family]
+            if not (is_lower and before) and not (self.scope.within and any(each.hits < _OFTEN for each in new)):
+                return
+            if is_cut and self.scope.within:
+                break
+        self.caveats.append(_TOO_MANY.format(len(self.found)) if self.scope.within else _RUGGED)
+
+    @property
+    def margin(self) -> float:
+        """A minimiser counts if its loss is within this of the least."""
+        return max(self.scope.within, _TIED * self._action)
+
+    @property
+    def _action(self) -> float:
+        return abs(self.found[0].solution.point.action) if self.found else (self.scope.ceiling or (0.0,))[0]
+
+    async def _round(self, number: int) -> bool:
+        """One round of proposals. Tells whether it had more routes to solve for than it may."""
+        horizon, action = self.horizon, self._action
+        whole = horizon.whole(self.found[0].solution) if self.found else horizon.rest.problem
+        grid = await self._thinned(whole) if self.found else whole
+        starts = await together(_on(grid, each.solution) for each in self.found)
+        begun = await together(
+            begin(horizon.for_start(f"known {number}.{n}"), grid, start, 0) for n, start in enumerate(starts)
+        )
+        known = {each: row for each, row in zip(self.found, begun, strict=True) if row}
+        images, needed = grid.zeros().expand(0, -1), np.zeros(0)
+        if self.found and not self.found[0].is_mirrored and self.found[0] in known:
+            self.found[0].is_mirrored, stretch = True, math.sqrt(1 + min(self.margin / action, 3))
+            images, needed = await images_of(known[self.found[0]].solution, horizon.goal, stretch)
+        count = max(self.starts or 0, usual_starts(grid))
+        exact, drawn = propose(grid, horizon.goal, math.sqrt(2 * action), images, needed, count, number)
+        rows = await together(
+            begin(horizon.for_start(f"start {number}.{n}"), grid, start, int(n >= len(exact)))
+            for n, start in enumerate(exact + drawn)
+        )
+        routes = await screen(
+            list(known.values()), list(filter(None, rows)), marks_of(grid), self.margin + _MISJUDGED * action
+        )
+        for each, row in known.items():
+            each.hits += row.hits
+        routes = self._worth_solving(routes, min((row.loss for row in known.values()), default=math.inf))
+        most = (self.starts or _MOST_ROUTES) if self.scope.within else _FEW_ROUTES
+        room = max(0, most - len(self.found)) if self.scope.within else most
+        await self._add(
+            [
+                (row.horizon, partial(row.horizon.from_route, row.solution, whole), whole.steps, row.hits)
+                for row in routes[:room]
+            ]
+        )
+        return len(routes) > room
+
+    def _worth_solving(self, routes: list[Descent], least: float) -> list[Descent]:
+        """`least` is the loss of the best known route on their grid."""
+        if self.scope.ceiling:
+            least, is_new = self.scope.ceiling
+            routes = [row for row in routes if is_new(row.solution.problem.evaluate(row.solution.point.x).states[-1])]
+        tied, chosen, copies = _TIED * self._action, [], 0
+        for row in routes:
+            is_copy = self.found and self.found[0].is_on_family and not row.is_exact and abs(row.loss - least) <= tied
+            copies += bool(is_copy)
+            limit = self.margin + _MISJUDGED * self._action if row.has_converged else self.scope.within - tied
+            if row.loss <= least + limit and (not is_copy or copies <= _FAMILY_ROUTES * bool(self.scope.within)):
+                chosen.append(row)
+        return chosen
+
+    async def _thinned(self, whole: ControlProblem) -> ControlProblem:
+        best = self.found[0].solution
+        if whole.steps < 2 * _FEWEST_STEPS:
+            return whole
+        value, rate = best.point.sample.value, await batched(_fastest_rate, best.problem, *best.control)
+        move = float(norm(value - self.horizon.goal.noiseless))
+        return await thinned(whole, await _on(whole, best), value, move, _FEWEST_STEPS, STABLE_STEP / rate)
+
+    async def _add(self, tries: Sequence[tuple[Horizon, Origin, int, int]]) -> None:
+        """Solve from each origin, on at least so many steps, and keep what is new and counts."""
+        most = self.horizon.rest.problem.bound.steps or math.inf
+
+        async def solve(horizon: Horizon, origin: Origin, steps: int, hits: int) -> Minimiser | Failure:
+            horizon.attempt.iterations_left = horizon.attempt.driver.method.max_iterations
+            try:
+                return Minimiser(
+                    horizon, origin, await first_solution(horizon, origin, int(min(steps, most)), most), hits
+                )
+            except Failure as failure:
+                return failure
+
+        results = await together(solve(*each) for each in tries)
+        self.failures += [result for result in results if isinstance(result, Failure)]
+        every = self.found + [result for result in results if isinstance(result, Minimiser)]
+        if len(every) > len(self.found):
+            places = await same_routes([each.solution for each in every])
+            for place, each in zip(places, every, strict=True):
+                every[place].hits += each.hits * (every[place] is not each)
+            self.found = sorted((every[place] for place in set(places)), key=lambda each: each.loss)
+            self.found = [each for each in self.found if each.loss <= self.found[0].loss + self.margin]
+
+    async def doubts(self, answers: Sequence[Solution]) -> list[str]:
+        """What to warn of beside the final `answers`, such as a failure that met the goal on a route that counts."""
+        best, goal = answers[0].point, self.horizon.goal
+        limit = best.loss + (self.scope.within if self.scope.within < math.inf else 0) - _TIED * abs(best.action)
+        close = [
+            (failure, solution)
+            for failure in self.failures
+            if (solution := failure.solution) and np.array_equal(solution.loss.level, goal.level)
+            if isinstance(goal, Target) and solution.loss.holds(solution.point) and solution.point.loss < limit
+        ]
+        places = (await same_routes([*answers, *(solution for _, solution in close)]))[len(answers) :] if close else []
+        left_out = [pair for pair, place in zip(close, places, strict=True) if place >= len(answers)]
+        return self.caveats + [_LEFT_OUT.format(solution.point.action, failure) for failure, solution in left_out[:1]]
+
+
+async def _on(problem: ControlProblem, solution: Solution) -> Any:
+    return await batched(problem.adopt, solution.problem, *solution.control)
+
+
+def _fastest_rate(problem: ControlProblem, x: Tensor, warm: Warm | None) -> Array:
+    keep = spread(problem.steps, _FEWEST_STEPS // 2)
+    path = problem.roll_out(x, keep, warm).states[..., : problem.system.size]
+    return on_host(problem.stepper.fastest_rates(problem.times[..., keep], path))[0]
+
+
+def _is_close(guess: Any, goal: Goal) -> bool:
+    if not (isinstance(guess, Instanton) and guess.converged and guess.value.numel() == len(goal.level)):
+        return False
+    own, origin = (guess.value, goal.noiseless) if isinstance(goal, Target) else (guess.multiplier, 0)
+    return bool(norm(own.flatten().tolist() - goal.level) <= _CLOSE * norm(goal.level - origin))

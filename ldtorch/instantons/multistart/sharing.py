@@ -1,0 +1,63 @@
+"""The search for many questions about one model: a spread of them is searched, and the others try what it finds."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from ldtorch.instantons.horizons.grids import spread
+from ldtorch.instantons.multistart.search import Minimiser, Search
+from ldtorch.instantons.solver.target import Target
+from ldtorch.numerics.lockstep import together
+
+# On each side of the noiseless value one question in this many is searched, and no fewer than the second number.
+_SEARCHED_SHARE, _FEWEST_SEARCHED = 48, 3
+
+
+async def search_together(searches: Sequence[Search]) -> None:
+    """Finish `searches` that have begun. One that has found nothing, or has a number of starts, is widened."""
+    solved = sorted((each for each in searches if each.found), key=_remoteness)
+    await together(each.follow(other) for each in searches if not each.found and (other := _neighbour(each, solved)))
+    sides = [[each for each in solved if each.is_wanted and each.horizon.goal.direction == sign] for sign in (1, -1)]
+    chosen = {each for each in searches if each.is_wanted and (each.starts or not any(each in side for side in sides))}
+    for side in filter(None, sides):
+        chosen |= {side[place] for place in spread(len(side) - 1, max(_FEWEST_SEARCHED, len(side) // _SEARCHED_SHARE))}
+    firsts = {each: each.found[0] for each in solved}
+    await together(each.widen() for each in searches if each in chosen)
+    for side in sides:
+        sources = {each for each in side if each.found[0] is not firsts[each]}
+        sources |= {outer for inner, outer in pairwise(side) if _has_jumped(inner, outer)}
+        await together(_follow_nearest(side, place, sources) for place in range(len(side)) if sources)
+
+
+def _remoteness(search: Search) -> float:
+    goal = search.horizon.goal
+    return abs(goal.level - goal.noiseless * isinstance(goal, Target)).max()
+
+
+async def _follow_nearest(side: list[Search], place: int, sources: set[Search]) -> None:
+    """Try the routes of the nearest of `sources` inwards and outwards."""
+    nearest = [
+        next((each for each in part if each in sources), None) for part in (side[:place][::-1], side[place + 1 :])
+    ]
+    for route in [source.found[0] for source in nearest if source]:
+        await side[place].follow(route)
+
+
+def _neighbour(search: Search, solved: list[Search]) -> Minimiser | None:
+    """The minimiser at the nearest level, if that is nearer than the noiseless value."""
+    goal = search.horizon.goal
+    others = [
+        each for each in solved if each.horizon.rest is search.horizon.rest and isinstance(each.horizon.goal, Target)
+    ]
+    distances = [abs(each.horizon.goal.level - goal.level).max() for each in others]
+    if not (isinstance(goal, Target) and others and min(distances) < abs(goal.level - goal.noiseless).max()):
+        return None
+    return others[distances.index(min(distances))].found[0]
+
+
+def _has_jumped(inner: Search, outer: Search) -> bool:
+    """Whether the action rises by clearly less than either slope says, as when a solve fell to a lower branch."""
+    one, other = inner.found[0].solution.point, outer.found[0].solution.point
+    rise = other.sample.value - one.sample.value
+    if inner.horizon.rest is not outer.horizon.rest:
+        return False
+    return bool(other.action - one.action < min(one.multiplier @ rise, other.multiplier @ rise) - 1e-3 * other.action)
