@@ -6,8 +6,9 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch import examples, plot
     from ldtorch.equilibria.search import FixedPoint, find_fixed_points
     from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError, PerformanceWarning
+    from ldtorch.fluctuations.expansion.determinant import Determinant
     from ldtorch.fluctuations.expansion.modes import Fluctuations, find_fluctuations
-    from ldtorch.fluctuations.expansion.routes import Determinant, Riccati
+    from ldtorch.fluctuations.expansion.routes import Riccati
     from ldtorch.fluctuations.tails.tail import TailProbability, tail_probability
     from ldtorch.fluctuations.waiting.exits import ExitTime, exit_time
     from ldtorch.fluctuations.waiting.transition_time import TransitionTime, transition_time

@@ -1,4 +1,4 @@
-"""What the public calls for prefactors share: their noise levels, their warnings, and fences around gradients."""
+"""What the public calls for prefactors share: their noise levels, their warnings, and guards on gradients."""
 
 import warnings
 from collections.abc import Iterable
@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor
 from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.contribution import Doubts, doubt
 from ldtorch.numerics.derivatives import limit_derivatives
 
-# An action of half of ε is an event one standard deviation out. This is just under that, for rounding's sake.
-_RARE_ACTION = 0.499
+SAMPLE_INSTEAD = "Sample it instead, with ld.estimate or ld.simulate."
+RARE_ACTION = 0.499
+"""An action of half of ε is an event one standard deviation out. This is just under that, for rounding's sake."""
 # A greater numerical error of a logarithm is worth a warning.
 _LARGE_ERROR = 0.05
 
@@ -31,21 +32,17 @@ def without_gradient(value: Tensor, anchors: Iterable[Tensor], what: str, cure: 
     return limit_derivatives(value.detach() + 0 * sum(anchors), 0, message)
 
 
-def rarity_doubts(action: Tensor, eps: Tensor, least: float = _RARE_ACTION) -> list[str]:
+def rarity_doubts(action: Tensor, eps: Tensor, least: float = RARE_ACTION) -> Doubts:
     """The doubt, if any, that the action is under `least` times ε."""
     ratio = float((action / eps).detach().min())
     message = (
         f"The event is not rare: its action is only {ratio:.2g} times eps, and the expansion needs that to be large."
     )
-    return [message] * (ratio < least)
+    return doubt("rarity", ratio < least, message)
 
 
-def warn_of(doubts: list[str], error: Tensor) -> None:
-    """Warn once of each kind of doubt, and of a large numerical `error` of a logarithm."""
-    if error.max() > _LARGE_ERROR:
-        doubts = [
-            *doubts,
-            f"The logarithm is known only to {float(error.max()):.2g}. Lower rtol, or allow more products.",
-        ]
-    for doubt in {doubt.split(":")[0].split(".")[0]: doubt for doubt in doubts}.values():
-        warnings.warn(f"{doubt} {SAMPLE_INSTEAD}", AccuracyWarning, stacklevel=4)
+def warn_of(doubts: Doubts, error: Tensor) -> None:
+    """Warn of the `doubts`, and of a large numerical `error` of a logarithm."""
+    rough = f"The logarithm is known only to {float(error.max()):.2g}. Lower rtol, or allow more products."
+    for message in (doubts | doubt("error", error.max() > _LARGE_ERROR, rough)).values():
+        warnings.warn(f"{message} {SAMPLE_INSTEAD}", AccuracyWarning, stacklevel=4)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ldtorch.errors import InputError
 from ldtorch.models.model import Model
-from ldtorch.plot.canvas import array, axes
+from ldtorch.plot.canvas import array, axes, flat, path_in_plane, require
 from ldtorch.plot.flow import phase_plane
 from ldtorch.transitions.graph import TransitionGraph
 from ldtorch.transitions.result import Transition
@@ -35,8 +35,8 @@ def transition(
     The `options` are then those of `phase_plane`, and otherwise matplotlib's for a line. A state of one coordinate
     is drawn against its momentum.
     """
-    _require(result, Transition, "transition")
-    path = array(result.path).reshape(len(result.path), -1)
+    require(result, Transition, "transition")
+    path = flat(result.path)
     names = [f"$x_{{{index}}}$" for index in coordinates]
     if path.shape[1] == 1:
         path, names, model = np.hstack([path, array(result.momentum).reshape(-1, 1)]), ["x", "θ"], None
@@ -47,9 +47,7 @@ def transition(
         ax = phase_plane(model, result, coordinates=coordinates, ax=ax, **options)
     else:
         ax = axes(ax)
-        (line,) = ax.plot(*path.T, **{"linewidth": 2, **options})
-        ax.plot(*path[0], "o", color=line.get_color())
-        ax.plot(*path[-1], "*", color=line.get_color(), markersize=12)
+        path_in_plane(ax, path, **options)
         ax.set(xlabel=names[0], ylabel=names[1])
     ax.plot(*path[_saddle_rows(result)].T, "kx", markersize=8)
     return ax
@@ -57,7 +55,7 @@ def transition(
 
 def action_density(result: Transition, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """Where along its length a transition pays its action, with a dotted line at each saddle."""
-    _require(result, Transition, "action_density")
+    require(result, Transition, "action_density")
     ax, arclength = axes(ax), array(result.arclength)
     (line,) = ax.plot(arclength, array(result.action_density), **style)
     for row in _saddle_rows(result):
@@ -95,7 +93,7 @@ def quasipotential(points: Any, values: Any, *, ax: "Axes | None" = None, **styl
 
 def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, ax: "Axes | None" = None) -> "Axes":
     """The attractors on a circle with their weights `w`, and an arrow with its barrier for each direct transition."""
-    _require(graph, TransitionGraph, "transition_graph")
+    require(graph, TransitionGraph, "transition_graph")
     ax, weights, barriers = axes(ax), array(graph.weights), array(graph.barriers)
     angles = np.pi - 2 * np.pi * np.arange(len(weights)) / len(weights)
     places = np.stack([np.cos(angles), np.sin(angles)], 1)
@@ -127,8 +125,3 @@ def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, 
 
 def _saddle_rows(result: Transition) -> list[int]:
     return [row for row, point in zip(result.fixed_rows, result.fixed_points, strict=True) if point.index]
-
-
-def _require(result: Any, kind: type, name: str) -> None:
-    if not isinstance(result, kind):
-        raise InputError(f"plot.{name} takes a {kind.__name__} first, not a {type(result).__name__}.")

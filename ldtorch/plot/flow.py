@@ -9,14 +9,14 @@ import torch
 from ldtorch.binding.arguments import placement, to_tensor
 from ldtorch.errors import InputError
 from ldtorch.models.model import Model, require_model
-from ldtorch.plot.canvas import array, axes
+from ldtorch.plot.canvas import array, axes, flat, path_in_plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_FLOW_POINTS = 40
-_MARGIN = 0.25
+# The flow is drawn from this many points a side, and this share of the paths' extent beyond them.
+_FLOW_POINTS, _MARGIN = 40, 0.25
 
 
 def phase_plane(
@@ -36,7 +36,7 @@ def phase_plane(
     """
     if not all(hasattr(result, "path") for result in results) or (bounds is None and not results):
         raise InputError("plot.phase_plane takes a model, then results with a path. With no result, give bounds.")
-    paths = [array(result.path).reshape(len(result.path), -1) for result in results]
+    paths = [flat(result.path) for result in results]
     if paths and paths[0].shape[1] <= max(coordinates):
         raise InputError(f"The state has no coordinates {coordinates}. Draw one coordinate with plot.instanton.")
     paths = [path[:, list(coordinates)] for path in paths]
@@ -48,9 +48,7 @@ def phase_plane(
     x, y, u, v = _flow(require_model(model), start, box, coordinates, time)
     ax.streamplot(x, y, u, v, color="0.75", linewidth=0.7, arrowsize=0.8)
     for index, path in enumerate(paths):
-        (line,) = ax.plot(*path.T, linewidth=2, label=labels[index] if labels else None)
-        ax.plot(*path[0], "o", color=line.get_color())
-        ax.plot(*path[-1], "*", color=line.get_color(), markersize=12)
+        path_in_plane(ax, path, label=labels[index] if labels else None)
     names = names or [f"$x_{{{index}}}$" for index in coordinates]
     ax.set(xlim=box[0], ylim=box[1], xlabel=names[0], ylabel=names[1])
     if labels:

@@ -9,7 +9,7 @@ from ldtorch.binding.arguments import positive_number
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion.modes import Fluctuations
 from ldtorch.fluctuations.tails.tail import TailProbability
-from ldtorch.plot.canvas import array, axes
+from ldtorch.plot.canvas import against_time, array, axes, flat
 from ldtorch.sampling.result import Estimate
 
 if TYPE_CHECKING:
@@ -81,20 +81,13 @@ def tube(
     """
     if not isinstance(result, Fluctuations) or len(result.times) < 2:
         raise InputError("plot.tube needs a result of ld.find_fluctuations for a model that moves in time.")
-    times = array(result.times)
-    path, variance = (array(rows).reshape(len(times), -1) for rows in (result.path, result.variance))
-    spread, width = np.sqrt(positive_number(eps, "eps") * variance), positive_number(deviations, "deviations")
-    if names is not None and len(names) != path.shape[1]:
-        raise InputError(f"names has {len(names)} entries for {path.shape[1]} coordinates. Give one for each.")
-    ax = axes(ax)
+    times, path, width = array(result.times), flat(result.path), positive_number(deviations, "deviations")
+    spread = np.sqrt(positive_number(eps, "eps") * flat(result.variance))
     if path.shape[1] > _MOST_BANDS:
-        image = ax.pcolormesh(times, np.arange(path.shape[1]), spread.T, **{"shading": "nearest", **style})
-        ax.figure.colorbar(image, ax=ax, label="standard deviation")
-        ax.set(xlabel="t", ylabel="coordinate")
-        return ax
-    for n, (centre, half) in enumerate(zip(path.T, width * spread.T, strict=True)):
-        (line,) = ax.plot(times, centre, **{"label": names[n] if names else f"x[{n}]", **style})
+        return against_time(ax, times, spread, names, "x", "standard deviation", style, _MOST_BANDS)[0]
+    ax, lines = against_time(ax, times, path, names, "x", "state", style)
+    for line, centre, half in zip(lines, path.T, width * spread.T, strict=True):
         ax.fill_between(times, centre - half, centre + half, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set(xlabel="t", ylabel="state", title=f"± {width:g} standard deviations at ε = {eps:g}")
+    ax.set_title(f"± {width:g} standard deviations at ε = {eps:g}")
     ax.legend(frameon=False)
     return ax

@@ -1,4 +1,4 @@
-"""The public call for one transition."""
+"""The public call for one transition: the minimiser of the Freidlin–Wentzell action between two states."""
 
 import math
 from dataclasses import replace
@@ -11,15 +11,17 @@ from ldtorch.binding.arguments import choose_method, positive_number, relative_t
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
+from ldtorch.numerics.linear.interpolation import (
+    fractions,
+)
 from ldtorch.problems.problem import trail_of
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.progress import Callback
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
-from ldtorch.transitions.mam.assembly import DEFAULT_ROWS, Rows, transition_fields
+from ldtorch.transitions.mam.assembly import DEFAULT_ROWS, PathRows, transition_fields
+from ldtorch.transitions.mam.control import by_rollouts
 from ldtorch.transitions.mam.envelope import motion_of, needs_gradient
-from ldtorch.transitions.mam.least_action import Answer, least_action
-from ldtorch.transitions.mam.minimum import Run
-from ldtorch.transitions.mam.steering import steer
+from ldtorch.transitions.mam.least_action import PathSolution, least_action
 from ldtorch.transitions.mam.string import relax_string, suits_string
 from ldtorch.transitions.methods import GMAM, MAM, METHODS, ControlMethod, Method, StringMethod
 from ldtorch.transitions.paths.endpoints import bind_beside
@@ -75,17 +77,16 @@ def find_transition(
         None if points is None else whole_number(points, "points", least=2),
         None if starts is None else whole_number(starts, "starts"),
     )
-    with (
-        Checkpoint(checkpoint, lambda: {**request.identity(), "method": repr(settings)}, trail_of(system)) as saved,
-        Progress("transition", progress, callback, pause=saved.poll) as bar,
-        torch.no_grad(),
-    ):
-        run = Run(bar, saved)
+
+    def identify() -> dict[str, Any]:
+        return {**request.identity(), "method": repr(settings)}
+
+    with Run("transition", progress, callback, checkpoint, identify, trail_of(system)) as run, torch.no_grad():
         settings = StringMethod() if method == "auto" and suits_string(request) else settings
-        answer = _solve(model, request, settings, run)
-    transition = _as_transition(request, answer, _name(settings), run.iterations)
-    if answer.failure is not None and strict:
-        raise ConvergenceError(answer.failure, transition)
+        solution = _solve(model, request, settings, run)
+    transition = _as_transition(request, solution, _name(settings), run.progress.iteration)
+    if solution.failure is not None and strict:
+        raise ConvergenceError(solution.failure, transition)
     return transition
 
 
@@ -100,22 +101,24 @@ def _name(settings: Method) -> str:
     return next(name for name, kind in METHODS.items() if type(settings) is kind and name != "auto")
 
 
-def _solve(model: Model, request: Request, settings: Method, run: Run) -> Answer:
+def _solve(model: Model, request: Request, settings: Method, run: Run) -> PathSolution:
     start = request.start
     if torch.equal(start, request.end) and (not request.finite or _stays(request)):
         states = start.expand(request.points or DEFAULT_ROWS, -1).clone()
         span = request.horizon if request.finite else 0.0
-        times, still = torch.linspace(0, span, len(states), dtype=start.dtype, device=start.device), 0 * states
+        times, still = span * fractions(len(states), start), 0 * states
         zero = start.new_zeros(())
-        return Answer(zero, zero, Rows(times, states, still, still, {}), lambda first, last: 0 * (last - first).sum())
+        return PathSolution(
+            zero, zero, PathRows(times, states, still, still, {}), lambda first, last: 0 * (last - first).sum()
+        )
     if isinstance(settings, StringMethod):
         return relax_string(request, run)
     if isinstance(settings, ControlMethod):
-        return steer(model, request, run)
+        return by_rollouts(model, request, run)
     assert isinstance(settings, MAM)
     minima = least_action(request, settings, run)
     others = minima.equivalents() if request.starts else []
-    return replace(minima.answer(minima.best), equivalents=tuple(map(minima.answer, others)))
+    return replace(minima.solution(minima.best), equivalents=tuple(map(minima.solution, others)))
 
 
 def _stays(request: Request) -> bool:
@@ -123,22 +126,22 @@ def _stays(request: Request) -> bool:
     return not (system.time_dependent or system.drift(request.start.new_zeros(()), request.start).any())
 
 
-def _as_transition(request: Request, answer: Answer, method: str, iterations: int) -> Transition:
+def _as_transition(request: Request, solution: PathSolution, method: str, iterations: int) -> Transition:
     """The public result, whose action carries gradients if autograd is on."""
-    system, rows = request.system, answer.rows
-    action: Tensor = answer.action.to(request.start)
+    system, rows = request.system, solution.rows
+    action: Tensor = solution.action.to(request.start)
     with torch.no_grad():
         rows.states[0], rows.states[-1] = request.start, request.end
         fields = transition_fields(system, rows, request.finite)
-        if answer.failure is None:
+        if solution.failure is None:
             # A path along an edge of the domain lies on it only to the accuracy of the solve.
             inside = torch.lerp(rows.states, rows.states.mean(0), request.rtol**0.5)
             system.require_admissible(rows.times, inside, rows.momenta)
             system.describe(action.new_zeros(0), rows.states)
-    if answer.failure is None and needs_gradient(system, *request.given):
+    if solution.failure is None and needs_gradient(system, *request.given):
         ends = zip(request.given, (request.start, request.end), request.rests, strict=True)
         motions = [motion_of(system, given, None if rest is None else used) for given, used, rest in ends]
-        action = with_gradient_of(action, answer.surrogate(*motions))
-    others = tuple(_as_transition(request, other, method, iterations) for other in answer.equivalents)
-    fields |= {"converged": answer.failure is None, "method": method, "iterations": iterations, "equivalents": others}
-    return Transition(action, answer.error.to(request.start), **fields)
+        action = with_gradient_of(action, solution.surrogate(*motions))
+    others = tuple(_as_transition(request, other, method, iterations) for other in solution.equivalents)
+    fields |= {"converged": solution.failure is None, "method": method, "iterations": iterations, "equivalents": others}
+    return Transition(action, solution.error.to(request.start), **fields)

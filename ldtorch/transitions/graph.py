@@ -1,4 +1,7 @@
-"""The graph of attractors, and the exponents of the stationary law (Freidlin and Wentzell, chapter 6)."""
+"""The graph of attractors, and the exponents of the stationary law (Freidlin and Wentzell, chapter 6).
+
+Attractor `i` has the weight `W(i) − min W`, where `W(i)` is the least sum of barriers over the trees that lead to it.
+"""
 
 import itertools
 import math
@@ -9,21 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
+from ldtorch.equilibria.search import FixedPoint, require_autonomous
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.trees import least_in_tree
 from ldtorch.problems.problem import trail_of
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.envelope import needs_gradient
 from ldtorch.transitions.mam.minimum import Unreachable
 from ldtorch.transitions.methods import Method
-from ldtorch.transitions.paths.endpoints import bind_beside, coincide, resting_start
+from ldtorch.transitions.paths.endpoints import attractor_beside, bind_beside, coincide
 from ldtorch.transitions.result import Transition
 
 Edges = dict[tuple[int, int], Transition]
@@ -77,18 +80,15 @@ def transition_graph(
     states = _read_attractors(require_model(model), attractors)
     system, pairs = model.bind(states[0]), list(itertools.permutations(range(len(states)), 2))
     options: dict[str, Any] = {"method": method, "points": points, "rtol": rtol, "starts": starts}
-    with (
-        Checkpoint(
-            checkpoint,
-            lambda: {"model": system.fingerprint(), "attractors": states, "settings": repr(options)},
-            trail_of(system),
-        ) as saved,
-        Progress("transitions", progress, callback, total=len(pairs), pause=saved.poll) as bar,
-    ):
+
+    def identify() -> dict[str, Any]:
+        return {"model": system.fingerprint(), "attractors": states, "settings": repr(options)}
+
+    with Run("transitions", progress, callback, checkpoint, identify, trail_of(system), total=len(pairs)) as run:
 
         def solve(i: int, j: int, guess: Transition | None) -> Transition | None:
             def report(figures: dict[str, Any]) -> None:
-                bar.report(0, action=figures["action"], source=i, target=j)
+                run.report(0, action=figures["action"], source=i, target=j)
 
             try:
                 return find_transition(
@@ -97,7 +97,7 @@ def transition_graph(
             except Unreachable:
                 return None
 
-        edges = _all_pairs(pairs, solve, needs_gradient(system), states.device, bar, saved)
+        edges = _all_pairs(pairs, solve, needs_gradient(system), states.device, run)
         _take_detours(edges, len(states), solve)
     graph = _graph(states, edges)
     if strict and not graph.converged:
@@ -116,29 +116,26 @@ def _read_attractors(model: Model, attractors: Any) -> Tensor:
     system = bind_beside(model, given[0], given)
     require_autonomous(system, "graph of attractors")
     states = torch.stack([system.state(item, f"attractors[{n}]") for n, item in enumerate(given)])
-    roots = torch.stack([resting_start(system, state, states, f"attractors[{n}]") for n, state in enumerate(states)])
+    points = [attractor_beside(system, state, states, f"attractors[{n}]") for n, state in enumerate(states)]
+    roots = torch.stack([point.state.flatten() for point in points])
     for n, root in enumerate(roots):
-        if classified(system, root).index:
-            raise InputError(f"attractors[{n}] is unstable. Keep the fixed points whose `stable` is true.")
         if coincide(system, root, roots[:n], torch.finfo(root.dtype).eps ** -0.5).any():
             raise InputError(f"attractors[{n}] repeats an earlier one. List each once.")
     return system.unpack(roots)
 
 
-def _all_pairs(
-    pairs: list[tuple[int, int]], solve: Solve, tracked: bool, device: torch.device, bar: Progress, saved: Checkpoint
-) -> Edges:
+def _all_pairs(pairs: list[tuple[int, int]], solve: Solve, tracked: bool, device: torch.device, run: Run) -> Edges:
     """The transition of each pair that has one, resumed from the checkpoint."""
-    found: list[Transition | None] = saved.restore(device) or []
+    found: list[Transition | None] = run.checkpoint.restore(device) or []
     if tracked:  # a file holds no graph, but its paths make short work of a new one
         found = [None if old is None else solve(i, j, old) for (i, j), old in zip(pairs, found, strict=False)]
     for i, j in pairs[len(found) :]:
         found.append(transition := solve(i, j, None))
         if transition is not None:
-            saved.visit(0.0, transition.path.reshape(len(transition.path), -1))
-        bar.report(source=i, target=j)
-        saved.offer(lambda: found)
-    saved.write(lambda: found)
+            run.checkpoint.visit(0.0, transition.path.reshape(len(transition.path), -1))
+        run.report(source=i, target=j)
+        run.checkpoint.offer(lambda: found)
+    run.checkpoint.write(lambda: found)
     return {pair: transition for pair, transition in zip(pairs, found, strict=True) if transition is not None}
 
 

@@ -1,38 +1,45 @@
-"""The quasipotential at many points: one bundle of paths from the attractor, minimised together."""
+"""The quasipotential `V(x) = inf S` over the paths from an attractor to `x` (Freidlin and Wentzell, chapter 4).
+
+The paths to many points form one bundle, and are minimised together.
+"""
 
 import math
 import warnings
-from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, relative_tolerance, whole_number
-from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
+from ldtorch.equilibria.search import FixedPoint, require_autonomous
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.model import Model, System, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.problems.problem import trail_of
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks, together
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.mam.bundle import Bundle
+from ldtorch.transitions.mam.choice import lagrangian_for
 from ldtorch.transitions.mam.envelope import action_surrogate, motion_of, needs_gradient, sharpened
-from ldtorch.transitions.mam.minimum import Run, winners
-from ldtorch.transitions.mam.passage import Passage, prepare
-from ldtorch.transitions.mam.refinement import CONVERGED, UNREACHABLE
+from ldtorch.transitions.mam.lagrangian import Lagrangian
+from ldtorch.transitions.mam.minimum import as_list, best_starts, minimise, visit
+from ldtorch.transitions.mam.refinement import CONVERGED, UNREACHABLE, PathProblem
 from ldtorch.transitions.mam.rests import relaxation_time
-from ldtorch.transitions.paths.basins import scout_saddles
-from ldtorch.transitions.paths.endpoints import bind_beside, coincide, resting_start
-from ldtorch.transitions.paths.guesses import CURVE_POINTS, first_times, straight, tries
-from ldtorch.transitions.paths.saddle_graph import Atlas, draw_atlas
+from ldtorch.transitions.paths.basins import find_saddles
+from ldtorch.transitions.paths.endpoints import attractor_beside, bind_beside, coincide
+from ldtorch.transitions.paths.guesses import CURVE_POINTS, detours, first_iterate, first_times, straight
+from ldtorch.transitions.paths.saddle_graph import SaddleGraph, saddle_graph
+from ldtorch.tuning import tuning
 
-# The paths of one bundle have about this many bytes a piece in all, which keeps its tensors near the cache.
-_BUNDLE_BYTES = 2**22
-# The scales of the coordinates are taken from the lines to at most this many of the points.
-_SCOUTS = 64
+# The frame and the saddles are found from at most this many of the points.
+_SAMPLES = 64
+
+Solved = tuple[Tensor, list[Any] | None]
+"""The actions to some points, NaN where there is no answer, and for a gradient the fields of their bundle."""
 
 
 @plain_torch_modes()
@@ -74,52 +81,26 @@ def quasipotential(
         rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
         ranks, tracked = Ranks(group, ends.device), needs_gradient(system, system.start, ends)
         with torch.no_grad():
-            point = _stable_point(system, ends)
+            point = attractor_beside(system, system.start.detach(), ends.detach(), "attractor")
             start = point.state.flatten()
-            values, bundles, passage = _plan(system, start, ends.detach(), starts, ranks.size)
-            atlas = _atlas(passage, start, ends.detach(), bundles)
-        identity = {"points": ends, "settings": [rtol, starts, ranks.size, tracked]}
-        with (
-            Checkpoint(
-                checkpoint, lambda: {"model": system.fingerprint(), **identity}, trail_of(system), ranks
-            ) as saved,
-            Progress("quasipotential", progress, callback, total=sum(map(len, bundles)), pause=saved.poll) as bar,
-            torch.no_grad(),
-        ):
-            solved = _in_turns(
-                lambda rows, run: _solve(passage, atlas, run, point, ends[rows], rtol, starts, tracked),
-                bundles,
-                ranks,
-                bar,
-                saved,
-            )
+            values, rows, lagrangian = _plan(system, start, ends.detach())
+
+        def identify() -> dict[str, Any]:
+            return {"model": system.fingerprint(), "points": ends, "settings": [rtol, starts, ranks.size, tracked]}
+
+        run = Run("quasipotential", progress, callback, checkpoint, identify, trail_of(system), ranks, len(rows))
+        with run, torch.no_grad():
+            solved = _Landscape(lagrangian, point, ends.detach()[rows], rtol, starts, tracked).solve(run)
     start_motion = motion_of(system, system.start, start) if tracked else None
     values = values + 0 * ends.sum(-1) if tracked else values
-    for rows, (actions, paths) in zip(bundles, solved, strict=True):
-        if start_motion is not None:
-            surrogate = action_surrogate(passage.frame, Bundle(*paths), start_motion, ends[rows] - ends[rows].detach())
-            actions = with_gradient_of(actions, surrogate)
-        values = values.index_put((rows,), actions)
+    for part, (actions, paths) in zip(rows.split([len(actions) for actions, _ in solved]), solved, strict=True):
+        if start_motion is not None and paths is not None:
+            end_motions = ends[part] - ends[part].detach()
+            actions = with_gradient_of(
+                actions, action_surrogate(lagrangian.frame, Bundle(*paths), start_motion, end_motions)
+            )
+        values = values.index_put((part,), actions)
     return _checked(values.reshape(shape), strict)
-
-
-def _in_turns(
-    solve: Callable[[Tensor, Run], Any], bundles: list[Tensor], ranks: Ranks, bar: Progress, saved: Checkpoint
-) -> list[Any]:
-    """What `solve` gives for the rows of each bundle. In each turn every rank takes one, and all are then saved."""
-    solved: list[Any] = saved.restore(ranks.device) or []
-
-    def report(figures: dict[str, Any]) -> None:
-        bar.report(0, round=figures["round"], pieces=figures["pieces"], done=sum(map(len, bundles[: len(solved)])))
-
-    run = Run(Progress("", progress=False, callback=report), saved)
-    while turn := bundles[len(solved) : len(solved) + ranks.size]:
-        solved.extend(ranks.map(lambda rows: solve(rows, run), turn))
-        saved.pool_trails()
-        bar.report(sum(map(len, turn)), done=sum(map(len, bundles[: len(solved)])))
-        saved.offer(lambda: solved)
-    saved.write(lambda: solved)
-    return solved
 
 
 def _read_points(system: System, points: Any) -> tuple[Tensor, torch.Size]:
@@ -135,82 +116,86 @@ def _read_points(system: System, points: Any) -> tuple[Tensor, torch.Size]:
     )
 
 
-def _stable_point(system: System, ends: Tensor) -> FixedPoint:
-    given = system.start.detach()
-    point = classified(system, resting_start(system, given, ends.detach(), "attractor"))
-    if point.index:
-        raise InputError(
-            "attractor is an unstable fixed point. Take one whose `stable` is true from ld.find_fixed_points."
-        )
-    return point
+def _samples(states: Tensor) -> Tensor:
+    return states[:: math.ceil(len(states) / _SAMPLES)]
 
 
-def _plan(system: System, start: Tensor, ends: Tensor, starts: int, ranks: int) -> tuple[Tensor, list[Tensor], Passage]:
-    """The values that need no path, the rows of each bundle, and the passage that serves them all."""
+def _plan(system: System, start: Tensor, ends: Tensor) -> tuple[Tensor, Tensor, Lagrangian]:
+    """The values that need no path, the rows of those that do, and the Lagrangian that serves them all."""
     allowed = system.admissible(start.new_zeros(()), ends)
-    scouts = ends[allowed] if allowed.any() else start[None]
-    passage = prepare(system, straight(start, scouts[:: math.ceil(len(scouts) / _SCOUTS)]))
+    lagrangian = lagrangian_for(system, straight(start, _samples(ends[allowed] if allowed.any() else start[None])))
     there = coincide(system, start, ends) | (ends == system.start).all(-1)
-    rows = (allowed & ~there & passage.lagrangian.connects(start, ends)).nonzero()[:, 0]
-    size = max(1, min(_BUNDLE_BYTES // (passage.piece_bytes * starts), math.ceil(len(rows) / ranks)))
-    return torch.where(there, 0.0, torch.inf).to(start), list(rows.split(size)) if len(rows) else [], passage
+    rows = (allowed & ~there & lagrangian.connects(start, ends)).nonzero()[:, 0]
+    return torch.where(there, 0.0, torch.inf).to(start), rows, lagrangian
 
 
-def _atlas(passage: Passage, start: Tensor, ends: Tensor, bundles: list[Tensor]) -> Atlas | None:
-    """The passes around the `ends`, if there is a choice of them."""
-    if not bundles or passage.wide or passage.frame.size < 2:
-        return None
-    rows = torch.cat(bundles)
-    saddles = scout_saddles(passage.frame, torch.cat([start[None], ends[rows[:: math.ceil(len(rows) / _SCOUTS)]]]))
-    return draw_atlas(passage.frame.system, start, saddles, Run()) if len(saddles) > 1 else None
+@dataclass(frozen=True)
+class _Landscape:
+    """The paths from an `attractor` to the flat states `ends`. They are kept if gradients are `tracked`."""
 
+    lagrangian: Lagrangian
+    attractor: FixedPoint
+    ends: Tensor
+    rtol: float
+    starts: int
+    tracked: bool
 
-def _first_curves(passage: Passage, atlas: Atlas | None, start: Tensor, ends: Tensor, starts: int) -> Tensor:
-    """The tries at each of the `ends`, `(len(ends), tries, n, size)`: the last of them over the cheapest passes."""
-    lines = passage.frame.reduce(straight(start, ends))
-    curves = tries(passage.lagrangian, lines, starts, bold=passage.wide).unflatten(0, (len(ends), starts))
-    if atlas is None or not any(chains := atlas.chains_to(ends)):
-        return curves
-    routes = torch.stack([atlas.route(chain, end, CURVE_POINTS) for chain, end in zip(chains, ends, strict=True)])
-    routes = torch.cat([lines[:, :1], passage.frame.reduce(routes[:, 1:-1]), lines[:, -1:]], 1)
-    return torch.cat([curves, tries(passage.lagrangian, routes, 1)[:, None]], 1)
+    def solve(self, run: Run) -> list[Solved]:
+        """One bundle after another. In each turn every rank takes one, and all are then saved."""
+        solved: list[Solved] = run.checkpoint.restore(self.ends.device) or []
+        done, ranks = sum(len(actions) for actions, _ in solved), run.ranks
+        fitting = tuning(self.ends.device).chunk // (2 * self.lagrangian.piece_numbers * self.starts)
+        size = max(1, min(fitting, math.ceil(len(self.ends) / ranks.size)))
+        while len(turn := self.ends[done : done + size * ranks.size]):
+            solved.extend(ranks.map(partial(self._bundle, run, done), turn.split(size)))
+            run.checkpoint.pool_trails()
+            done += len(turn)
+            run.report(len(turn), done=done)
+            run.checkpoint.offer(lambda: solved)
+        run.checkpoint.write(lambda: solved)
+        return solved
 
+    @cached_property
+    def _graph(self) -> SaddleGraph | None:
+        """The saddles around the ends, if there is a choice of them."""
+        frame, start = self.lagrangian.frame, self.attractor.state.flatten()
+        if self.lagrangian.wide or frame.size < 2:
+            return None
+        saddles = find_saddles(frame, torch.cat([start[None], _samples(self.ends)]))
+        return saddle_graph(frame.system, start, saddles, Run()) if len(saddles) > 1 else None
 
-def _solve(
-    passage: Passage,
-    atlas: Atlas | None,
-    run: Run,
-    attractor: FixedPoint,
-    ends: Tensor,
-    rtol: float,
-    starts: int,
-    tracked: bool,
-) -> tuple[Tensor, list[Any] | None]:
-    """The actions to `ends`, NaN where there is no answer, and if they are `tracked` the fields of their bundle."""
-    frame, curves = passage.frame, _first_curves(passage, atlas, attractor.state.flatten(), ends.detach(), starts)
-    starts, curves = curves.shape[1], curves.flatten(0, 1)
-    bundle = passage.first_bundle(curves, first_times(frame, curves, attractor, starts))
-    speeds = frame.drift(curves.new_zeros(()), curves).norm(dim=-1)
-    # An end where the flow all but stops is waited at, whether or not it is exactly a fixed point.
-    waits = torch.where(speeds[:, -1] <= rtol**0.5 * speeds.amax(1), math.inf, 0.0).to(speeds)
-    rests = torch.stack([torch.full_like(waits, relaxation_time(attractor)), waits], 1)
-    rivals = torch.arange(len(ends), device=ends.device).repeat_interleave(starts)
-    goal = passage.goal(rtol, math.inf, rests, rivals)
-    standing = run.minimise(goal, passage.outset(bundle))
-    best = winners(standing, starts)
-    status = standing.status[best]
-    actions = torch.where(status == CONVERGED, standing.action[best].clamp(min=0), torch.nan)
-    actions = torch.where(status == UNREACHABLE, torch.inf, actions).to(ends.dtype)
-    if not tracked:
-        return actions, None
-    paths = sharpened(goal, standing.bundle.take(torch.isin(standing.bundle.owner, best)), standing.slack)
-    return actions, [
-        paths.values,
-        paths.momenta * actions.isfinite()[paths.owner // starts, None, None],
-        paths.durations,
-        paths.owner // starts,
-        len(ends),
-    ]
+    def _first_curves(self, ends: Tensor) -> Tensor:
+        """The starts for each of the `ends`, `(len(ends), starts, n, size)`: the last over the cheapest saddles."""
+        lagrangian, graph, frame = self.lagrangian, self._graph, self.lagrangian.frame
+        lines = frame.reduce(straight(self.attractor.state.flatten(), ends))
+        curves = detours(lagrangian, lines, self.starts, bold=lagrangian.wide).unflatten(0, (len(ends), -1))
+        if graph is None or not any(chains := graph.chains_to(ends)):
+            return curves
+        routes = torch.stack([graph.route(chain, end, CURVE_POINTS) for chain, end in zip(chains, ends, strict=True)])
+        routes = torch.cat([lines[:, :1], frame.reduce(routes[:, 1:-1]), lines[:, -1:]], 1)
+        return torch.cat([curves, detours(lagrangian, routes, 1)[:, None]], 1)
+
+    def _bundle(self, run: Run, done: int, ends: Tensor) -> Solved:
+        lagrangian, curves = self.lagrangian, self._first_curves(ends)
+        starts, curves = curves.shape[1], curves.flatten(0, 1)
+        speeds = lagrangian.frame.drift(curves).norm(dim=-1)
+        # An end where the flow all but stops is waited at, whether or not it is exactly a fixed point.
+        waits = torch.where(speeds[:, -1] <= self.rtol**0.5 * speeds.amax(1), math.inf, 0.0).to(speeds)
+        end_times = torch.stack([torch.full_like(waits, relaxation_time(self.attractor)), waits], 1)
+        problem = PathProblem(lagrangian, self.rtol, end_times, starts)
+        first = first_iterate(lagrangian, curves, first_times(lagrangian.frame, curves, self.attractor, starts))
+        inner = Run(callback=lambda figures: run.report(0, round=figures["round"], pieces=figures["pieces"], done=done))
+        iterate = minimise(problem, first, inner)
+        visit(run, problem, iterate.bundle)
+        best = best_starts(iterate, starts)
+        actions = torch.where(iterate.status[best] == CONVERGED, iterate.action[best].clamp(min=0), torch.nan)
+        actions = torch.where(iterate.status[best] == UNREACHABLE, torch.inf, actions).to(ends.dtype)
+        if not self.tracked:
+            return actions, None
+        paths = sharpened(problem, iterate.bundle.take(torch.isin(iterate.bundle.owner, best)), iterate.slack)
+        owner = paths.owner // starts
+        momenta = paths.momenta * actions.isfinite()[owner, None, None]
+        return actions, as_list(replace(paths, momenta=momenta, owner=owner, count=len(ends)))
 
 
 def _checked(values: Tensor, strict: bool) -> Tensor:

@@ -11,13 +11,18 @@ from ldtorch.binding.arguments import finite_tensor
 from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import InputError
 from ldtorch.models.model import System
+from ldtorch.numerics.linear.interpolation import (
+    equidistributed,
+    fractions,
+    with_ends,
+)
 from ldtorch.transitions.paths.endpoints import coincide, resting_end, resting_start
-from ldtorch.transitions.paths.guesses import CURVE_POINTS, along, straight
+from ldtorch.transitions.paths.guesses import CURVE_POINTS, straight
 from ldtorch.transitions.result import Transition
 
 
 @dataclass(frozen=True)
-class Guess:
+class PathGuess:
     """A first path `(n, size)`. An earlier result also brings its `times` and `momenta`."""
 
     curve: Tensor
@@ -31,7 +36,7 @@ class Request:
     """One transition to be found.
 
     Attributes:
-        dynamics: the model.
+        system: the model.
         given: the start and the end as the user gave them, flat and with their graphs.
         rests: the fixed points that they stand for, where an infinite horizon lets the path rest there.
         guess: the first path, whose ends are the true ones.
@@ -41,7 +46,7 @@ class Request:
     system: System
     given: tuple[Tensor, Tensor]
     rests: list[FixedPoint | None]
-    guess: Guess
+    guess: PathGuess
     horizon: float
     rtol: float
     points: int | None
@@ -92,21 +97,19 @@ def _at_rest(system: System, given: Tensor, end: Tensor) -> tuple[list[Tensor], 
     return [start, end if rest is None else rest], rests
 
 
-def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> Guess:
+def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> PathGuess:
     if guess is None:
-        return Guess(straight(start, end[None])[0], given=False)
+        return PathGuess(straight(start, end[None])[0], given=False)
     curve = _read_rows(system, guess.path if isinstance(guess, Transition) else guess)
     if isinstance(guess, Transition) and len(curve) >= CURVE_POINTS and guess.times[-1] > 0:
         momenta = _read_rows(system, guess.momentum) * system.volume
-        return Guess(_with_ends(curve, start, end), True, guess.times.to(start), momenta)
+        return PathGuess(_stretched(curve, start, end), True, guess.times.to(start), momenta)
     if len(curve) == 1:  # a single state is one to pass through
         curve = torch.stack([start, curve[0], end])
     if (curve[0] - end).norm() + (curve[-1] - start).norm() < (curve[0] - start).norm() + (curve[-1] - end).norm():
         curve = curve.flip(0)
-    marks = torch.linspace(0, 1, len(curve), dtype=start.dtype, device=start.device)
     count = (len(curve) - 1) * math.ceil((CURVE_POINTS - 1) / (len(curve) - 1)) + 1
-    wanted = torch.linspace(0, 1, count, dtype=start.dtype, device=start.device)
-    return Guess(_with_ends(along(curve[None], marks[None], wanted[None])[0], start, end))
+    return PathGuess(_stretched(equidistributed(curve, fractions(len(curve), curve), count), start, end))
 
 
 def _read_rows(system: System, rows: Any) -> Tensor:
@@ -120,7 +123,6 @@ def _read_rows(system: System, rows: Any) -> Tensor:
     return states.reshape(len(states), -1)
 
 
-def _with_ends(curve: Tensor, start: Tensor, end: Tensor) -> Tensor:
-    shares = torch.linspace(0, 1, len(curve), dtype=curve.dtype, device=curve.device)[:, None]
-    inner = curve + torch.lerp(start - curve[0], end - curve[-1], shares)
-    return torch.cat([start[None], inner[1:-1], end[None]])
+def _stretched(curve: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    shifts = torch.lerp(start - curve[0], end - curve[-1], fractions(len(curve), curve)[:, None])
+    return with_ends(curve + shifts, start, end)

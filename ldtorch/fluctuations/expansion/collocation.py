@@ -1,4 +1,7 @@
-"""Hamilton's equations on a grid, by the Hermite–Simpson rule of fourth order, and their linearisation."""
+"""Hamilton's equations `ż = f(z)` on a grid, by the Hermite–Simpson rule of fourth order, and their linearisation.
+
+A step is `z₁ − z₀ = h (f₀ + 4 f(m) + f₁)/6`, with the midpoint `m = (z₀ + z₁)/2 − h (f₁ − f₀)/8`.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ldtorch.fluctuations.expansion.gaussian import GaussianPaths
 from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, derivatives, flow, trapezoid_weights
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.bidiagonal import Bidiagonal
@@ -14,15 +18,18 @@ from ldtorch.numerics.linear.bidiagonal import Bidiagonal
 # A soft mode outgrows all others by its own softness at each iteration, so a few reveal it.
 _POWER_ITERATIONS = 4
 _BALANCING_ITERATIONS = 12
+# Forces of size one that move a path less than this find no freedom in it.
 _RIGID = 1e-3
 
 
-class Collocation:
+class Collocation(GaussianPaths):
     """The residual of the equations on a trajectory, and their Jacobian, which is factorised in float64.
 
     The unknowns are the points, then λ, then the inputs. The residual is the `defects` of the steps, and the `misses`
     of the start, the last momentum, the constraint and the inputs.
     """
+
+    route = "riccati"
 
     def __init__(self, boundaries: Boundaries, trajectory: Trajectory) -> None:
         self.boundaries, self.trajectory = boundaries, trajectory
@@ -33,10 +40,10 @@ class Collocation:
         self.midpoints = (z[:-1] + z[1:]) / 2 - h / 8 * self.velocity.diff(dim=0)
         halfway = flow(boundaries.hamiltonian, times[:-1] + h[:, 0] / 2, self.midpoints)
         self.jacobian, self.middle_jacobian = jacobian.double(), halfway[2].double()
-        self.defects = (z.diff(dim=0) - h * _simpson(self.velocity, halfway[1])).double()
+        self.defects = (z.diff(dim=0) - h * simpson(self.velocity, halfway[1])).double()
         theta, (first, cost) = trajectory.momenta[0], boundaries.launch(trajectory.inputs)
         spread = boundaries.covariance @ theta
-        self.action = h[:, 0] @ _simpson(lagrangian, halfway[0]) + theta @ spread / 2 + cost
+        self.action = h[:, 0] @ simpson(lagrangian, halfway[0]) + theta @ spread / 2 + cost
         pull, self.launch_slope, self.stiffness = self._linearise_launch()
         ends, self.normal, self.curvature = self._linearise_end()
         self.misses = torch.cat([trajectory.states[0] - first - spread, ends, pull]).double()
@@ -115,9 +122,12 @@ class Collocation:
         points, others = self.solve(residual.defects[..., None], residual.misses[:, None])
         return points[..., 0], others[:, 0]
 
-    def response(self, forces: Tensor, pulls: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def covariance(self, forces: Tensor) -> Tensor:
+        pulls = self.dt.new_zeros(len(self.stiffness), len(forces))
+        return self._response(forces.movedim(0, -1).double(), pulls)[0].movedim(-1, 0).to(forces)
+
+    def _response(self, forces: Tensor, pulls: Tensor) -> tuple[Tensor, Tensor]:
         """The conditional covariance over ε, applied to `forces` `(steps + 1, w, k)` and to `pulls` on the inputs."""
-        pulls = forces.new_zeros(len(self.stiffness), forces.shape[-1]) if pulls is None else pulls
         misses = torch.cat([pad(forces[-1], (0, 0, self.width, 1)), pulls])
         points, others = self.solve(self._kicks @ forces[:-1], misses)
         return points[:, : self.width], others[1:]
@@ -146,15 +156,15 @@ class Collocation:
         bending = -weights[:, None, None] * self.jacobian[:, width:, :width]
         bending[-1] += self.curvature
         forces = fixed_normals((len(weights), width, 1), weights) / self.scale[:width, None]
-        path, inputs = self.response(forces, fixed_normals((len(self.stiffness), 1), weights))
+        path, inputs = self._response(forces, fixed_normals((len(self.stiffness), 1), weights))
         for _ in range(_POWER_ITERATIONS):
             size = (path.norm() + inputs.norm()).clamp(min=torch.finfo(path.dtype).tiny)
             forces, pulls = bending @ path / size, (inputs - self.stiffness @ inputs) / size
-            path, inputs = self.response(forces, pulls)
+            path, inputs = self._response(forces, pulls)
         # Their quotient tends to μ/(1 − μ), for the eigenvalue 1 − μ.
         gain = float((path * (bending @ path)).sum() + (inputs * (inputs - self.stiffness @ inputs)).sum())
         variance = float((forces * path).sum() + (pulls * inputs).sum())
-        # Where the constraint leaves no freedom, both are rounding, and the forces move nothing.
+        # Where the constraint leaves no freedom, both are rounding.
         is_rigid = float(path.norm() + inputs.norm()) < _RIGID
         return 1.0 if is_rigid or abs(gain) <= abs(variance) else variance / (variance + gain)
 
@@ -170,7 +180,8 @@ def interleave(ends: Tensor, middles: Tensor) -> Tensor:
     return torch.cat([torch.stack([ends[:-1], middles], 1).flatten(0, 1), ends[-1:]])
 
 
-def _simpson(ends: Tensor, middles: Tensor) -> Tensor:
+def simpson(ends: Tensor, middles: Tensor) -> Tensor:
+    """The mean over each step."""
     return (ends[:-1] + 4 * middles + ends[1:]) / 6
 
 

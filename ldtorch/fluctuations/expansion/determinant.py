@@ -1,49 +1,76 @@
 """The determinant route: the leading eigenvalues of the projected second variation, and a trace for the rest.
 
-After Schorlepp, Tong, Grafke and Stadler (2023), and Schorlepp and Grafke (2025) for multiplicative noise.
+With `P` the projection off the constraint's normal `n`, the density is `D = 1/(‖n‖ √det(1 − PBP))`. After Schorlepp,
+Tong, Grafke and Stadler (2023), and Schorlepp and Grafke (2025) for multiplicative noise.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion.collocation import interleave
-from ldtorch.fluctuations.expansion.gaussian import FLAT, require_minimum
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD, observed
+from ldtorch.fluctuations.expansion.gaussian import FLAT, Expansion, GaussianPaths, require_minimum
+from ldtorch.fluctuations.expansion.hamilton import MOST_STEPS, observed
 from ldtorch.fluctuations.expansion.translations import Translations
-from ldtorch.fluctuations.expansion.variation import Variation
+from ldtorch.fluctuations.expansion.variation import SecondVariation
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.horizons.thinning import thinned
+from ldtorch.instantons.result import Instanton
+from ldtorch.numerics.linear.interpolation import PROBES, graded
 from ldtorch.numerics.linear.logdet import LogDeterminant, log_determinants
 from ldtorch.numerics.linear.tangents import Tangents
 from ldtorch.runtime.memory import memory_limit, require_memory
-from ldtorch.runtime.progress import Progress
 
 # Each product takes twice this many rows. A pass over a small field is mostly overhead, so rows come cheap.
 _BLOCK, _FEWEST_ROWS = 16, 4
-_FEWEST_STEPS, _RATE_SAMPLES = 24, 8
-_MOST_DOUBLINGS = 5
-# A step times the fastest rate is at most this, where a scheme of second order begins to converge.
-_LONGEST_STEP = 1.0
+_FEWEST_STEPS, _MOST_DOUBLINGS = 24, 5
 # Halving the step gains 4. The extrapolated value is charged with half as much again as the finer grid's error.
 _GAIN = 2
 # A shift must be a zero mode to this accuracy.
 _PINNED = 0.05
-# A stationary window holds this many decay times of the slowest mode, in steps that grow by this factor.
-_DECAY_TIMES, _GROWTH, _MOST_EARLIER_STEPS = 5.0, 1.15, 2000
+# A stationary window holds this many decay times of the slowest mode.
+_DECAY_TIMES = 5.0
 
 
-class Projection:
+@dataclass(frozen=True)
+class Determinant:
+    """The prefactor from products with the second variation, for states of any size and Gaussian noise.
+
+    It aims at the relative error `rtol` of the prefactor, with at most `max_products` on each time grid.
+    """
+
+    rtol: float = 1e-2
+    max_products: int = 384
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rtol", positive_number(self.rtol, "Determinant's rtol"))
+        object.__setattr__(self, "max_products", whole_number(self.max_products, "max_products"))
+
+
+class ProjectedVariation(GaussianPaths):
     """The second variation on one grid, off the constraint's normal and off the zero modes of `translations`."""
 
-    def __init__(self, variation: Variation, translations: Translations | None, action: float) -> None:
-        self.variation, self.translations, trajectory = variation, translations, variation.trajectory
+    route = "determinant"
+
+    def __init__(
+        self,
+        variation: SecondVariation,
+        translations: Translations | None,
+        action: float,
+        settings: Determinant,
+        report: Callable[..., None],
+    ) -> None:
+        self.variation, self.trajectory = variation, variation.trajectory
+        trajectory = variation.trajectory
         forces = torch.zeros_like(trajectory.states)[None]
         forces[:, -1] = Tangents(observed(variation.bound), trajectory.states[-1]).pull(forces.new_ones(1))
         normal = variation.transposed(forces)
@@ -54,14 +81,17 @@ class Projection:
         self.log_volume, self.excluded = -math.log(length), normal / normal.norm()
         if translations is not None:
             self._exclude_shifts(translations)
+        self.estimate = self._log_determinant(settings, report)
+        self.log_density = self.log_volume - self.estimate.value / 2
+        self.zero_modes, self.products = len(self.excluded) - 1, self.estimate.products
 
     def _exclude_shifts(self, translations: Translations) -> None:
         momenta = self.variation.trajectory.momenta
         shifts = self.variation.noises_of(translations.slopes(momenta))
         cells = translations.cells(momenta)
         require_minimum(1.0 if cells else 0.0)
-        units, triangle = torch.linalg.qr(self.project(shifts).T)
-        if (units.T - self.project(self.variation(units.T))).norm(dim=1).max() > _PINNED:
+        units, triangle = torch.linalg.qr(self._project(shifts).T)
+        if (units.T - self._project(self.variation(units.T))).norm(dim=1).max() > _PINNED:
             raise InputError(
                 "A shift by one cell gives another instanton, but a smaller shift does not: the observable has a "
                 "corner, as the maximum over a grid has, or the grid is too coarse. Observe one point, or a smooth "
@@ -70,23 +100,23 @@ class Projection:
         self.log_volume += math.log(cells) + float(triangle.diagonal().abs().log().sum())
         self.excluded = torch.cat([self.excluded, units.T])
 
-    def project(self, rows: Tensor) -> Tensor:
+    def _project(self, rows: Tensor) -> Tensor:
         return rows - rows @ self.excluded.T @ self.excluded
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        return self.project(self.variation(self.project(rows)))
+    def _product(self, rows: Tensor) -> Tensor:
+        return self._project(self.variation(self._project(rows)))
 
-
-@dataclass(frozen=True)
-class Spectrum:
-    """A projection with the estimate of its determinant."""
-
-    projection: Projection
-    estimate: LogDeterminant
-
-    @property
-    def log_density(self) -> float:
-        return self.projection.log_volume - self.estimate.value / 2
+    def _log_determinant(self, settings: Determinant, report: Callable[..., None]) -> LogDeterminant:
+        like, row_bytes = self.excluded, self.trajectory.states.nbytes
+        require_memory(8 * _FEWEST_ROWS * row_bytes, like.device, "The determinant", "Use fewer points or steps.")
+        room = memory_limit(like.device) / 16
+        block = max(_FEWEST_ROWS, min(_BLOCK, int(room / row_bytes)))
+        most = min(settings.max_products, room / like[0].nbytes)
+        for rounds, found in enumerate(log_determinants(self._product, self.variation.size, like, block), 1):
+            report(steps=self.variation.problem.steps, products=found.products, error=found.error / 2)
+            if found.products >= most or (found.error <= settings.rtol and (rounds > 1 or found.largest < 0.1)):
+                break
+        return found
 
     @cached_property
     def _stretches(self) -> tuple[Tensor, Tensor]:
@@ -95,78 +125,55 @@ class Spectrum:
 
     def root(self, rows: Tensor) -> Tensor:
         """The root of the noise's conditional covariance over ε, on `rows`."""
-        (stretches, vectors), rows = self._stretches, self.projection.project(rows)
+        (stretches, vectors), rows = self._stretches, self._project(rows)
         return rows + (rows @ vectors.T * stretches) @ vectors
 
-
-@dataclass(frozen=True)
-class Extrapolated:
-    """`log D` from two grids, its error, the least curvature, the products of the last grid, and that grid."""
-
-    log_density: float
-    error: float
-    softest: float
-    finest: Spectrum
+    def covariance(self, forces: Tensor) -> Tensor:
+        return self.variation.paths(self.root(self.root(self.variation.transposed(forces.to(self.excluded))))).to(
+            forces
+        )
 
 
-@dataclass(frozen=True)
-class Eigensolver:
-    """Finds determinants to the accuracy `rtol` of the density, with at most `max_products` on each grid."""
+def extrapolate(
+    problem: ControlProblem,
+    scaled: Tensor,
+    instanton: Instanton,
+    translations: Translations | None,
+    settings: Determinant,
+    report: Callable[..., None],
+) -> Expansion:
+    """The expansion at the `instanton`, whose control is `scaled`, by Richardson's rule from grids of its own."""
+    cost, value = problem.evaluate(scaled)
 
-    rtol: float
-    max_products: int
-    progress: Progress
+    def on(grid: ControlProblem) -> ProjectedVariation:
+        variation = SecondVariation(grid, grid.adopt(problem, scaled), instanton.multiplier)
+        return ProjectedVariation(variation, translations, float(cost), settings, report)
 
-    def extrapolate(
-        self, problem: ControlProblem, scaled: Tensor, multiplier: Tensor, translations: Translations | None
-    ) -> Extrapolated:
-        """The density at the instanton with the control `scaled`, on grids of its own."""
-        cost, value = problem.evaluate(scaled)
-        action = float(cost)
-
-        def on(grid: ControlProblem) -> Spectrum:
-            variation = Variation(grid, grid.adopt(problem, scaled), multiplier)
-            return self._spectrum(Projection(variation, translations, action))
-
-        grid = _coarsest(problem, scaled, value, 2 * action / float(multiplier))
+    grid = _coarsest(problem, scaled, value, 2 * float(cost) / float(instanton.multiplier))
+    fine = on(grid)
+    log_density, error, softest = fine.log_density, fine.estimate.error / 2, 1 - fine.estimate.largest
+    for _ in range(_MOST_DOUBLINGS if problem.steps else 0):
+        coarse_density, coarse_error, coarse_largest = fine.log_density, fine.estimate.error, fine.estimate.largest
+        grid = grid.on(interleave(grid.times, (grid.times[:-1] + grid.times[1:]) / 2))
         fine = on(grid)
-        found = Extrapolated(fine.log_density, fine.estimate.error / 2, 1 - fine.estimate.largest, fine)
-        for _ in range(_MOST_DOUBLINGS if problem.steps else 0):
-            log_density, error, softest = fine.log_density, fine.estimate.error, 1 - fine.estimate.largest
-            grid = grid.on(interleave(grid.times, (grid.times[:-1] + grid.times[1:]) / 2))
-            fine = on(grid)
-            change, softening = fine.log_density - log_density, 1 - fine.estimate.largest - softest
-            sampled = math.hypot(4 * fine.estimate.error, error) / 6
-            softest = 1 - fine.estimate.largest + softening / 3
-            found = Extrapolated(fine.log_density + change / 3, abs(change) / _GAIN + sampled, softest, fine)
-            if abs(change) / _GAIN <= max(self.rtol - sampled, sampled / 2) or softest < FLAT - abs(softening):
-                break
-            if abs(softest) + abs(softening) < FLAT:
-                break
-        require_minimum(found.softest)
-        return found
-
-    def _spectrum(self, projection: Projection) -> Spectrum:
-        variation, like = projection.variation, projection.excluded
-        row_bytes = variation.trajectory.states.nbytes
-        room = memory_limit(like.device) / 4
-        require_memory(8 * _FEWEST_ROWS * row_bytes, like.device, "The determinant", "Use fewer points or steps.")
-        block = max(_FEWEST_ROWS, min(_BLOCK, int(room / 4 / row_bytes)))
-        most = min(self.max_products, room / 4 / like[0].nbytes)
-        for rounds, estimate in enumerate(log_determinants(projection, variation.size, like, block), 1):
-            self.progress.report(steps=variation.problem.steps, products=estimate.products, error=estimate.error / 2)
-            if estimate.products >= most or (estimate.error <= self.rtol and (rounds > 1 or estimate.largest < 0.1)):
-                break
-        return Spectrum(projection, estimate)
+        change, softening = fine.log_density - coarse_density, coarse_largest - fine.estimate.largest
+        sampled = math.hypot(4 * fine.estimate.error, coarse_error) / 6
+        log_density, error = fine.log_density + change / 3, abs(change) / _GAIN + sampled
+        softest = 1 - fine.estimate.largest + softening / 3
+        if abs(change) / _GAIN <= max(settings.rtol - sampled, sampled / 2) or softest < FLAT - abs(softening):
+            break
+    require_minimum(softest)
+    action_error = float(instanton.action_error)
+    return Expansion(fine, instanton.action.detach(), action_error, scaled.new_tensor(log_density), error, softest)
 
 
 def _coarsest(problem: ControlProblem, scaled: Tensor, value: Tensor, move: float) -> ControlProblem:
     """The instanton's grid, thinned as far as the path and its fluctuations allow, with all the past that matters."""
     fewest = _FEWEST_STEPS
-    if problem.steps and problem.system.stiff is None:
-        states = problem.roll_out(scaled, spread(problem.steps, _RATE_SAMPLES))[2][:, : problem.system.size]
-        rate = problem.stepper.fastest_rate(problem.times[spread(problem.steps, _RATE_SAMPLES)], states)
-        fewest = max(fewest, int(problem.steps * float(problem.times.diff().max()) * rate / _LONGEST_STEP))
+    if problem.steps and problem.system.stiff is None:  # second order begins where a step times the rate is one
+        states = problem.roll_out(scaled, spread(problem.steps, PROBES))[2][:, : problem.system.size]
+        rate = problem.stepper.fastest_rate(problem.times[spread(problem.steps, PROBES)], states)
+        fewest = max(fewest, int(problem.steps * float(problem.times.diff().max()) * rate))
     grid = thinned(problem, scaled, value, move, fewest)
     return _with_past(grid) if problem.bound.horizon == math.inf else grid
 
@@ -177,13 +184,8 @@ def _with_past(grid: ControlProblem) -> ControlProblem:
     modes = spectrum(grid.system, rest)
     rates = -modes.eigenvalues.real
     window = _DECAY_TIMES / float(rates[rates > modes.margin].min())
-    longest = _LONGEST_STEP / max(
-        grid.stepper.fastest_rate(times[:1], rest[None]), _LONGEST_STEP * _FEWEST_STEPS / window / 4
-    )
-    ages, step = [-float(times[0])], float(times[1] - times[0])
-    while ages[-1] < window:
-        step = min(step * _GROWTH, longest)
-        ages.append(ages[-1] + step)
-        if len(ages) > _MOST_EARLIER_STEPS:
-            raise InputError(f"The slowest mode around start takes too many steps to settle. {SAMPLE_INSTEAD}")
+    longest = 1 / max(grid.stepper.fastest_rate(times[:1], rest[None]), _FEWEST_STEPS / window / 4)
+    if window + float(times[0]) > MOST_STEPS * longest:
+        raise InputError(f"The slowest mode around start takes too many steps to settle. {SAMPLE_INSTEAD}")
+    ages = graded(-float(times[0]), float(times[1] - times[0]), longest, window)
     return grid.on(torch.cat([-times.new_tensor(ages[:0:-1]), times]))

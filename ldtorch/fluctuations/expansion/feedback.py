@@ -1,12 +1,18 @@
-"""Linear feedback around an instanton, from the backward Riccati equation of a one-step map."""
+"""Linear feedback around an instanton, from the backward Riccati equation of a one-step map.
+
+In continuous time that is `−Ẇ = H_xx + H_xθ W + W H_θx + W H_θθ W`, from `W(T) = λ∇²F`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
+from ldtorch.numerics.derivatives import linearise
+from ldtorch.numerics.linear.gradients import gradient
+from ldtorch.numerics.linear.riccati import riccati_sweep
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.rollout.steppers.stepper import Stepper
 
@@ -57,10 +63,13 @@ def riccati_feedback(
     curvature = _hessians(gain, path[-1:])[0].double()
     quadratic = 1 / float((times.diff() * controls.square().sum(-1)).sum()) if threshold else 0.0
     curvature = curvature - _PINNING * quadratic * torch.outer(slope, slope)
-    swept = _sweep(jacobians.double(), hessians.double(), curvature, slope)
+    swept = riccati_sweep(
+        jacobians.double(), slope.new_zeros(hessians.shape[:2]), -hessians.double(), slope, -curvature
+    )
     if swept is None:
         return None
-    gains, response, variance, push = swept
+    gains, push = -swept.gains[..., :-1], swept.gains[..., -1]
+    response, variance = swept.slopes, _sums_to_come(swept.decrements)
     if threshold:  # another penalty on (G − G*)² changes each matrix by rank one
         change = quadratic - 1 / variance[0]
         factor = 1 / (1 + change * variance)
@@ -86,28 +95,7 @@ def _step_derivatives(
 
 def _hessians(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """Of a row-wise scalar function, at `points` `(n, size)`."""
-    with autograd_on():
-        return linearise(
-            lambda z: pull_back(function(z).sum(), [z], create_graph=True)[0], points, outputs=points.shape[1]
-        )[1][0]
-
-
-def _sweep(jacobians: Tensor, hessians: Tensor, curvature: Tensor, slope: Tensor) -> list[Tensor] | None:
-    """The discrete Riccati recursion, from the last step back. None unless each step's control is at a maximum."""
-    width, rows = len(slope), []
-    for jacobian, hessian in zip(reversed(jacobians.unbind()), reversed(hessians.unbind()), strict=True):
-        total, pull = torch.addmm(hessian, jacobian.T, curvature @ jacobian), slope @ jacobian
-        coupling = total[width:, :width]
-        root, failure = torch.linalg.cholesky_ex(-total[width:, width:])
-        solved = torch.cholesky_solve(torch.cat([coupling, pull[width:, None]], 1), root)
-        gains, push = solved[:, :-1], solved[:, -1]
-        curvature = torch.addmm(total[:width, :width], coupling.T, gains)
-        curvature, slope = (curvature + curvature.T) / 2, torch.addmv(pull[:width], gains.T, pull[width:])
-        rows.append((gains, slope, pull[width:] @ push, push, failure))
-    gains, response, variances, push, failures = (torch.stack(column[::-1]) for column in zip(*rows, strict=True))
-    if failures.any() or not gains.isfinite().all():
-        return None
-    return [gains, response, _sums_to_come(variances), push]
+    return linearise(partial(gradient, function), points, outputs=points.shape[1])[1][0]
 
 
 def _sums_to_come(values: Tensor) -> Tensor:

@@ -1,7 +1,11 @@
-"""Hamilton's equations between a start and a constraint at the end, with their derivatives by autograd."""
+"""Hamilton's equations `ẏ = H_θ`, `θ̇ = −H_y` between a start and a constraint, with their derivatives by autograd.
+
+At the end `θ = λ∇F`. The start is fixed, or drawn from a law, which for an infinite horizon is the stationary one.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,16 +15,17 @@ from torch.nn.functional import pad
 from ldtorch.equilibria.linear import moving_directions
 from ldtorch.equilibria.stability import solve_lyapunov
 from ldtorch.errors import InputError
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.instantons.horizons.thinning import every_second
 from ldtorch.models.model import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.problems.problem import BoundProblem
+from ldtorch.tuning import tuning
 
-Hamiltonian = Callable[[Tensor, Tensor, Tensor], Tensor]
+HamiltonianFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-# Hessians are taken for so many points at once that the copies of their states hold about this many numbers.
-_CHUNK_NUMBERS = 2**20
-SAMPLE_INSTEAD = "Sample it instead, with ld.estimate or ld.simulate."
+MOST_STEPS = 2000
+"""A first grid gets no more steps than this for the sake of rates that lie far apart."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class Boundaries:
     `launch` gives the inputs' cost too. All the functions take any leading axes.
     """
 
-    hamiltonian: Hamiltonian
+    hamiltonian: HamiltonianFunction
     launch: Callable[[Tensor], tuple[Tensor, Tensor]]
     covariance: Tensor
     miss: Callable[[Tensor], Tensor]
@@ -82,11 +87,9 @@ def derivatives(function: Callable[[Tensor], Tensor], points: Tensor) -> tuple[T
     with autograd_on():
         copies = (points if tracking else points.detach()).repeat(size, 1, 1)
         values = function(copies if copies.requires_grad else copies.requires_grad_())
-        try:
+        with differentiating_twice():
             (gradients,) = pull_back(values.sum(), [copies], create_graph=True)
             (hessians,) = pull_back(gradients.diagonal(0, 0, 2).sum(), [copies], create_graph=tracking)
-        except RuntimeError as error:
-            raise not_twice_differentiable(str(error).split(". ")[0]) from error
     found = values[0], gradients[0], hessians.transpose(0, 1)
     return found if tracking else (found[0].detach(), found[1].detach(), found[2])
 
@@ -99,9 +102,20 @@ def not_twice_differentiable(evidence: str) -> InputError:
     )
 
 
-def flow(hamiltonian: Hamiltonian, times: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+@contextmanager
+def differentiating_twice() -> Iterator[None]:
+    """Around backward passes alone: where a function has given its value, their failure is a missing derivative."""
+    try:
+        yield
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise not_twice_differentiable(f'autograd says "{error}"') from error
+
+
+def flow(hamiltonian: HamiltonianFunction, times: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """At `points` `z = (y, θ)`: the Lagrangian `θ·ẏ − H`, the velocity `ż = (H_θ, −H_y)`, and its Jacobian."""
-    width, rows = points.shape[1] // 2, max(1, _CHUNK_NUMBERS // points.shape[1] ** 2)
+    width, rows = points.shape[1] // 2, max(1, tuning(points.device).chunk // points.shape[1] ** 2)
 
     def at(t: Tensor, chunk: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return derivatives(lambda z: hamiltonian(t, z[..., :width], z[..., width:]), chunk)
@@ -112,7 +126,7 @@ def flow(hamiltonian: Hamiltonian, times: Tensor, points: Tensor) -> tuple[Tenso
     return (points[:, width:] * velocity[:, :width]).sum(-1) - energy, velocity, jacobian
 
 
-def hamiltonian_of(bound: BoundProblem) -> Hamiltonian:
+def hamiltonian_of(bound: BoundProblem) -> HamiltonianFunction:
     """`H` of the state, followed by the observable's integral if it is one. That coordinate's momentum is λ."""
     system, functional = bound.system, bound.functional
     rate = functional.rate
@@ -153,8 +167,13 @@ def observed(bound: BoundProblem, level: Tensor | float = 0.0) -> Callable[[Tens
     """`F − level`, as a function of the last `y`."""
     if bound.functional.rate is not None:
         return lambda y: y[..., -1] - level
-    end = bound.system.start.new_tensor(bound.horizon if bound.horizon < math.inf else 0.0)
+    end = end_time(bound)
     return lambda x: bound.functional.at(end, x)[..., 0] - level
+
+
+def end_time(bound: BoundProblem) -> Tensor:
+    """The time of the event, which is zero on an infinite horizon."""
+    return bound.system.start.new_tensor(bound.horizon if bound.horizon < math.inf else 0.0)
 
 
 def fixed_launch(state: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:

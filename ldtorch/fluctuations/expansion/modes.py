@@ -1,4 +1,7 @@
-"""How the paths that reach an event scatter around its instanton."""
+"""How the paths that reach an event scatter around its instanton: their Karhunen–Loève expansion.
+
+The modes solve `∫C(t, s) e(s) ds = v e(t)`, for the covariance `C` of the paths given the observable's value.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,25 +11,26 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, relative_tolerance, whole_number
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.expansion.collocation import Collocation
-from ldtorch.fluctuations.expansion.determinant import Extrapolated, Spectrum
-from ldtorch.fluctuations.expansion.hamilton import Trajectory, trapezoid_weights
+from ldtorch.fluctuations.expansion.determinant import ProjectedVariation
+from ldtorch.fluctuations.expansion.gaussian import GaussianPaths
+from ldtorch.fluctuations.expansion.hamilton import trapezoid_weights
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.solve import Solver
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.numerics.linear.logdet import BlockOperator, Subspace
+from ldtorch.numerics.linear.logdet import KrylovSpace
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
-from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
+from ldtorch.runtime.run import Run
+from ldtorch.tuning import tuning
 
 # The modes come from this many products with a block of this many more rows than there are modes.
 _ROUNDS, _SPARE_ROWS = 5, 8
-# On the determinant route, what the leading modes leave of the variance is sampled with this many rows.
-_PROBES, _PROBE_BLOCK = 256, 32
-_RESPONSE_NUMBERS = 2**22
+# On the determinant route, what the leading modes leave of the variance is sampled with so many rows, in blocks.
+_SAMPLES, _BLOCK = 256, 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,11 +80,9 @@ def find_fluctuations(
     solver = Solver(bound, relative_tolerance(None, bound.system.start.dtype))
     bound = solver.coarsest[0].bound
     bound = at_peak(bound, instanton) if bound.functional.extreme else bound
-    with Progress("fluctuations", progress, callback) as bar:
-        found = Expander(route, solver.rtol, solver.scheme, bar).solve(bound, instanton, instanton.value.sum())
-    if isinstance(found, Extrapolated):
-        return _from_root(_Frame(bound, found.finest.projection.variation.trajectory, points), found.finest, count)
-    return _from_response(_Frame(bound, found.system.trajectory, points), found.system, count)
+    with Run("fluctuations", progress, callback) as run:
+        found = Expander(route, solver.rtol, solver.scheme, run.report).expand(bound, instanton, instanton.value.sum())
+    return _describe(bound, found.paths, count, points)
 
 
 def _require_match(bound: BoundProblem, instanton: Any) -> None:
@@ -96,78 +98,55 @@ def _require_match(bound: BoundProblem, instanton: Any) -> None:
         raise InputError("The noiseless path meets this event, so nothing conditions the paths. Solve for a target.")
 
 
-class _Frame:
-    """The coordinates that the user sees, the grid points that are kept, and the inner product of paths."""
-
-    def __init__(self, bound: BoundProblem, trajectory: Trajectory, points: int) -> None:
-        self.system, self.trajectory, self.seen = bound.system, trajectory, bound.system.shape.numel()
-        times = trajectory.times if bound.horizon else trajectory.times[:1]
-        self.rows = spread(len(times) - 1, points)
-        weights = torch.zeros_like(trajectory.states)
-        weights[: len(times), : self.seen] = trapezoid_weights(times)[:, None] if len(times) > 1 else 1.0
-        weights[:, : self.seen] *= self.system.volume
-        self.weights = weights
-
-    def kept(self, paths: Tensor) -> Tensor:
-        """Paths `(..., steps + 1, width)` as `(..., n, *state)`."""
-        paths = paths[..., self.rows, : self.seen].to(self.weights)
-        return paths.reshape(paths.shape[:-1] + self.system.shape)
-
-    def result(self, variance: Tensor, error: Tensor, modes: Tensor, variances: Tensor) -> Fluctuations:
-        """From `modes` of any length, some of which may have no variance."""
-        sizes = (modes.square() * self.weights).sum((1, 2), keepdim=True).sqrt()
-        modes = self.kept(modes / sizes.clamp(min=torch.finfo(sizes.dtype).tiny))
-        flat = modes.flatten(1)
-        signs = flat.gather(1, flat.abs().argmax(1, keepdim=True)).sign()
-        path, times = self.kept(self.trajectory.states), self.trajectory.times[self.rows]
-        variances = variances.clamp(min=0).to(path)
-        return Fluctuations(times, path, variance.clamp(min=0), error, (flat * signs).view_as(modes), variances)
+def _describe(bound: BoundProblem, paths: GaussianPaths, count: int, points: int) -> Fluctuations:
+    system, states, seen = bound.system, paths.trajectory.states, bound.system.shape.numel()
+    times = paths.trajectory.times if bound.horizon else paths.trajectory.times[:1]
+    rows, weights = spread(len(times) - 1, points), torch.zeros_like(states, dtype=torch.float64)
+    weights[: len(times), :seen] = system.volume * (trapezoid_weights(times)[:, None] if len(times) > 1 else 1.0)
+    # The places in a flat path of the times and the coordinates that the user sees.
+    places = torch.arange(states.numel(), device=states.device).view_as(states)[rows, :seen].reshape(-1, *system.shape)
+    forces, variances, modes = _principal(paths, weights.sqrt(), count)
+    modes = modes.flatten(1)[:, places.flatten()].to(states)
+    modes = modes * modes.gather(1, modes.abs().argmax(1, keepdim=True)).sign()
+    if isinstance(paths, ProjectedVariation):
+        variance, error = _sampled_variance(paths, forces.to(states), places)
+    else:
+        variance, error = _exact_variance(paths, places), torch.zeros_like(places).to(states)
+    variance, variances = variance.clamp(min=0), variances.clamp(min=0).to(states)
+    return Fluctuations(times[rows], states.take(places), variance, error, modes.unflatten(1, places.shape), variances)
 
 
-def _principal(operator: BlockOperator, size: int, like: Tensor, count: int) -> tuple[Subspace, Tensor, Tensor]:
-    """A Krylov space, and the greatest eigenvalues with their vectors as rows."""
-    space = Subspace(operator, size, like)
+def _principal(paths: GaussianPaths, roots: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The forces that span a Krylov space, and the greatest variances with their modes, under the weights `roots²`."""
+    space = KrylovSpace(roots.numel(), roots)
     for _ in range(_ROUNDS):
-        if len(space.basis) < size:
-            rows = space.next_block(count + _SPARE_ROWS)
-            space.extend(rows, operator(rows))
-    values, coefficients = space.ritz()
-    return space, values.flip(0)[:count], coefficients.T.flip(0)[:count] @ space.basis
+        if len(space.basis) < space.size:
+            block = space.next_block(count + _SPARE_ROWS)
+            space.extend(block, (roots * paths.covariance(roots * block.unflatten(1, roots.shape))).flatten(1))
+    forces, (values, coefficients) = roots * space.basis.unflatten(1, roots.shape), space.ritz()
+    modes = paths.covariance(torch.tensordot(coefficients.T.flip(0)[:count], forces, 1))
+    sizes = (modes * roots).flatten(1).norm(dim=1).clamp(min=torch.finfo(roots.dtype).tiny)
+    return forces, values.flip(0)[:count], modes / sizes[:, None, None]
 
 
-def _from_response(frame: _Frame, system: Collocation, count: int) -> Fluctuations:
-    roots = frame.weights.double().sqrt()[..., None]
-
-    def deviations(rows: Tensor) -> Tensor:
-        return system.response(roots * rows.T.reshape(*frame.weights.shape, -1))[0]
-
-    _, variances, vectors = _principal(
-        lambda rows: (roots * deviations(rows)).flatten(0, 1).T, roots.numel(), roots, count
-    )
-    places = torch.arange(roots.numel(), device=roots.device).view_as(frame.weights)[frame.rows, : frame.seen].flatten()
-    diagonal = []
-    for chunk in places.split(max(1, _RESPONSE_NUMBERS // roots.numel())):
-        forces = torch.nn.functional.one_hot(chunk, roots.numel()).T.to(roots)
-        diagonal.append((system.response(forces.view(*frame.weights.shape, -1))[0].flatten(0, 1) * forces).sum(0))
-    variance = torch.cat(diagonal).view(len(frame.rows), *frame.system.shape).to(frame.weights)
-    return frame.result(variance, torch.zeros_like(variance), deviations(vectors).movedim(-1, 0), variances)
+def _exact_variance(paths: GaussianPaths, places: Tensor) -> Tensor:
+    """The diagonal of the covariance, from a unit force at each of the `places`."""
+    states, diagonal = paths.trajectory.states, []
+    for chunk in places.flatten().split(max(1, tuning(states.device).chunk // states.numel())):
+        forces = torch.nn.functional.one_hot(chunk, states.numel()).to(states).unflatten(1, states.shape)
+        diagonal.append((paths.covariance(forces) * forces).sum((1, 2)))
+    return torch.cat(diagonal).view_as(places)
 
 
-def _from_root(frame: _Frame, spectrum: Spectrum, count: int) -> Fluctuations:
-    variation = spectrum.projection.variation
+def _sampled_variance(paths: ProjectedVariation, forces: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+    """That diagonal and its standard error: exact for the noises that the `forces` excite, and sampled for the rest."""
+    variation = paths.variation
 
-    def deviations(rows: Tensor) -> Tensor:
-        return variation.paths(spectrum.root(rows))
+    def squares(noises: Tensor) -> Tensor:
+        deviations = (variation.paths(paths.root(block)).flatten(1) for block in noises.split(_BLOCK))
+        return torch.stack([each[:, places].square().sum(0) for each in deviations]).sum(0)
 
-    space, variances, vectors = _principal(
-        lambda rows: spectrum.root(variation.transposed(frame.weights * deviations(rows))),
-        variation.size,
-        frame.weights,
-        count,
-    )
-
-    def squares(rows: Tensor) -> Tensor:
-        return torch.stack([frame.kept(deviations(block)).square().sum(0) for block in rows.split(_PROBE_BLOCK)]).sum(0)
-
-    rest = squares(space.outside(fixed_normals((_PROBES, variation.size), frame.weights))) / _PROBES
-    return frame.result(squares(space.basis) + rest, rest * (2 / _PROBES) ** 0.5, deviations(vectors), variances)
+    leading = torch.linalg.qr(paths.root(variation.transposed(forces)).T).Q.T
+    draws = fixed_normals((_SAMPLES, variation.size), leading)
+    rest = squares(draws - draws @ leading.T @ leading) / _SAMPLES
+    return squares(leading) + rest, rest * (2 / _SAMPLES) ** 0.5

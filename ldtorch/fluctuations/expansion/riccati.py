@@ -7,15 +7,16 @@ finer grids and to its derivatives in the model's tensors.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
 from ldtorch.fluctuations.expansion.collocation import Collocation
-from ldtorch.fluctuations.expansion.gaussian import require_minimum
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD, Boundaries, Trajectory, not_twice_differentiable
+from ldtorch.fluctuations.expansion.gaussian import Expansion, require_minimum
+from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, not_twice_differentiable
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.runtime.memory import memory_limit
 
 _NEWTON_ITERATIONS = 25
@@ -30,15 +31,7 @@ _DENSITY_SLACK = 10
 _MATRICES = 40
 
 
-class Resolved(NamedTuple):
-    """The equations around an instanton on a grid that is fine enough, and the errors of what they give."""
-
-    system: Collocation
-    density_error: float
-    action_error: float
-
-
-def settle(boundaries: Boundaries, trajectory: Trajectory, tolerance: float) -> Collocation | None:
+def _settle(boundaries: Boundaries, trajectory: Trajectory, tolerance: float) -> Collocation | None:
     """Newton's method, until the next step is within `tolerance` of the path's extent. None if it fails."""
     for _ in range(_NEWTON_ITERATIONS):
         system = Collocation(boundaries, trajectory)
@@ -67,20 +60,28 @@ def resolve(
     guess: Trajectory,
     rtol: float,
     measure: Callable[[Collocation], Tensor] = lambda system: system.log_density,
-) -> Resolved:
-    """The instanton near `guess`, with its action right to `rtol`, and the logarithm that `measure` takes of it."""
-    coarse = settle(boundaries, guess.thinned(), rtol) or _settle_with_care(boundaries, guess, rtol)
+) -> Expansion:
+    """The instanton near `guess`, with its action right to `rtol`, and as `log_density` what `measure` takes of it."""
+    coarse = _settle(boundaries, guess.thinned(), rtol) or _settle_with_care(boundaries, guess, rtol)
     for _ in range(_MOST_DOUBLINGS):
         if coarse is None or 2 * _MATRICES * coarse.jacobian.nbytes > memory_limit(guess.times.device):
             break
-        fine = settle(boundaries, coarse.doubled(), rtol)
+        fine = _settle(boundaries, coarse.doubled(), rtol)
         require_minimum((fine or coarse).softest)
         if fine is None:
             break
-        density_error = abs(float(measure(fine) - measure(coarse))) / _GAIN
+        logarithm = measure(fine)
+        density_error = abs(float(logarithm - measure(coarse))) / _GAIN
         action_error, action = abs(float(fine.action - coarse.action)) / _GAIN, abs(float(fine.action))
         if density_error <= _DENSITY_SLACK * rtol and action_error <= rtol * action:
-            return Resolved(fine, density_error + rtol / fine.softest, action_error + rtol * action)
+            return Expansion(
+                fine,
+                fine.action,
+                action_error + rtol * action,
+                logarithm,
+                density_error + rtol / fine.softest,
+                fine.softest,
+            )
         coarse = fine
     raise ConvergenceError(
         "The fluctuations around the instanton do not settle as the time grid is refined. The model may have a kink "
@@ -94,10 +95,12 @@ def _settle_with_care(boundaries: Boundaries, guess: Trajectory, tolerance: floa
     if not given.is_finite:
         raise not_twice_differentiable("they are infinite or NaN there")
     require_minimum(given.softest)
-    return settle(boundaries, guess, tolerance) or settle(boundaries, given.doubled(), tolerance)
+    return _settle(boundaries, guess, tolerance) or _settle(boundaries, given.doubled(), tolerance)
 
 
-def with_graph(boundaries: Boundaries, solved: Collocation) -> Collocation:
+def with_graph(boundaries: Boundaries, solved: Expansion) -> Expansion:
     """`solved` with first derivatives in the tensors of `boundaries`, by one Newton step whose residual has a graph."""
-    step = solved.newton_step(Collocation(boundaries, solved.trajectory))
-    return Collocation(boundaries, solved.trajectory.less(*step))
+    assert isinstance(solved.paths, Collocation)
+    step = solved.paths.newton_step(Collocation(boundaries, solved.trajectory))
+    tracked = Collocation(boundaries, solved.trajectory.less(*step))
+    return replace(solved, paths=tracked, action=tracked.action, log_density=tracked.log_density)

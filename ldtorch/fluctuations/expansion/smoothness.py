@@ -1,4 +1,8 @@
-"""Corners and hand-written adjoints, to which autograd gives the second derivative zero, and so a wrong prefactor."""
+"""Corners and hand-written adjoints, to which autograd gives the second derivative zero, and so a wrong prefactor.
+
+A corner shows as a jump of the gradient that stays as its segment is narrowed, and a wrong adjoint as a Hessian that
+differs from the gradient's central differences.
+"""
 
 from collections.abc import Callable
 
@@ -7,28 +11,28 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion.hamilton import (
-    SAMPLE_INSTEAD,
-    Hamiltonian,
+    HamiltonianFunction,
     Trajectory,
     hamiltonian_of,
     not_twice_differentiable,
     observed,
 )
+from ldtorch.fluctuations.expansion.variation import curvature
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.models.model import System
-from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.linear.gradients import gradient
+from ldtorch.numerics.linear.interpolation import PROBES, few, fractions
 from ldtorch.numerics.repeatable import median
 from ldtorch.problems.problem import BoundProblem
 
-_SEGMENTS, _SUSPECTS = 64, 3
-# Each zoom narrows a segment to one of this many parts. A smooth gradient's change shrinks as much, and a jump stays.
-_PARTS, _ZOOMS = 8, 3
-# A smaller jump than this share of the gradient changes the prefactor by about as little.
-_JUMP = 1e-3
-# The observable is looked at this far to each side of the event, as a share of the path's extent.
-_BESIDE = 1e-3
-# Second derivatives are checked at so many points. They may miss these shares of the gradient and of its slope.
-_CHECKED, _MISMATCH, _CURVED_MISMATCH = 8, 1e-2, 0.1
+# A path is searched in this many segments, and the few that bend most are narrowed so many times.
+_SEGMENTS, _SUSPECTS, _ZOOMS = 64, 3, 3
+# A smaller jump than this share of the gradient changes the prefactor by about as little. Points beside the path are
+# this share of its extent away.
+_SMALL = 1e-3
+# A second derivative may miss these shares of the gradient and of its slope.
+_MISMATCH, _CURVED_MISMATCH = 1e-2, 0.1
 
 Rowwise = Callable[[Tensor, Tensor], Tensor]
 """A scalar function of points `(parts, n, width)`, given the segment `(n,)` to which each belongs."""
@@ -47,7 +51,7 @@ def require_smooth(bound: BoundProblem, trajectory: Trajectory) -> None:
     require_smooth_model(bound.system, hamiltonian_of(bound), trajectory)
 
 
-def require_smooth_model(system: System, hamiltonian: Hamiltonian, trajectory: Trajectory) -> None:
+def require_smooth_model(system: System, hamiltonian: HamiltonianFunction, trajectory: Trajectory) -> None:
     """Refuse a corner of the `hamiltonian` that the trajectory crosses, or runs along."""
     count = len(trajectory.times)
     if count < 3:
@@ -57,14 +61,14 @@ def require_smooth_model(system: System, hamiltonian: Hamiltonian, trajectory: T
     rows = torch.linspace(1, count - 1, min(_SEGMENTS, count - 1), device=extent.device).long()
     t, momenta, points = trajectory.times[rows[1:]], trajectory.momenta[rows[1:]], trajectory.states[rows]
     if system.additive and system.controls:  # other noises may vanish on an edge, which no path then crosses
-        points = points + _BESIDE * beside[0] * (-1) ** torch.arange(len(rows), device=rows.device)[:, None]
+        points = points + _SMALL * beside[0] * (-1) ** torch.arange(len(rows), device=rows.device)[:, None]
 
     def energy(y: Tensor, n: Tensor) -> Tensor:
         return hamiltonian(t[n], y, momenta[n].expand_as(y))
 
     if _jumps(energy, points[:-1], points[1:], extent):
         raise not_twice_differentiable("the first derivative jumps on the way")
-    late = torch.arange(len(t), device=t.device).flip(0)[:: max(1, len(t) // _CHECKED)]
+    late = few(torch.arange(len(t), device=t.device).flip(0))
     _require_second_derivative(lambda y, n: energy(y, late[n]), points[1:][late], extent)
 
 
@@ -74,13 +78,7 @@ def _require_second_derivative(function: Rowwise, points: Tensor, extent: Tensor
     length = torch.finfo(points.dtype).eps ** (1 / 3)
     beside = torch.stack([points + length * direction, points - length * direction])
     ahead, behind = _gradients(function, beside, rows) * extent
-    with autograd_on():
-        leaf = points.detach()[None].requires_grad_()
-        try:
-            (gradient,) = pull_back(function(leaf, rows).sum(), [leaf], create_graph=True)
-            (product,) = pull_back(gradient, [leaf], direction[None])
-        except RuntimeError as error:
-            raise not_twice_differentiable(str(error).split(". ")[0]) from error
+    (product,) = curvature(lambda y: function(y, rows), points[None], direction[None, None])
     slope = (ahead - behind) / (2 * length)
     misses, sizes, slopes = (part.abs().amax(1) for part in (product[0] * extent - slope, ahead, slope))
     # Far from the origin, the rounding of the points themselves shows in the differences.
@@ -97,19 +95,19 @@ def _surroundings(system: System, trajectory: Trajectory) -> tuple[Tensor, Tenso
     origin = torch.cat([system.start, trajectory.states[0, system.size :]])
     extent = (trajectory.states - origin).abs().amax(0)
     # A coordinate that the instanton leaves alone may sit right on a corner.
-    extent = torch.where(extent > torch.finfo(extent.dtype).eps ** 0.5 * extent.max(), extent, _BESIDE * extent.max())
-    return extent, _BESIDE * extent * fixed_normals((_SUSPECTS, len(extent)), extent)
+    extent = torch.where(extent > torch.finfo(extent.dtype).eps ** 0.5 * extent.max(), extent, _SMALL * extent.max())
+    return extent, _SMALL * extent * fixed_normals((_SUSPECTS, len(extent)), extent)
 
 
 def _jumps(function: Rowwise, first: Tensor, last: Tensor, extent: Tensor) -> bool:
     """Whether the function's gradient jumps on one of the segments from `first` to `last`, `(n, width)`."""
     segments = torch.arange(len(first), device=first.device)
     gradients = _gradients(function, torch.stack([first, (first + last) / 2, last]), segments) * extent
-    least = _JUMP * gradients.abs().max()
+    least = _SMALL * gradients.abs().max()
     bends = gradients.diff(n=2, dim=0)[0].abs().amax(-1)
     segments = bends.topk(min(_SUSPECTS, len(bends))).indices
     first, last, columns = first[segments], last[segments], torch.arange(len(segments), device=first.device)
-    shares, sizes = torch.linspace(0, 1, _PARTS + 1, dtype=first.dtype, device=first.device)[:, None, None], []
+    shares, sizes = fractions(PROBES + 1, first)[:, None, None], []
     for _ in range(_ZOOMS):
         points = torch.lerp(first, last, shares)
         changes = (_gradients(function, points, segments) * extent).diff(dim=0)
@@ -122,6 +120,4 @@ def _jumps(function: Rowwise, first: Tensor, last: Tensor, extent: Tensor) -> bo
 
 
 def _gradients(function: Rowwise, points: Tensor, segments: Tensor) -> Tensor:
-    with autograd_on():
-        points = points.detach().requires_grad_()
-        return pull_back(function(points, segments).sum(), [points])[0].nan_to_num(0, 0, 0)
+    return gradient(lambda y: function(y, segments), points.detach()).nan_to_num(0, 0, 0)

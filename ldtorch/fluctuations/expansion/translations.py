@@ -1,4 +1,8 @@
-"""Translations on a periodic grid: the one family of instantons that is integrated over."""
+"""Translations on a periodic grid: the one family of instantons that is integrated over.
+
+Each zero mode leaves the determinant, and the length of its orbit over `√(2πε)` takes its place (Schorlepp, Grafke and
+Grauer, 2023).
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +12,15 @@ import torch
 from torch import Tensor
 
 from ldtorch.fluctuations.expansion.hamilton import Trajectory, hamiltonian_of
-from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.fourier import dense, irfft, rfft
+from ldtorch.numerics.linear.gradients import gradient
+from ldtorch.numerics.linear.interpolation import PROBES
 from ldtorch.problems.problem import BoundProblem
 
 # A wave with less than this share of the momentum's power is the solver's error.
 _EXCITED = 1e-5
 # So many of the strongest waves decide the period of a pattern.
 _STRONGEST = 16
-_SLICES = 5
 # Two patterns are the same when, after the best shift, they differ by less than this share.
 _SAME = 0.05
 # Shifts are tried this many times finer than the grid, within a budget of points.
@@ -69,7 +73,7 @@ class Translations:
         # Centring the waves put a phase on each shift, which is taken off again.
         for axis, count in enumerate(cross.shape):
             angles = (
-                torch.arange(finer * count, device=one.device).to(one) * 2 * math.pi * (count // 2) / (finer * count)
+                torch.arange(finer * count, device=one.device).to(one) * 2 * math.pi / (finer * count) * (count // 2)
             )
             overlap = overlap * torch.exp(1j * angles).reshape(-1, *(1,) * (cross.ndim - 1 - axis))
         sizes = first.abs().square().sum() + second.abs().square().sum()
@@ -86,8 +90,8 @@ def translations_of(bound: BoundProblem, trajectory: Trajectory) -> Translations
 
 def _is_symmetry(bound: BoundProblem, trajectory: Trajectory, axis: int) -> bool:
     system, shape = bound.system, bound.system.shape
-    rows = torch.linspace(0, len(trajectory.times) - 1, _SLICES, device=trajectory.times.device).long()
-    t, y, theta = trajectory.times[rows], trajectory.states[rows], trajectory.momenta[rows]
+    rows = torch.linspace(0, len(trajectory.times) - 1, PROBES, device=trajectory.times.device).long()
+    t, y, theta = trajectory.times[rows], trajectory.states[rows], trajectory.momenta[rows].detach()
     tolerance = torch.finfo(y.dtype).eps ** 0.6
 
     def shifted(rows: Tensor, cells: int) -> Tensor:
@@ -96,13 +100,11 @@ def _is_symmetry(bound: BoundProblem, trajectory: Trajectory, axis: int) -> bool
 
     def invariants(cells: int) -> list[Tensor]:
         states, momenta = shifted(y, cells), shifted(theta, cells)
-        with autograd_on():
-            inputs, momenta = torch.zeros_like(trajectory.inputs, requires_grad=True), momenta.requires_grad_()
-            first = system.launch(inputs)[0]
-            spread = pull_back(first @ momenta[0, : system.size], [inputs])[0].norm()
-            velocity = pull_back(hamiltonian_of(bound)(t, states, momenta).sum(), [momenta])[0]
+        nothing = torch.zeros_like(trajectory.inputs)
+        spread = gradient(lambda inputs: system.launch(inputs)[0] @ momenta[0, : system.size], nothing).norm()
+        velocity = gradient(lambda momenta: hamiltonian_of(bound)(t, states, momenta), momenta)
         value = bound.functional.at(t, states[:, : system.size])
-        return [value, shifted(velocity, -cells), shifted(first.detach(), cells), spread]
+        return [value, shifted(velocity, -cells), shifted(system.launch(nothing)[0].detach(), cells), spread]
 
     fields = theta[:, : shape.numel()].unflatten(-1, shape)
     if (fields - fields.mean(axis, keepdim=True)).square().sum() <= _EXCITED * fields.square().sum():

@@ -3,10 +3,11 @@
 Deviations follow `δφ̇ = H_θx δφ + σξ` and are weighted by `exp(½∫δφ·H_xx δφ dt + ½λ δφ·∇²F δφ)`, so the second
 variation is `1 − B`, with `B` that quadratic form in ξ. For additive noise `B` is λ times the Hessian of `F` in the
 control. Otherwise `H_θx` holds the control's own answer to `δφ`. That change of variables takes up the part of the
-Hessian which has no trace, and the Itô term with it, so `B` has a determinant for any Gaussian noise.
+Hessian which has no trace, and the Itô term with it, so `B` has a determinant for any Gaussian noise
+(compare Schorlepp and Grafke, 2025).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -15,6 +16,7 @@ from torch.nn.functional import pad
 
 from ldtorch.fluctuations.expansion.hamilton import (
     Trajectory,
+    differentiating_twice,
     hamiltonian_of,
     noise_weights,
     not_twice_differentiable,
@@ -22,16 +24,16 @@ from ldtorch.fluctuations.expansion.hamilton import (
     trapezoid_weights,
 )
 from ldtorch.instantons.control_problem import ControlProblem
-from ldtorch.numerics.derivatives import pull_back
+from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.tangents import Tangents
 from ldtorch.runtime.memory import memory_limit
+from ldtorch.tuning import tuning
 
 # What the two graphs of a step hold: this many copies of the state, and their own nodes.
 _STATE_COPIES, _GRAPH_BYTES = 200, 200_000
-_CHUNK_NUMBERS = 2**19
 
 
-class Variation:
+class SecondVariation:
     """`B` on a grid, of second order in the step. A vector holds the inputs, then `ξ √dt` for each step."""
 
     def __init__(self, problem: ControlProblem, scaled: Tensor, multiplier: Tensor) -> None:
@@ -48,18 +50,13 @@ class Variation:
     def __call__(self, rows: Tensor) -> Tensor:
         """`B` on `rows` `(k, size)`."""
         path, inputs = self.paths(rows), rows[:, : self.system.inputs]
-        try:
-            for chunk in self._chunks(len(rows)):
-                path[:, chunk] = self._forces(chunk, path[:, chunk])
-            images = self.transposed(path)
-            if self.system.inputs:
-                images[:, : self.system.inputs] += inputs - _curvature(
-                    self._launch_loss, self.trajectory.inputs, inputs
-                )
-        except RuntimeError as error:
-            if "deriv" not in str(error) and "differentia" not in str(error):
-                raise
-            raise not_twice_differentiable(str(error).split(". ")[0]) from error
+        length = max(1, tuning(rows.device).chunk // (len(rows) * self.width))
+        for first in range(0, path.shape[1], length):
+            chunk = slice(first, first + length)
+            path[:, chunk] = self._forces(chunk, path[:, chunk])
+        images = self.transposed(path)
+        if self.system.inputs:
+            images[:, : self.system.inputs] += inputs - curvature(self._launch_loss, self.trajectory.inputs, inputs)
         if not images.isfinite().all():
             raise not_twice_differentiable("they are infinite or NaN there")
         return images
@@ -69,7 +66,8 @@ class Variation:
         inputs, noises = rows.tensor_split([self.system.inputs], 1)
         path = rows.new_zeros(len(rows), self.problem.steps + 1, self.width)
         if self.system.inputs:
-            path[:, 0] = self._launch.push(inputs)
+            with differentiating_twice():
+                path[:, 0] = self._launch.push(inputs)
         for n, noise in enumerate(noises.view(len(rows), self.problem.steps, self.system.controls).unbind(1)):
             path[:, n + 1] = self._step(n).push(torch.cat([path[:, n], noise], 1))
         return path
@@ -91,10 +89,6 @@ class Variation:
         noises = ((controls[:, 1:] + controls[:, :-1]) / 2 * self.problem.root_dt).flatten(1)
         return torch.cat([self._launch.pull(momenta[:, 0]), noises], 1) if self.system.inputs else noises
 
-    def _chunks(self, rows: int) -> Iterator[slice]:
-        length, points = max(1, _CHUNK_NUMBERS // (rows * self.width)), self.problem.steps + 1
-        return (slice(first, min(first + length, points)) for first in range(0, points, length))
-
     def _forces(self, chunk: slice, path: Tensor) -> Tensor:
         """The weight's Hessian on deviations at the grid points `chunk`."""
         trajectory, hamiltonian = self.trajectory, hamiltonian_of(self.bound)
@@ -106,10 +100,10 @@ class Variation:
 
         def exponent(states: Tensor) -> Tensor:
             running = weights[chunk] @ hamiltonian(times, states, momenta)
-            is_last = chunk.stop == len(weights)
+            is_last = chunk.stop >= len(weights)
             return running + trajectory.multiplier * observed(self.bound)(states[-1]) if is_last else running
 
-        return _curvature(exponent, trajectory.states[chunk], path)
+        return curvature(exponent, trajectory.states[chunk], path)
 
     def _launch_loss(self, inputs: Tensor) -> Tensor:
         first, cost = self.problem.launch(inputs)
@@ -159,8 +153,11 @@ class Variation:
         return linear.basis.to_flat(stiff.mean_forcing(dt)(t, coefficients, noise * dt) - held)
 
 
-def _curvature(function: Callable[[Tensor], Tensor], point: Tensor, block: Tensor) -> Tensor:
-    return Tangents(lambda x: pull_back(function(x), [x], create_graph=True)[0], point).pull(block)
+def curvature(function: Callable[[Tensor], Tensor], point: Tensor, block: Tensor) -> Tensor:
+    """The Hessian of the sum of `function` at `point`, applied to a `block` of directions."""
+    slope = Tangents(partial(gradient, function), point)
+    with differentiating_twice():
+        return slope.pull(block)
 
 
 def trajectory_of(problem: ControlProblem, scaled: Tensor, multiplier: Tensor) -> Trajectory:

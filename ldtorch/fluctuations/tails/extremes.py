@@ -1,6 +1,6 @@
 """An extreme over time under noise in time: the rate of first crossings, integrated over the horizon.
 
-The integral holds whether the event is likeliest at the end, at one moment inside, or at any time alike. Each of
+`P ≈ ∫rate(t) dt` holds whether the event is likeliest at the end, at one moment inside, or at any time alike. Each of
 those has a prefactor of its own as ε → 0, which is poor wherever the cases meet.
 """
 
@@ -12,29 +12,30 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.contribution import Contribution, total
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
-from ldtorch.fluctuations.tails.terms import Term, crossing_term, total
+from ldtorch.fluctuations.tails.terms import crossing_term
 from ldtorch.instantons.result import Instanton
+from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.rollout.steppers.pieces import interpolate
 
 # The first moments are this many, and uneven, so that no period of the model hides between them.
 _FIRST_MOMENTS, _JITTER = 12, 0.3
 _MOST_MOMENTS = 200
+# The relative error of the integral, and twice the share of a moment within which another is the same.
 _TOLERANCE = 2e-3
 # A moment's rate need not be known better than the integral.
 _MOMENT_RTOL = 1e-5
 # A cubic's error between its points is about a seventh of that at a point left out. This leaves a margin.
 _LEFT_OUT = 4
 _SUBDIVISIONS = 64
-# Moments closer than this share of either count as one.
-_APART = 1e-3
 
 
 @dataclass(frozen=True)
 class _Moment:
     action: float
-    rate: Term
+    rate: Contribution
     instantons: Sequence[Instanton]
 
 
@@ -49,7 +50,7 @@ class Crossings:
     """Those of the extreme itself."""
     moments: dict[float, _Moment] = field(default_factory=dict)
 
-    def probability(self) -> Term:
+    def probability(self) -> Contribution:
         """The integral of the rate over the horizon."""
         self._lay_out()
         while True:
@@ -66,7 +67,7 @@ class Crossings:
                     f"Shorten the horizon. {SAMPLE_INSTEAD}"
                 )
         peak = max(self.moments.values(), key=lambda moment: float(moment.rate.log_value.max())).rate
-        return Term(log_value.to(self.eps), (errors.sum(0) + peak.error).to(self.eps), peak.doubts)
+        return Contribution(log_value.to(self.eps), (errors.sum(0) + peak.error).to(self.eps), peak.doubts)
 
     def _lay_out(self) -> None:
         """The first moments: those of the instantons, a spread over the horizon, and earlier ones while they count."""
@@ -86,7 +87,7 @@ class Crossings:
     def _add(self, time: float) -> bool:
         """Solve at one more moment, from its neighbour. False if it is there already, or out of reach and no loss."""
         nearest = min(self.moments, key=lambda known: abs(known - time), default=None)
-        if nearest is not None and abs(nearest - time) <= _APART * time:
+        if nearest is not None and abs(nearest - time) <= _TOLERANCE / 2 * time:
             return False
         guesses = self.instantons if nearest is None else self.moments[nearest].instantons
         try:
@@ -120,7 +121,7 @@ class Crossings:
         def exponents(rows: Tensor) -> Tensor:
             return rows[:, 1:] - rows[:, :1].exp() / eps
 
-        shares = torch.linspace(0, 1, _SUBDIVISIONS + 1, dtype=eps.dtype, device=eps.device)
+        shares = fractions(_SUBDIVISIONS + 1, eps)
         points = torch.lerp(nodes[:-1, None], nodes[1:, None], shares)
         values = exponents(interpolate(table, nodes, points.flatten())).unflatten(0, points.shape)
         rises = values.diff(dim=1).abs().clamp(min=1e-12)
@@ -134,6 +135,5 @@ class Crossings:
         slack = torch.maximum(misses[1:], misses[:-1]) / _LEFT_OUT
         # An interval that seems negligible cannot be wrong by more than the least action allows.
         room = (values.amax((0, 1)) - values.amax(1)).clamp(min=0) + 1
-        return parts.logsumexp(1) + (nodes.diff() / _SUBDIVISIONS).log()[:, None], torch.minimum(slack, room).clamp(
-            max=600
-        ).expm1()
+        errors = torch.minimum(slack, room).clamp(max=600).expm1()
+        return parts.logsumexp(1) + (nodes.diff() / _SUBDIVISIONS).log()[:, None], errors

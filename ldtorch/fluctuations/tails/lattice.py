@@ -1,4 +1,7 @@
-"""Jump processes: the observable takes its values on a lattice, which changes a tail by a factor."""
+"""Jump processes: the observable takes its values on a lattice, which changes a tail by a factor.
+
+For the spacing `εh`, the sum `h/(1 − exp(−λh))` replaces the integral `1/λ` (Bahadur and Rao, 1960).
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +10,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from ldtorch.fluctuations.contribution import Doubts, doubt
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.hamilton import derivatives, observed
 from ldtorch.problems.problem import BoundProblem
@@ -18,14 +22,17 @@ _NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True)
-class Lattice:
+class ValueLattice:
     """The values `origin + ε·spacing·n` that the observable can take near an instanton. A `spacing` of 0 means all.
 
     They are measured from the threshold and towards the event, along the observable's gradient `normal`.
     """
 
-    expansion: Expansion
     start: Tensor
+    last: Tensor
+    first_momentum: Tensor
+    multiplier: Tensor
+    """`|λ|`."""
     counted: Tensor
     """Which coordinates are whole multiples of ε."""
     normal: Tensor
@@ -33,48 +40,50 @@ class Lattice:
     steps: Tensor
     """The change of the observable in each reaction, over ε."""
     tolerance: float
-    doubt: str | None = None
+    doubts: Doubts
 
     def log_shift(self, eps: Tensor) -> Tensor:
         """What moving the start to its nearest point, and the threshold to its next, adds to `log P`."""
-        expansion, start, eps = self.expansion, self.start, eps[..., None]
+        start, eps = self.start, eps[..., None]
         on_lattice = torch.where(self.counted, (start / eps).round() * eps, start)
-        eps, gain = eps[..., 0], (on_lattice - start) @ expansion.momenta[0]
+        eps, gain = eps[..., 0], (on_lattice - start) @ self.first_momentum
         if not self.spacing:
             return gain / eps
-        cells = (expansion.last - on_lattice) @ self.normal / (eps * self.spacing)
-        slack = self.tolerance * (expansion.last.abs() + start.abs()) @ self.normal.abs() / (eps * self.spacing)
+        cells = (self.last - on_lattice) @ self.normal / (eps * self.spacing)
+        slack = self.tolerance * (self.last.abs() + start.abs()) @ self.normal.abs() / (eps * self.spacing)
         overshoot = (cells - slack.clamp(max=0.25)).ceil() - cells
-        return gain / eps - expansion.multiplier.abs() * self.spacing * overshoot
+        return gain / eps - self.multiplier * self.spacing * overshoot
 
     def log_tail(self) -> Tensor:
         """The log of `h/(1 − exp(−λh))`, the sum over the lattice that replaces `1/λ`."""
-        rate = self.expansion.multiplier.abs()
+        rate = self.multiplier
         return (self.spacing / -(-rate * self.spacing).expm1()).log() if self.spacing else -rate.log()
 
 
-def lattice_of(bound: BoundProblem, expansion: Expansion, rtol: float) -> Lattice | None:
+def lattice_of(bound: BoundProblem, expansion: Expansion, rtol: float) -> ValueLattice | None:
     """The lattice of a jump process at the instanton of `expansion`, or None for other models."""
     system = bound.system
     if system.jumps is None:
         return None
-    jumps, doubt = system.jumps, None
-    normal = torch.zeros_like(expansion.last)
-    spacing = normal.sum()
+    jumps, trajectory, doubts = system.jumps, expansion.trajectory, {}
+    last, theta = trajectory.states[-1, : system.size], trajectory.momenta[0, : system.size]
+    multiplier, normal, spacing = trajectory.multiplier.abs(), torch.zeros_like(last), last.new_zeros(())
     if bound.functional.rate is None:
-        _, gradient, hessian = (part[0] for part in derivatives(observed(bound), expansion.last[None]))
-        normal = gradient * expansion.multiplier.sign()
+        _, gradient, hessian = (part[0] for part in derivatives(observed(bound), last[None]))
+        normal = gradient * trajectory.multiplier.sign()
         spacing = _common_divisor(jumps @ normal)
         if _is_curved(jumps, normal.detach(), hessian.detach()):
-            if (width := float((spacing * expansion.multiplier.abs()).detach())) > _NEGLIGIBLE:
-                doubt = (
-                    "The event's boundary is curved, and runs along the lattice of states at the instanton. The "
-                    f"lattice is left out, which may cost a factor of up to {math.exp(width / 2):.3g}."
-                )
-            spacing = 0 * spacing
+            width, spacing = float((spacing * multiplier).detach()), 0 * spacing
+            message = (
+                "The event's boundary is curved, and runs along the lattice of states at the instanton. The "
+                f"lattice is left out, which may cost a factor of up to {math.exp(width / 2):.3g}."
+            )
+            doubts = doubt("lattice", width > _NEGLIGIBLE, message)
     counted = (jumps == jumps.round()).all(0) & jumps.any(0)
     tolerance = min(10 * rtol, 1000 * torch.finfo(normal.dtype).eps ** 0.8)
-    return Lattice(expansion, system.start, counted, normal, spacing, jumps @ normal, tolerance, doubt)
+    return ValueLattice(
+        system.start, last, theta, multiplier, counted, normal, spacing, jumps @ normal, tolerance, doubts
+    )
 
 
 def _common_divisor(steps: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The probability of a tail without sampling."""
+"""The public call for a tail without sampling: `P ≈ Σ C_F √(2I) Φ(−√(2I/ε))`, summed over its instantons."""
 
 import math
 from collections.abc import Sequence
@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, finite_tensor, one_of, whole_number
 from ldtorch.errors import InputError
+from ldtorch.fluctuations.contribution import Contribution, doubts_of, total
 from ldtorch.fluctuations.expansion.gaussian import Expansion
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
-from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of, without_gradient
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels, rarity_doubts, warn_of, without_gradient
 from ldtorch.fluctuations.tails.extremes import Crossings
 from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
-from ldtorch.fluctuations.tails.terms import Term, log_normal_tail, tail_term, total
+from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
@@ -110,7 +110,7 @@ def tail_probability(
     with open_solver(
         bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint, guesses=[guess]
     ) as solver:
-        expander = Expander(route, solver.rtol, solver.scheme, solver.progress)
+        expander = Expander(route, solver.rtol, solver.scheme, solver.progress.report)
         finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)
         points = _follow(finder, levels.flatten(), noise.flatten(), guess)
     return _collect(points, levels, noise, shape)
@@ -142,10 +142,10 @@ def _require_answerable(bound: BoundProblem, route: Route, kind: str, noise: Ten
 
 
 @dataclass(frozen=True)
-class _Point:
+class _Threshold:
     """The tail at one threshold and every ε."""
 
-    term: Term
+    term: Contribution
     action: Tensor
     instantons: tuple[Instanton, ...]
     method: str
@@ -153,9 +153,9 @@ class _Point:
     products: int
 
 
-def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None) -> list[_Point]:
+def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None) -> list[_Threshold]:
     """The thresholds outwards, each from the instantons of the last."""
-    points: dict[int, _Point] = {}
+    points: dict[int, _Threshold] = {}
     guesses: Sequence[Instanton] = () if guess is None else (guess,)
     for index in levels.argsort(descending=finder.kind == "below").tolist():
         found = finder.find(levels[index], guesses)
@@ -163,19 +163,18 @@ def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None
             raise InputError(
                 f"The event is not rare: with no noise the observable is {float(found[0].value.sum()):.6g}, which is "
                 f"already {finder.kind} {float(levels[index].detach()):.6g}. Ask for the opposite tail and take it "
-                "from 1. "
-                f"{SAMPLE_INSTEAD}"
+                f"from 1. {SAMPLE_INSTEAD}"
             )
         points[index] = _point(finder, found, levels[index], eps)
         guesses = found
     return [points[index] for index in range(len(levels))]
 
 
-def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> _Point:
+def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> _Threshold:
     bound, expander, anchor = finder.bound, finder.expander, found[0].action
     with torch.set_grad_enabled(anchor.requires_grad and not bound.functional.extreme):
-        settings = [at_peak(bound, each) if bound.functional.extreme else bound for each in found]
-        expansions = [expander.expand(own, each, level) for own, each in zip(settings, found, strict=True)]
+        problems = [at_peak(bound, each) if bound.functional.extreme else bound for each in found]
+        expansions = [expander.expand(own, each, level) for own, each in zip(problems, found, strict=True)]
     best = min(expansions, key=lambda expansion: float(expansion.action.detach()))
     if bound.functional.extreme and bound.system.controls:
         with torch.no_grad():
@@ -183,33 +182,38 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
     else:
         with torch.set_grad_enabled(anchor.requires_grad or (torch.is_grad_enabled() and eps.requires_grad)):
             term = total(
-                [tail_term(own, each, eps, expander.rtol) for own, each in zip(settings, expansions, strict=True)]
+                [tail_term(own, each, eps, expander.rtol) for own, each in zip(problems, expansions, strict=True)]
             )
-        term = replace(term, doubts=term.doubts + overlap_doubts(found, finder.eps))
+        term = term.doubting(dict(zip(["overlap"], overlap_doubts(found, finder.eps), strict=False)))
     log_value, action = (
-        _fenced(value, bound, expansions, [anchor, eps.sum()]) for value in (term.log_value, best.action)
+        _with_whole_derivatives(value, bound, expansions, [anchor, eps.sum()])
+        for value in (term.log_value, best.action)
     )
-    products = max(expansion.products for expansion in expansions)
-    return _Point(Term(log_value, term.error, term.doubts), action, tuple(found), best.route, best.zero_modes, products)
+    products = max(expansion.paths.products for expansion in expansions)
+    return _Threshold(
+        replace(term, log_value=log_value), action, tuple(found), best.paths.route, best.paths.zero_modes, products
+    )
 
 
-def _fenced(value: Tensor, bound: BoundProblem, expansions: list[Expansion], anchors: list[Tensor]) -> Tensor:
+def _with_whole_derivatives(
+    value: Tensor, bound: BoundProblem, expansions: list[Expansion], anchors: list[Tensor]
+) -> Tensor:
     """`value`, of which only the derivatives that are whole can be taken."""
     if bound.functional.extreme:
         return without_gradient(value, anchors, "The probability of an extreme over time")
-    if any(expansion.route != "riccati" for expansion in expansions):
+    if any(expansion.paths.route != "riccati" for expansion in expansions):
         return without_gradient(value, anchors, "The determinant route", " For a small state, use method='riccati'.")
     return limit_derivatives(value, 1, "Only first derivatives of a tail probability are available.")
 
 
-def _collect(points: list[_Point], levels: Tensor, noise: Tensor, shape: torch.Size) -> TailProbability:
+def _collect(points: list[_Threshold], levels: Tensor, noise: Tensor, shape: torch.Size) -> TailProbability:
     rows, columns = (torch.arange(x.numel(), device=x.device).view(x.shape).expand(shape) for x in (levels, noise))
     log_value = torch.stack([point.term.log_value for point in points])[rows, columns]
     error = torch.stack([point.term.error for point in points])[rows, columns]
     action, eps = torch.stack([point.action for point in points])[rows], noise.expand(shape)
-    doubts = [doubt for point in points for doubt in point.term.doubts] + rarity_doubts(action, eps)
+    doubts = doubts_of([point.term for point in points]) | rarity_doubts(action, eps)
     if (log_value > math.log(_RARE_PROBABILITY)).any():
-        doubts.append("The event is not rare: the expansion gives it a probability of order one.")
+        doubts["rarity"] = "The event is not rare: the expansion gives it a probability of order one."
     warn_of(doubts, error)
     prefactor = (log_value - log_normal_tail(action, eps)).exp()
     log_value = log_value.clamp(max=0)

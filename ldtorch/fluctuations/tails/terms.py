@@ -1,15 +1,20 @@
-"""What one instanton adds to a tail, or to the rate at which a threshold is crossed, at each noise level."""
+"""What one instanton adds to a tail, or to the rate at which a threshold is crossed, at each noise level.
+
+For the density `D`, the tail is `(D/|λ|) √(2S) Φ(−√(2S/ε))`, which for normal parameters is Breitung's (1984). The rate
+is `D exp(−S/ε)/√(2πε)` times the mean positive speed (Rice, 1944; Durbin, 1985).
+"""
 
 import math
-from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.expansion.gaussian import Expansion, softness_doubts
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
-from ldtorch.fluctuations.tails.lattice import Lattice, lattice_of
+from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt
+from ldtorch.fluctuations.expansion.gaussian import Expansion, log_zero_modes, softness_doubts
+from ldtorch.fluctuations.expansion.hamilton import end_time
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
+from ldtorch.fluctuations.tails.lattice import ValueLattice, lattice_of
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.problems.problem import BoundProblem
 
@@ -19,49 +24,33 @@ _FAR = 6.0
 _NEXT_ORDER = 0.4
 
 
-@dataclass(frozen=True)
-class Term:
-    """A logarithm at each ε with its numerical `error`, and the reasons to doubt it."""
-
-    log_value: Tensor
-    error: Tensor
-    doubts: tuple[str, ...] = ()
-
-
-def total(terms: list[Term]) -> Term:
-    """The sum of what the terms are the logarithms of."""
-    logs, errors = torch.stack([term.log_value for term in terms]), torch.stack([term.error for term in terms])
-    doubts = tuple(doubt for term in terms for doubt in term.doubts)
-    return Term(logs.logsumexp(0), (logs.detach().softmax(0) * errors).sum(0), doubts)
-
-
 def log_normal_tail(action: Tensor, eps: Tensor) -> Tensor:
     """The log of `√(2S) Φ(−√(2S/ε))`, which the prefactor multiplies. It tends to `√(ε/2π) exp(−S/ε)`."""
     return (2 * action).log() / 2 + torch.special.log_ndtr(-(2 * action / eps).sqrt())
 
 
-def tail_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Term:
+def tail_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Contribution:
     """The probability of the event near this instanton."""
     lattice = lattice_of(bound, expansion, rtol)
-    depth = -expansion.multiplier.abs().log() if lattice is None else lattice.log_tail()
+    depth = -expansion.trajectory.multiplier.abs().log() if lattice is None else lattice.log_tail()
     term = _term(bound, expansion, lattice, eps, depth + log_normal_tail(expansion.action, eps))
-    return replace(term, doubts=term.doubts + _curvature_doubts(expansion, float(eps.detach().max())))
+    return term.doubting(_curvature_doubts(expansion, float(eps.detach().max())))
 
 
 @torch.no_grad()
-def _curvature_doubts(expansion: Expansion, eps: float) -> tuple[str, ...]:
+def _curvature_doubts(expansion: Expansion, eps: float) -> Doubts:
     """The doubt, if any, that the next order matters. It is about `ε/2S` times the log of the curvatures' factor."""
     depth = float(2 * expansion.action)
-    curvatures = float(expansion.log_density - expansion.multiplier.abs().log()) + math.log(depth) / 2
+    curvatures = float(expansion.log_density - expansion.trajectory.multiplier.abs().log()) + math.log(depth) / 2
     next_order = abs(curvatures) * eps / depth
     message = (
         f"The event's boundary is too curved for its distance: at eps = {eps:g} the next order of the expansion may "
         f"change the logarithm by about {next_order:.1g}."
     )
-    return (message,) * (next_order > _NEXT_ORDER and not expansion.zero_modes)
+    return doubt("curvature", next_order > _NEXT_ORDER and not expansion.paths.zero_modes, message)
 
 
-def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Term:
+def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Contribution:
     """The rate at which the threshold is first reached at the horizon: the density there, times the speed.
 
     Where the noise moves the observable itself, the speed is the instanton's (Durbin's approximation, exact for
@@ -72,57 +61,52 @@ def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: 
     speed, spread, is_rough = crossing_speed(bound, expansion)
     log_speed = _log_positive_part(speed, spread * eps.sqrt())
     term = _term(bound, expansion, lattice, eps, log_speed - (2 * math.pi * eps).log() / 2 - expansion.action / eps)
-    if is_rough and speed > 0 and bool((log_speed > math.log(1.5 * speed)).any()) and bound.system.stiff is not None:
-        doubt = "The observable is rough in time, so that crossings come in clusters and are overcounted."
-        return Term(term.log_value, term.error, (*term.doubts, doubt))
-    return term
+    clusters = is_rough and speed > 0 and bound.system.stiff is not None and (log_speed > math.log(1.5 * speed)).any()
+    message = "The observable is rough in time, so that crossings come in clusters and are overcounted."
+    return term.doubting(doubt("clusters", clusters, message))
 
 
-def _term(bound: BoundProblem, expansion: Expansion, lattice: Lattice | None, eps: Tensor, factor: Tensor) -> Term:
-    log_value = factor + expansion.log_density - expansion.zero_modes / 2 * (2 * math.pi * eps).log()
+def _term(
+    bound: BoundProblem, expansion: Expansion, lattice: ValueLattice | None, eps: Tensor, factor: Tensor
+) -> Contribution:
+    log_value = factor + expansion.log_density + log_zero_modes(expansion.paths.zero_modes, eps)
     error = expansion.density_error + expansion.action_error / eps.detach()
-    doubts = _doubts(bound, expansion, float(eps.detach().max()))
-    if lattice is None:
-        return Term(log_value, error, doubts)
-    return Term(log_value + lattice.log_shift(eps), error, doubts + ((lattice.doubt,) if lattice.doubt else ()))
-
-
-def _doubts(bound: BoundProblem, expansion: Expansion, eps: float) -> tuple[str, ...]:
-    system = bound.system
-    doubts = list(softness_doubts(expansion.softest, float(expansion.action.detach()), eps))
-    if not system.gaussian and system.jumps is None and not _is_quadratic(bound, expansion):
-        doubts.append(
-            "This Hamiltonian is not quadratic in the momentum, and is taken to give the observable a density. If it "
-            "describes jumps on a lattice the prefactor differs: write it as an ld.ReactionNetwork."
-        )
-    return tuple(doubts)
+    doubts = softness_doubts(expansion.softest, float(expansion.action.detach()), float(eps.detach().max()))
+    if lattice is not None:
+        return Contribution(log_value + lattice.log_shift(eps), error, doubts | lattice.doubts)
+    message = (
+        "This Hamiltonian is not quadratic in the momentum, and is taken to give the observable a density. If it "
+        "describes jumps on a lattice the prefactor differs: write it as an ld.ReactionNetwork."
+    )
+    return Contribution(
+        log_value, error, doubts | doubt("hidden lattice", not _is_quadratic(bound, expansion), message)
+    )
 
 
 @torch.no_grad()
 def _is_quadratic(bound: BoundProblem, expansion: Expansion) -> bool:
-    x, theta = expansion.last, expansion.momenta.sum(0)
+    system, trajectory = bound.system, expansion.trajectory
+    if system.gaussian:
+        return True
+    x, theta = trajectory.states[-1, : system.size], trajectory.momenta[[0, -1], : system.size].sum(0)
     shares = torch.arange(-1, 3, device=x.device).to(x)[:, None] / 2
-    values = bound.system.hamiltonian(_moment(bound), x.expand(4, -1), shares * theta)
+    values = system.hamiltonian(end_time(bound), x.expand(4, -1), shares * theta)
     return bool(values.diff(n=3).abs() <= torch.finfo(x.dtype).eps ** 0.5 * values.abs().max())
-
-
-def _moment(bound: BoundProblem) -> Tensor:
-    return bound.system.start.new_tensor(bound.horizon if bound.horizon < math.inf else 0.0)
 
 
 def crossing_speed(bound: BoundProblem, expansion: Expansion) -> tuple[float, float, bool]:
     """How fast the observable enters the event, the deviation of that over `√ε`, and whether the noise adds to it."""
-    system, sign = bound.system, expansion.multiplier.detach().sign()
+    system, trajectory = bound.system, expansion.trajectory
+    sign, ends = trajectory.multiplier.detach().sign(), (trajectory.states, trajectory.momenta)
     with autograd_on():
-        t, x, theta = (
-            part.detach().clone().requires_grad_() for part in (_moment(bound), expansion.last, expansion.momenta[1])
-        )
+        t = end_time(bound).requires_grad_()
+        x, theta = (part[-1, : system.size].detach().clone().requires_grad_() for part in ends)
         by_time, normal = pull_back(sign * bound.functional.at(t, x)[0], [t, x], create_graph=True)
         free = by_time + normal @ system.drift(t, x)
         (gradient,), (velocity,) = pull_back(free, [x]), pull_back(system.hamiltonian(t, x, theta), [theta])
     speed, drifting = float((by_time + normal @ velocity).detach()), float(free.detach())
     is_rough = abs(speed - drifting) > torch.finfo(x.dtype).eps ** 0.5 * abs(speed)
-    return speed, math.sqrt(max(expansion.variance(gradient), 0.0)), is_rough
+    return speed, math.sqrt(max(expansion.paths.last_variance(gradient), 0.0)), is_rough
 
 
 def _log_positive_part(mean: float, deviation: Tensor) -> Tensor:
@@ -134,7 +118,7 @@ def _log_positive_part(mean: float, deviation: Tensor) -> Tensor:
     return deviation.log() + torch.where(ratio > -_FAR, near, log_density - (ratio.square() + 3).log())
 
 
-def _require_no_overshoot(bound: BoundProblem, lattice: Lattice | None) -> None:
+def _require_no_overshoot(bound: BoundProblem, lattice: ValueLattice | None) -> None:
     if bound.system.gaussian:
         return
     if lattice is None or not lattice.spacing or lattice.steps.max() > 1.5 * lattice.spacing:

@@ -1,4 +1,4 @@
-"""The ways out of a basin over its saddles, each with its rate."""
+"""The ways out of a basin over its saddles, each with its Eyring–Kramers rate `K exp(−S/ε)`."""
 
 import math
 from collections.abc import Sequence
@@ -9,24 +9,25 @@ from torch import Tensor
 
 from ldtorch.equilibria.units import InUnits, path_scales
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.expansion.gaussian import softness_doubts
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD, Trajectory
+from ldtorch.fluctuations.contribution import Contribution
+from ldtorch.fluctuations.expansion.gaussian import log_zero_modes, softness_doubts
+from ldtorch.fluctuations.expansion.hamilton import Trajectory
 from ldtorch.fluctuations.expansion.smoothness import require_smooth_model
 from ldtorch.fluctuations.expansion.translations import Translations
-from ldtorch.fluctuations.tails.terms import Term
-from ldtorch.fluctuations.waiting.heteroclinic import climb_prefactor
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
+from ldtorch.fluctuations.waiting.heteroclinic import expand_climb
 from ldtorch.fluctuations.waiting.reversible import is_gradient, reversible_prefactor
-from ldtorch.fluctuations.waiting.saddles import SAME_SADDLE, Saddle, saddle_at
+from ldtorch.fluctuations.waiting.saddles import Saddle, saddle_at
 from ldtorch.models.model import System
 from ldtorch.numerics.derivatives import linearise
+from ldtorch.numerics.linear.interpolation import few
+from ldtorch.transitions.mam.frame import SAME
 from ldtorch.transitions.result import Transition
 
 # The fluctuations along a climb cost the cube of the size a step.
 _CLIMB_SIZE = 64
 # This share of the action may lie beyond the saddle.
 _DOWNHILL = 1e-3
-# The model is probed at about this many rows of a path.
-_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,11 @@ class Channel:
     translations: Translations | None = None
     is_reversible: bool = False
 
-    def rate(self, eps: Tensor) -> Term:
+    def rate(self, eps: Tensor) -> Contribution:
         """The rate at each noise level."""
-        log_value = self.log_rate - self.action / eps - self.zero_modes / 2 * (2 * math.pi * eps).log()
+        log_value = self.log_rate - self.action / eps + log_zero_modes(self.zero_modes, eps)
         doubts = softness_doubts(self.softest, self.action, float(eps.max()))
-        return Term(log_value, self.error + self.action_error / eps, doubts)
+        return Contribution(log_value, self.error + self.action_error / eps, doubts)
 
 
 @torch.no_grad()
@@ -57,7 +58,7 @@ def channels_of(system: System, transitions: Sequence[Transition], rtol: float) 
     channels: list[Channel] = []
     for transition in transitions:
         _require_one_climb(transition)
-        units = units_along(system, transition)
+        units = _units_along(system, transition)
         if not any(_repeats(transition, channel, units) for channel in channels):
             channels.append(_channel(system, transition, units, rtol))
     return channels
@@ -102,15 +103,15 @@ def _repeats(transition: Transition, channel: Channel, units: Tensor) -> bool:
     if channel.translations is not None:
         return channel.translations.are_shifts(saddle - rest, channel.saddle.state - rest)
     moved, climbed = (saddle - channel.saddle.state) / units, (saddle - rest) / units
-    return channel.is_reversible and bool(moved.norm() <= SAME_SADDLE * climbed.norm())
+    return channel.is_reversible and bool(moved.norm() <= SAME * climbed.norm())
 
 
-def units_along(system: System, transition: Transition) -> Tensor:
+def _units_along(system: System, transition: Transition) -> Tensor:
     """Powers of two in which the coordinates of the path are alike. Those of fields and lattices are so already."""
     states = transition.path.detach().reshape(-1, system.size)
     if system.stiff is not None or system.jumps is not None:
         return torch.ones_like(states[0])
-    scales = path_scales(system, (states - states[0]).abs().amax(0), states[:: max(1, len(states) // _SAMPLES)])
+    scales = path_scales(system, (states - states[0]).abs().amax(0), few(states))
     return scales.log2().round().exp2()
 
 
@@ -135,7 +136,7 @@ def _expanded(
     action, action_error = float(transition.action), float(transition.action_error)
     if not saddle.noise > torch.finfo(top.dtype).eps ** 0.5 * _typical_noise(system, rows):
         return Channel(transition, saddle, action, action_error, _extinction(system, rest, top), 0.0, zero_modes=1)
-    if is_gradient(system, rows.states[:: max(1, len(rows.times) // _SAMPLES)], saddle.covariance):
+    if is_gradient(system, few(rows.states), saddle.covariance):
         log_rate, error, softest, translations = reversible_prefactor(system, rest, saddle)
         modes = 0 if translations is None else len(translations.axes)
         return Channel(transition, saddle, action, action_error, log_rate, error, softest, modes, translations, True)
@@ -146,8 +147,9 @@ def _expanded(
         )
     require_smooth_model(system, system.hamiltonian, rows)
     slowest = -float(transition.fixed_points[0].eigenvalues.real.max())
-    log_rate, (climb, error, action_error) = climb_prefactor(system, rest, slowest, saddle, rows, rtol)
-    return Channel(transition, saddle, float(climb.action), action_error, log_rate, error, climb.softest)
+    climb = expand_climb(system, rest, slowest, saddle, rows, rtol)
+    action, log_rate = float(climb.action), float(climb.log_density)
+    return Channel(transition, saddle, action, climb.action_error, log_rate, climb.density_error, climb.softest)
 
 
 def _typical_noise(system: System, rows: Trajectory) -> float:

@@ -1,4 +1,4 @@
-"""Where a domain's boundary lies, the saddles that it holds, and where the flow from a saddle leaves it."""
+"""A domain `F(x) < 0`: where its boundary lies, the saddles that it holds, and where the flow from one leaves it."""
 
 import math
 from dataclasses import dataclass
@@ -10,19 +10,21 @@ from torch import Tensor
 from ldtorch.equilibria.linear import DENSE_SIZE
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.fluctuations.waiting.saddles import Saddle, rays_from, saddles_towards
-from ldtorch.numerics.derivatives import linearise
+from ldtorch.numerics.linear.gradients import gradient
+from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.engines.sequential import march
+from ldtorch.transitions.mam.frame import SAME
 
-# A ray is searched over these many powers of two either way, and its crossing is narrowed by this many halvings.
-_OCTAVES, _HALVINGS = 30, 40
+# A ray is searched over these many powers of two either way.
+_OCTAVES = 30
 # A saddle outside by less than this share of the domain's depth at the start lies on the boundary, to three digits.
 _ON_BOUNDARY = 3e-3
 # The flow crosses the boundary where the cosine of its angle with the normal exceeds this.
 _CROSSING = 1e-3
-# The descent from a saddle begins this share of the climb away, and is followed in so many stretches of so many steps.
-_NUDGE, _STRETCHES, _STEPS = 1e-3, 100, 50
+# The descent from a saddle is followed in so many stretches of so many steps.
+_STRETCHES, _STEPS = 100, 50
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,10 @@ class Domain:
 
     def normals(self, x: Tensor) -> Tensor:
         """The gradient of the height at states `(n, size)`."""
-        return linearise(lambda state: self.height(state)[..., None], x, outputs=1)[1][0][:, 0]
+        return gradient(self.height, x.detach())
 
     @cached_property
-    def rim(self) -> Tensor:
+    def boundary(self) -> Tensor:
         """Points `(n, size)` of the boundary, on rays from the start: the softest ways out, and random ones."""
         system, rest = self.bound.system, self.rest
         if system.size > DENSE_SIZE:
@@ -56,7 +58,7 @@ class Domain:
 
     def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
         """The point of the boundary on each segment, `(n, size)`."""
-        for _ in range(_HALVINGS):
+        for _ in range(round(-math.log2(torch.finfo(inside.dtype).eps))):
             middle = (inside + outside) / 2
             is_out = self.height(middle)[:, None] >= 0
             inside, outside = torch.where(is_out, inside, middle), torch.where(is_out, middle, outside)
@@ -64,21 +66,16 @@ class Domain:
 
     def is_entered(self) -> bool:
         """Whether the flow points into the domain somewhere on its boundary."""
-        drift, normals = self.bound.system.drift(self.rest.new_zeros(()), self.rim), self.normals(self.rim)
-        speeds = drift.norm(dim=1).clamp(
-            min=_CROSSING * self._fastest * float((self.rim - self.rest).norm(dim=1).min())
-        )
+        drift, normals = self.bound.system.drift(self.rest.new_zeros(()), self.boundary), self.normals(self.boundary)
+        fastest = float(spectrum(self.bound.system, self.rest).eigenvalues.abs().max())
+        speeds = drift.norm(dim=1).clamp(min=_CROSSING * fastest * float((self.boundary - self.rest).norm(dim=1).min()))
         return bool(((drift * normals).sum(1) < -_CROSSING * speeds * normals.norm(dim=1)).any())
-
-    @cached_property
-    def _fastest(self) -> float:
-        return float(spectrum(self.bound.system, self.rest).eigenvalues.abs().max())
 
     def saddles(self) -> list[Tensor]:
         """The fixed points with one unstable direction that lie inside or on the boundary."""
-        if not len(self.rim):
+        if not len(self.boundary):
             return []
-        roots = saddles_towards(self.bound.system, self.rest, self.rim)
+        roots = saddles_towards(self.bound.system, self.rest, self.boundary)
         return [root for root in roots if self.holds(root)]
 
     def holds(self, x: Tensor) -> Tensor:
@@ -88,18 +85,16 @@ class Domain:
     def exit_beyond(self, saddle: Saddle) -> Tensor | None:
         """Where the flow from `saddle`, away from the start, meets the boundary. None if it stays inside."""
         system, stepper = self.bound.system, Scheme().stepper(self.bound.system)
-        nudge = _NUDGE * (saddle.state - self.rest).norm() * saddle.unstable / saddle.unstable.norm()
+        nudge = SAME * (saddle.state - self.rest).norm() * saddle.unstable / saddle.unstable.norm()
         if self.height(saddle.state + nudge) >= 0:
             behind = saddle.state - 10 * nudge
-            return (
-                self.crossing(behind[None], (saddle.state + nudge)[None])[0]
-                if self.height(behind) < 0
-                else saddle.state
-            )
+            if not self.height(behind) < 0:
+                return saddle.state
+            return self.crossing(behind[None], (saddle.state + nudge)[None])[0]
         x, pieces = saddle.state + nudge, nudge.new_zeros(_STEPS, 2 * system.controls)
         for _ in range(_STRETCHES):
             rate = max(stepper.fastest_rate(x.new_zeros(1), x[None]), saddle.rate)
-            times = torch.linspace(0, _STEPS / (4 * rate), _STEPS + 1, dtype=x.dtype, device=x.device)
+            times = _STEPS / (4 * rate) * fractions(_STEPS + 1, x)
             path = torch.stack(march(stepper, times, x, pieces, None))
             if (is_out := self.height(path) >= 0).any():
                 first = int(is_out.int().argmax())

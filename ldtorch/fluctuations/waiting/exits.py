@@ -1,4 +1,8 @@
-"""When and where the process leaves a domain, without sampling."""
+"""When and where the process leaves a domain, without sampling: the mean time is one over the sum of the exits' rates.
+
+Where the flow enters the domain a rate is the stationary density times the crossing speed, and over a saddle it is
+that of Eyring and Kramers. The exponent is the least quasipotential on the boundary (Freidlin and Wentzell, chapter 4).
+"""
 
 import math
 from collections.abc import Callable
@@ -12,12 +16,12 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
+from ldtorch.fluctuations.contribution import Contribution, doubt, total
 from ldtorch.fluctuations.expansion.routes import Automatic, Expander
-from ldtorch.fluctuations.reporting import noise_levels
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
 from ldtorch.fluctuations.tails.rivals import Sphere
-from ldtorch.fluctuations.tails.terms import Term, crossing_speed, crossing_term, total
+from ldtorch.fluctuations.tails.terms import crossing_speed, crossing_term
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of
 from ldtorch.fluctuations.waiting.domain import Domain
 from ldtorch.fluctuations.waiting.saddles import CLEAR
@@ -31,6 +35,7 @@ from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.find import find_transition
+from ldtorch.transitions.mam.frame import NEAR
 from ldtorch.transitions.result import Transition
 
 # Near a saddle the boundary must be the separatrix, to this cosine in the metric of the noise.
@@ -39,8 +44,6 @@ _ALONG = 0.995
 _SHORT_OF_SADDLE, _STARTS = 0.95, 6
 # It is solved for if it gets this far, and does not end this close to a saddle, as a share of that climb.
 _PROMISING, _NEAR_SADDLE = 0.7, 0.5
-# An instanton that comes this close to a saddle, by the same measure, is that saddle's own way out.
-_AT_SADDLE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +79,7 @@ class _Exit:
     path: Instanton | Transition
     point: Tensor | None
     """None if the way leads to another attractor inside."""
-    rate: Term
+    rate: Contribution
 
     @property
     def action(self) -> float:
@@ -116,7 +119,7 @@ def exit_time(
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
     question = {"exit at eps": noise.max()}
     with open_solver(bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint) as solver:
-        expander = Expander(Automatic(), solver.rtol, solver.scheme, solver.progress)
+        expander = Expander(Automatic(), solver.rtol, solver.scheme, solver.progress.report)
         finder = Finder(solver, expander, "above", float(noise.detach().max()))
         region = Domain(finder.bound)
         climb = partial(
@@ -201,26 +204,26 @@ def _rows(way: Instanton | Transition) -> Tensor:
 
 
 def _passes(instanton: Instanton, saddles: Tensor, rest: Tensor) -> bool:
+    """Whether it is the way out over one of the `saddles`."""
     distances = torch.cdist(_rows(instanton), saddles).amin(0)
-    return bool((distances < _AT_SADDLE * (saddles - rest).norm(dim=1)).any())
+    return bool((distances < NEAR * (saddles - rest).norm(dim=1)).any())
 
 
 @torch.no_grad()
 def _against_flow(finder: Finder, instanton: Instanton, eps: Tensor) -> _Exit:
     bound = finder.bound
     expansion = finder.expander.expand(bound, instanton, instanton.times.new_zeros(()))
-    rate, (speed, _, is_rough) = (
+    rate, point = (
         crossing_term(bound, expansion, eps, finder.solver.rtol),
-        crossing_speed(bound, expansion),
+        expansion.trajectory.states[-1, : bound.system.size],
     )
+    speed, _, is_rough = crossing_speed(bound, expansion)
     if is_rough and bound.system.size <= DENSE_SIZE:
-        growth = torch.linalg.eigvals(drift_jacobian(bound.system, expansion.last[None])[1][0]).real.max()
-        if not speed * expansion.multiplier.abs() > CLEAR**2 / 2 * growth * eps.max():
-            doubt = (
-                "The flow hardly enters the domain at the exit point: it is within the noise's reach of a separatrix."
-            )
-            rate = replace(rate, doubts=(*rate.doubts, doubt))
-    return _Exit(instanton, expansion.last, rate)
+        growth = torch.linalg.eigvals(drift_jacobian(bound.system, point[None])[1][0]).real.max()
+        is_clear = speed * expansion.trajectory.multiplier.abs() > CLEAR**2 / 2 * growth * eps.max()
+        message = "The flow hardly enters the domain at the exit point: it is within the noise's reach of a separatrix."
+        rate = rate.doubting(doubt("separatrix", not is_clear, message))
+    return _Exit(instanton, point, rate)
 
 
 def _collect(region: Domain, exits: list[_Exit], eps: Tensor) -> ExitTime:

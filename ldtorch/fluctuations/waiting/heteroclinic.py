@@ -12,26 +12,35 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ldtorch.fluctuations.expansion.collocation import Collocation, interleave, relations
-from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, fixed_launch, stationary_law, with_integral
-from ldtorch.fluctuations.expansion.riccati import Resolved, resolve
+from ldtorch.fluctuations.expansion.collocation import Collocation, relations, simpson
+from ldtorch.fluctuations.expansion.gaussian import Expansion
+from ldtorch.fluctuations.expansion.hamilton import (
+    MOST_STEPS,
+    Boundaries,
+    Trajectory,
+    fixed_launch,
+    stationary_law,
+    with_integral,
+)
+from ldtorch.fluctuations.expansion.riccati import resolve
 from ldtorch.fluctuations.waiting.saddles import Saddle
 from ldtorch.models.model import System
-from ldtorch.numerics.repeatable import running_integral, running_sum
-from ldtorch.rollout.steppers.pieces import interpolate, locate
+from ldtorch.numerics.linear.interpolation import cumulative, equidistributed, graded
+from ldtorch.numerics.repeatable import running_integral
+from ldtorch.rollout.steppers.pieces import interpolate
 from ldtorch.rollout.steppers.stepper import RungeKutta
+from ldtorch.transitions.mam.frame import SAME
 
-# The first grid has this many steps along the path, and up to this many more for its fastest rate.
-_PATH_STEPS, _MOST_RATE_STEPS = 80, 2000
-# Beyond the given rows the steps grow by this factor, up to this share of the slowest mode's decay time.
-_GROWTH, _LONGEST_STEP = 1.15, 0.3
-_MOST_DECAY_STEPS = 5000
+# The first grid has this many steps along the path, and more for its fastest rate.
+_PATH_STEPS = 80
+# Beyond the given rows the steps grow up to this share of the slowest mode's decay time.
+_LONGEST_STEP = 0.3
 
 
-def climb_prefactor(
+def expand_climb(
     system: System, rest: Tensor, slowest: float, saddle: Saddle, rows: Trajectory, rtol: float
-) -> tuple[float, Resolved]:
-    """`log K`, where transitions along `rows` come at the rate `K exp(−S/ε)`, and the equations that gave it.
+) -> Expansion:
+    """The expansion whose `log_density` is `log K`, where transitions along `rows` come at the rate `K exp(−S/ε)`.
 
     `rows` lie strictly between `rest`, whose modes decay at rates of `slowest` and more, and the `saddle`.
     """
@@ -54,7 +63,7 @@ def climb_prefactor(
 
     points = torch.cat([guess.states, travelled, guess.momenta, 0 * travelled], 1)
     found = resolve(with_integral(boundaries), replace(guess, points=points), rtol, log_rate)
-    return float(log_rate(found.system)), found._replace(density_error=found.density_error + 10 * _depth(rest))
+    return replace(found, density_error=found.density_error + 10 * _depth(rest))
 
 
 def _depth(like: Tensor) -> float:
@@ -83,8 +92,11 @@ class _Phase:
         times, size = climb.trajectory.times, self.system.size
         dt, states, ends = times.diff()[:, None], climb.trajectory.states[:, :size], climb.velocity[:, :size]
         middles = 1.5 * states.diff(dim=0) / dt - (ends[:-1] + ends[1:]) / 4
-        values = (self.weights(interleave(times, times[:-1] + dt[:, 0] / 2)) * interleave(ends, middles)).sum(1)
-        return (dt[:, 0] @ (values[:-1:2] + 4 * values[1::2] + values[2::2]) / 6).abs().log()
+        on_grid, halfway = (
+            (self.weights(times) * ends).sum(1),
+            (self.weights(times[:-1] + dt[:, 0] / 2) * middles).sum(1),
+        )
+        return (dt[:, 0] @ simpson(on_grid, halfway)).abs().log()
 
 
 def _log_last_momentum(climb: Collocation, saddle: Saddle) -> Tensor:
@@ -109,12 +121,10 @@ def _regridded(system: System, rows: Trajectory) -> Trajectory:
     """The rows on a grid that follows both the path and its fastest rate."""
     dt, moves = rows.times.diff(), rows.states.diff(dim=0).norm(dim=1)
     rate = RungeKutta(system).fastest_rate(rows.times[:1], rows.states)
-    cells = _PATH_STEPS * moves / moves.sum() + dt * min(2 * rate, _MOST_RATE_STEPS / float(dt.sum()))
-    cells = torch.cat([cells.new_zeros(1), running_sum(cells)])
-    marks = torch.linspace(0, float(cells[-1]), int(cells[-1]) + 1, dtype=dt.dtype, device=dt.device)
-    index, fraction = locate(cells, marks)
-    times = torch.lerp(rows.times[index], rows.times[index + 1], fraction)
-    return replace(rows, times=times, points=torch.lerp(rows.points[index], rows.points[index + 1], fraction[:, None]))
+    cells = _PATH_STEPS * moves / moves.sum() + dt * min(2 * rate, MOST_STEPS / float(dt.sum()))
+    joined = torch.cat([rows.times[:, None], rows.points], 1)
+    joined = equidistributed(joined, cumulative(cells), int(cells.sum()) + 1)
+    return replace(rows, times=joined[:, 0].contiguous(), points=joined[:, 1:])
 
 
 def _extended(system: System, rows: Trajectory, rest: Tensor, slowest: float, saddle: Saddle) -> Trajectory:
@@ -122,13 +132,9 @@ def _extended(system: System, rows: Trajectory, rest: Tensor, slowest: float, sa
     size, zeros = (rows.states - rest).norm(dim=1).max(), torch.zeros_like(rest)
 
     def approach(row: int, step: Tensor, point: Tensor, rate: float, longest: float) -> tuple[Tensor, Tensor]:
-        offset, delays = rows.points[row] - torch.cat([point, zeros]), [float(step)]
-        duration = math.log(max(float(offset[: len(point)].norm() / size), 1e-3) / _depth(rest)) / rate
-        longest = max(longest, duration / _MOST_DECAY_STEPS)
-        while delays[-1] < duration:
-            step = (step * _GROWTH).clamp(max=longest)
-            delays.append(delays[-1] + float(step))
-        times = rest.new_tensor(delays)
+        offset = rows.points[row] - torch.cat([point, zeros])
+        duration = math.log(max(float(offset[: len(point)].norm() / size), SAME) / _depth(rest)) / rate
+        times = rest.new_tensor(graded(float(step), float(step), max(longest, duration / (2 * MOST_STEPS)), duration))
         return times, rows.points[row] + offset * (-rate * times[:, None]).expm1()
 
     steps, last_rate = rows.times.diff(), min(saddle.rate, saddle.slowest)

@@ -1,7 +1,8 @@
 """The wait for a state that lies several basins away, or whose start has several ways out.
 
-At small noise the process is a Markov chain on the attractors, with one Eyring–Kramers rate for each climb to a saddle.
-A rough atlas tells which climbs matter, and only those are solved in full.
+At small noise the process is a Markov chain on the attractors, with one Eyring–Kramers rate for each climb to a saddle
+(Freidlin and Wentzell, chapter 6). The mean times solve `Σⱼ kᵢⱼ (τᵢ − τⱼ) = 1`. A rough graph of the saddles tells
+which climbs matter, and only those are solved in full.
 """
 
 from collections import defaultdict
@@ -12,15 +13,15 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
-from ldtorch.fluctuations.tails.terms import Term, total
+from ldtorch.fluctuations.contribution import Contribution, Doubts, doubts_of, total
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.waiting.channels import Channel
 from ldtorch.models.model import System
-from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.transitions.mam.minimum import Run
-from ldtorch.transitions.mam.passage import prepare
-from ldtorch.transitions.paths.basins import is_first, scout_saddles
-from ldtorch.transitions.paths.saddle_graph import Atlas, Link, draw_atlas
+from ldtorch.numerics.linear.gradients import gradient
+from ldtorch.runtime.run import Run
+from ldtorch.transitions.mam.choice import lagrangian_for
+from ldtorch.transitions.paths.basins import find_saddles, is_first
+from ldtorch.transitions.paths.saddle_graph import Link, SaddleGraph, saddle_graph
 from ldtorch.transitions.result import Transition
 
 # Up to this size other saddles are looked for, and the search is widened this often.
@@ -39,23 +40,23 @@ Climb = Callable[[Tensor], list[Channel]]
 
 
 @dataclass(frozen=True)
-class Hopping:
+class Wait:
     """The `rate` that is one over the wait, its exponent `action`, and the `transitions` that set them."""
 
-    rate: Term
+    rate: Contribution
     action: Tensor
     transitions: tuple[Transition, ...]
 
 
 @dataclass(frozen=True)
-class Chain:
-    """The `climbs` of an `atlas`, each with the point that it leads to, or None if the flow beyond is lost."""
+class BasinChain:
+    """The `climbs` of a `graph`, each with the point that it leads to, or None if the flow beyond is lost."""
 
-    atlas: Atlas
+    graph: SaddleGraph
     climbs: list[Link]
     arrivals: list[int | None]
     end: int
-    doubts: tuple[str, ...] = ()
+    doubts: Doubts
 
     def rough_rates(self, eps: Tensor) -> Tensor:
         """The log of each climb's rate with no prefactor, `(climbs, levels)`."""
@@ -83,9 +84,7 @@ class Chain:
 
     def sensitivities(self, log_rates: Tensor) -> Tensor:
         """By how much the time's logarithm falls for each e-fold of each rate."""
-        with autograd_on():
-            leaves = log_rates.detach().requires_grad_()
-            return -pull_back(self.log_time(leaves).sum(), [leaves])[0]
+        return -gradient(self.log_time, log_rates.detach())
 
     def mattering(self, eps: Tensor) -> list[int]:
         """The climbs on which the time depends at some level of `eps`, or as the noise vanishes."""
@@ -103,55 +102,55 @@ def _add(rates: dict[int, dict[int, Tensor]], source: int, target: int | None, r
 
 
 @torch.no_grad()
-def chain_around(system: System, best: Transition, eps: Tensor) -> Chain | None:
+def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | None:
     """The chain of basins about the `best` path, or None if it has one saddle and no other is found."""
     if system.size > _SEARCHED_SIZE:
         return None
     path, saddles = best.path.reshape(-1, system.size), best.saddles.reshape(-1, system.size)
-    frame, around, chain, change = prepare(system, path[None], "newton").frame, path, None, 0.0
+    frame, around, chain, change = lagrangian_for(system, path[None], "newton").frame, path, None, 0.0
     for _ in range(1 + _WIDENINGS):
-        known, saddles = len(saddles), torch.cat([saddles, scout_saddles(frame, around)])
+        known, saddles = len(saddles), torch.cat([saddles, find_saddles(frame, around)])
         saddles = saddles[is_first(frame.reduce(saddles))]
         if len(saddles) <= (1 if chain is None else known):
             return chain
-        chain, last = _chain(draw_atlas(system, path[0], saddles, Run()), path[-1], eps), chain
+        chain, last = _chain(saddle_graph(system, path[0], saddles, Run()), path[-1], eps), chain
         if last is not None:
             change = float((chain.log_time(chain.rough_rates(eps)) - last.log_time(last.rough_rates(eps))).abs().max())
         sources = sorted({chain.climbs[number].source for number in chain.mattering(eps)})
-        around = chain.atlas.frame.state(chain.atlas.points[sources])
+        around = chain.graph.frame.state(chain.graph.points[sources])
         if sources == [0] or (last is not None and change < _NOTICEABLE):
             return chain
     assert chain is not None
-    doubt = (
+    message = (
         "There is always another saddle beyond the last, and the wait grows with each basin that is counted: it may be "
         "endless, as on a periodic landscape. ld.exit_time gives the time to leave a region."
     )
-    return replace(chain, doubts=(*chain.doubts, doubt))
+    return replace(chain, doubts=chain.doubts | {"endless": message})
 
 
-def _chain(atlas: Atlas, end: Tensor, eps: Tensor) -> Chain:
-    last, below = atlas.number_of(end), defaultdict(set)
-    for link in atlas.links:
+def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
+    last, below = graph.number_of(end), defaultdict(set)
+    for link in graph.links:
         if not link.cost:
             below[link.source].add(link.target)
-    climbs = [link for link in atlas.links if link.cost and link.source != last and link.source in atlas.chains]
+    climbs = [link for link in graph.links if link.cost and link.source != last and link.source in graph.chains]
     arrivals = [
         last if link.target == last else next(iter(below[link.target] - {link.source}), None) for link in climbs
     ]
-    chain = Chain(atlas, climbs, arrivals, last)
+    chain = BasinChain(graph, climbs, arrivals, last, {})
     rates = chain.rough_rates(eps)
     if (chain.log_time(rates) - chain.log_time(rates, lost_arrives=True)).max() < _NOTICEABLE:
         return chain
-    doubt = (
+    message = (
         "The process also crosses another saddle, beyond which no other attractor was found. That way is not counted, "
         "and may be a trap. ld.exit_time counts every way out."
     )
-    return replace(chain, doubts=(doubt,))
+    return replace(chain, doubts={"trap": message})
 
 
-def hop(chain: Chain, climb: Climb, eps: Tensor) -> Hopping:
+def wait_along(chain: BasinChain, climb: Climb, eps: Tensor) -> Wait:
     """The wait along `chain` at the levels `eps` `(levels,)`, with each climb that matters solved by `climb`."""
-    solved = {n: climb(chain.atlas.frame.state(chain.climbs[n].curve)) for n in chain.mattering(eps)}
+    solved = {n: climb(chain.graph.frame.state(chain.climbs[n].curve)) for n in chain.mattering(eps)}
     levels = torch.cat([eps, chain.vanishing(eps)])
     terms = {n: total([channel.rate(levels) for channel in channels]) for n, channels in solved.items()}
     typical = sum(channels[0].log_rate for channels in solved.values()) / len(solved)
@@ -160,7 +159,7 @@ def hop(chain: Chain, climb: Climb, eps: Tensor) -> Hopping:
     for n, term in terms.items():
         log_rates[n], errors[n] = term.log_value, term.error
     weights = chain.sensitivities(log_rates)
-    doubts = chain.doubts + tuple(doubt for term in terms.values() for doubt in term.doubts)
-    rate = Term(-chain.log_time(log_rates)[:-1], (weights.abs() * errors).sum(0)[:-1], doubts)
+    doubts = chain.doubts | doubts_of(list(terms.values()))
+    rate = Contribution(-chain.log_time(log_rates)[:-1], (weights.abs() * errors).sum(0)[:-1], doubts)
     action = torch.stack([float(weights[n, -1]) * channels[0].transition.action for n, channels in solved.items()])
-    return Hopping(rate, action.sum(), tuple(each.transition for channels in solved.values() for each in channels))
+    return Wait(rate, action.sum(), tuple(each.transition for channels in solved.values() for each in channels))

@@ -1,4 +1,7 @@
-"""The Eyring–Kramers prefactor of a gradient system, which needs the spectra at its two fixed points alone."""
+"""The Eyring–Kramers prefactor of a gradient system, which needs the spectra at its two fixed points alone.
+
+It is `λ₊/2π · √(det ∇²V(rest)/|det ∇²V(saddle)|)` (Eyring, 1935; Kramers, 1940), also for a field (Berglund and Gentz).
+"""
 
 import math
 from typing import NamedTuple
@@ -15,8 +18,8 @@ from ldtorch.models.model import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.repeatable import running_sum
+from ldtorch.transitions.mam.frame import CLOSE
 
-_BESIDE = 0.03
 # A shift of the saddle is a zero mode when it grows or decays this much more slowly than the unstable one.
 _NEUTRAL = 1e-2
 # The modes beyond a grid are extrapolated from the partial products up to these shares of its own.
@@ -43,7 +46,7 @@ def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
     left, right, offsets = probes
     with autograd_on():
         # On an axis of symmetry any Jacobian is symmetric, so the states are moved off the path.
-        leaf = (states + _BESIDE * (states - states[0]).abs().max() * offsets).requires_grad_()
+        leaf = (states + CLOSE * (states - states[0]).abs().max() * offsets).requires_grad_()
         drift = system.drift(states.new_zeros(()), leaf)
         one, other = (pull_back(drift, [leaf], probe)[0] @ covariance for probe in (left, right))
     twist = ((one * right).sum(1) - (other * left).sum(1)).abs().max()
@@ -53,7 +56,7 @@ def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
 
 
 def reversible_prefactor(system: System, rest: Tensor, saddle: Saddle) -> Reversible:
-    """`λ₊/2π · √(det ∇²V(rest)/|det ∇²V(saddle)|)`, with the length of the saddle's orbit in place of a zero mode."""
+    """The prefactor, with the length of the saddle's orbit in place of a zero mode."""
     basis = moving_directions(system).double()
     root = torch.linalg.cholesky(basis.T @ saddle.covariance.double() @ basis)
     jacobians = basis.T @ drift_jacobian(system, torch.stack([rest, saddle.state]))[1].double() @ basis
@@ -63,10 +66,8 @@ def reversible_prefactor(system: System, rest: Tensor, saddle: Saddle) -> Revers
     shifts = 0 if translations is None else len(translations.axes)
     if translations is not None:
         slopes = (translations.slopes(saddle.state[None])[:, 0].double() @ basis).T
-        tangents, cells = (
-            2**0.5 * torch.linalg.solve_triangular(root, slopes, upper=False),
-            translations.cells(saddle.state[None]),
-        )
+        tangents = 2**0.5 * torch.linalg.solve_triangular(root, slopes, upper=False)
+        cells = translations.cells(saddle.state[None])
         require_minimum(1.0 if cells else 0.0)
         log_orbit = math.log(cells) + float(torch.logdet(tangents.T @ tangents)) / 2
     others = unstable[1 + shifts :]
@@ -84,9 +85,8 @@ def _translations(system: System, rest: Tensor, saddle: Saddle) -> Translations 
     for axis in () if stiff is None else stiff.linear.basis.periodic:
         uniform, slope = Translations(system.shape, (axis,)).slopes(torch.stack([rest, saddle.state]))[0]
         rounding = torch.finfo(rest.dtype).eps ** 0.4 * (saddle.state - rest).norm()
-        if uniform.norm() <= rounding < slope.norm() and abs(slope @ jacobian @ slope) <= _NEUTRAL * saddle.rate * (
-            slope @ slope
-        ):
+        is_neutral = abs(slope @ jacobian @ slope) <= _NEUTRAL * saddle.rate * (slope @ slope)
+        if uniform.norm() <= rounding < slope.norm() and is_neutral:
             axes.append(axis)
     return Translations(system.shape, tuple(axes)) if axes else None
 

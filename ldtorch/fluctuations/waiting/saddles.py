@@ -1,4 +1,4 @@
-"""The saddles around a stable point, as Kramers' problem sees them: one coordinate that grows, with its own noise."""
+"""The saddles around a stable point, as Kramers' problem (1940) sees them: one noisy coordinate that grows."""
 
 from dataclasses import dataclass, replace
 
@@ -10,15 +10,14 @@ from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.stability import spectrum, stationary_covariance
 from ldtorch.models.model import System
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.linear.interpolation import PROBES
 from ldtorch.runtime.memory import require_memory
+from ldtorch.transitions.paths.basins import is_first
 
 # A dense eigenproblem holds about this many matrices.
 _MATRICES = 40
-_RAYS = 8
 # Newton's method looks for saddles from these shares of the way along a ray.
 _DEPTHS = (1.0, 0.75, 0.5, 0.25)
-# Two saddles this close, as a share of the climb, are one.
-SAME_SADDLE = 3e-3
 # A point this many deviations of the unstable coordinate from a saddle no longer feels it.
 CLEAR = 2.0
 
@@ -71,7 +70,7 @@ def rays_from(system: System, rest: Tensor, forces: Tensor) -> Tensor:
     """Directions `(n, size)` both ways from a stable point: its answers to `forces`, its softest axes, random ones."""
     variances, axes = torch.linalg.eigh(stationary_covariance(system, rest))
     spread, basis = (axes * variances.clamp(min=0).sqrt()).T, moving_directions(system)
-    rays = torch.cat([forces @ spread.T @ spread, spread[-_RAYS:], fixed_normals((_RAYS, len(rest)), rest) @ spread])
+    rays = torch.cat([forces @ spread.T @ spread, spread[-PROBES:], fixed_normals((PROBES, len(rest)), rest) @ spread])
     return torch.cat([rays, -rays]) @ basis @ basis.T
 
 
@@ -82,11 +81,8 @@ def saddles_towards(system: System, rest: Tensor, far: Tensor) -> list[Tensor]:
     # A root on an edge of the model's range must lie on it exactly.
     roots = roots.masked_fill(roots.abs() < torch.finfo(rest.dtype).eps * rest.abs(), 0)
     roots = roots[converged & system.admissible(rest.new_zeros(()), roots)]
-    distinct = [rest]
-    for root in roots[(roots - rest).norm(dim=1).argsort()]:
-        if all((root - other).norm() > SAME_SADDLE * reach for other in distinct):
-            distinct.append(root)
-    return [root for root in distinct[1:] if spectrum(system, root).index == 1]
+    roots = torch.cat([rest[None], roots[(roots - rest).norm(dim=1).argsort()]])
+    return [root for root in roots[is_first((roots - rest).double() / reach)][1:] if spectrum(system, root).index == 1]
 
 
 def _leading(matrix: Tensor) -> tuple[float, Tensor]:

@@ -1,4 +1,7 @@
-"""The mean time of a transition between attractors, without sampling."""
+"""The public call for the mean time of a transition between attractors, without sampling.
+
+Over one saddle it is `1/Σ K exp(−S/ε)`, summed over the equivalent paths, by the Eyring–Kramers formula.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,10 +14,10 @@ from torch import Tensor
 from ldtorch.binding.arguments import relative_tolerance
 from ldtorch.equilibria.linear import noise_variances
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.reporting import noise_levels, rarity_doubts, warn_of, without_gradient
-from ldtorch.fluctuations.tails.terms import Term, total
+from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
+from ldtorch.fluctuations.reporting import RARE_ACTION, noise_levels, rarity_doubts, warn_of, without_gradient
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of, is_one_climb, require_a_saddle
-from ldtorch.fluctuations.waiting.hopping import Chain, Hopping, chain_around, hop
+from ldtorch.fluctuations.waiting.hopping import BasinChain, Wait, chain_around, wait_along
 from ldtorch.fluctuations.waiting.saddles import CLEAR, Saddle
 from ldtorch.models.model import Model, System, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
@@ -27,8 +30,6 @@ from ldtorch.transitions.result import Transition
 
 # The straight path, and two pairs that are bent opposite ways.
 STARTS = 5
-# With a barrier under this many ε, the wait is hardly longer than the relaxation.
-_RARE_BARRIER = 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,9 +98,9 @@ def transition_time(
     levels, at_rest = noise.detach().double().reshape(-1), best.fixed_rows[-1] == len(best.path) - 1
     chain = chain_around(system, best, levels) if at_rest else None
     if chain is None or _is_direct(chain, best, levels):
-        wait = _over_one_saddle(system, best, levels, tolerance, () if chain is None else chain.doubts)
+        wait = _over_one_saddle(system, best, levels, tolerance, {} if chain is None else chain.doubts)
     else:
-        wait = hop(chain, partial(_climb, solve, system, tolerance), levels)
+        wait = wait_along(chain, partial(_climb, solve, system, tolerance), levels)
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
     return TransitionTime(**mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions)
 
@@ -124,33 +125,34 @@ def _climb(solve: Callable[..., Transition], system: System, rtol: float, curve:
     return channels_of(system, (found, *found.equivalents), rtol)
 
 
-def _is_direct(chain: Chain, best: Transition, eps: Tensor) -> bool:
+def _is_direct(chain: BasinChain, best: Transition, eps: Tensor) -> bool:
     """Whether the only climbs that matter are those of the `best` path and its equivalents."""
-    known = {chain.atlas.number_of(each.saddles[0].flatten()) for each in (best, *best.equivalents)}
+    known = {chain.graph.number_of(each.saddles[0].flatten()) for each in (best, *best.equivalents)}
     climbs = [chain.climbs[number] for number in chain.mattering(eps)]
     return is_one_climb(best) and all(link.source == 0 and link.target in known for link in climbs)
 
 
-def _over_one_saddle(system: System, best: Transition, eps: Tensor, rtol: float, doubts: tuple[str, ...]) -> Hopping:
+def _over_one_saddle(system: System, best: Transition, eps: Tensor, rtol: float, doubts: Doubts) -> Wait:
     channels = channels_of(system, (best, *best.equivalents), rtol)
     rate = total([channel.rate(eps) for channel in channels])
     if best.fixed_rows[-1] < len(best.path) - 1:
-        doubts += _nearness_doubts(channels[0].saddle, best.path[-1].detach().flatten(), float(eps.max()))
-    return Hopping(replace(rate, doubts=rate.doubts + doubts), best.action, tuple(each.transition for each in channels))
+        doubts = doubts | _nearness_doubts(channels[0].saddle, best.path[-1].detach().flatten(), float(eps.max()))
+    return Wait(rate.doubting(doubts), best.action, tuple(each.transition for each in channels))
 
 
-def _nearness_doubts(saddle: Saddle, end: Tensor, eps: float) -> tuple[str, ...]:
+def _nearness_doubts(saddle: Saddle, end: Tensor, eps: float) -> Doubts:
     """The doubt, if any, that a path which gets to `end` may still fall back."""
     message = (
         "end lies within the noise's reach of the saddle, so it is met up to twice as soon as this, which is the time "
         "to settle in the next basin. Use ld.exit_time for the time to cross a threshold."
     )
-    return (message,) * bool(saddle.deviations(end, eps) < CLEAR)
+    return doubt("near the saddle", saddle.deviations(end, eps) < CLEAR, message)
 
 
-def mean_time(rate: Term, barrier: Tensor, eps: Tensor) -> dict[str, Tensor]:
+def mean_time(rate: Contribution, barrier: Tensor, eps: Tensor) -> dict[str, Tensor]:
     """The fields that every waiting time has, after any warnings about it."""
-    warn_of([*rate.doubts, *rarity_doubts(barrier, eps, _RARE_BARRIER)], rate.error)
+    # With a barrier under ε, the wait is hardly longer than the relaxation.
+    warn_of(rate.doubts | rarity_doubts(barrier, eps, 2 * RARE_ACTION), rate.error)
     log_value = without_gradient(-rate.log_value.to(eps), [barrier, eps.sum()], "A waiting time")
     return {
         "value": log_value.exp(),

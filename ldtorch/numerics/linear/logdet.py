@@ -13,15 +13,15 @@ BlockOperator = Callable[[Tensor], Tensor]
 
 # The sampled part of the error is this many standard errors.
 _CONFIDENCE = 3.0
+# The probes must not repeat the draws from which the space begins.
 _FIRST_PROBE_SEED = 1000
 
 
-class Subspace:
-    """A block Krylov space of `operator`: orthonormal rows `basis` and their `images`."""
+class KrylovSpace:
+    """A block Krylov space of an operator: orthonormal rows `basis` and their `images`."""
 
-    def __init__(self, operator: BlockOperator, size: int, like: Tensor) -> None:
-        self.operator, self.size = operator, size
-        self.basis = self.images = like.new_empty(0, size)
+    def __init__(self, size: int, like: Tensor) -> None:
+        self.size, self.basis, self.images = size, like.new_empty(0, size), like.new_empty(0, size)
 
     def next_block(self, count: int) -> Tensor:
         """Up to `count` orthonormal rows that continue the space. Where it closes on itself they are random."""
@@ -56,7 +56,7 @@ class LogDeterminant:
     error: float
     largest: float
     products: int
-    space: Subspace
+    space: KrylovSpace
 
 
 def log_determinants(operator: BlockOperator, size: int, like: Tensor, block: int) -> Iterator[LogDeterminant]:
@@ -66,7 +66,7 @@ def log_determinants(operator: BlockOperator, size: int, like: Tensor, block: in
     their sum of squares, which random probes of the rest supply: the determinant regularised after Carleman and
     Fredholm, with its trace (compare Hutch++ of Meyer, Musco, Musco and Woodruff, 2021).
     """
-    space = Subspace(operator, size, like)
+    space = KrylovSpace(size, like)
     probes = answers = like.new_empty(0, size)
     while len(space.basis) < size:
         closes = size - len(space.basis) <= 2 * block
@@ -82,7 +82,7 @@ def log_determinants(operator: BlockOperator, size: int, like: Tensor, block: in
 
 
 def _remainder(
-    space: Subspace, values: Tensor, coefficients: Tensor, probes: Tensor, answers: Tensor
+    space: KrylovSpace, values: Tensor, coefficients: Tensor, probes: Tensor, answers: Tensor
 ) -> tuple[float, float]:
     """`log det(1 − S)` and its error, for the Schur complement `S` of the space, to second order in `S`."""
     answers = space.outside(answers - probes @ space.basis.T @ space.images)

@@ -1,11 +1,10 @@
-"""Batches of symmetric block-tridiagonal systems, solved in a logarithmic number of passes."""
+"""Batches of symmetric block-tridiagonal systems, solved in a logarithmic number of passes by cyclic reduction."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# Below this many operations one dense factorisation is cheaper than further halving.
-_DENSE_WORK = 2e6
+from ldtorch.tuning import tuning
 
 
 class BlockTridiagonal:
@@ -18,7 +17,7 @@ class BlockTridiagonal:
     def __init__(self, diagonal: Tensor, upper: Tensor) -> None:
         batch, count, size, _ = diagonal.shape
         self.coarser: BlockTridiagonal | None = None
-        if count <= 2 or batch * (count * size) ** 3 <= _DENSE_WORK:
+        if count <= 2 or batch * (count * size) ** 2 <= tuning(diagonal.device).dispatch:
             blocks = diagonal.new_zeros(batch, count, size, count, size)
             blocks.diagonal(0, 1, 3).copy_(diagonal.permute(0, 2, 3, 1))
             blocks.diagonal(-1, 1, 3).copy_(upper.permute(0, 3, 2, 1))

@@ -1,7 +1,7 @@
-"""From the solver's polynomials to the rows of a `Transition`."""
+"""From the solver's polynomials to the rows of a `Transition`, whose action density is `(θ·ẋ − H)/|ẋ|`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,24 +9,26 @@ from torch.nn.functional import normalize, pad
 
 from ldtorch.equilibria.search import FixedPoint
 from ldtorch.models.model import System
+from ldtorch.numerics.linear.interpolation import (
+    PROBES,
+    cumulative,
+    equidistributed,
+    fractions,
+)
 from ldtorch.numerics.repeatable import running_integral, running_sum
 from ldtorch.transitions.mam.bundle import Bundle
-from ldtorch.transitions.mam.frame import Frame
-from ldtorch.transitions.paths.guesses import along
+from ldtorch.transitions.mam.elements import DEGREE
+from ldtorch.transitions.mam.frame import CLOSE, STILL, Frame
 from ldtorch.transitions.paths.legs import Legs
 
-# By default a path has this many rows, or for a small state this many for each piece of its grid if that is more.
-DEFAULT_ROWS, _ROWS_A_PIECE, _SMALL = 201, 6, 64
-# Rows are spread over a blend of length, bending and time, measured at this many points a piece.
-_BLEND, _SURVEY = (0.45, 0.4, 0.15), 8
-# Closer to a fixed point than this, in the frame, the end of the horizon shows in the momentum.
-_LAYER = 1e-4
-# A momentum that has fallen below this share of its greatest by then is on its way to zero.
-_VANISHING = 0.02
+# By default a path has this many rows, or up to this size one for each node of its grid if that is more.
+DEFAULT_ROWS, _SMALL = 201, 64
+# Rows are spread over this blend of length, bending and time.
+_BLEND = (0.45, 0.4, 0.15)
 
 
 @dataclass(frozen=True)
-class Rows:
+class PathRows:
     """A path as flat states, velocities and momenta `(n, size)` at `times`, and the fixed points on it by row."""
 
     times: Tensor
@@ -35,22 +37,30 @@ class Rows:
     momenta: Tensor
     fixed: dict[int, FixedPoint]
 
+    @classmethod
+    def in_model(
+        cls, frame: Frame, t: Tensor, y: Tensor, v: Tensor, theta: Tensor, fixed: dict[int, FixedPoint]
+    ) -> Self:
+        """From rows in the `frame`."""
+        return cls(frame.time(t), frame.state(y), frame.velocity(v), frame.momentum(theta), fixed)
+
 
 def default_rows(frame: Frame, pieces: int) -> int:
     """How many rows show a path of that many pieces well."""
-    return max(DEFAULT_ROWS, _ROWS_A_PIECE * pieces * (frame.size <= _SMALL))
+    return max(DEFAULT_ROWS, (DEGREE + 1) * pieces * (frame.size <= _SMALL))
 
 
-def rows_in_time(frame: Frame, path: Bundle, count: int, fixed: list[tuple[Tensor, FixedPoint]]) -> Rows:
+def rows_in_time(frame: Frame, path: Bundle, count: int, fixed: list[tuple[Tensor, FixedPoint]]) -> PathRows:
     """A path at evenly spaced times. `fixed` lists the fixed points that it passes, each with its time."""
     horizon = path.durations.sum()
-    times = horizon * torch.linspace(0, 1, count, dtype=horizon.dtype, device=horizon.device)
+    times = horizon * fractions(count, horizon)
     y, v, theta = path.at(times)
     y[0], y[-1] = path.values[0, 0], path.values[-1, -1]
-    return _in_model(frame, times, y, v, theta, {round(float(t / horizon) * (count - 1)): point for t, point in fixed})
+    rows = {round(float(t / horizon) * (count - 1)): point for t, point in fixed}
+    return PathRows.in_model(frame, times, y, v, theta, rows)
 
 
-def rows_in_arclength(frame: Frame, legs: Legs, count: int) -> Rows:
+def rows_in_arclength(frame: Frame, legs: Legs, count: int) -> PathRows:
     """The legs end to end, with a row at each joint if `count` allows, and the others where they show most."""
     surveys = [_survey(path, legs.joints[n : n + 2]) for n, path in enumerate(legs.paths)]
     totals = sum(measures[-1] for _, measures in surveys)
@@ -60,45 +70,38 @@ def rows_in_arclength(frame: Frame, legs: Legs, count: int) -> Rows:
     joints = [0] + [n + 1 + round(spare * float(share / reached[-1])) for n, share in enumerate(reached)]
     parts, clock = [], 0.0
     for n, (path, (moments, _), mark) in enumerate(zip(legs.paths, surveys, marks, strict=True)):
-        wanted = mark[-1] * torch.linspace(0, 1, joints[n + 1] - joints[n] + 1, dtype=mark.dtype, device=mark.device)
-        times = along(moments[None, :, None], mark[None], wanted[None])[0, :, 0]
+        times = equidistributed(moments[:, None], mark, joints[n + 1] - joints[n] + 1)[:, 0]
         y, v, theta = path.at(times)
         times[0], times[-1], y[0], y[-1] = 0.0, path.durations.sum(), path.values[0, 0], path.values[-1, -1]
         parts.append([part[n > 0 :] for part in (clock + times, y, v, theta)])
         clock += float(times[-1])
     times, y, v, theta = (torch.cat(columns) for columns in zip(*parts, strict=True))
     fixed = {row: point for row, point in zip(joints, legs.joints, strict=True) if point is not None}
-    for row in fixed:
-        theta[row] *= theta[row].norm() > _VANISHING * theta.norm(dim=-1).max()
+    for row in fixed:  # a momentum that is this small there is on its way to zero
+        theta[row] *= theta[row].norm() > CLOSE * theta.norm(dim=-1).max()
     if len(times) > count:
         kept = [*range(count - 1), len(times) - 1]
         times, y, v, theta = times[kept], y[kept], v[kept], theta[kept]
         fixed = {min(row, count - 1): point for row, point in fixed.items() if row in kept}
-    return _in_model(frame, times, y, v, theta, fixed)
+    return PathRows.in_model(frame, times, y, v, theta, fixed)
 
 
 def _survey(path: Bundle, joints: list[FixedPoint | None]) -> tuple[Tensor, Tensor]:
     """Closely spaced times outside the layers at the fixed points, with the length, bending and time up to each."""
-    fractions = torch.arange(_SURVEY, dtype=torch.float64, device=path.values.device) / _SURVEY
-    times = torch.cat(
-        [torch.addr(path.beginnings()[:, None], path.durations, fractions).flatten(), path.durations.sum()[None]]
-    )
-    y = torch.cat([(path.rule.path.values(fractions) @ path.values).flatten(0, 1), path.values[-1, -1:]])
-    layer = _LAYER * (y - y[0]).norm(dim=-1).max()
+    nodes = fractions(PROBES + 1, path.values)[:-1]
+    times = torch.cat([path.times(nodes).flatten(), path.durations.sum()[None]])
+    y = torch.cat([(path.rule.path.values(nodes) @ path.values).flatten(0, 1), path.values[-1, -1:]])
+    layer = STILL * (y - y[0]).norm(dim=-1).max()  # within it, the end of the horizon shows in the momentum
     first = int(((y - y[0]).norm(dim=-1) > layer).int().argmax()) if joints[0] else 0
     last = int(((y - y[-1]).norm(dim=-1) > layer).flip(0).int().argmax()) if joints[1] else 0
     times, y = (part[max(first - 1, 0) : len(part) - max(last - 1, 0)] for part in (times, y))
     lengths = y.diff(dim=0).norm(dim=-1)
     turning = pad(normalize(y.diff(dim=0), dim=-1).diff(dim=0).norm(dim=-1), (1, 0))
-    steps = torch.stack([lengths, (lengths * turning).sqrt() + 0.01 * lengths, times.diff()], 1)
-    return times, pad(running_sum(steps), (0, 0, 1, 0))
+    steps = torch.stack([lengths, (lengths * turning).sqrt() + 0.01 * lengths, times.diff()])
+    return times, cumulative(steps).T
 
 
-def _in_model(frame: Frame, times: Tensor, y: Tensor, v: Tensor, theta: Tensor, fixed: dict[int, FixedPoint]) -> Rows:
-    return Rows(frame.time(times), frame.state(y), frame.velocity(v), frame.momentum(theta), fixed)
-
-
-def transition_fields(system: System, rows: Rows, finite: bool) -> dict[str, Any]:
+def transition_fields(system: System, rows: PathRows, finite: bool) -> dict[str, Any]:
     """The fields of a `Transition` that describe its path."""
     lengths = (rows.states.diff(dim=0).square() * system.volume).sum(-1).sqrt()
     speed, length = (rows.velocities.square() * system.volume).sum(-1).sqrt(), lengths.sum()
@@ -106,8 +109,7 @@ def transition_fields(system: System, rows: Rows, finite: bool) -> dict[str, Any
     if finite:
         power = power - system.hamiltonian(rows.times, rows.states, rows.momenta)
     density = (length * power / speed).nan_to_num(0, 0, 0).clamp(min=0)
-    evenly = torch.linspace(0, 1, len(speed), dtype=speed.dtype, device=speed.device)
-    arclength = pad(running_sum(lengths), (1, 0)) / running_sum(lengths)[-1] if length > 0 else evenly
+    arclength = cumulative(lengths) / cumulative(lengths)[-1] if length > 0 else fractions(len(speed), speed)
     return {
         "path": system.unpack(rows.states),
         "momentum": system.unpack_momentum(rows.momenta),

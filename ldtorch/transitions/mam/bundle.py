@@ -9,10 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ldtorch.numerics.repeatable import running_sum, sum_by
-from ldtorch.transitions.mam.elements import Basis, Rule, gauss_rule
-
-# No part of a piece is cut off that is a smaller share of it than this.
-_SLIVER = 1e-8
+from ldtorch.transitions.mam.elements import GaussRule, LagrangeBasis, gauss_rule
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class Bundle:
     count: int
 
     @cached_property
-    def rule(self) -> Rule:
+    def rule(self) -> GaussRule:
         return gauss_rule(self.momenta.shape[1], self.values.device)
 
     @cached_property
@@ -52,6 +49,16 @@ class Bundle:
         """Each piece's row and column in a table with one row for each path that is present."""
         row = self.first.cumsum(0) - 1
         return row, torch.arange(len(row), device=row.device) - self.first.nonzero()[row, 0]
+
+    @property
+    def pieces(self) -> Tensor:
+        """How many pieces each path has, `(count,)`."""
+        return self.total(torch.ones_like(self.durations))
+
+    @property
+    def horizons(self) -> Tensor:
+        """The time that each path takes, `(count,)`."""
+        return self.total(self.durations)
 
     def table(self, values: Tensor, fill: float = 0.0) -> Tensor:
         """`values` `(pieces, ...)` as `(paths present, most pieces, ...)`. Index it with `slots` to go back."""
@@ -75,9 +82,10 @@ class Bundle:
         """The time at which each piece begins."""
         return running_sum(self.table(self.durations), 1)[self.slots] - self.durations
 
-    def times(self) -> Tensor:
-        """The times of the Gauss points."""
-        return torch.addr(self.beginnings()[:, None], self.durations, self.rule.momentum.nodes)
+    def times(self, nodes: Tensor | None = None) -> Tensor:
+        """The times at the fractions `nodes` of each piece, by default its Gauss points."""
+        nodes = self.rule.momentum.nodes if nodes is None else nodes
+        return torch.addr(self.beginnings()[:, None], self.durations, nodes)
 
     def motion(self) -> tuple[Tensor, Tensor]:
         """The states and velocities at the Gauss points."""
@@ -89,9 +97,10 @@ class Bundle:
         """Those `pieces`, given by their indices or a mask. They must make up whole paths."""
         return replace(self, **{field.name: getattr(self, field.name)[pieces] for field in fields(self)[:-1]})
 
-    def only(self, chosen: Tensor) -> Self:
-        """The paths for which `chosen` `(count,)` is true."""
-        return self.take(chosen[self.owner])
+    def path(self, number: int) -> Self:
+        """One path, as a bundle of its own."""
+        path = self.take(self.owner == number)
+        return replace(path, owner=torch.zeros_like(path.owner), count=1)
 
     def joined(self, other: Self) -> Self:
         """These paths and `other` ones."""
@@ -102,21 +111,20 @@ class Bundle:
     def cut(self, parents: Tensor, low: Tensor, high: Tensor, durations: Tensor) -> Self:
         """New pieces, which run through their `parents` between two fractions and take the given `durations`."""
 
-        def restricted(basis_of: str, held: Tensor) -> Tensor:
-            basis = getattr(self.rule, basis_of)
+        def restricted(basis: LagrangeBasis, held: Tensor) -> Tensor:
             return basis.values(torch.addr(low[:, None], high - low, basis.nodes)) @ held[parents]
 
-        values = restricted("path", self.values)
+        values = restricted(self.rule.path, self.values)
         # Rounding must not move a path's ends, which may lie exactly on an edge of the model's domain.
         values[:, 0] = torch.where(low[:, None] == 0, self.values[parents, 0], values[:, 0])
         values[:, -1] = torch.where(high[:, None] == 1, self.values[parents, -1], values[:, -1])
-        momenta = restricted("momentum", self.momenta)
+        momenta = restricted(self.rule.momentum, self.momenta)
         return replace(self, values=values, momenta=momenta, durations=durations, owner=self.owner[parents])
 
     def cut_at(self, moments: Tensor) -> Self:
         """The same paths, with a node at each of the rising `moments` unless there is one already."""
         fractions = (moments - self.beginnings()[:, None]) / self.durations[:, None]
-        inside = (fractions > _SLIVER) & (fractions < 1 - _SLIVER)
+        inside = torch.minimum(fractions, 1 - fractions) > torch.finfo(fractions.dtype).eps ** 0.5
         parents, columns = pad(inside, (1, 0), value=True).nonzero().unbind(1)
         low = pad(fractions, (1, 0))[parents, columns]
         high = torch.where(pad(parents.diff() == 0, (0, 1)), low.roll(-1), 1.0)
@@ -135,7 +143,7 @@ class Bundle:
         durations = self.durations + self.durations.roll(-1) * leading
         share = (self.durations / durations)[firsts, None]
 
-        def joint(basis: Basis, held: Tensor) -> Tensor:
+        def joint(basis: LagrangeBasis, held: Tensor) -> Tensor:
             later = basis.nodes > share
             fractions = torch.where(later, (basis.nodes - share) / (1 - share), basis.nodes / share)
             return (basis.values(fractions)[..., None, :] @ held[firsts[:, None] + later])[..., 0, :]

@@ -1,4 +1,7 @@
-"""One piece of a path: a polynomial in time on [0, 1], known by its values at the Lobatto points."""
+"""One piece of a path: a polynomial in time on [0, 1], known by its values at the Gauss–Lobatto points.
+
+Integrals over it are Gauss–Legendre sums, `∫f ds ≈ Σ weights · f(nodes)`, as in a spectral element method.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +16,7 @@ DEGREE = 5
 
 
 @dataclass(frozen=True)
-class Basis:
+class LagrangeBasis:
     """The Lagrange polynomials through `nodes` in [0, 1]. Column `j` of `monomials` holds the coefficients of one."""
 
     nodes: Tensor
@@ -34,7 +37,7 @@ class Basis:
 
 
 @dataclass(frozen=True)
-class Rule:
+class GaussRule:
     """Gauss quadrature on a piece.
 
     Attributes:
@@ -47,8 +50,8 @@ class Rule:
             functions, `((DEGREE + 1)², 4 · points)`, from which a piece's Hessian is one matrix product.
     """
 
-    path: Basis
-    momentum: Basis
+    path: LagrangeBasis
+    momentum: LagrangeBasis
     weights: Tensor
     values: Tensor
     slopes: Tensor
@@ -56,7 +59,7 @@ class Rule:
 
 
 @cache
-def gauss_rule(points: int, device: torch.device) -> Rule:
+def gauss_rule(points: int, device: torch.device) -> GaussRule:
     """The rule with that many points, in float64."""
     with torch.inference_mode(False):
         nodes, weights = legendre.leggauss(points)
@@ -65,9 +68,9 @@ def gauss_rule(points: int, device: torch.device) -> Rule:
         shares = torch.from_numpy(weights / 2).to(device)
         values, slopes = path.values(momentum.nodes), path.slopes(momentum.nodes)
         pairs = [torch.einsum("q,qi,qj->ijq", shares, a, b) for a in (slopes, values) for b in (slopes, values)]
-        return Rule(path, momentum, shares, values, slopes, torch.cat(pairs, -1).flatten(0, 1))
+        return GaussRule(path, momentum, shares, values, slopes, torch.cat(pairs, -1).flatten(0, 1))
 
 
-def _basis(nodes: np.ndarray, device: torch.device) -> Basis:
+def _basis(nodes: np.ndarray, device: torch.device) -> LagrangeBasis:
     monomials = np.linalg.inv(np.vander(nodes, increasing=True))
-    return Basis(torch.from_numpy((nodes + 1) / 2).to(device), torch.from_numpy(monomials).to(device))
+    return LagrangeBasis(torch.from_numpy((nodes + 1) / 2).to(device), torch.from_numpy(monomials).to(device))

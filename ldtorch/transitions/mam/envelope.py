@@ -1,4 +1,7 @@
-"""Gradients of a least action. By the envelope theorem the path and the momentum may be held fixed."""
+"""Gradients of a least action, by the envelope theorem: with the path and the momentum held fixed,
+
+`dS = θ(T)·dx(T) − θ(0)·dx(0) − ∫dH dt`.
+"""
 
 from collections import deque
 from dataclasses import replace
@@ -9,15 +12,14 @@ from torch import Tensor
 
 from ldtorch.equilibria.roots import newton_correction
 from ldtorch.models.model import System
-from ldtorch.transitions.mam.action import Action
+from ldtorch.transitions.mam.action import action_of
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.frame import Frame
-from ldtorch.transitions.mam.newton import newton
-from ldtorch.transitions.mam.refinement import Goal
+from ldtorch.transitions.mam.lagrangian import DenseLagrangian
+from ldtorch.transitions.mam.refinement import PathProblem, descend
 
 # Before a gradient is taken, paths are lowered to this share of rtol, or for this many of Newton's steps.
 _SHARPER, _NEWTON_STEPS = 1e-4, 3
-_TRACE = 1e-8
 
 
 def needs_gradient(system: System, *points: Tensor) -> bool:
@@ -38,19 +40,18 @@ def motion_of(system: System, given: Tensor, polished: Tensor | None) -> Tensor:
 
 
 @torch.no_grad()
-def sharpened(goal: Goal, bundle: Bundle, slack: Tensor) -> Bundle:
+def sharpened(problem: PathProblem, bundle: Bundle, slack: Tensor) -> Bundle:
     """Converged paths after a few more steps, since a gradient is first order in their error and the action second.
 
     `slack` `(count,)` is what they were solved with. A trace of it keeps a tail on an edge from blocking the steps.
     """
-    frame = goal.lagrangian.frame
-    slack = slack if frame.system.additive else slack.clamp(min=_TRACE)
-    action = Action(goal.lagrangian, goal.noise * slack if slack.any() else None)
-    priced = action.price(replace(bundle, values=bundle.values.clone()), bundle.momenta)
-    tolerance = torch.full_like(slack, max(_SHARPER * goal.rtol, 10 * frame.rounding))
-    steps = goal.minimiser(action, priced, tolerance, torch.zeros_like(slack))
-    deque(islice(steps, _NEWTON_STEPS if goal.minimiser is newton else None), maxlen=0)
-    return priced.bundle
+    lagrangian, frame = problem.lagrangian, problem.lagrangian.frame
+    slack = slack if frame.system.additive else slack.clamp(min=torch.finfo(slack.dtype).eps ** 0.5)
+    action = action_of(lagrangian, replace(bundle, values=bundle.values.clone()), slack)
+    tolerance = torch.full_like(slack, max(_SHARPER * problem.rtol, 10 * frame.rounding))
+    steps = descend(action, tolerance, torch.zeros_like(slack))
+    deque(islice(steps, _NEWTON_STEPS if isinstance(lagrangian, DenseLagrangian) else None), maxlen=0)
+    return action.bundle
 
 
 def action_surrogate(frame: Frame, bundle: Bundle, start_motion: Tensor, end_motions: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ def action_surrogate(frame: Frame, bundle: Bundle, start_motion: Tensor, end_mot
 
     `start_motion` `(size,)` and `end_motions` `(count, size)` come from `motion_of`.
     """
-    times, horizon = bundle.times(), bundle.total(bundle.durations)[bundle.owner, None]
+    times, horizon = bundle.times(), bundle.horizons[bundle.owner, None]
     stretch = (end_motions - start_motion)[bundle.owner, None]
     x = frame.state(bundle.motion()[0]) + start_motion + stretch * frame.time(times / horizon)[..., None]
     theta = frame.momentum(bundle.momenta)

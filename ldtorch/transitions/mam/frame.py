@@ -1,22 +1,40 @@
-"""Coordinates in which a transition has size one, and in which conserved quantities are gone."""
+"""Coordinates `y` in which a transition has size one, and in which conserved quantities are gone.
+
+With `x = origin + scale · (basis @ y)` the momentum is `basisᵀ (scale · θ)`, so `θ·ẋ`, `H` and the action are the same.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.linear import diffusion_matrix
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.models.model import System
+from ldtorch.numerics.derivatives import linearise
+
+# Distances in a frame, where a transition has size one.
+STILL = 1e-4
+"""A state that moves less than this is at rest."""
+SAME = 1e-3
+"""Two points this close are one. It is the accuracy of a path whose action has six digits."""
+CLOSE = 0.02
+"""Two curves this close are one route."""
+NEAR = 0.05
+"""A path that comes this close to a point passes it."""
+DETOUR = 0.35
+"""A curve is bent this far to lead it to another route."""
 
 
 @dataclass(frozen=True)
 class Frame:
-    """A model seen in the coordinates `y`, with `x = origin + scale · (basis @ y)`.
+    """A model seen in the coordinates `y`.
 
     Tensors in the frame are float64 whatever the model's dtype, since the action's Hessian squares the stiffness.
 
     Attributes:
-        dynamics: the model.
+        system: the model.
         scale: the size of each coordinate, `(size,)`.
         basis: orthonormal columns along which the state can move, or None if it can move along all.
         origin: the conserved part of the state.
@@ -44,6 +62,12 @@ class Frame:
     def rounding(self) -> float:
         """The relative rounding of the model's own functions."""
         return torch.finfo(self.system.start.dtype).eps
+
+    @cached_property
+    def jumps(self) -> Tensor:
+        """The changes `(reactions, size)` of a jump process."""
+        assert self.system.jumps is not None
+        return self.reduce(self.system.jumps)
 
     def reduce(self, x: Tensor) -> Tensor:
         """States or velocities in the frame."""
@@ -76,8 +100,18 @@ class Frame:
         """Times in the model's dtype."""
         return t.to(self.system.start.dtype)
 
-    def drift(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.reduce(self.system.drift(self.time(t), self.state(y)))
+    def drift(self, y: Tensor, t: Tensor | None = None) -> Tensor:
+        """`b` at the times `t`, or at time zero."""
+        return self.reduce(self.system.drift(self.time(y.new_zeros(()) if t is None else t), self.state(y)))
+
+    def jacobians(self, y: Tensor, t: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`b` `(n, size)` and its Jacobian, with zeros where the model is not defined."""
+        drift, (jacobian,) = linearise(lambda y: self.drift(y, t), y, outputs=self.size)
+        return drift.nan_to_num(0, 0, 0), jacobian.nan_to_num(0, 0, 0)
+
+    def covariance(self, y: Tensor, t: Tensor) -> Tensor:
+        """`a = ∂²H/∂θ²` at `θ = 0`, `(n, size, size)`."""
+        return self.reduce(self.reduce(diffusion_matrix(self.system, self.state(y), self.time(t))).mT)
 
     def hamiltonian(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
         return self.system.hamiltonian(self.time(t), self.state(y), self.momentum(theta)).double()
@@ -97,8 +131,3 @@ class Frame:
         # Only the phases are left to chance, so that the longest wave is sure to lead.
         phases = linear.basis.from_flat(self.velocity(direction)).sgn()
         return self.reduce(linear.basis.to_flat(weights.view_as(growth) * phases))
-
-    def response(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
-        """What the momentum adds to the drift: `aθ` for Gaussian noise."""
-        t, x = self.time(t), self.state(y)
-        return self.reduce(self.system.noise(t, x, self.system.optimal_control(t, x, self.momentum(theta))))

@@ -1,4 +1,7 @@
-"""The minimum action methods: from a request to the best of several minimised paths."""
+"""The minimum action method (E, Ren and Vanden-Eijnden, 2004), from a request to the best of several minimised paths.
+
+It seeks the least `S = ∫L(x, ẋ) dt` between two states, from the first paths and then along any cheaper route.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,225 +13,231 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.transitions.mam.assembly import Rows, default_rows, rows_in_arclength, rows_in_time
-from ldtorch.transitions.mam.bundle import Bundle
+from ldtorch.numerics.linear.interpolation import (
+    respaced,
+    with_ends,
+)
+from ldtorch.runtime.run import Run
+from ldtorch.transitions.mam.assembly import PathRows, default_rows, rows_in_arclength, rows_in_time
+from ldtorch.transitions.mam.choice import fallbacks, lagrangian_for
 from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.envelope import action_surrogate, sharpened
-from ldtorch.transitions.mam.lagrangian import DenseLagrangian
-from ldtorch.transitions.mam.minimum import Run, Unreachable, failure, winners
-from ldtorch.transitions.mam.passage import Passage, fallbacks, prepare
-from ldtorch.transitions.mam.refinement import CONVERGED, UNREACHABLE, Goal, Standing
+from ldtorch.transitions.mam.frame import CLOSE, DETOUR, NEAR, Frame
+from ldtorch.transitions.mam.lagrangian import Lagrangian
+from ldtorch.transitions.mam.minimum import Unreachable, best_starts, failure, minimise
+from ldtorch.transitions.mam.refinement import CONVERGED, UNREACHABLE, PathIterate, PathProblem
 from ldtorch.transitions.methods import MAM
-from ldtorch.transitions.paths.basins import jacobians, scout_saddles
+from ldtorch.transitions.paths.basins import find_saddles
 from ldtorch.transitions.paths.first_paths import abrupt_moments, end_times, first_paths
-from ldtorch.transitions.paths.guesses import CURVE_POINTS, respaced
+from ldtorch.transitions.paths.guesses import CURVE_POINTS
 from ldtorch.transitions.paths.legs import Legs, divide, find_visits
-from ldtorch.transitions.paths.partial_extinction import with_stirred_survivors
-from ldtorch.transitions.paths.saddle_graph import ROUGH_RTOL, draw_atlas
-from ldtorch.transitions.request import Guess, Request
+from ldtorch.transitions.paths.partial_extinction import with_noise_for_survivors
+from ldtorch.transitions.paths.saddle_graph import ROUGH_RTOL, saddle_graph
+from ldtorch.transitions.request import PathGuess, Request
 
-# On a finite horizon a fixed point is listed if the path comes this close, in the frame.
-_PASSING = 0.05
-# A path that comes this close to a saddle, in the frame, crosses by its pass.
-_NEAR_PASS = 0.05
 # The error of a path that has not converged is trusted to within this factor.
 _DISTRUST = 10.0
-# A route round a summit passes it at this share of its distance from the nearer end.
-_SIDESTEP = 0.5
-# Two routes differ when one strays this far from the other, in the frame, at any of this many points.
-_DISTINCT, _ROUTE_POINTS = 0.02, 1000
+# Routes are compared at this many points.
+_ROUTE_POINTS = 1000
 
 
 @dataclass(frozen=True)
-class Answer:
+class PathSolution:
     """What a method returns. `surrogate` maps the motions of the two ends to a value with the action's gradients."""
 
     action: Tensor
     error: Tensor
-    rows: Rows
+    rows: PathRows
     surrogate: Callable[[Tensor, Tensor], Tensor]
     failure: str | None = None
-    equivalents: tuple["Answer", ...] = ()
+    equivalents: tuple["PathSolution", ...] = ()
 
 
 @dataclass(frozen=True)
-class Minima:
-    """The tries at one request, minimised."""
+class PathMinima:
+    """The starts for one request, minimised."""
 
     request: Request
     run: Run
-    goal: Goal
-    standing: Standing
+    problem: PathProblem
+    iterate: PathIterate
+
+    @cached_property
+    def best(self) -> int:
+        return int(best_starts(self.iterate, self.problem.starts))
 
     @property
-    def best(self) -> int:
-        return int(winners(self.standing, self.standing.bundle.count))
+    def frame(self) -> Frame:
+        return self.problem.lagrangian.frame
 
     @property
     def status(self) -> int:
-        return int(self.standing.status[self.best])
+        return int(self.iterate.status[self.best])
 
     @property
     def action(self) -> float:
-        return float(self.standing.action[self.best])
+        return float(self.iterate.action[self.best])
 
     @cached_property
     def best_legs(self) -> Legs:
         return self.legs(self.best)
 
-    def beats(self, other: "Minima") -> bool:
+    def beats(self, other: "PathMinima") -> bool:
         """Whether this is clearly lower, or is an answer where `other` is none and is not clearly higher."""
-        margin = float(2 * self.standing.error[self.best] + other.standing.error[other.best])
+        margin = float(2 * self.iterate.error[self.best] + other.iterate.error[other.best])
         if self.status == CONVERGED and other.status != CONVERGED:
             # Where the noise vanishes, a path that has failed may be too low by several times its error.
             return not self.action > other.action + _DISTRUST * margin
         return self.action + margin < other.action
 
-    def path(self, number: int) -> Bundle:
-        bundle = self.standing.bundle
-        path = bundle.take(bundle.owner == number)
-        return replace(path, owner=torch.zeros_like(path.owner), count=1)
+    def nodes(self, number: int) -> Tensor:
+        """The states of one path, in the frame."""
+        return self.iterate.bundle.path(number).values.flatten(0, 1)
 
     def equivalents(self) -> list[int]:
-        """The tries that end as low as the best, but on routes of their own."""
-        standing, best = self.standing, self.best
-        margin = 2 * (standing.error + standing.error[best])
-        equal = (standing.status == CONVERGED) & (standing.action <= standing.action[best] + margin)
+        """The starts that end as low as the best, but on routes of their own."""
+        iterate, best = self.iterate, self.best
+        margin = 2 * (iterate.error + iterate.error[best])
+        equal = (iterate.status == CONVERGED) & (iterate.action <= iterate.action[best] + margin)
         routes: dict[int, Tensor] = {}
         for number in [best, *equal.nonzero()[:, 0].tolist()]:
-            route = respaced(self.path(number).values.flatten(0, 1), _ROUTE_POINTS)
-            if all(torch.cdist(route, other).amin(1).max() > _DISTINCT for other in routes.values()):
+            route = respaced(self.nodes(number), _ROUTE_POINTS)
+            if all(torch.cdist(route, other).amin(1).max() > CLOSE for other in routes.values()):
                 routes[number] = route
         return list(routes)[1:]
 
     def legs(self, number: int) -> Legs:
-        if self.request.finite or self.standing.status[number] != CONVERGED:
-            return Legs([self.path(number)], self.request.rests)
-        return divide(self.run, self.goal, self.standing, number, self.request.rests)
+        if self.request.finite or self.iterate.status[number] != CONVERGED:
+            return Legs([self.iterate.bundle.path(number)], self.request.rests)
+        return divide(self.run, self.problem, self.iterate, number, self.request.rests)
 
-    def answer(self, number: int) -> Answer:
-        frame, path, request = self.goal.lagrangian.frame, self.path(number), self.request
+    def solution(self, number: int) -> PathSolution:
+        frame, path, request = self.frame, self.iterate.bundle.path(number), self.request
         count = request.points or default_rows(frame, len(path.owner))
         if request.finite:
-            visits = [] if frame.system.time_dependent else find_visits(self.goal, path)
-            rows = rows_in_time(frame, path, count, [(v.time, v.point) for v in visits if v.miss < _PASSING])
+            visits = [] if frame.system.time_dependent else find_visits(frame, path)
+            rows = rows_in_time(frame, path, count, [(v.time, v.point) for v in visits if v.miss < NEAR])
         else:
             rows = rows_in_arclength(frame, self.best_legs if number == self.best else self.legs(number), count)
-        slack = self.standing.slack[number, None]
-        return Answer(
-            self.standing.action[number].clamp(min=0),
-            self.standing.error[number],
+        slack = self.iterate.slack[number, None]
+        return PathSolution(
+            self.iterate.action[number].clamp(min=0),
+            self.iterate.error[number],
             rows,
-            lambda start, end: action_surrogate(frame, sharpened(self.goal, path, slack), start, end[None])[0],
-            failure(self.standing, number, request.rtol),
+            lambda start, end: action_surrogate(frame, sharpened(self.problem, path, slack), start, end[None])[0],
+            failure(self.iterate, number, request.rtol),
         )
 
 
-def connected_passage(request: Request, optimizer: str) -> Passage:
-    """The passage for a request whose ends agree in what is conserved."""
-    passage = prepare(request.system, request.guess.curve[None], optimizer)
-    if not passage.lagrangian.connects(request.start, request.end[None]):
+def connected_lagrangian(request: Request, optimizer: str) -> Lagrangian:
+    """The Lagrangian for a request whose ends agree in what is conserved."""
+    lagrangian = lagrangian_for(request.system, request.guess.curve[None], optimizer)
+    if not lagrangian.connects(request.start, request.end[None]):
         raise Unreachable(
             "end cannot be reached from start: they differ in a quantity that neither the drift nor the noise changes. "
             "Give both the same value of it."
         )
-    if passage.edge and request.rests[1] is not None and request.system.jumps is not None:
-        frame = replace(passage.frame, system=with_stirred_survivors(passage.frame, request.end, request.rtol))
-        return replace(passage, lagrangian=DenseLagrangian(frame))
-    return passage
+    if lagrangian.edge and request.rests[1] is not None and request.system.jumps is not None:
+        frame = replace(lagrangian.frame, system=with_noise_for_survivors(lagrangian.frame, request.end, request.rtol))
+        return replace(lagrangian, frame=frame)
+    return lagrangian
 
 
-def least_action(request: Request, method: MAM, run: Run) -> Minima:
+def least_action(request: Request, method: MAM, run: Run) -> PathMinima:
     """Minimise the action from the request's guess, and from detours around it."""
-    passage = connected_passage(request, method.optimizer)
-    saddles = saddles_beside(request, passage)
-    minima = _minimised(request, passage, method, run, saddles, saved=True)
+    lagrangian = connected_lagrangian(request, method.optimizer)
+    saddles = saddles_beside(request, lagrangian)
+    minima = _minimised(request, lagrangian, method, run, saddles, resumable=True)
     if minima.status == UNREACHABLE:
+        hint = " In float32, rounding on a fine grid can look the same: use float64." * (request.start.itemsize < 8)
         raise Unreachable(
             "The noise cannot reach end from start: the action grows without bound as the path is held to the "
-            "directions that it drives. Check which coordinates have noise, and that the drift passes it on."
-            + " In float32, rounding on a fine grid can look the same: use float64."
-            * (request.start.itemsize < 8)
+            f"directions that it drives. Check which coordinates have noise, and that the drift passes it on.{hint}"
         )
-    for other in fallbacks(passage, request.guess.curve) if method.optimizer == "auto" else ():
+    for other in fallbacks(lagrangian, request.guess.curve) if method.optimizer == "auto" else ():
         if minima.status == CONVERGED:
             break
         again = _minimised(request, other, method, run, saddles)
         minima = again if again.beats(minima) else minima
     if request.starts != 1 and not request.finite:
-        minima = _improved(minima, passage, _over_other_passes(minima, saddles))
-    return _improved(minima, passage, _around_summits(minima))
+        minima = _improved(minima, lagrangian, _over_other_saddles(minima, saddles))
+    return _improved(minima, lagrangian, _around_higher_saddles(minima))
 
 
-def saddles_beside(request: Request, passage: Passage) -> Tensor:
+def saddles_beside(request: Request, lagrangian: Lagrangian) -> Tensor:
     """The saddles that a route might take. None are sought for a guess, or where it would be dear."""
-    frame, line = passage.frame, request.guess.curve
+    frame, line = lagrangian.frame, request.guess.curve
     unused = frame.system.additive and (request.starts == 1 or request.finite)
-    if unused or request.guess.given or passage.wide or frame.size < 2 or frame.system.time_dependent:
+    if unused or request.guess.given or lagrangian.wide or frame.size < 2 or frame.system.time_dependent:
         return line[:0]
-    return scout_saddles(frame, line)
+    return find_saddles(frame, line)
 
 
-def _improved(minima: Minima, passage: Passage, guesses: Iterator[Guess]) -> Minima:
+def _improved(minima: PathMinima, lagrangian: Lagrangian, guesses: Iterator[PathGuess]) -> PathMinima:
     """What the first of the `guesses` leads to that beats `minima`, or else those."""
     for guess in guesses:
-        other = _minimised(replace(minima.request, guess=guess, starts=1), passage, MAM(), minima.run, guess.curve[:0])
+        other = _minimised(
+            replace(minima.request, guess=guess, starts=1), lagrangian, MAM(), minima.run, guess.curve[:0]
+        )
         if other.beats(minima):
             return other
     return minima
 
 
 def _minimised(
-    request: Request, passage: Passage, method: MAM, run: Run, saddles: Tensor, saved: bool = False
-) -> Minima:
-    bundle = first_paths(request, passage, method, saddles, run)
-    rests = end_times(request).expand(bundle.count, 2)
-    goal = passage.goal(request.rtol, request.horizon, rests, bundle.owner.new_zeros(bundle.count))
-    goal = replace(goal, least_pieces=min(math.ceil((request.points or 1) / DEGREE), goal.most_pieces // 2))
-    if (moments := abrupt_moments(request)) is not None:
-        bundle, goal = bundle.cut_at(moments), replace(goal, keeps_nodes=True)
-    outset = passage.outset(bundle, warm=request.guess.times is not None and bundle.count == 1)
-    return Minima(request, run, goal, run.minimise(goal, outset, saved=saved))
+    request: Request, lagrangian: Lagrangian, method: MAM, run: Run, saddles: Tensor, resumable: bool = False
+) -> PathMinima:
+    first, moments = first_paths(request, lagrangian, method, saddles, run), abrupt_moments(request)
+    starts, least_pieces = (
+        first.bundle.count,
+        min(math.ceil((request.points or 1) / DEGREE), lagrangian.most_pieces // 2),
+    )
+    problem = PathProblem(
+        lagrangian, request.rtol, end_times(request).expand(starts, 2), starts, request.horizon, least_pieces
+    )
+    if moments is not None:
+        first, problem = replace(first, bundle=first.bundle.cut_at(moments)), replace(problem, keeps_nodes=True)
+    return PathMinima(request, run, problem, minimise(problem, first, run, resumable=resumable))
 
 
-def _over_other_passes(minima: Minima, saddles: Tensor) -> Iterator[Guess]:
+def _over_other_saddles(minima: PathMinima, saddles: Tensor) -> Iterator[PathGuess]:
     """The cheapest route over the `saddles`, unless the best path takes it already or costs less."""
-    request, frame, path = minima.request, minima.goal.lagrangian.frame, minima.path(minima.best).values.flatten(0, 1)
+    request, frame, path = minima.request, minima.frame, minima.nodes(minima.best)
     converged = minima.status == CONVERGED
 
     def is_passed(states: Tensor) -> bool:
-        return converged and bool((torch.cdist(frame.reduce(states), path).amin(1) < _NEAR_PASS).all())
+        return converged and bool((torch.cdist(frame.reduce(states), path).amin(1) < NEAR).all())
 
     if not len(saddles) or is_passed(saddles):
         return
-    atlas = draw_atlas(request.system, request.start, saddles, minima.run)
-    (chain,) = atlas.chains_to(request.end[None])
-    if not chain or is_passed(atlas.frame.state(atlas.points[[link.source for link in chain]])):
+    graph = saddle_graph(request.system, request.start, saddles, minima.run)
+    (chain,) = graph.chains_to(request.end[None])
+    if not chain or is_passed(graph.frame.state(graph.points[[link.source for link in chain]])):
         return
     # A path may cut the corners of a chain, so only its steepest climb is sure to be paid for.
     if not converged or (1 - 2 * ROUGH_RTOL) * max(link.cost for link in chain) < minima.action:
-        curve = atlas.route(chain, request.end, len(chain) * CURVE_POINTS)
-        yield Guess(torch.cat([request.start[None], curve[1:-1], request.end[None]]))
+        curve = graph.route(chain, request.end, len(chain) * CURVE_POINTS)
+        yield PathGuess(with_ends(curve, request.start, request.end))
 
 
-def _around_summits(minima: Minima) -> Iterator[Guess]:
+def _around_higher_saddles(minima: PathMinima) -> Iterator[PathGuess]:
     """Routes to either side of a fixed point on the best path that is unstable in several directions.
 
-    Such a point is a summit of the separatrix rather than a pass, but a long rest there hides that from the Hessian.
+    Such a saddle of higher index is no minimum on the separatrix, but a long rest there hides that from the Hessian.
     """
-    frame, legs = minima.goal.lagrangian.frame, minima.best_legs
+    frame, legs = minima.frame, minima.best_legs
     for number, point in enumerate(legs.joints[1:-1], 1):
         if point is None or point.index < 2:
             continue
         curve = respaced(torch.cat([leg.values.flatten(0, 1) for leg in legs.paths]), 2 * CURVE_POINTS)
-        summit = legs.paths[number].values[0, 0]
-        side = minima.goal.lagrangian.direction(fixed_normals(summit.shape, summit, seed=1))
+        top = legs.paths[number].values[0, 0]
+        side = minima.problem.lagrangian.direction(fixed_normals(top.shape, top, seed=1))
         if frame.size <= DENSE_SIZE:
-            values, vectors = torch.linalg.eig(jacobians(frame, summit[None])[1][0])
+            values, vectors = torch.linalg.eig(frame.jacobians(top[None])[1][0])
             weaker = vectors[:, values.real.argsort(descending=True)[1]]
             side = weaker.real + weaker.imag
-        reach = torch.stack([curve[0] - summit, curve[-1] - summit]).norm(dim=-1).min()
-        bump = (1 - (curve - summit).norm(dim=-1, keepdim=True) / reach).clamp(min=0) * side / side.norm()
+        reach = torch.stack([curve[0] - top, curve[-1] - top]).norm(dim=-1).min()
+        bump = (1 - (curve - top).norm(dim=-1, keepdim=True) / reach).clamp(min=0) * side / side.norm()
         for sign in (1, -1):
-            yield Guess(frame.state(curve + sign * _SIDESTEP * reach * bump))
+            yield PathGuess(frame.state(curve + sign * DETOUR * reach * bump))
         return

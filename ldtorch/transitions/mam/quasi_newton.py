@@ -14,34 +14,29 @@ from torch import Tensor
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.optimise.descent import Objective, Point, lbfgs
-from ldtorch.transitions.mam.action import Action, Descent, Priced
+from ldtorch.transitions.mam.action import Action, gauss_times
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.legendre import Slack
-from ldtorch.transitions.mam.wide import WideLagrangian
+from ldtorch.transitions.mam.modal import ModalLagrangian
+from ldtorch.transitions.mam.newton import PATIENCE
 
 _ITERATIONS, _HISTORY = 300, 12
-# A path has settled when this many iterations together have gained under the tolerance.
-_PATIENCE = 5
-# Slack leaves directions that the preconditioner misses, along which a small gain hides one up to this much larger.
-_SLACK_CAUTION = 0.01
-# Every descent starts with a random shake that costs this many tolerances, so that it cannot sit on a saddle.
-_SHAKE = 1.0
+# Slack leaves directions that the preconditioner misses, so the tolerance is then this much tighter.
+_WITH_SLACK = 0.01
 
 
 class _WhitenedAction(Objective[Point]):
     """The action of one path, as a function of the whitened change of its inner nodes."""
 
-    def __init__(self, action: Action, priced: Priced) -> None:
-        assert isinstance(action.lagrangian, WideLagrangian)
-        self.lagrangian, self.path = action.lagrangian, priced.bundle
-        self.times, variance = action.times(self.path), 0.0
-        self.slack = None
-        if action.slack is not None:
-            variance = float(action.slack[self.path.owner[0]])
-            self.slack = Slack(self.path.values.new_full((1,), variance), priced.anchors.flatten(0, 1))
-        frequencies, self.shapes = time_modes(self.path)
-        spread, y = self.lagrangian.variances(variance).sqrt(), self.path.motion()[0].flatten(0, 1)
+    def __init__(self, action: Action) -> None:
+        assert isinstance(action.lagrangian, ModalLagrangian)
+        self.lagrangian, self.path = action.lagrangian, action.bundle
+        self.times, y = gauss_times(self.lagrangian.frame, self.path), self.path.motion()[0].flatten(0, 1)
+        variance = None if action.slack is None else action.slack[self.path.owner[:1]]
+        self.slack = None if variance is None else Slack(variance, action.anchors.flatten(0, 1))
+        frequencies, self.shapes = _time_modes(self.path)
+        spread = self.lagrangian.variances(variance).view_as(self.lagrangian.modes.variances).sqrt()
         self.forward, self.backward = self.lagrangian.modes.whitening(self.times, y, spread, frequencies)
         self.size = len(frequencies) * y.shape[1]
 
@@ -54,8 +49,8 @@ class _WhitenedAction(Objective[Point]):
         y, v = path.motion()
         with autograd_on():
             states = y.flatten(0, 1).requires_grad_()
-            drift = frame.drift(self.times, states)
-        found = self.lagrangian.from_excess(v.flatten(0, 1) - drift.detach(), self.slack)
+            drift = frame.drift(states, self.times)
+        found = self.lagrangian.quadratic(self.times, states, v.flatten(0, 1) - drift.detach(), self.slack)
         loss = float(path.integrals(found.value.view(y.shape[:2])).sum())
         if not loss < torch.inf:
             return None
@@ -68,12 +63,10 @@ class _WhitenedAction(Objective[Point]):
         return self.at(base.x + step)
 
 
-def time_modes(path: Bundle) -> tuple[Tensor, Tensor]:
+def _time_modes(path: Bundle) -> tuple[Tensor, Tensor]:
     """The frequencies of a string with held ends on this grid, and its modes at each piece's nodes, as columns."""
-    rule, pieces = path.rule, len(path.durations)
-    nodes = DEGREE * torch.arange(pieces, device=path.owner.device)[:, None] + torch.arange(
-        DEGREE + 1, device=path.owner.device
-    )
+    rule, pieces, device = path.rule, len(path.durations), path.owner.device
+    nodes = torch.arange(DEGREE * pieces + 1, device=device).unfold(0, DEGREE + 1, DEGREE)
     stiffness = path.values.new_zeros(DEGREE * pieces + 1, DEGREE * pieces + 1)
     local = (rule.slopes.T * rule.weights) @ rule.slopes / path.durations[:, None, None]
     stiffness.index_put_((nodes[:, :, None], nodes[:, None, :]), local, accumulate=True)
@@ -86,25 +79,25 @@ def time_modes(path: Bundle) -> tuple[Tensor, Tensor]:
     return squares.clamp(min=path.durations.sum() ** -2).sqrt(), shapes[nodes.flatten()]
 
 
-def quasi_newton(action: Action, priced: Priced, tolerance: Tensor, floor: Tensor) -> Iterator[Descent]:
-    """Lower the paths one after another, each until it gains under `tolerance` times its action plus `floor`."""
-    owner, settled = priced.bundle.owner, torch.zeros_like(floor, dtype=torch.bool)
+def quasi_newton(action: Action, tolerance: Tensor, floor: Tensor) -> Iterator[tuple[float, Tensor]]:
+    """Like `newton`, for one path after another."""
+    owner, settled = action.bundle.owner, torch.zeros_like(floor, dtype=torch.bool)
     for number in owner.unique().tolist():
-        pieces = (owner == number).nonzero()[:, 0]
-        part = priced.take(pieces)
-        objective, share, least = _WhitenedAction(action, part), float(tolerance[number]), float(floor[number])
-        share = share if action.slack is None else max(_SLACK_CAUTION * share, 10 * action.lagrangian.frame.rounding)
+        part = action.take(owner == number)
+        objective, share, least = _WhitenedAction(part), float(tolerance[number]), float(floor[number])
+        share = share if action.slack is None else max(_WITH_SLACK * share, 10 * action.lagrangian.frame.rounding)
+        # A random shake that costs one tolerance keeps the descent from sitting on a saddle.
         shake = fixed_normals((objective.size,), floor) / objective.size**0.5
-        point = objective.at(shake * (_SHAKE * share * (part.totals[number].abs() + least)).sqrt())
+        point = objective.at(shake * (share * (part.totals[number].abs() + least)).sqrt())
         if point is None:
             continue
-        recent = deque([point.loss], maxlen=_PATIENCE + 1)
+        recent = deque([point.loss], maxlen=PATIENCE + 1)
         for iteration, point in enumerate(lbfgs(objective, point, _HISTORY, reach=float(point.gradient.norm()))):  # noqa: B020
             recent.append(point.loss)
-            yield Descent(point.loss, settled)
+            yield point.loss, settled
             enough = share * (abs(point.loss) + least)
-            if (recent[0] - recent[-1] <= enough and len(recent) > _PATIENCE) or iteration >= _ITERATIONS:
+            if (recent[0] - recent[-1] <= enough and len(recent) > PATIENCE) or iteration >= _ITERATIONS:
                 break
         settled[number] = point.gradient.square().sum() <= 10 * share * (abs(point.loss) + least)
-        priced.put(pieces, action.price(objective.moved(point.x), part.anchors))
-        yield Descent(point.loss, settled)
+        action.put(owner == number, part.at(objective.moved(point.x).values))
+        yield point.loss, settled

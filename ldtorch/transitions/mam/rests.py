@@ -2,7 +2,8 @@
 
 A transition takes infinitely long only because it lingers at fixed points: at its ends, and at each saddle or
 attractor on its way. A finite horizon starves these rests, and the energy `H = −∂S/∂T` tells by how much. It falls
-exponentially as they are lengthened, which takes the path to the geometric minimum, `H = 0`, with no corner to resolve.
+exponentially as they are lengthened, which takes the path to the geometric minimum, `H = 0`, with no corner to resolve
+(Heymann and Vanden-Eijnden, 2008).
 """
 
 import math
@@ -10,24 +11,23 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ldtorch.equilibria.search import FixedPoint
 from ldtorch.numerics.repeatable import sum_by
-from ldtorch.transitions.mam.action import Action, Priced
+from ldtorch.transitions.mam.action import Action, gauss_times
 from ldtorch.transitions.mam.bundle import Bundle
+from ldtorch.transitions.mam.frame import Frame
 
-# A valley is where the drift is this many times slower than somewhere before and somewhere after.
-_DEPTH = 3.0
-# A rest is lengthened by this many times the time that the path dwells there. At an end it gets this many relaxation
-# times, but no more than this share of the horizon so far, since a path must be led to a long horizon gradually.
-_DWELLS, _RELAXATIONS, _HORIZON_SHARE = 1.5, 4.0, 1.0
+# Speeds that differ by this factor are unlike. A valley is where the drift is that much slower than somewhere before
+# and somewhere after, and one round slows a piece by no more, since its curve has yet to follow.
+_CONTRAST = 3.0
+# A rest is lengthened by this many times the time that the path dwells there, and an end by so many relaxation times.
+_DWELLS, _RELAXATIONS = 1.5, 4.0
 # A path whose Lagrangian is below this share of its greatest is in free descent.
 _FREE = 1e-4
-# One round makes a piece at most this many times slower, since its curve has yet to follow.
-_MOST_STRETCH = 3.0
-# The new time replaces this share of a piece, and is divided into new pieces like so, growing away from the motion.
+# The new time replaces this share of a piece.
 _TIP = 0.1
-_AT_START, _ON_THE_WAY, _AT_END = (4 / 7, 2 / 7, 1 / 7), (1 / 3, 1 / 3, 1 / 3), (1 / 7, 2 / 7, 4 / 7)
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,17 @@ class Rests:
     gain: Tensor
 
 
-def find_rests(action: Action, priced: Priced, end_times: Tensor) -> Rests:
+def find_rests(action: Action, end_times: Tensor) -> Rests:
     """The starved rests. `end_times` `(count, 2)` is the relaxation time at each start and end, or 0 if it moves."""
-    bundle = priced.bundle
-    y, v = bundle.motion()
-    energy = (bundle.momenta * v).sum(-1) - priced.density
-    drift = action.lagrangian.frame.drift(action.times(bundle), y.flatten(0, 1)).norm(dim=-1).view_as(energy)
-    costly = priced.density > _FREE * bundle.greatest(priced.density.amax(1).clamp(min=0))[bundle.owner, None]
-    dwell = _dwell_times(bundle, drift, v.norm(dim=-1), 4 * energy > priced.density.abs(), costly)
+    bundle, v = action.bundle, action.bundle.motion()[1]
+    energy, drift = (bundle.momenta * v).sum(-1) - action.density, _drift_speeds(action.lagrangian.frame, bundle)
+    costly = action.density > _FREE * bundle.greatest(action.density.amax(1).clamp(min=0))[bundle.owner, None]
+    dwell = _dwell_times(bundle, drift, v.norm(dim=-1), 4 * energy > action.density.abs(), costly)
     dwell, point = dwell.max(1)
     time, place = _DWELLS * dwell, bundle.rule.momentum.nodes[point].clamp(2 * _TIP, 1 - 2 * _TIP)
-    horizon = bundle.total(bundle.durations)[bundle.owner]
     for side, pieces in enumerate([bundle.first, bundle.last]):
-        wait = torch.minimum(_HORIZON_SHARE * horizon, _RELAXATIONS * end_times[bundle.owner, side])
+        # A path must be led to a long horizon gradually.
+        wait = torch.minimum(bundle.horizons, _RELAXATIONS * end_times[:, side])[bundle.owner]
         pieces = pieces & (wait > 0)
         time, place = torch.where(pieces, wait, time), torch.where(pieces, float(side), place)
     return Rests(time, place, (energy @ bundle.rule.weights).clamp(min=0) * time)
@@ -61,14 +59,21 @@ def _valleys(bundle: Bundle, drift: Tensor) -> tuple[Tensor, Tensor]:
     """For all Gauss points in a row, with the size of the `drift` there: whether each is in a valley, and in which."""
     table = bundle.table(drift).flatten(1)
     rim = torch.minimum(table.cummax(1).values, table.flip(1).cummax(1).values.flip(1))
-    deep = (_DEPTH * table < rim).unflatten(1, (-1, drift.shape[1]))[bundle.slots].flatten()
+    deep = (_CONTRAST * table < rim).unflatten(1, (-1, drift.shape[1]))[bundle.slots].flatten()
     return deep, (deep & ~deep.roll(1)).cumsum(0)
 
 
-def valley_bottoms(bundle: Bundle, drift: Tensor) -> Tensor:
-    """The numbers of the Gauss points in valleys where the `drift` `(pieces, points)` is slower than on either side."""
+def valley_bottoms(frame: Frame, bundle: Bundle) -> Tensor:
+    """The numbers of the Gauss points in valleys where the drift is slower than on either side, slowest first."""
+    drift = _drift_speeds(frame, bundle)
     speed = drift.flatten()
-    return (_valleys(bundle, drift)[0] & (speed < speed.roll(1)) & (speed <= speed.roll(-1))).nonzero()[:, 0]
+    rows = (_valleys(bundle, drift)[0] & (speed < speed.roll(1)) & (speed <= speed.roll(-1))).nonzero()[:, 0]
+    return rows[speed[rows].argsort()]
+
+
+def _drift_speeds(frame: Frame, bundle: Bundle) -> Tensor:
+    y = bundle.rule.values @ bundle.values
+    return frame.drift(y.flatten(0, 1), gauss_times(frame, bundle)).norm(dim=-1).view(y.shape[:2])
 
 
 def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor, costly: Tensor) -> Tensor:
@@ -83,19 +88,22 @@ def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor, 
     # In free descent every point is starved. A rest is where that begins or ends.
     climbs = least(torch.where(deep & ~starved.flatten() & costly.flatten(), 0.0, 1.0)) == 0
     bottom = (candidates == least(candidates)) & candidates.isfinite() & climbs
-    near = deep & (speed <= _DEPTH * least(torch.where(bottom, speed, torch.inf)))
+    near = deep & (speed <= _CONTRAST * least(torch.where(bottom, speed, torch.inf)))
     spans = (bundle.durations[:, None] * bundle.rule.weights).flatten()
     return (sum_by(valley, spans * near, len(spans))[valley] * bottom).view_as(drift)
 
 
-def geometric_stretch(action: Action, priced: Priced) -> tuple[Tensor, Tensor]:
+def geometric_pace(energy: Tensor, kinetic: Tensor) -> Tensor:
+    """The factor on the velocity that brings `H` from `energy` to zero, where `kinetic` is `v·a⁻¹v`."""
+    return (1 - 2 * energy / kinetic).nan_to_num(1, 1, 1).clamp(min=0).sqrt()
+
+
+def geometric_stretch(action: Action) -> tuple[Tensor, Tensor]:
     """The factor on each piece's duration that brings its energy to zero, and what that gains. The curve stays put."""
-    bundle, v = priced.bundle, priced.bundle.motion()[1]
-    kinetic = bundle.integrals(
-        action.lagrangian.kinetic(priced.precision.flatten(0, 1), v.flatten(0, 1)).view_as(priced.density)
-    )
-    energy = bundle.integrals((bundle.momenta * v).sum(-1) - priced.density)
-    pace = (1 - 2 * energy / kinetic).nan_to_num(1, 1, 1).clamp(_MOST_STRETCH**-2, _MOST_STRETCH).sqrt()
+    bundle, v = action.bundle, action.bundle.motion()[1]
+    kinetic = action.lagrangian.kinetic(action.precision.flatten(0, 1), v.flatten(0, 1)).view_as(action.density)
+    kinetic, energy = bundle.integrals(kinetic), bundle.integrals((bundle.momenta * v).sum(-1) - action.density)
+    pace = geometric_pace(energy, kinetic).clamp(1 / _CONTRAST, _CONTRAST**0.5)
     return 1 / pace, kinetic * (1 - pace) ** 2 / 2
 
 
@@ -117,9 +125,10 @@ def lengthen(bundle: Bundle, time: Tensor, place: Tensor) -> tuple[Bundle, Tenso
     high = torch.where(place[:, None] == 1, 1.0, low + _TIP).clamp(max=1)
     thirds = torch.lerp(low, high, torch.arange(4, dtype=time.dtype, device=time.device) / 3)
     edges = torch.cat([torch.zeros_like(low), thirds, torch.ones_like(low)], 1)
-    shares = time.new_tensor([(0, *kind, 0) for kind in (_AT_START, _ON_THE_WAY, _AT_END)])
-    durations = edges.diff() * bundle.durations[:, None] + time[:, None] * shares[(place > 0).long() + (place == 1)]
+    # Of the three new pieces, each lasts twice as long as the last towards an end of the path, and as long elsewhere.
+    growth = torch.where(place == 0, 0.5, torch.where(place == 1, 2.0, 1.0)).to(time)[:, None]
+    shares = growth ** torch.arange(3, device=time.device)
+    durations = edges.diff() * bundle.durations[:, None] + pad(time[:, None] * shares / shares.sum(1, True), (1, 1))
     parents, columns = (edges.diff() > 0).nonzero().unbind(1)
-    return bundle.cut(
-        parents, edges[parents, columns], edges[parents, columns + 1], durations[parents, columns]
-    ), parents
+    low, high = edges[parents, columns], edges[parents, columns + 1]
+    return bundle.cut(parents, low, high, durations[parents, columns]), parents

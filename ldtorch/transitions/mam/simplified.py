@@ -7,33 +7,36 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.transitions.mam.lagrangian import DenseLagrangian
-from ldtorch.transitions.mam.legendre import Transform
-from ldtorch.transitions.mam.minimum import Run
-from ldtorch.transitions.mam.passage import Passage
-from ldtorch.transitions.paths.guesses import respaced
+from ldtorch.numerics.linear.interpolation import (
+    respaced,
+)
+from ldtorch.runtime.run import Run
+from ldtorch.transitions.mam.lagrangian import DenseLagrangian, Lagrangian
+from ldtorch.transitions.mam.legendre import LegendreTransform
+from ldtorch.transitions.mam.rests import geometric_pace
+from ldtorch.transitions.paths.guesses import CURVE_POINTS
 
-_POINTS, _ITERATIONS = 65, 150
+_ITERATIONS = 150
 # The pace `1/μ` is corrected this often in each iteration. One correction is exact for Gaussian noise.
 _PACE_CORRECTIONS = 3
 # The route is good enough to polish once an iteration gains under this share of the action.
 _SETTLED = 1e-5
+# The step's factors after a success and after a failure.
 _GROWTH, _CUT = 1.3, 0.25
 
 
-def simplified_descent(passage: Passage, curve: Tensor, run: Run) -> Tensor:
+def simplified_descent(lagrangian: Lagrangian, curve: Tensor, run: Run) -> Tensor:
     """The `curve` `(n, size)` in the frame, relaxed until its geometric action stops falling."""
-    lagrangian = passage.lagrangian
-    if passage.soft or not isinstance(lagrangian, DenseLagrangian):
+    if lagrangian.degenerate or not isinstance(lagrangian, DenseLagrangian):
         raise InputError(
             "The simplified iteration needs noise in every direction, and optimizer='newton' for a large state. "
             "Use method='gmam'."
         )
-    curve = respaced(curve, _POINTS)
+    curve = respaced(curve, 2 * CURVE_POINTS - 1)
     action, pace, found = _geometric_action(lagrangian, curve, torch.zeros_like(curve[1:]))
-    step = 1 / (_POINTS * pace.square().mean())
+    step = 1 / (len(curve) * pace.square().mean())
     for _ in range(_ITERATIONS if action.isfinite() else 0):
-        trial = respaced(_moved(lagrangian, curve, pace, found, step), _POINTS)
+        trial = respaced(_moved(lagrangian, curve, pace, found, step), len(curve))
         lower, trial_pace, trial_found = _geometric_action(lagrangian, trial, found.momentum)
         run.report(action=float(action), round=0)
         if (action - lower).abs() <= _SETTLED * action:
@@ -44,21 +47,22 @@ def simplified_descent(passage: Passage, curve: Tensor, run: Run) -> Tensor:
     return curve
 
 
-def _geometric_action(lagrangian: DenseLagrangian, curve: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Transform]:
+def _geometric_action(
+    lagrangian: DenseLagrangian, curve: Tensor, theta: Tensor
+) -> tuple[Tensor, Tensor, LegendreTransform]:
     """`∫θ·φ' ds`, with the pace and the transform at the middle of each segment."""
     t, middles, tangents = curve.new_zeros(()), (curve[1:] + curve[:-1]) / 2, curve.diff(dim=0) * (len(curve) - 1)
-    pace = (lagrangian.frame.drift(t, middles).norm(dim=-1) / tangents.norm(dim=-1)).clamp(min=1e-9)
+    pace = (lagrangian.frame.drift(middles).norm(dim=-1) / tangents.norm(dim=-1)).clamp(min=1e-9)
     for _ in range(1 if lagrangian.frame.system.gaussian else _PACE_CORRECTIONS):
         v = pace[:, None] * tangents
         found = lagrangian.transform(t, middles, v, theta, None)
         energy, theta = (found.momentum * v).sum(-1) - found.value, found.momentum
-        kinetic = torch.einsum("ni,nij,nj->n", v, found.precision, v)
-        pace = pace * (1 - 2 * energy / kinetic).clamp(min=0.01).sqrt()
+        pace = pace * geometric_pace(energy, lagrangian.kinetic(found.precision, v)).clamp(min=0.1)
     found = lagrangian.transform(t, middles, pace[:, None] * tangents, theta, None)
     return (found.value / pace).mean().nan_to_num(torch.inf), pace, found
 
 
-def _moved(lagrangian: DenseLagrangian, curve: Tensor, pace: Tensor, found: Transform, step: Tensor) -> Tensor:
+def _moved(lagrangian: DenseLagrangian, curve: Tensor, pace: Tensor, found: LegendreTransform, step: Tensor) -> Tensor:
     """One step along `∂²H/∂θ² (θ' + μ ∂H/∂φ)/μ`, with its leading term `φ''/μ²` taken implicitly."""
     count = len(curve) - 1
     force = lagrangian.derivatives(curve.new_zeros(()), (curve[1:] + curve[:-1]) / 2, found.momentum)[0]

@@ -8,16 +8,16 @@ from torch import Tensor
 from ldtorch.binding.arguments import finite_tensor, placement
 from ldtorch.equilibria.linear import noise_variances
 from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import InputError
 from ldtorch.models.ensemble import Ensemble
 from ldtorch.models.model import Model, System
 from ldtorch.models.uncertain_start import RandomStart
+from ldtorch.transitions.mam.frame import CLOSE
 
 # A number given to three digits is off by this share at most, or by a tenth of it where it stands for zero.
 _THREE_DIGITS = 6e-3
-# An end is never moved by more than this share of its distance from the start.
-_MOST_SHIFT = 0.02
 
 
 def bind_beside(model: Model, start: Any, other: Any) -> System:
@@ -45,13 +45,23 @@ def resting_start(system: System, start: Tensor, others: Tensor, name: str = "st
     return _onto_edges(root, start, size)
 
 
+def attractor_beside(system: System, state: Tensor, others: Tensor, name: str) -> FixedPoint:
+    """Likewise, but it must be stable."""
+    point = classified(system, resting_start(system, state, others, name))
+    if point.index:
+        raise InputError(
+            f"{name} is an unstable fixed point. Take one whose `stable` is true from ld.find_fixed_points."
+        )
+    return point
+
+
 def resting_end(system: System, start: Tensor, end: Tensor) -> Tensor | None:
     """The fixed point that the flat `end` is, to three digits, or None."""
     size = _sizes(system, end, start[None])
     distance = ((end - start).abs() / size).max() * size
     (root,), (found,) = polish(system, end[None], size)
     allowed = _THREE_DIGITS * (root.abs() + 0.1 * distance.clamp(max=1))
-    if not (found and ((root - end).abs() <= allowed.clamp(max=_MOST_SHIFT * distance)).all()):
+    if not (found and ((root - end).abs() <= allowed.clamp(max=CLOSE * distance)).all()):
         return None
     root = _onto_edges(root, end, size)
     # Where the noise dies out the momentum does not, so even a small shift would change the action in proportion.

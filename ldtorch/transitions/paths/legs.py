@@ -11,19 +11,17 @@ from torch import Tensor
 
 from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.search import FixedPoint, classified
-from ldtorch.transitions.mam.action import Action
+from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.bundle import Bundle
-from ldtorch.transitions.mam.minimum import Run
-from ldtorch.transitions.mam.newton import newton
-from ldtorch.transitions.mam.refinement import CONVERGED, Goal, Standing
+from ldtorch.transitions.mam.frame import CLOSE, NEAR, SAME, Frame
+from ldtorch.transitions.mam.lagrangian import DenseLagrangian
+from ldtorch.transitions.mam.minimum import minimise
+from ldtorch.transitions.mam.refinement import CONVERGED, PathIterate, PathProblem
 from ldtorch.transitions.mam.rests import relaxation_time, valley_bottoms
+from ldtorch.transitions.paths.basins import MOST_SADDLES
 
-# Distances in the frame. Within the first a path is at a fixed point already. Within the second it may be visiting
-# one, and within the third a saddle between basins, since a slow stable direction lets it turn off early at no cost.
-_AT, _NEAR, _NEAR_SADDLE = 1e-3, 0.05, 0.6
-_MOST_CANDIDATES = 24
-# The path of a large state is at a fixed point within this distance, and its legs are solved to this tolerance.
-_AT_WIDE, _WIDE_RTOL = 0.02, 1e-4
+# A path this far off may be visiting a saddle, since a slow stable direction lets it turn off early at no cost.
+_NEAR_SADDLE = 0.6
 
 
 @dataclass(frozen=True)
@@ -44,69 +42,54 @@ class Legs:
     joints: list[FixedPoint | None]
 
 
-def find_visits(goal: Goal, path: Bundle) -> list[Visit]:
+def find_visits(frame: Frame, path: Bundle) -> list[Visit]:
     """The fixed points that a bundle of one path passes closely between its ends, in order."""
-    frame = goal.lagrangian.frame
-    y, times = path.motion()[0], path.times().flatten()
-    drift = frame.drift(Action(goal.lagrangian).times(path), y.flatten(0, 1)).norm(dim=-1)
-    rows, y = valley_bottoms(path, drift.view(y.shape[:2])), y.flatten(0, 1)
+    y, times, rows = path.motion()[0].flatten(0, 1), path.times().flatten(), valley_bottoms(frame, path)
     known, visits = [path.values[0, 0], path.values[-1, -1]], []
-    rows = rows[torch.cdist(y[rows], torch.stack(known)).amin(1) > _AT]
-    rows = rows[drift[rows].argsort()[:_MOST_CANDIDATES]]
+    rows = rows[torch.cdist(y[rows], torch.stack(known)).amin(1) > SAME][:MOST_SADDLES]
     if not len(rows):
         return []
     roots, found = polish(frame.system, frame.state(y[rows]), frame.sizes(y))
     for root in roots[found]:
         state = frame.reduce(root)
         miss, row = (y - state).norm(dim=-1).min(0)
-        if miss < _NEAR_SADDLE and (torch.stack(known) - state).norm(dim=-1).min() > _AT:
+        if miss < _NEAR_SADDLE and (torch.stack(known) - state).norm(dim=-1).min() > SAME:
             known.append(state)
             visits.append(Visit(classified(frame.system, root), state, times[row], float(miss)))
-    visits = [visit for visit in visits if visit.miss < _NEAR or visit.point.index == 1]
+    visits = [visit for visit in visits if visit.miss < NEAR or visit.point.index == 1]
     # A saddle that can be translated is found at slightly different places from different points.
     visits = [visit for visit in visits if not any(_outranks(other, visit) for other in visits)]
     return sorted(visits, key=lambda visit: float(visit.time))
 
 
 def _outranks(one: Visit, other: Visit) -> bool:
-    values = one.point.eigenvalues, other.point.eigenvalues
-    alike = (
-        len(values[0]) == len(values[1])
-        and (values[0].real - values[1].real)[:3].abs().max() < _AT * values[0][:3].abs().max()
-    )
-    return bool(alike and one.miss < other.miss and (one.state - other.state).norm() < _NEAR)
+    ours, theirs = one.point.eigenvalues, other.point.eigenvalues
+    alike = len(ours) == len(theirs) and (ours.real - theirs.real)[:3].abs().max() < SAME * ours[:3].abs().max()
+    return bool(alike and one.miss < other.miss and (one.state - other.state).norm() < NEAR)
 
 
-def divide(run: Run, goal: Goal, standing: Standing, number: int, ends: list[FixedPoint | None]) -> Legs:
+def divide(run: Run, problem: PathProblem, iterate: PathIterate, number: int, ends: list[FixedPoint | None]) -> Legs:
     """The legs of the path `number`, whose own `ends` may be fixed points."""
-    path = standing.bundle.take(standing.bundle.owner == number)
-    visits, action = find_visits(goal, path), float(standing.action[number])
-    allowed = action + 2 * max(float(standing.error[number]), goal.rtol * abs(action))
-    at = min(max(_AT, 2 * goal.rtol**0.5), _NEAR)  # a path is no more accurate than the root of its action's error
-    if goal.minimiser is not newton:
+    path, lagrangian, rtol = iterate.bundle.path(number), problem.lagrangian, problem.rtol
+    visits, action = find_visits(lagrangian.frame, path), float(iterate.action[number])
+    allowed = action + 2 * max(float(iterate.error[number]), rtol * abs(action))
+    if not isinstance(lagrangian, DenseLagrangian):
         # A field's saddle can often shift, and dragging the path to one place on that orbit takes very long.
-        at, goal = max(at, _AT_WIDE), replace(goal, rtol=max(goal.rtol, _WIDE_RTOL))
+        rtol = max(rtol, (CLOSE / 2) ** 2)
+    at = min(max(SAME, 2 * rtol**0.5), NEAR)  # a path is no more accurate than the root of its action's error
     sure = [visit for visit in visits if visit.miss < at]
     likely = [visit for visit in visits if visit.miss < at or visit.point.index == 1]
     tried = len(sure)
-    for chosen in (visits, likely, [visit for visit in likely if visit.miss < _NEAR]):
+    for chosen in (visits, likely, [visit for visit in likely if visit.miss < NEAR]):
         if len(chosen) in (len(sure), tried):
             continue
-        tried, legs = len(chosen), _cut(path, chosen)
-        times = legs.values.new_tensor([relaxation_time(point) for point in _joints(chosen, ends)])
-        apart = replace(
-            goal, end_times=times.unfold(0, 2, 1), rivals=legs.owner.unique(), reference=abs(action), least_pieces=1
-        )
-        outset = Standing.at_outset(legs, soft=False)
-        solved = run.minimise(apart, replace(outset, slack=standing.slack[number].expand(legs.count)))
+        tried, legs, joints = len(chosen), _cut(path, chosen), _joints(chosen, ends)
+        times = legs.values.new_tensor([relaxation_time(point) for point in joints]).unfold(0, 2, 1)
+        first = replace(PathIterate.first(legs, False), slack=iterate.slack[number].expand(legs.count))
+        solved = minimise(PathProblem(lagrangian, rtol, times, reference=abs(action)), first, run)
         if (solved.status == CONVERGED).all() and (solved.action - solved.error).sum() <= allowed:
-            return _as_legs(solved.bundle, chosen, ends)
-    return _as_legs(_cut(path, sure), sure, ends)
-
-
-def _as_legs(bundle: Bundle, visits: list[Visit], ends: list[FixedPoint | None]) -> Legs:
-    paths = [bundle.take(bundle.owner == leg) for leg in range(bundle.count)]
-    return Legs(paths, _joints(visits, ends))
+            return Legs(list(map(solved.bundle.path, range(legs.count))), joints)
+    return Legs(list(map(_cut(path, sure).path, range(len(sure) + 1))), _joints(sure, ends))
 
 
 def _joints(visits: list[Visit], ends: list[FixedPoint | None]) -> list[FixedPoint | None]:
@@ -117,14 +100,13 @@ def _cut(path: Bundle, visits: list[Visit]) -> Bundle:
     """One path for each leg, bent so as to meet the visited points exactly."""
     moments = torch.stack([visit.time for visit in visits]) if visits else path.durations[:0]
     legs = path.cut_at(moments)
-    legs = replace(
-        legs, owner=torch.searchsorted(moments, legs.beginnings() + legs.durations / 2), count=len(visits) + 1
-    )
+    middles = legs.beginnings() + legs.durations / 2
+    legs = replace(legs, owner=torch.searchsorted(moments, middles), count=len(visits) + 1)
     if not visits:
         return legs
     shifts = torch.stack([visit.state for visit in visits]) - legs.values[legs.last, -1][:-1]
     shifts = torch.nn.functional.pad(shifts, (0, 0, 1, 1))
-    nodes = torch.addr(legs.beginnings()[:, None], legs.durations, legs.rule.path.nodes)
-    shares = (nodes / legs.total(legs.durations)[legs.owner, None])[..., None]
+    nodes = legs.times(legs.rule.path.nodes)
+    shares = (nodes / legs.horizons[legs.owner, None])[..., None]
     bend = shifts[legs.owner, None] * (1 - shares) ** 4 + shifts[legs.owner + 1, None] * shares**4
     return replace(legs, values=legs.values + bend)

@@ -13,13 +13,11 @@ from ldtorch.equilibria.units import InUnits
 from ldtorch.models.model import System
 from ldtorch.transitions.mam.frame import Frame
 
-# The noise reaches this many times the root of rtol from the end, in the frame.
-_REACH = 2.0
 # Shares below this are taken for zero: of an eigenvector, of a singular value, and of the noise at the start.
 _ZERO = 1e-5
 
 
-class _Stirred(InUnits):
+class _Regularised(InUnits):
     """A network with further reactions, both ways along `directions`, that fire only within `reach` of `end`."""
 
     jumps: Tensor
@@ -30,17 +28,17 @@ class _Stirred(InUnits):
         self.rate = system.rates(end.new_zeros(()), system.start).detach().max()
         self.jumps = torch.cat([self.jumps, self.extra])
 
-    def _stirring(self, x: Tensor) -> Tensor:
+    def _extra_rate(self, x: Tensor) -> Tensor:
         return self.rate / (1 + ((x - self.end) / self.reach).square().sum(-1, keepdim=True) ** 2)
 
     def rates(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([self.inner.rates(t, x), self._stirring(x).expand(*x.shape[:-1], len(self.extra))], -1)
+        return torch.cat([self.inner.rates(t, x), self._extra_rate(x).expand(*x.shape[:-1], len(self.extra))], -1)
 
     def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         return (self.rates(t, x) * (theta @ self.jumps.T).expm1()).sum(-1)
 
 
-def with_stirred_survivors(frame: Frame, end: Tensor, rtol: float) -> System:
+def with_noise_for_survivors(frame: Frame, end: Tensor, rtol: float) -> System:
     """The frame's network, with noise beside the fixed point `end` if species survive there that have none."""
     system = frame.system
     assert system.jumps is not None
@@ -54,7 +52,8 @@ def with_stirred_survivors(frame: Frame, end: Tensor, rtol: float) -> System:
     first, last = torch.linalg.eigvalsh(directions @ covariances @ directions.T)[:, 0]
     if last > _ZERO * first:
         return system
-    return _Stirred(system, directions, end, _REACH * rtol**0.5 * frame.scale.to(end))
+    # Its reach is the accuracy of a path, so that it changes the action by about rtol.
+    return _Regularised(system, directions, end, 2 * rtol**0.5 * frame.scale.to(end))
 
 
 def _split(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Transitions by rollouts: each climb is an instanton whose target is the end of that climb.
+"""Transitions by rollouts: each climb is an instanton, the least `½∫‖u‖² dt` that reaches the end of that climb.
 
 No rollout can balance on a saddle for long. So the minimum action method gives the route, the first control, and the
 short stretches next to fixed points. The rest comes from another discretisation, minimised by `torch.optim.LBFGS`.
@@ -14,32 +14,31 @@ from ldtorch.errors import InputError
 from ldtorch.instantons.find import find_instanton
 from ldtorch.instantons.result import Instanton
 from ldtorch.models.model import Model
+from ldtorch.numerics.linear.interpolation import (
+    fractions,
+)
 from ldtorch.problems.problem import Problem
 from ldtorch.rollout.steppers.pieces import interpolate
+from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.assembly import rows_in_arclength, rows_in_time
 from ldtorch.transitions.mam.bundle import Bundle
-from ldtorch.transitions.mam.frame import Frame
-from ldtorch.transitions.mam.least_action import Answer, least_action
-from ldtorch.transitions.mam.minimum import Run
+from ldtorch.transitions.mam.frame import CLOSE, Frame
+from ldtorch.transitions.mam.least_action import PathSolution, least_action
 from ldtorch.transitions.methods import MAM
 from ldtorch.transitions.paths.legs import Legs
 from ldtorch.transitions.request import Request
 
-# The first control is sampled at this many times for each piece of the route.
-_SAMPLES_A_PIECE = 24
 # A target on every coordinate costs one adjoint for each.
 _MOST_TARGETS = 64
-# Next to each fixed point, about this share of a climb's length is left to the route.
-_LEFT_TO_ROUTE = 0.04
 # The route is solved to this share of the tolerance, and so are all rollouts together.
 _SHARE = 0.4
 
 
-def steer(model: Model, request: Request, run: Run) -> Answer:
+def by_rollouts(model: Model, request: Request, run: Run) -> PathSolution:
     """The transition whose costly legs are rollouts."""
     minima = least_action(replace(request, rtol=max(_SHARE * request.rtol, 1e-14)), MAM(), run)
-    frame, legs = minima.goal.lagrangian.frame, minima.best_legs
-    route = minima.answer(minima.best)
+    frame, legs = minima.frame, minima.best_legs
+    route = minima.solution(minima.best)
     if route.failure is not None or route.action <= route.error:
         return route
     action, error, failure, paths = 0 * route.action, route.error, None, list(legs.paths)
@@ -60,13 +59,13 @@ def steer(model: Model, request: Request, run: Run) -> Answer:
         rows = replace(rows_in_time(frame, paths[0], count, []), fixed=route.rows.fixed)
     else:
         rows = rows_in_arclength(frame, Legs(paths, legs.joints), count)
-    return Answer(action, error, rows, route.surrogate, failure)
+    return PathSolution(action, error, rows, route.surrogate, failure)
 
 
 def _away_from_joints(leg: Bundle, joints: list[FixedPoint | None]) -> Tensor:
     """The run of pieces that is left once those next to the leg's fixed points are dropped."""
     start, end = leg.values[0, 0], leg.values[-1, -1]
-    near = _LEFT_TO_ROUTE * (end - start).norm()
+    near = 2 * CLOSE * (end - start).norm()
     left = ((leg.values[:, -1] - start).norm(dim=-1) > near) | (joints[0] is None)
     short = ((leg.values[:, -1] - end).norm(dim=-1) > near / 2) | (joints[1] is None)
     return (left.cumsum(0) > 0) & (short.flip(0).cumsum(0).flip(0) > 0)
@@ -81,9 +80,7 @@ def _costs(frame: Frame, leg: Bundle) -> Tensor:
 def _climb(model: Model, request: Request, frame: Frame, part: Bundle, top: FixedPoint | None, run: Run) -> Instanton:
     """The instanton along a `part` of a leg that leads to the fixed point `top`, if to any."""
     system, horizon = frame.system, float(part.durations.sum())
-    times = torch.linspace(
-        0, horizon, _SAMPLES_A_PIECE * len(part.owner), dtype=torch.float64, device=part.owner.device
-    )
+    times = horizon * fractions(4 * part.values.shape[:2].numel(), part.values)  # finer than the closest nodes
     y, _, theta = part.at(times)
     if top is not None and top.index == 1:  # before a saddle only the distance from the separatrix matters
         normals = theta[-1:] / theta[-1].norm()
@@ -111,14 +108,9 @@ def _replaced(frame: Frame, leg: Bundle, inner: Tensor, instanton: Instanton) ->
     part, times = leg.take(inner), instanton.times.double()
 
     def sampled(rows: Tensor, nodes: Tensor) -> Tensor:
-        moments = torch.addr(part.beginnings()[:, None], part.durations, nodes)
-        return interpolate(rows, times, moments.flatten()).unflatten(0, moments.shape)
+        return interpolate(rows, times, part.times(nodes).flatten()).unflatten(0, (-1, len(nodes)))
 
     theta = frame.reduce_momentum(instanton.momentum.reshape(len(times), -1) * frame.system.volume)
-    return replace(
-        leg,
-        values=leg.values.index_put(
-            (inner,), sampled(frame.reduce(instanton.path.reshape(len(times), -1)), leg.rule.path.nodes)
-        ),
-        momenta=leg.momenta.index_put((inner,), sampled(theta, leg.rule.momentum.nodes)),
-    )
+    values = sampled(frame.reduce(instanton.path.reshape(len(times), -1)), leg.rule.path.nodes)
+    momenta = sampled(theta, leg.rule.momentum.nodes)
+    return replace(leg, values=leg.values.index_put((inner,), values), momenta=leg.momenta.index_put((inner,), momenta))
