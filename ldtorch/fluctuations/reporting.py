@@ -14,6 +14,8 @@ from ldtorch.numerics.derivatives import limit_derivatives
 SAMPLE_INSTEAD = "Sample it instead, with ld.estimate or ld.simulate."
 RARE_ACTION = 0.499
 """An action of half of ε is an event one standard deviation out. This is just under that, for rounding's sake."""
+NOTICEABLE = 0.02
+"""What is left out of a logarithm is worth a warning from this size on."""
 # A greater numerical error of a logarithm is worth a warning.
 _LARGE_ERROR = 0.05
 

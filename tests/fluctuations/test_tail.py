@@ -338,3 +338,23 @@ def test_an_adjoint_that_cannot_be_differentiated_again_is_refused(in_drift):
     model, observable = (ld.SDE(lambda x: -once(x)), first) if in_drift else (OU, lambda x: once(x)[0])
     with pytest.raises(ld.InputError, match="not the slope of the first"):
         ld.tail_probability(ld.Problem(model, observable, [0.0], 1.0), above=1.5, eps=0.1, starts=1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["riccati", "determinant"])
+def test_a_missing_second_derivative_is_named_whatever_its_error_says(method):
+    class Once(torch.autograd.Function):
+        generate_vmap_rule = True
+        forward = staticmethod(lambda slope: slope.clone())
+        setup_context = staticmethod(lambda *_: None)
+
+        @staticmethod
+        def backward(ctx, cotangent):
+            raise RuntimeError("no such kernel")
+
+    class Start(Once):
+        backward = staticmethod(lambda ctx, cotangent: Once.apply(cotangent))
+
+    model = ld.RandomParameters(Normal(torch.zeros(2, dtype=torch.float64), 1.0), lambda x, theta: -x)
+    problem = ld.Problem(model, lambda x: x[0] + x[1], lambda theta: Start.apply(theta.sinh()).sinh(), 1.0)
+    with pytest.raises(ld.InputError, match="two derivatives.*no such kernel"):
+        ld.tail_probability(problem, above=3, starts=1, method=method)

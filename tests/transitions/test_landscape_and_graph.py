@@ -1,5 +1,6 @@
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import torch
 
 import ldtorch as ld
 from ldtorch.numerics.trees import least_in_tree
+from ldtorch.tuning import TABLE
 
 SIDE = torch.linspace(-1, 1, 5, dtype=torch.float64)
 PLANE = torch.stack(torch.meshgrid(SIDE, SIDE, indexing="ij"), -1)
@@ -123,3 +125,22 @@ def test_pictures_show_the_path_the_density_and_the_landscape():
         assert ld.plot.quasipotential(points, points.square().sum(-1)).collections[0].zmax == 2
     with pytest.raises(ld.InputError, match="takes a Transition"):
         ld.plot.transition(model, found)
+
+
+def test_a_landscape_resumes_on_a_machine_that_takes_other_bundles(tmp_path, monkeypatch):
+    monkeypatch.setenv("LDTORCH_CHECKPOINT_SECONDS", "0")
+    arguments, seen = (ld.SDE(lambda x: -x), [0], [0, 1, 2, 3, 4, 5]), []
+
+    def interrupt(figures):
+        if figures["done"] == 2 and "round" in figures:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setitem(TABLE, "cpu", replace(TABLE["cpu"], chunk=1200))
+        ld.quasipotential(*arguments, checkpoint=tmp_path / "v", callback=interrupt)
+    values = ld.quasipotential(*arguments, checkpoint=tmp_path / "v", callback=seen.append)
+    assert values.tolist() == pytest.approx([0, 1, 4, 9, 16, 25], rel=1e-6) and seen[0]["done"] == 2
+
+
+def test_a_landscape_that_needs_no_path():
+    assert ld.quasipotential(ld.SDE(lambda x: -x), [0], [[0.0]]).tolist() == [0]

@@ -14,12 +14,11 @@ from ldtorch.fluctuations.expansion.gaussian import GaussianPaths
 from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, derivatives, flow, trapezoid_weights
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.bidiagonal import Bidiagonal
+from ldtorch.transitions.mam.frame import SAME
 
 # A soft mode outgrows all others by its own softness at each iteration, so a few reveal it.
 _POWER_ITERATIONS = 4
 _BALANCING_ITERATIONS = 12
-# Forces of size one that move a path less than this find no freedom in it.
-_RIGID = 1e-3
 
 
 class Collocation(GaussianPaths):
@@ -165,7 +164,7 @@ class Collocation(GaussianPaths):
         gain = float((path * (bending @ path)).sum() + (inputs * (inputs - self.stiffness @ inputs)).sum())
         variance = float((forces * path).sum() + (pulls * inputs).sum())
         # Where the constraint leaves no freedom, both are rounding.
-        is_rigid = float(path.norm() + inputs.norm()) < _RIGID
+        is_rigid = float(path.norm() + inputs.norm()) < SAME
         return 1.0 if is_rigid or abs(gain) <= abs(variance) else variance / (variance + gain)
 
     def doubled(self) -> Trajectory:

@@ -18,7 +18,7 @@ from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion.collocation import interleave
 from ldtorch.fluctuations.expansion.gaussian import FLAT, Expansion, GaussianPaths, require_minimum
 from ldtorch.fluctuations.expansion.hamilton import MOST_STEPS, observed
-from ldtorch.fluctuations.expansion.translations import Translations
+from ldtorch.fluctuations.expansion.translations import SAME_SHIFT, Translations
 from ldtorch.fluctuations.expansion.variation import SecondVariation
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.instantons.control_problem import ControlProblem
@@ -31,12 +31,10 @@ from ldtorch.numerics.linear.tangents import Tangents
 from ldtorch.runtime.memory import memory_limit, require_memory
 
 # Each product takes twice this many rows. A pass over a small field is mostly overhead, so rows come cheap.
-_BLOCK, _FEWEST_ROWS = 16, 4
+BLOCK, _FEWEST_ROWS = 16, 4
 _FEWEST_STEPS, _MOST_DOUBLINGS = 24, 5
 # Halving the step gains 4. The extrapolated value is charged with half as much again as the finer grid's error.
 _GAIN = 2
-# A shift must be a zero mode to this accuracy.
-_PINNED = 0.05
 # A stationary window holds this many decay times of the slowest mode.
 _DECAY_TIMES = 5.0
 
@@ -91,7 +89,7 @@ class ProjectedVariation(GaussianPaths):
         cells = translations.cells(momenta)
         require_minimum(1.0 if cells else 0.0)
         units, triangle = torch.linalg.qr(self._project(shifts).T)
-        if (units.T - self._project(self.variation(units.T))).norm(dim=1).max() > _PINNED:
+        if (units.T - self._project(self.variation(units.T))).norm(dim=1).max() > SAME_SHIFT:
             raise InputError(
                 "A shift by one cell gives another instanton, but a smaller shift does not: the observable has a "
                 "corner, as the maximum over a grid has, or the grid is too coarse. Observe one point, or a smooth "
@@ -110,7 +108,7 @@ class ProjectedVariation(GaussianPaths):
         like, row_bytes = self.excluded, self.trajectory.states.nbytes
         require_memory(8 * _FEWEST_ROWS * row_bytes, like.device, "The determinant", "Use fewer points or steps.")
         room = memory_limit(like.device) / 16
-        block = max(_FEWEST_ROWS, min(_BLOCK, int(room / row_bytes)))
+        block = max(_FEWEST_ROWS, min(BLOCK, int(room / row_bytes)))
         most = min(settings.max_products, room / like[0].nbytes)
         for rounds, found in enumerate(log_determinants(self._product, self.variation.size, like, block), 1):
             report(steps=self.variation.problem.steps, products=found.products, error=found.error / 2)

@@ -26,6 +26,8 @@ HamiltonianFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 MOST_STEPS = 2000
 """A first grid gets no more steps than this for the sake of rates that lie far apart."""
+MATRIX_COPIES = 40
+"""Finding and factorising a dense Jacobian takes about this many times its memory."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, relative_tolerance, whole_number
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.expansion.determinant import ProjectedVariation
+from ldtorch.fluctuations.expansion.determinant import BLOCK, ProjectedVariation
 from ldtorch.fluctuations.expansion.gaussian import GaussianPaths
 from ldtorch.fluctuations.expansion.hamilton import trapezoid_weights
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
@@ -20,6 +20,7 @@ from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.solve import Solver
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.linear.interpolation import PROBES
 from ldtorch.numerics.linear.logdet import KrylovSpace
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
@@ -27,10 +28,10 @@ from ldtorch.runtime.results import Result
 from ldtorch.runtime.run import Run
 from ldtorch.tuning import tuning
 
-# The modes come from this many products with a block of this many more rows than there are modes.
-_ROUNDS, _SPARE_ROWS = 5, 8
-# On the determinant route, what the leading modes leave of the variance is sampled with so many rows, in blocks.
-_SAMPLES, _BLOCK = 256, 32
+# The modes come from this many products, each with a few more rows than there are modes.
+_ROUNDS = 5
+# On the determinant route, what the leading modes leave of the variance is sampled with so many rows.
+_SAMPLES = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +122,7 @@ def _principal(paths: GaussianPaths, roots: Tensor, count: int) -> tuple[Tensor,
     space = KrylovSpace(roots.numel(), roots)
     for _ in range(_ROUNDS):
         if len(space.basis) < space.size:
-            block = space.next_block(count + _SPARE_ROWS)
+            block = space.next_block(count + PROBES)
             space.extend(block, (roots * paths.covariance(roots * block.unflatten(1, roots.shape))).flatten(1))
     forces, (values, coefficients) = roots * space.basis.unflatten(1, roots.shape), space.ritz()
     modes = paths.covariance(torch.tensordot(coefficients.T.flip(0)[:count], forces, 1))
@@ -143,7 +144,7 @@ def _sampled_variance(paths: ProjectedVariation, forces: Tensor, places: Tensor)
     variation = paths.variation
 
     def squares(noises: Tensor) -> Tensor:
-        deviations = (variation.paths(paths.root(block)).flatten(1) for block in noises.split(_BLOCK))
+        deviations = (variation.paths(paths.root(block)).flatten(1) for block in noises.split(2 * BLOCK))
         return torch.stack([each[:, places].square().sum(0) for each in deviations]).sum(0)
 
     leading = torch.linalg.qr(paths.root(variation.transposed(forces)).T).Q.T

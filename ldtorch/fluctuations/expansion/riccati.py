@@ -15,7 +15,7 @@ from torch import Tensor
 from ldtorch.errors import ConvergenceError
 from ldtorch.fluctuations.expansion.collocation import Collocation
 from ldtorch.fluctuations.expansion.gaussian import Expansion, require_minimum
-from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, not_twice_differentiable
+from ldtorch.fluctuations.expansion.hamilton import MATRIX_COPIES, Boundaries, Trajectory, not_twice_differentiable
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.runtime.memory import memory_limit
 
@@ -27,8 +27,6 @@ _GAIN = 8
 _MOST_DOUBLINGS = 7
 # The density enters the probability once, and the action over ε, so the density may be this much less accurate.
 _DENSITY_SLACK = 10
-# A grid holds about this many matrices of the size of its Jacobian.
-_MATRICES = 40
 
 
 def _settle(boundaries: Boundaries, trajectory: Trajectory, tolerance: float) -> Collocation | None:
@@ -64,7 +62,7 @@ def resolve(
     """The instanton near `guess`, with its action right to `rtol`, and as `log_density` what `measure` takes of it."""
     coarse = _settle(boundaries, guess.thinned(), rtol) or _settle_with_care(boundaries, guess, rtol)
     for _ in range(_MOST_DOUBLINGS):
-        if coarse is None or 2 * _MATRICES * coarse.jacobian.nbytes > memory_limit(guess.times.device):
+        if coarse is None or 2 * MATRIX_COPIES * coarse.jacobian.nbytes > memory_limit(guess.times.device):
             break
         fine = _settle(boundaries, coarse.doubled(), rtol)
         require_minimum((fine or coarse).softest)

@@ -21,8 +21,8 @@ from ldtorch.problems.problem import BoundProblem
 _EXCITED = 1e-5
 # So many of the strongest waves decide the period of a pattern.
 _STRONGEST = 16
-# Two patterns are the same when, after the best shift, they differ by less than this share.
-_SAME = 0.05
+SAME_SHIFT = 0.05
+"""A shift is a symmetry if it maps one pattern onto another, or is a zero mode, to this relative accuracy."""
 # Shifts are tried this many times finer than the grid, within a budget of points.
 _FINER, _MOST_POINTS = 8, 2**22
 
@@ -77,7 +77,7 @@ class Translations:
             )
             overlap = overlap * torch.exp(1j * angles).reshape(-1, *(1,) * (cross.ndim - 1 - axis))
         sizes = first.abs().square().sum() + second.abs().square().sum()
-        return bool(sizes - 2 * overlap.real.max() <= _SAME**2 * sizes)
+        return bool(sizes - 2 * overlap.real.max() <= SAME_SHIFT**2 * sizes)
 
 
 def translations_of(bound: BoundProblem, trajectory: Trajectory) -> Translations | None:

@@ -13,12 +13,11 @@ from torch import Tensor
 from ldtorch.fluctuations.contribution import Doubts, doubt
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.hamilton import derivatives, observed
+from ldtorch.fluctuations.reporting import NOTICEABLE
 from ldtorch.problems.problem import BoundProblem
 
 # Jumps of the observable whose ratio needs a greater denominator than this fill the line, for any practical purpose.
 _FINEST = 1000
-# A lattice whose spacing times λ is below this changes the tail by less than half as much.
-_NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def lattice_of(bound: BoundProblem, expansion: Expansion, rtol: float) -> ValueL
                 "The event's boundary is curved, and runs along the lattice of states at the instanton. The "
                 f"lattice is left out, which may cost a factor of up to {math.exp(width / 2):.3g}."
             )
-            doubts = doubt("lattice", width > _NEGLIGIBLE, message)
+            doubts = doubt("lattice", width > NOTICEABLE, message)
     counted = (jumps == jumps.round()).all(0) & jumps.any(0)
     tolerance = min(10 * rtol, 1000 * torch.finfo(normal.dtype).eps ** 0.8)
     return ValueLattice(

@@ -10,10 +10,17 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, finite_tensor, one_of, whole_number
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.contribution import Contribution, doubts_of, total
+from ldtorch.fluctuations.contribution import Contribution, doubt, doubts_of, total
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
-from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels, rarity_doubts, warn_of, without_gradient
+from ldtorch.fluctuations.reporting import (
+    RARE_ACTION,
+    SAMPLE_INSTEAD,
+    noise_levels,
+    rarity_doubts,
+    warn_of,
+    without_gradient,
+)
 from ldtorch.fluctuations.tails.extremes import Crossings
 from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
@@ -24,9 +31,6 @@ from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
-
-# An event is rare when it is no likelier than one that lies a standard deviation out on either side.
-_RARE_PROBABILITY = 0.32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -184,7 +188,8 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
             term = total(
                 [tail_term(own, each, eps, expander.rtol) for own, each in zip(problems, expansions, strict=True)]
             )
-        term = term.doubting(dict(zip(["overlap"], overlap_doubts(found, finder.eps), strict=False)))
+        overlaps = overlap_doubts(found, finder.eps)
+        term = term.doubting(doubt("overlap", bool(overlaps), " ".join(overlaps)))
     log_value, action = (
         _with_whole_derivatives(value, bound, expansions, [anchor, eps.sum()])
         for value in (term.log_value, best.action)
@@ -212,7 +217,7 @@ def _collect(points: list[_Threshold], levels: Tensor, noise: Tensor, shape: tor
     error = torch.stack([point.term.error for point in points])[rows, columns]
     action, eps = torch.stack([point.action for point in points])[rows], noise.expand(shape)
     doubts = doubts_of([point.term for point in points]) | rarity_doubts(action, eps)
-    if (log_value > math.log(_RARE_PROBABILITY)).any():
+    if (log_value > math.log(math.erfc(RARE_ACTION**0.5))).any():  # one standard deviation out on either side
         doubts["rarity"] = "The event is not rare: the expansion gives it a probability of order one."
     warn_of(doubts, error)
     prefactor = (log_value - log_normal_tail(action, eps)).exp()

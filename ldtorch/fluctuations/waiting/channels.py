@@ -21,13 +21,9 @@ from ldtorch.fluctuations.waiting.saddles import Saddle, saddle_at
 from ldtorch.models.model import System
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.linear.interpolation import few
+from ldtorch.transitions.mam.choice import SMALL_SIZE
 from ldtorch.transitions.mam.frame import SAME
 from ldtorch.transitions.result import Transition
-
-# The fluctuations along a climb cost the cube of the size a step.
-_CLIMB_SIZE = 64
-# This share of the action may lie beyond the saddle.
-_DOWNHILL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -81,7 +77,7 @@ def is_one_climb(transition: Transition) -> bool:
     row = transition.fixed_rows[1]
     beyond = float(torch.trapezoid(transition.action_density[row:], transition.arclength[row:]))
     rests = any(point.stable for point in transition.fixed_points[2:-1])
-    return not rests and beyond <= _DOWNHILL * float(transition.action.detach())
+    return not rests and beyond <= SAME * float(transition.action.detach())
 
 
 def _require_one_climb(transition: Transition) -> None:
@@ -140,9 +136,9 @@ def _expanded(
         log_rate, error, softest, translations = reversible_prefactor(system, rest, saddle)
         modes = 0 if translations is None else len(translations.axes)
         return Channel(transition, saddle, action, action_error, log_rate, error, softest, modes, translations, True)
-    if system.size > _CLIMB_SIZE or system.control_labels is not None:
+    if system.size > SMALL_SIZE or system.control_labels is not None:
         raise InputError(
-            f"The drift is not a gradient, and the correction for that is available for up to {_CLIMB_SIZE} "
+            f"The drift is not a gradient, and the correction for that is available for up to {SMALL_SIZE} "
             f"coordinates, and not for fields. ld.find_transition gives the exponent. {SAMPLE_INSTEAD}"
         )
     require_smooth_model(system, system.hamiltonian, rows)

@@ -16,15 +16,13 @@ from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.engines.sequential import march
 from ldtorch.transitions.mam.frame import SAME
+from ldtorch.transitions.paths.endpoints import THREE_DIGITS
+from ldtorch.transitions.paths.relaxation import SWEEP_STEPS
 
 # A ray is searched over these many powers of two either way.
 _OCTAVES = 30
-# A saddle outside by less than this share of the domain's depth at the start lies on the boundary, to three digits.
-_ON_BOUNDARY = 3e-3
-# The flow crosses the boundary where the cosine of its angle with the normal exceeds this.
-_CROSSING = 1e-3
-# The descent from a saddle is followed in so many stretches of so many steps.
-_STRETCHES, _STEPS = 100, 50
+# The descent from a saddle is followed in so many sweeps at most.
+_SWEEPS = 200
 
 
 @dataclass(frozen=True)
@@ -68,8 +66,8 @@ class Domain:
         """Whether the flow points into the domain somewhere on its boundary."""
         drift, normals = self.bound.system.drift(self.rest.new_zeros(()), self.boundary), self.normals(self.boundary)
         fastest = float(spectrum(self.bound.system, self.rest).eigenvalues.abs().max())
-        speeds = drift.norm(dim=1).clamp(min=_CROSSING * fastest * float((self.boundary - self.rest).norm(dim=1).min()))
-        return bool(((drift * normals).sum(1) < -_CROSSING * speeds * normals.norm(dim=1)).any())
+        speeds = drift.norm(dim=1).clamp(min=SAME * fastest * float((self.boundary - self.rest).norm(dim=1).min()))
+        return bool(((drift * normals).sum(1) < -SAME * speeds * normals.norm(dim=1)).any())
 
     def saddles(self) -> list[Tensor]:
         """The fixed points with one unstable direction that lie inside or on the boundary."""
@@ -79,8 +77,8 @@ class Domain:
         return [root for root in roots if self.holds(root)]
 
     def holds(self, x: Tensor) -> Tensor:
-        """Whether states lie inside, or on the boundary."""
-        return self.height(x) <= -_ON_BOUNDARY * self.height(self.rest)
+        """Whether states lie inside, or to three digits on the boundary."""
+        return self.height(x) <= -THREE_DIGITS / 2 * self.height(self.rest)
 
     def exit_beyond(self, saddle: Saddle) -> Tensor | None:
         """Where the flow from `saddle`, away from the start, meets the boundary. None if it stays inside."""
@@ -91,10 +89,10 @@ class Domain:
             if not self.height(behind) < 0:
                 return saddle.state
             return self.crossing(behind[None], (saddle.state + nudge)[None])[0]
-        x, pieces = saddle.state + nudge, nudge.new_zeros(_STEPS, 2 * system.controls)
-        for _ in range(_STRETCHES):
+        x, pieces = saddle.state + nudge, nudge.new_zeros(SWEEP_STEPS, 2 * system.controls)
+        for _ in range(_SWEEPS):
             rate = max(stepper.fastest_rate(x.new_zeros(1), x[None]), saddle.rate)
-            times = _STEPS / (4 * rate) * fractions(_STEPS + 1, x)
+            times = SWEEP_STEPS / (4 * rate) * fractions(SWEEP_STEPS + 1, x)
             path = torch.stack(march(stepper, times, x, pieces, None))
             if (is_out := self.height(path) >= 0).any():
                 first = int(is_out.int().argmax())

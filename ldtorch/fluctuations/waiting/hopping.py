@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubts_of, total
-from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
+from ldtorch.fluctuations.reporting import NOTICEABLE, SAMPLE_INSTEAD
 from ldtorch.fluctuations.waiting.channels import Channel
 from ldtorch.models.model import System
 from ldtorch.numerics.linear.gradients import gradient
@@ -30,8 +30,6 @@ _SEARCHED_SIZE, _WIDENINGS = 16, 2
 _MATTERS = 1e-4
 # The logarithm of a rough rate is off by about this much.
 _ROUGH = 3.0
-# A change of the time's logarithm that is worth a warning.
-_NOTICEABLE = 0.02
 # At this share of the highest barrier, the noise is weak enough to show the exponent.
 _VANISHING = 1e-5
 
@@ -118,7 +116,7 @@ def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | 
             change = float((chain.log_time(chain.rough_rates(eps)) - last.log_time(last.rough_rates(eps))).abs().max())
         sources = sorted({chain.climbs[number].source for number in chain.mattering(eps)})
         around = chain.graph.frame.state(chain.graph.points[sources])
-        if sources == [0] or (last is not None and change < _NOTICEABLE):
+        if sources == [0] or (last is not None and change < NOTICEABLE):
             return chain
     assert chain is not None
     message = (
@@ -139,7 +137,7 @@ def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
     ]
     chain = BasinChain(graph, climbs, arrivals, last, {})
     rates = chain.rough_rates(eps)
-    if (chain.log_time(rates) - chain.log_time(rates, lost_arrives=True)).max() < _NOTICEABLE:
+    if (chain.log_time(rates) - chain.log_time(rates, lost_arrives=True)).max() < NOTICEABLE:
         return chain
     message = (
         "The process also crosses another saddle, beyond which no other attractor was found. That way is not counted, "

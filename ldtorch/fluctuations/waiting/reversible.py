@@ -4,7 +4,6 @@ It is `λ₊/2π · √(det ∇²V(rest)/|det ∇²V(saddle)|)` (Eyring, 1935; K
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,15 +23,6 @@ from ldtorch.transitions.mam.frame import CLOSE
 _NEUTRAL = 1e-2
 # The modes beyond a grid are extrapolated from the partial products up to these shares of its own.
 _SHARES, _FEWEST_POINTS = (1 / 4, 3 / 8, 1 / 2), 16
-
-
-class Reversible(NamedTuple):
-    """Transitions come at the rate `exp(log_rate − S/ε)/√(2πε)^zero_modes`."""
-
-    log_rate: float
-    error: float
-    softest: float
-    translations: Translations | None
 
 
 def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
@@ -55,8 +45,10 @@ def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
     return is_driven and bool(twist <= 1000 * torch.finfo(states.dtype).eps * one.norm(dim=1).max())
 
 
-def reversible_prefactor(system: System, rest: Tensor, saddle: Saddle) -> Reversible:
-    """The prefactor, with the length of the saddle's orbit in place of a zero mode."""
+def reversible_prefactor(
+    system: System, rest: Tensor, saddle: Saddle
+) -> tuple[float, float, float, Translations | None]:
+    """The prefactor's log, its error, the least curvature, and any shifts, whose orbit replaces their zero modes."""
     basis = moving_directions(system).double()
     root = torch.linalg.cholesky(basis.T @ saddle.covariance.double() @ basis)
     jacobians = basis.T @ drift_jacobian(system, torch.stack([rest, saddle.state]))[1].double() @ basis
@@ -75,7 +67,7 @@ def reversible_prefactor(system: System, rest: Tensor, saddle: Saddle) -> Revers
     require_minimum(softest)
     unstable[1 : 1 + shifts] = 1
     log_ratio, error = _continuum(system, saddle, running_sum((stable / unstable.abs()).log()) / 2)
-    return Reversible(math.log(saddle.rate / (2 * math.pi)) + log_ratio + log_orbit, error, softest, translations)
+    return math.log(saddle.rate / (2 * math.pi)) + log_ratio + log_orbit, error, softest, translations
 
 
 def _translations(system: System, rest: Tensor, saddle: Saddle) -> Translations | None:

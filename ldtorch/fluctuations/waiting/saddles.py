@@ -8,14 +8,13 @@ from torch import Tensor
 from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian, moving_directions
 from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.stability import spectrum, stationary_covariance
+from ldtorch.fluctuations.expansion.hamilton import MATRIX_COPIES
 from ldtorch.models.model import System
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import PROBES
 from ldtorch.runtime.memory import require_memory
 from ldtorch.transitions.paths.basins import is_first
 
-# A dense eigenproblem holds about this many matrices.
-_MATRICES = 40
 # Newton's method looks for saddles from these shares of the way along a ray.
 _DEPTHS = (1.0, 0.75, 0.5, 0.25)
 # A point this many deviations of the unstable coordinate from a saddle no longer feels it.
@@ -53,7 +52,7 @@ class Saddle:
 
 def saddle_at(system: System, state: Tensor, approach: Tensor) -> Saddle:
     """The fixed point `state`, of index 1, which is approached with the momentum `approach`."""
-    needed = _MATRICES * state.nbytes * len(state)
+    needed = MATRIX_COPIES * state.nbytes * len(state)
     require_memory(needed, state.device, "The spectrum of the saddle", "Use fewer points.")
     jacobian = drift_jacobian(system, state[None])[1][0]
     rate, unstable = _leading(jacobian)

@@ -1,4 +1,4 @@
-"""Two-point boundary-value problems as chains of linear relations, reduced by orthogonal transformations."""
+"""Two-point boundary-value problems as chains of linear relations, `Aₙ zₙ + Bₙ zₙ₊₁ = cₙ` (Wright, 1992)."""
 
 from typing import NamedTuple
 

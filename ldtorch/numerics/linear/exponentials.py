@@ -1,4 +1,7 @@
-"""The φ-functions of exponential integrators, for numbers and for matrices, and the Gramian of a linear flow."""
+"""The φ-functions of exponential integrators, for numbers and for matrices, and the Gramian of a linear flow.
+
+They obey `φ₀(z) = eᶻ` and `φₙ₊₁(z) = (φₙ(z) − 1/n!)/z` (Hochbruck and Ostermann, 2010).
+"""
 
 import math
 

@@ -37,16 +37,16 @@ def few(rows: Tensor) -> Tensor:
 
 
 def along(values: Tensor, marks: Tensor, wanted: Tensor) -> Tensor:
-    """`values` `(..., n, size)`, given at rising `marks` `(..., n)`, at the marks `wanted` `(..., m)`."""
+    """`values` `(n, size)`, given at rising `marks` `(n,)`, at the marks `wanted`. All may have one more axis first."""
     index = (torch.searchsorted(marks.contiguous(), wanted.contiguous(), right=True) - 1).clamp(0, marks.shape[-1] - 2)
-    low, high = marks.gather(-1, index), marks.gather(-1, index + 1)
-    share = ((wanted - low) / (high - low)).nan_to_num(0, 0, 0).clamp(0, 1)
-    before, after = (values.take_along_dim(rows[..., None], -2) for rows in (index, index + 1))
-    return torch.lerp(before, after, share[..., None])
+    curves = () if marks.ndim == 1 else (torch.arange(len(marks), device=marks.device)[:, None],)
+    before, after = (*curves, index), (*curves, index + 1)
+    share = ((wanted - marks[before]) / (marks[after] - marks[before])).nan_to_num(0, 0, 0).clamp(0, 1)
+    return torch.lerp(values[before], values[after], share[..., None])
 
 
 def equidistributed(values: Tensor, marks: Tensor, count: int) -> Tensor:
-    """`values` `(..., n, size)` at `count` evenly spaced values of `marks` `(..., n)`, which rise from zero."""
+    """Likewise, at `count` evenly spaced values of the `marks`, which rise from zero."""
     return along(values, marks, marks[..., -1:] * fractions(count, marks))
 
 

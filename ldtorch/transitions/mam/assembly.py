@@ -17,12 +17,13 @@ from ldtorch.numerics.linear.interpolation import (
 )
 from ldtorch.numerics.repeatable import running_integral, running_sum
 from ldtorch.transitions.mam.bundle import Bundle
+from ldtorch.transitions.mam.choice import SMALL_SIZE
 from ldtorch.transitions.mam.elements import DEGREE
-from ldtorch.transitions.mam.frame import CLOSE, STILL, Frame
+from ldtorch.transitions.mam.frame import CLOSE, SAME, STILL, Frame
 from ldtorch.transitions.paths.legs import Legs
 
-# By default a path has this many rows, or up to this size one for each node of its grid if that is more.
-DEFAULT_ROWS, _SMALL = 201, 64
+# By default a path has this many rows, or for a small state one for each node of its grid if that is more.
+DEFAULT_ROWS = 201
 # Rows are spread over this blend of length, bending and time.
 _BLEND = (0.45, 0.4, 0.15)
 
@@ -47,7 +48,7 @@ class PathRows:
 
 def default_rows(frame: Frame, pieces: int) -> int:
     """How many rows show a path of that many pieces well."""
-    return max(DEFAULT_ROWS, (DEGREE + 1) * pieces * (frame.size <= _SMALL))
+    return max(DEFAULT_ROWS, (DEGREE + 1) * pieces * (frame.size <= SMALL_SIZE))
 
 
 def rows_in_time(frame: Frame, path: Bundle, count: int, fixed: list[tuple[Tensor, FixedPoint]]) -> PathRows:
@@ -127,4 +128,4 @@ def _top(fixed: dict[int, FixedPoint], spent: Tensor) -> Tensor | None:
     climbs = zip([0, *fixed], fixed, strict=False)
     costs = {row: float(spent[row] - spent[before]) for before, row in climbs if fixed[row].index > 0}
     # Of climbs that are equal to the accuracy of the rows, the first is taken.
-    return next((fixed[row].state for row, cost in costs.items() if cost >= 0.999 * max(costs.values())), None)
+    return next((fixed[row].state for row, cost in costs.items() if cost >= (1 - SAME) * max(costs.values())), None)

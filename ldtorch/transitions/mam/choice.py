@@ -15,17 +15,18 @@ from ldtorch.errors import InputError
 from ldtorch.models.model import System
 from ldtorch.runtime.memory import memory_limit
 from ldtorch.transitions.mam.elements import DEGREE
-from ldtorch.transitions.mam.frame import Frame
+from ldtorch.transitions.mam.frame import ZERO, Frame
 from ldtorch.transitions.mam.lagrangian import DenseLagrangian, Lagrangian
 from ldtorch.transitions.mam.modal import ModalLagrangian, noise_modes
 
 # Newton's method costs the cube of the size; from about here L-BFGS is faster, and for a field much sooner.
 _NEWTON_SIZE, _NEWTON_FIELD_SIZE = 40, 12
+SMALL_SIZE = 64
+"""Up to this size, work for each coordinate at each point of a path is affordable."""
 # With degenerate noise L-BFGS crawls, and Newton's method is kept up to this size.
 _DEGENERATE_NEWTON_SIZE = 160
-# Noise this much weaker in one direction than in another counts as degenerate on the way, and as gone at an end.
-# Modes are never inverted together, so theirs may be far weaker.
-_DEGENERATE, _GONE, _UNDRIVEN = 1e-5, 1e-7, 1e-9
+# Noise this much weaker in one direction than in another is gone at an end of a path, and in one mode degenerate.
+_GONE, _UNDRIVEN = 1e-7, 1e-9
 # The preconditioner of L-BFGS costs the cube of the number of pieces, so it gives up at a tenth of this.
 _MOST_PIECES = 4000
 # The numbers that a piece holds, for each pair of its unknowns under Newton's method and for each under L-BFGS.
@@ -86,7 +87,7 @@ def _dense(system: System, start: Tensor, ends: Tensor, extent: Tensor, samples:
         return DenseLagrangian(frame, 1.0, True, False, False, numbers, most)
     covariances = (frame.covariance(frame.reduce(states), start.new_zeros(())) for states in (samples, ends))
     on_the_way, at_ends = (torch.linalg.eigvalsh(each.nan_to_num(0, 0, 0)).clamp(min=0) for each in covariances)
-    degenerate = bool((on_the_way[:, 0] <= _DEGENERATE * on_the_way[:, -1]).any())
+    degenerate = bool((on_the_way[:, 0] <= ZERO * on_the_way[:, -1]).any())
     edge = frame.size > 1 and bool((at_ends[:, 0] <= _GONE * at_ends[:, -1]).any())
     noise, wide = float(on_the_way.mean()) or 1.0, frame.size > _NEWTON_FIELD_SIZE
     return DenseLagrangian(frame, noise, degenerate, edge, wide, numbers, most)

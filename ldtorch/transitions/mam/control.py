@@ -22,14 +22,13 @@ from ldtorch.rollout.steppers.pieces import interpolate
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.assembly import rows_in_arclength, rows_in_time
 from ldtorch.transitions.mam.bundle import Bundle
+from ldtorch.transitions.mam.choice import SMALL_SIZE
 from ldtorch.transitions.mam.frame import CLOSE, Frame
 from ldtorch.transitions.mam.least_action import PathSolution, least_action
 from ldtorch.transitions.methods import MAM
 from ldtorch.transitions.paths.legs import Legs
 from ldtorch.transitions.request import Request
 
-# A target on every coordinate costs one adjoint for each.
-_MOST_TARGETS = 64
 # The route is solved to this share of the tolerance, and so are all rollouts together.
 _SHARE = 0.4
 
@@ -84,7 +83,7 @@ def _climb(model: Model, request: Request, frame: Frame, part: Bundle, top: Fixe
     y, _, theta = part.at(times)
     if top is not None and top.index == 1:  # before a saddle only the distance from the separatrix matters
         normals = theta[-1:] / theta[-1].norm()
-    elif frame.size <= _MOST_TARGETS:
+    elif frame.size <= SMALL_SIZE:  # a target on every coordinate costs one adjoint for each
         normals = torch.eye(frame.size, dtype=y.dtype, device=y.device)
     else:
         raise InputError("For a large state the method 'control' needs an end that is a saddle, or lies beyond one.")

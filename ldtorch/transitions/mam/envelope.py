@@ -16,10 +16,11 @@ from ldtorch.transitions.mam.action import action_of
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.frame import Frame
 from ldtorch.transitions.mam.lagrangian import DenseLagrangian
+from ldtorch.transitions.mam.newton import POLISHING_STEPS
 from ldtorch.transitions.mam.refinement import PathProblem, descend
 
-# Before a gradient is taken, paths are lowered to this share of rtol, or for this many of Newton's steps.
-_SHARPER, _NEWTON_STEPS = 1e-4, 3
+# Before a gradient is taken, paths are lowered to this share of rtol.
+_SHARPER = 1e-4
 
 
 def needs_gradient(system: System, *points: Tensor) -> bool:
@@ -50,7 +51,7 @@ def sharpened(problem: PathProblem, bundle: Bundle, slack: Tensor) -> Bundle:
     action = action_of(lagrangian, replace(bundle, values=bundle.values.clone()), slack)
     tolerance = torch.full_like(slack, max(_SHARPER * problem.rtol, 10 * frame.rounding))
     steps = descend(action, tolerance, torch.zeros_like(slack))
-    deque(islice(steps, _NEWTON_STEPS if isinstance(lagrangian, DenseLagrangian) else None), maxlen=0)
+    deque(islice(steps, POLISHING_STEPS if isinstance(lagrangian, DenseLagrangian) else None), maxlen=0)
     return action.bundle
 
 

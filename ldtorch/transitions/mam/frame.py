@@ -25,6 +25,8 @@ NEAR = 0.05
 """A path that comes this close to a point passes it."""
 DETOUR = 0.35
 """A curve is bent this far to lead it to another route."""
+ZERO = 1e-5
+"""A share of a state, a rate or a variance that is taken for zero. It is a hundred roundings of float32."""
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,8 @@ from torch import Tensor
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.tridiagonal import invert_definite, times_vector
-from ldtorch.transitions.mam.frame import Frame
+from ldtorch.transitions.mam.frame import ZERO, Frame
 from ldtorch.transitions.mam.legendre import LegendreTransform, Slack, ascend
-
-# Conserved quantities agree if they do to this share of the states.
-_CONSERVED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ class Lagrangian(ABC):
     def connects(self, start: Tensor, ends: Tensor) -> Tensor:
         """Whether each of the model's flat states `ends` has the conserved quantities of `start`."""
         sizes = (ends.abs() + start.abs()).double() / self.frame.scale
-        return self._conserved_change(start, ends).norm(dim=-1) <= _CONSERVED * sizes.norm(dim=-1)
+        return self._conserved_change(start, ends).norm(dim=-1) <= ZERO * sizes.norm(dim=-1)
 
     def direction(self, draws: Tensor) -> Tensor:
         """A direction `(size,)` in which a path might well be bent, from standard normal `draws`."""

@@ -21,8 +21,6 @@ from ldtorch.tuning import tuning
 
 # From a momentum that is too large, Newton's method on an exponential gains one e-fold an iteration.
 _ITERATIONS = 40
-# A step that overshoots is quartered this often at most.
-_SHRINKS = 14
 # Most points of a path rest, so the scale of its rounding is set by one this far up in size.
 _TYPICAL = 0.95
 
@@ -95,7 +93,7 @@ class _Gain:
 
     def search(self, theta: Tensor, step: Tensor, lowest: Tensor) -> Tensor:
         """`theta` moved along `step` as far as the gain stays above `lowest`, or NaN where it never does."""
-        for _ in range(_SHRINKS):
+        for _ in range(round(-math.log2(torch.finfo(step.dtype).eps) / 4) + 1):  # down to the root of rounding
             trial = theta + step
             good = (self(trial, self.hamiltonian(trial)) >= lowest) | lowest.isinf()
             if good.all():

@@ -22,6 +22,8 @@ from ldtorch.transitions.mam.lagrangian import DenseLagrangian
 
 PATIENCE = 5
 """A minimiser gives up on a path after this many iterations in a row that gain nothing."""
+POLISHING_STEPS = 3
+"""From a close start, so many of Newton's steps are as good as exact."""
 _ITERATIONS = 30
 # A step is halved this often at most, until it gains this share of what its slope promises.
 _HALVINGS, _SUFFICIENT_DECREASE = 8, 0.05

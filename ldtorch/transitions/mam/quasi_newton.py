@@ -21,7 +21,9 @@ from ldtorch.transitions.mam.legendre import Slack
 from ldtorch.transitions.mam.modal import ModalLagrangian
 from ldtorch.transitions.mam.newton import PATIENCE
 
-_ITERATIONS, _HISTORY = 300, 12
+MOST_ITERATIONS = 300
+"""The limit of one descent by gradients alone."""
+_HISTORY = 12
 # Slack leaves directions that the preconditioner misses, so the tolerance is then this much tighter.
 _WITH_SLACK = 0.01
 
@@ -96,7 +98,7 @@ def quasi_newton(action: Action, tolerance: Tensor, floor: Tensor) -> Iterator[t
             recent.append(point.loss)
             yield point.loss, settled
             enough = share * (abs(point.loss) + least)
-            if (recent[0] - recent[-1] <= enough and len(recent) > PATIENCE) or iteration >= _ITERATIONS:
+            if (recent[0] - recent[-1] <= enough and len(recent) > PATIENCE) or iteration >= MOST_ITERATIONS:
                 break
         settled[number] = point.gradient.square().sum() <= 10 * share * (abs(point.loss) + least)
         action.put(owner == number, part.at(objective.moved(point.x).values))

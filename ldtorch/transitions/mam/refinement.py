@@ -17,7 +17,7 @@ from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.lagrangian import DenseLagrangian, Lagrangian
 from ldtorch.transitions.mam.newton import newton
 from ldtorch.transitions.mam.quasi_newton import quasi_newton
-from ldtorch.transitions.mam.rests import Rests, find_rests, geometric_stretch, lengthen
+from ldtorch.transitions.mam.rests import FREE, Rests, find_rests, geometric_stretch, lengthen
 
 # Why a path has stopped. Checkpoints hold these numbers.
 RUNNING, CONVERGED, BEATEN, UNREACHABLE, EXHAUSTED = range(5)
@@ -31,8 +31,6 @@ _FIRST_TOLERANCE = 0.02
 _MOST_GAIN, _MOST_PARTS = 1e4, 4
 # The slack's variance, relative to the noise: at first, from a close guess, its factor a round, and the least.
 _FIRST_SLACK, _WARM_SLACK, _SLACK_FACTOR, _LEAST_SLACK = 0.3, 1e-3, 0.1, 1e-10
-# An action under this share of the path's kinetic term is measured against that share, since it may be zero.
-_FLOOR = 1e-4
 # A minimiser cannot see all that an almost flat direction may still gain, so this share of rtol is always added.
 _UNSEEN = 0.5
 # A minimiser that has stalled is given finer grids, until the safety factor is this.
@@ -126,7 +124,8 @@ def one_round(problem: PathProblem, iterate: PathIterate, report: Callable[[floa
     lagrangian, running = problem.lagrangian, iterate.running[iterate.bundle.owner]
     bundle, rounding = iterate.bundle.take(running), 10 * lagrangian.frame.rounding
     action = action_of(lagrangian, bundle, iterate.slack).pulled_inside()
-    floor = _FLOOR * bundle.total(bundle.integrals(bundle.motion()[1].square().sum(-1))) / lagrangian.noise
+    # An action may be zero, so a small one is measured against a share of the path's kinetic term.
+    floor = FREE * bundle.total(bundle.integrals(bundle.motion()[1].square().sum(-1))) / lagrangian.noise
     floor = floor.clamp(min=problem.reference)
     remaining = (iterate.error / (iterate.action.abs() + floor)).nan_to_num(1.0)
     tolerance = (_SHARE**3 * remaining).clamp(max(_SHARE**2 * problem.rtol, rounding), _FIRST_TOLERANCE)
@@ -160,20 +159,20 @@ def _retimed(problem: PathProblem, action: Action, running: Tensor, estimates: _
 
 
 def _rests(problem: PathProblem, action: Action) -> Rests:
-    """The starved rests. With a finite horizon they share the time that is left, and then there are none."""
+    """The rests that are too short. With a finite horizon they share the time that is left, and then there are none."""
     rests, bundle = find_rests(action, problem.end_times), action.bundle
     if problem.horizon == math.inf:
         return rests
     left = problem.horizon - bundle.horizons
     left = torch.where(left > 1e-12 * problem.horizon, left, 0.0)[bundle.owner]
-    starved = rests.time * (rests.gain > _SHARE**2 * problem.rtol * action.totals[bundle.owner])
-    hungry, resting = ((bundle.total(time) > 0)[bundle.owner] for time in (starved, rests.time))
-    # Once no rest is starved they take all that is left. A path with none waits, for a start, where it is slowest.
+    short = rests.time * (rests.gain > _SHARE**2 * problem.rtol * action.totals[bundle.owner])
+    is_short, resting = ((bundle.total(time) > 0)[bundle.owner] for time in (short, rests.time))
+    # Once no rest is too short they take all that is left. A path with none waits, for a start, where it is slowest.
     slowness = 1 / bundle.motion()[1].norm(dim=-1).mean(1).clamp(min=1e-100)
     waiting = bundle.horizons[bundle.owner] * (slowness == bundle.greatest(slowness)[bundle.owner])
-    time = torch.where(hungry, starved, torch.where(resting, rests.time, waiting))
+    time = torch.where(is_short, short, torch.where(resting, rests.time, waiting))
     share = left / bundle.total(time)[bundle.owner]
-    time = time * torch.where(resting & ~hungry, share.clamp(max=_MOST_GAIN), share.clamp(max=1))
+    time = time * torch.where(resting & ~is_short, share.clamp(max=_MOST_GAIN), share.clamp(max=1))
     return Rests(time, rests.place, torch.where(time > 0, torch.inf, 0.0).to(time))
 
 
@@ -222,12 +221,12 @@ def _refine(problem: PathProblem, iterate: PathIterate, bundle: Bundle, estimate
     excess = estimates.pieces / (aim / iterate.safety / pieces)[owner]
     evenly = torch.where(halved, (problem.least_pieces / pieces).ceil().clamp(min=2), 1)[owner]
     parts = torch.where(adapting, excess.pow(1 / (2 * DEGREE)).nan_to_num(1).ceil().clamp(1, _MOST_PARTS), evenly)
-    starved = adapting & (rests.gain > _SHARE * allowed[owner])
-    free = adapting & ~starved & (not problem.keeps_nodes)
+    short = adapting & (rests.gain > _SHARE * allowed[owner])
+    free = adapting & ~short & (not problem.keeps_nodes)
     leading = _mergeable(bundle, torch.where(free, excess, torch.inf), iterate.rounds)
     kept = ~leading.roll(1)
-    longer, parents = lengthen(bundle.merged(leading), (rests.time * starved)[kept], rests.place[kept])
-    return longer.split(torch.where(starved, parts.clamp(max=2), parts)[kept][parents].long()), halved
+    longer, parents = lengthen(bundle.merged(leading), (rests.time * short)[kept], rests.place[kept])
+    return longer.split(torch.where(short, parts.clamp(max=2), parts)[kept][parents].long()), halved
 
 
 def _mergeable(bundle: Bundle, excess: Tensor, rounds: int) -> Tensor:

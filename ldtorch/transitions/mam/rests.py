@@ -1,9 +1,9 @@
 """Where a path waits, and how it is given more time there.
 
 A transition takes infinitely long only because it lingers at fixed points: at its ends, and at each saddle or
-attractor on its way. A finite horizon starves these rests, and the energy `H = −∂S/∂T` tells by how much. It falls
-exponentially as they are lengthened, which takes the path to the geometric minimum, `H = 0`, with no corner to resolve
-(Heymann and Vanden-Eijnden, 2008).
+attractor on its way. A finite horizon cuts these rests short, and the energy `H = −∂S/∂T` tells by how much. It
+falls exponentially as they are lengthened, which takes the path to the geometric minimum, `H = 0`, with no corner to
+resolve (Heymann and Vanden-Eijnden, 2008).
 """
 
 import math
@@ -24,8 +24,8 @@ from ldtorch.transitions.mam.frame import Frame
 _CONTRAST = 3.0
 # A rest is lengthened by this many times the time that the path dwells there, and an end by so many relaxation times.
 _DWELLS, _RELAXATIONS = 1.5, 4.0
-# A path whose Lagrangian is below this share of its greatest is in free descent.
-_FREE = 1e-4
+FREE = 1e-4
+"""Motion that costs less than this share of what is typical for its path is free."""
 # The new time replaces this share of a piece.
 _TIP = 0.1
 
@@ -40,10 +40,10 @@ class Rests:
 
 
 def find_rests(action: Action, end_times: Tensor) -> Rests:
-    """The starved rests. `end_times` `(count, 2)` is the relaxation time at each start and end, or 0 if it moves."""
+    """The rests that are too short. `end_times` `(count, 2)` is the relaxation time at each end, or 0 if it moves."""
     bundle, v = action.bundle, action.bundle.motion()[1]
     energy, drift = (bundle.momenta * v).sum(-1) - action.density, _drift_speeds(action.lagrangian.frame, bundle)
-    costly = action.density > _FREE * bundle.greatest(action.density.amax(1).clamp(min=0))[bundle.owner, None]
+    costly = action.density > FREE * bundle.greatest(action.density.amax(1).clamp(min=0))[bundle.owner, None]
     dwell = _dwell_times(bundle, drift, v.norm(dim=-1), 4 * energy > action.density.abs(), costly)
     dwell, point = dwell.max(1)
     time, place = _DWELLS * dwell, bundle.rule.momentum.nodes[point].clamp(2 * _TIP, 1 - 2 * _TIP)
@@ -76,17 +76,17 @@ def _drift_speeds(frame: Frame, bundle: Bundle) -> Tensor:
     return frame.drift(y.flatten(0, 1), gauss_times(frame, bundle)).norm(dim=-1).view(y.shape[:2])
 
 
-def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, starved: Tensor, costly: Tensor) -> Tensor:
-    """At the slowest starved Gauss point of each valley the time spent near it, and zero at all other points."""
+def _dwell_times(bundle: Bundle, drift: Tensor, speed: Tensor, hurried: Tensor, costly: Tensor) -> Tensor:
+    """At the slowest hurried Gauss point of each valley, where `H > 0`, the time spent near it. Elsewhere zero."""
     deep, valley = _valleys(bundle, drift)
     speed = torch.maximum(drift, speed).flatten()
-    candidates = torch.where(deep & starved.flatten(), drift.flatten(), torch.inf)
+    candidates = torch.where(deep & hurried.flatten(), drift.flatten(), torch.inf)
 
     def least(values: Tensor) -> Tensor:
         return torch.full_like(values, torch.inf).scatter_reduce(0, valley, values, "amin")[valley]
 
-    # In free descent every point is starved. A rest is where that begins or ends.
-    climbs = least(torch.where(deep & ~starved.flatten() & costly.flatten(), 0.0, 1.0)) == 0
+    # In free descent every point is hurried. A rest is where that begins or ends.
+    climbs = least(torch.where(deep & ~hurried.flatten() & costly.flatten(), 0.0, 1.0)) == 0
     bottom = (candidates == least(candidates)) & candidates.isfinite() & climbs
     near = deep & (speed <= _CONTRAST * least(torch.where(bottom, speed, torch.inf)))
     spans = (bundle.durations[:, None] * bundle.rule.weights).flatten()

@@ -13,12 +13,11 @@ from ldtorch.numerics.linear.interpolation import (
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.lagrangian import DenseLagrangian, Lagrangian
 from ldtorch.transitions.mam.legendre import LegendreTransform
+from ldtorch.transitions.mam.newton import POLISHING_STEPS
+from ldtorch.transitions.mam.quasi_newton import MOST_ITERATIONS
 from ldtorch.transitions.mam.rests import geometric_pace
 from ldtorch.transitions.paths.guesses import CURVE_POINTS
 
-_ITERATIONS = 150
-# The pace `1/μ` is corrected this often in each iteration. One correction is exact for Gaussian noise.
-_PACE_CORRECTIONS = 3
 # The route is good enough to polish once an iteration gains under this share of the action.
 _SETTLED = 1e-5
 # The step's factors after a success and after a failure.
@@ -35,7 +34,7 @@ def simplified_descent(lagrangian: Lagrangian, curve: Tensor, run: Run) -> Tenso
     curve = respaced(curve, 2 * CURVE_POINTS - 1)
     action, pace, found = _geometric_action(lagrangian, curve, torch.zeros_like(curve[1:]))
     step = 1 / (len(curve) * pace.square().mean())
-    for _ in range(_ITERATIONS if action.isfinite() else 0):
+    for _ in range(MOST_ITERATIONS if action.isfinite() else 0):
         trial = respaced(_moved(lagrangian, curve, pace, found, step), len(curve))
         lower, trial_pace, trial_found = _geometric_action(lagrangian, trial, found.momentum)
         run.report(action=float(action), round=0)
@@ -53,7 +52,7 @@ def _geometric_action(
     """`∫θ·φ' ds`, with the pace and the transform at the middle of each segment."""
     t, middles, tangents = curve.new_zeros(()), (curve[1:] + curve[:-1]) / 2, curve.diff(dim=0) * (len(curve) - 1)
     pace = (lagrangian.frame.drift(middles).norm(dim=-1) / tangents.norm(dim=-1)).clamp(min=1e-9)
-    for _ in range(1 if lagrangian.frame.system.gaussian else _PACE_CORRECTIONS):
+    for _ in range(1 if lagrangian.frame.system.gaussian else POLISHING_STEPS):  # one is exact for Gaussian noise
         v = pace[:, None] * tangents
         found = lagrangian.transform(t, middles, v, theta, None)
         energy, theta = (found.momentum * v).sum(-1) - found.value, found.momentum

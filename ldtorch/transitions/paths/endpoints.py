@@ -17,7 +17,7 @@ from ldtorch.models.uncertain_start import RandomStart
 from ldtorch.transitions.mam.frame import CLOSE
 
 # A number given to three digits is off by this share at most, or by a tenth of it where it stands for zero.
-_THREE_DIGITS = 6e-3
+THREE_DIGITS = 6e-3
 
 
 def bind_beside(model: Model, start: Any, other: Any) -> System:
@@ -36,7 +36,7 @@ def resting_start(system: System, start: Tensor, others: Tensor, name: str = "st
     """The fixed point beside the flat `start` of paths that go to the states `others` `(n, size)`."""
     size = _sizes(system, start, others)
     (root,), (found,) = polish(system, start[None], size)
-    if not (found and ((root - start).abs() <= _THREE_DIGITS * size).all()):
+    if not (found and ((root - start).abs() <= THREE_DIGITS * size).all()):
         speed = float(system.drift(start.new_zeros(()), start).abs().max())
         raise InputError(
             f"{name} is not a fixed point: the drift there is {speed:.3g}. An infinite horizon needs one, and a "
@@ -60,7 +60,7 @@ def resting_end(system: System, start: Tensor, end: Tensor) -> Tensor | None:
     size = _sizes(system, end, start[None])
     distance = ((end - start).abs() / size).max() * size
     (root,), (found,) = polish(system, end[None], size)
-    allowed = _THREE_DIGITS * (root.abs() + 0.1 * distance.clamp(max=1))
+    allowed = THREE_DIGITS * (root.abs() + 0.1 * distance.clamp(max=1))
     if not (found and ((root - end).abs() <= allowed.clamp(max=CLOSE * distance)).all()):
         return None
     root = _onto_edges(root, end, size)

@@ -11,10 +11,7 @@ from torch import Tensor
 from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian
 from ldtorch.equilibria.units import InUnits
 from ldtorch.models.model import System
-from ldtorch.transitions.mam.frame import Frame
-
-# Shares below this are taken for zero: of an eigenvector, of a singular value, and of the noise at the start.
-_ZERO = 1e-5
+from ldtorch.transitions.mam.frame import ZERO, Frame
 
 
 class _Regularised(InUnits):
@@ -43,14 +40,14 @@ def with_noise_for_survivors(frame: Frame, end: Tensor, rtol: float) -> System:
     system = frame.system
     assert system.jumps is not None
     rates, normals = torch.linalg.eig(drift_jacobian(system, end[None])[1][0].T)
-    dying = (normals[:, rates.real > _ZERO * rates.abs().max()].abs() > _ZERO).any(1)
+    dying = (normals[:, rates.real > ZERO * rates.abs().max()].abs() > ZERO).any(1)
     moving = _split(system.jumps)[0]
     directions = _split(moving.T * dying[:, None])[1] @ moving * ~dying
     if not (dying.any() and len(directions)):
         return system
     covariances = diffusion_matrix(system, torch.stack([system.start.detach(), end]))
     first, last = torch.linalg.eigvalsh(directions @ covariances @ directions.T)[:, 0]
-    if last > _ZERO * first:
+    if last > ZERO * first:
         return system
     # Its reach is the accuracy of a path, so that it changes the action by about rtol.
     return _Regularised(system, directions, end, 2 * rtol**0.5 * frame.scale.to(end))
@@ -59,5 +56,5 @@ def with_noise_for_survivors(frame: Frame, end: Tensor, rtol: float) -> System:
 def _split(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal rows that span the rows of `matrix`, and those that span its null space."""
     _, values, rows = torch.linalg.svd(matrix)
-    rank = int((values > _ZERO).sum())
+    rank = int((values > ZERO).sum())
     return rows[:rank], rows[rank:]

@@ -17,8 +17,8 @@ from ldtorch.rollout.choice import Scheme
 from ldtorch.transitions.mam.frame import Frame
 from ldtorch.transitions.paths.basins import COURANT
 
-# A sweep takes this many steps of one length.
-_STEPS = 25
+SWEEP_STEPS = 25
+"""So many explicit steps of the flow are taken before its fastest rate is measured again."""
 
 
 def relaxed(
@@ -31,7 +31,7 @@ def relaxed(
         before, rate = curve, stepper.fastest_rate(t, frame.state(few(curve)))
         dt = COURANT / max(rate, float(frame.drift(curve).norm(dim=-1).median()), frame.rounding)
         damped = None if stiff is None else (stiff.linear * dt).phi(1)[1]
-        for _ in range(_STEPS):
+        for _ in range(SWEEP_STEPS):
             drift = system.drift(t, frame.state(curve[1:-1]))
             move = dt * frame.reduce(drift if damped is None else damped(drift))
             curve = respaced(curve + torch.nn.functional.pad(move, (0, 0, 1, 1)), len(curve))
