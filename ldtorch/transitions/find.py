@@ -1,4 +1,7 @@
-"""The public call for one transition: the minimiser of the Freidlin–Wentzell action between two states."""
+"""The public call for one transition: the minimiser of `S = ∫θ·ẋ − H dt` between two states.
+
+Paths near it have a probability of about `exp(−S/ε)` (Freidlin and Wentzell, chapter 3).
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""When and where the process leaves a domain, without sampling: the mean time is one over the sum of the exits' rates.
+"""When and where the process leaves a domain, without sampling: the mean time is `1/Σ rate` over the exits.
 
 Where the flow enters the domain a rate is the stationary density times the crossing speed, and over a saddle it is
 that of Eyring and Kramers. The exponent is the least quasipotential on the boundary (Freidlin and Wentzell, chapter 4).

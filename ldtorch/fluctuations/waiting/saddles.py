@@ -1,4 +1,7 @@
-"""The saddles around a stable point, as Kramers' problem (1940) sees them: one noisy coordinate that grows."""
+"""The saddles around a stable point, as Kramers' problem (1940) sees them.
+
+One coordinate grows under noise of its own, `dy = λ y dt + √(εa) dW`, and escapes with the chance `Φ(y √(2λ/εa))`.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -188,13 +188,9 @@ def _minimised(
     request: Request, lagrangian: Lagrangian, method: MAM, run: Run, saddles: Tensor, resumable: bool = False
 ) -> PathMinima:
     first, moments = first_paths(request, lagrangian, method, saddles, run), abrupt_moments(request)
-    starts, least_pieces = (
-        first.bundle.count,
-        min(math.ceil((request.points or 1) / DEGREE), lagrangian.most_pieces // 2),
-    )
-    problem = PathProblem(
-        lagrangian, request.rtol, end_times(request).expand(starts, 2), starts, request.horizon, least_pieces
-    )
+    times = end_times(request).expand(first.bundle.count, 2)
+    least_pieces = min(math.ceil((request.points or 1) / DEGREE), lagrangian.most_pieces // 2)
+    problem = PathProblem(lagrangian, request.rtol, times, first.bundle.count, request.horizon, least_pieces)
     if moments is not None:
         first, problem = replace(first, bundle=first.bundle.cut_at(moments)), replace(problem, keeps_nodes=True)
     return PathMinima(request, run, problem, minimise(problem, first, run, resumable=resumable))

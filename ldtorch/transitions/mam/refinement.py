@@ -1,7 +1,8 @@
 """The adaptive minimum action method: rounds of minimising and refining, until each action is known to a tolerance.
 
 The error has four parts: the grid's, what longer rests would gain, what the slack still gains, and the minimiser's.
-Pieces are split and merged to equidistribute the first, and a last round that halves them all measures it.
+A piece of duration `h` adds about `C h^(2·DEGREE + 1)` to the first. Pieces are split and merged to make those equal,
+and a last round that halves them all measures their sum.
 """
 
 import math
