@@ -1,7 +1,9 @@
-"""The Eyring–Kramers prefactor of a gradient system, which needs the spectra at its two fixed points alone."""
+"""The Eyring–Kramers prefactor of a gradient system, which needs the spectra at its two fixed points alone.
+
+It is `λ₊/2π · √(det ∇²V(rest)/|det ∇²V(saddle)|)` (Eyring, 1935; Kramers, 1940), also for a field (Berglund and Gentz).
+"""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,21 +17,12 @@ from ldtorch.models.model import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.repeatable import running_sum
+from ldtorch.transitions.mam.frame import CLOSE
 
-_BESIDE = 0.03
 # A shift of the saddle is a zero mode when it grows or decays this much more slowly than the unstable one.
 _NEUTRAL = 1e-2
 # The modes beyond a grid are extrapolated from the partial products up to these shares of its own.
 _SHARES, _FEWEST_POINTS = (1 / 4, 3 / 8, 1 / 2), 16
-
-
-class Reversible(NamedTuple):
-    """Transitions come at the rate `exp(log_rate − S/ε)/√(2πε)^zero_modes`."""
-
-    log_rate: float
-    error: float
-    softest: float
-    translations: Translations | None
 
 
 def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
@@ -43,7 +36,7 @@ def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
     left, right, offsets = probes
     with autograd_on():
         # On an axis of symmetry any Jacobian is symmetric, so the states are moved off the path.
-        leaf = (states + _BESIDE * (states - states[0]).abs().max() * offsets).requires_grad_()
+        leaf = (states + CLOSE * (states - states[0]).abs().max() * offsets).requires_grad_()
         drift = system.drift(states.new_zeros(()), leaf)
         one, other = (pull_back(drift, [leaf], probe)[0] @ covariance for probe in (left, right))
     twist = ((one * right).sum(1) - (other * left).sum(1)).abs().max()
@@ -52,8 +45,10 @@ def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
     return is_driven and bool(twist <= 1000 * torch.finfo(states.dtype).eps * one.norm(dim=1).max())
 
 
-def reversible_prefactor(system: System, rest: Tensor, saddle: Saddle) -> Reversible:
-    """`λ₊/2π · √(det ∇²V(rest)/|det ∇²V(saddle)|)`, with the length of the saddle's orbit in place of a zero mode."""
+def reversible_prefactor(
+    system: System, rest: Tensor, saddle: Saddle
+) -> tuple[float, float, float, Translations | None]:
+    """The prefactor's log, its error, the least curvature, and any shifts, whose orbit replaces their zero modes."""
     basis = moving_directions(system).double()
     root = torch.linalg.cholesky(basis.T @ saddle.covariance.double() @ basis)
     jacobians = basis.T @ drift_jacobian(system, torch.stack([rest, saddle.state]))[1].double() @ basis
@@ -63,10 +58,8 @@ def reversible_prefactor(system: System, rest: Tensor, saddle: Saddle) -> Revers
     shifts = 0 if translations is None else len(translations.axes)
     if translations is not None:
         slopes = (translations.slopes(saddle.state[None])[:, 0].double() @ basis).T
-        tangents, cells = (
-            2**0.5 * torch.linalg.solve_triangular(root, slopes, upper=False),
-            translations.cells(saddle.state[None]),
-        )
+        tangents = 2**0.5 * torch.linalg.solve_triangular(root, slopes, upper=False)
+        cells = translations.cells(saddle.state[None])
         require_minimum(1.0 if cells else 0.0)
         log_orbit = math.log(cells) + float(torch.logdet(tangents.T @ tangents)) / 2
     others = unstable[1 + shifts :]
@@ -74,7 +67,7 @@ def reversible_prefactor(system: System, rest: Tensor, saddle: Saddle) -> Revers
     require_minimum(softest)
     unstable[1 : 1 + shifts] = 1
     log_ratio, error = _continuum(system, saddle, running_sum((stable / unstable.abs()).log()) / 2)
-    return Reversible(math.log(saddle.rate / (2 * math.pi)) + log_ratio + log_orbit, error, softest, translations)
+    return math.log(saddle.rate / (2 * math.pi)) + log_ratio + log_orbit, error, softest, translations
 
 
 def _translations(system: System, rest: Tensor, saddle: Saddle) -> Translations | None:
@@ -84,9 +77,8 @@ def _translations(system: System, rest: Tensor, saddle: Saddle) -> Translations 
     for axis in () if stiff is None else stiff.linear.basis.periodic:
         uniform, slope = Translations(system.shape, (axis,)).slopes(torch.stack([rest, saddle.state]))[0]
         rounding = torch.finfo(rest.dtype).eps ** 0.4 * (saddle.state - rest).norm()
-        if uniform.norm() <= rounding < slope.norm() and abs(slope @ jacobian @ slope) <= _NEUTRAL * saddle.rate * (
-            slope @ slope
-        ):
+        is_neutral = abs(slope @ jacobian @ slope) <= _NEUTRAL * saddle.rate * (slope @ slope)
+        if uniform.norm() <= rounding < slope.norm() and is_neutral:
             axes.append(axis)
     return Translations(system.shape, tuple(axes)) if axes else None
 
