@@ -16,13 +16,19 @@ from ldtorch.numerics.fourier import NEEDS_DENSE_ROWS, dense
 _TIME_NAMES, _STATE_NAMES = {"t", "time"}, {"x", "y", "u", "state"}
 
 
+def signature_of(function: Any) -> inspect.Signature | None:
+    """The signature of a function or of a module's `forward`. Built-ins such as `torch.sin` have none."""
+    try:
+        return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    except (TypeError, ValueError):
+        return None
+
+
 def takes_time(function: Any, name: str, override: bool | None = None, arity: int = 1) -> bool:
     """Whether `function` has one required positional argument, the time, before its `arity` others."""
     if not callable(function):
         raise InputError(f"{name} must be a function or an nn.Module, not {function!r:.60}.")
-    try:
-        signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
-    except (TypeError, ValueError):  # built-ins such as torch.sin have no signature
+    if (signature := signature_of(function)) is None:
         return bool(override)
     parameters = signature.parameters.values()
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]

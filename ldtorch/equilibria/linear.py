@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.fingerprints import sample_points
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
 from ldtorch.numerics.draws import fixed_normals
 
@@ -34,9 +36,9 @@ def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None) -> Tens
     t = x.new_zeros(()) if t is None else t
     copies = x.detach().expand(system.size, -1, -1)
     units = torch.eye(system.size, dtype=x.dtype, device=x.device)[:, None].expand_as(copies)
-    if system.gaussian:
+    if isinstance(system.noise, GaussianNoise):
         with torch.no_grad():
-            return system.noise(t, copies, system.optimal_control(t, copies, units)).transpose(0, 1)
+            return system.noise.push(t, copies, system.optimal_control(t, copies, units)).transpose(0, 1)
     with autograd_on():
         theta = torch.zeros_like(copies, requires_grad=True)
         (velocity,) = pull_back(system.hamiltonian(t, copies.clone(), theta).sum(), [theta], create_graph=True)
@@ -45,10 +47,10 @@ def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None) -> Tens
 
 def noise_variances(system: System, x: Tensor) -> Tensor:
     """The diagonal of `diffusion_matrix`, `(n, size)`, or for a large state a rough estimate of its mean."""
-    if system.size <= DENSE_SIZE or not system.gaussian:
+    if system.size <= DENSE_SIZE or not isinstance(system.noise, GaussianNoise):
         return diffusion_matrix(system, x).diagonal(0, 1, 2)
     u = fixed_normals((system.controls,), x).expand(len(x), -1)
-    return system.noise(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
+    return system.noise.push(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
 
 
 def balancing_units(matrices: Tensor) -> Tensor:
@@ -75,7 +77,7 @@ def moving_directions(system: System, *, noise: bool = True, near: Tensor | None
     What is orthogonal to it is conserved. It is the identity when nothing is. The model is sampled beside its
     start, and at the states `near`.
     """
-    x = torch.cat([system.sample_points()[1], *([] if near is None else [near.detach()])])
+    x = torch.cat([sample_points(system)[1], *([] if near is None else [near.detach()])])
     identity = torch.eye(system.size, dtype=x.dtype, device=x.device)
     threshold = _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps
     first = drift_jacobian(system, x[:1])[1][0].nan_to_num(0, 0, 0)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
-from ldtorch.models.model import System
+from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.operators import Operator
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 
@@ -25,12 +26,12 @@ Map = Callable[[Tensor], Tensor]
 
 def conserved_modes(system: System, *, noise: bool = True) -> Tensor:
     """Which modes of a field neither its drift nor its `noise` moves, in the shape of its coefficients."""
-    assert system.stiff is not None
-    basis, (t, x, u) = system.stiff.linear.basis, system.sample_points()
+    assert system.flow.stiff is not None
+    basis, (t, x, u) = system.flow.stiff.linear.basis, sample_points(system)
     with torch.no_grad():
-        motions = [system.stiff.remainder(t, x), *([system.noise(t, x, u)] if noise else [])]
+        motions = [system.flow.stiff.remainder(t, x), *([system.noise.push(t, x, u)] if noise else [])]
         sizes = [basis.from_flat(motion).abs().amax(0) for motion in motions]
-        linear = system.stiff.linear.multiply(system.stiff.linear.symbol, basis.from_flat(x))
+        linear = system.flow.stiff.linear.multiply(system.flow.stiff.linear.symbol, basis.from_flat(x))
     still = [size <= 100 * torch.finfo(x.dtype).eps * size.max() for size in sizes]
     return torch.stack([*still, (linear == 0).all(0)]).all(0)
 
@@ -39,7 +40,7 @@ class Linearisation:
     """Products with the drift's Jacobian `J` at one state, for rows `(n, size)`, and a preconditioner for it."""
 
     def __init__(self, system: System, state: Tensor, *, noise: bool) -> None:
-        self.system, self.state, self.stiff = system, state.detach(), system.stiff
+        self.system, self.state, self.stiff = system, state.detach(), system.flow.stiff
         self._graphs: dict[int, tuple[Tensor, ...]] = {}
         self.project: Map = lambda rows: rows
         self.precondition: Map = self.project

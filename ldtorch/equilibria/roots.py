@@ -10,7 +10,7 @@ from torch import Tensor
 from ldtorch.equilibria.linear import DENSE_SIZE, balancing_units, drift_jacobian, moving_directions
 from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.equilibria.units import state_sizes
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 
 # Enough for a triple root, where each iteration gains only a factor 3/2.
 _ITERATIONS = 80
@@ -100,7 +100,7 @@ class _TransposedSolve(torch.autograd.Function):
 
 
 def _is_large(system: System) -> bool:
-    return system.size > (DENSE_SIZE if system.stiff is None else _KRYLOV_SIZE)
+    return system.size > (DENSE_SIZE if system.flow.stiff is None else _KRYLOV_SIZE)
 
 
 def _krylov_inverse(system: System, x: Tensor) -> tuple[Tensor, Inverse, Tensor]:

@@ -13,7 +13,9 @@ from ldtorch.equilibria.roots import newton_iterates
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.models.model import Model, System, require_model
+from ldtorch.models.fingerprints import fingerprint
+from ldtorch.models.model import Model, require_model
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.checkpoint import Checkpoint
@@ -85,7 +87,7 @@ def find_fixed_points(
     require_autonomous(system, "fixed points")
     scale = state_sizes(system, states) if box is None else states.abs().amax(0)
     with (
-        Checkpoint(checkpoint, lambda: {"model": system.fingerprint(), name: states}, trail_of(system)) as saved,
+        Checkpoint(checkpoint, lambda: {"model": fingerprint(system), name: states}, trail_of(system)) as saved,
         Progress("fixed points", progress, callback, pause=saved.poll) as bar,
     ):
         roots = _roots_from(system, states, scale, bar, saved)
@@ -102,14 +104,14 @@ def find_fixed_points(
 def classified(system: System, root: Tensor) -> FixedPoint:
     """The flat fixed point `root` with its stability."""
     found = spectrum(system, root)
-    return FixedPoint(system.unpack(root), found.eigenvalues, found.stable, found.index)
+    return FixedPoint(system.space.unpack(root), found.eigenvalues, found.stable, found.index)
 
 
 def require_autonomous(system: System, what: str) -> None:
     """Refuse a model that has no `what` because it depends on time, or draws its randomness once."""
     if system.time_dependent:
         raise InputError(f"A model that depends on time has no {what}. Freeze the time in its functions.")
-    if system.inputs:
+    if system.initial.inputs:
         raise InputError(f"A model with random parameters has no {what}. Fix the parameters, in an ld.SDE.")
 
 
@@ -174,7 +176,7 @@ def _distinct(system: System, roots: Tensor, scale: Tensor, box: Tensor | None) 
         slack = eps**0.7 * scale
         roots = roots[((roots >= box[0] - slack) & (roots <= box[1] + slack)).all(-1)]
     if len(roots):
-        roots = roots[system.admissible(roots.new_zeros(()), roots)]
+        roots = roots[system.flow.admissible(roots.new_zeros(()), roots)]
     kept = []
     while len(roots):
         kept.append(roots[0])

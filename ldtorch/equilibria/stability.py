@@ -15,7 +15,7 @@ from ldtorch.equilibria.linear import (
 )
 from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.draws import fixed_normals
 
 # An eigenvalue is known to about this many roundings of the largest.

@@ -4,7 +4,10 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian, noise_variances
-from ldtorch.models.model import System
+from ldtorch.models.parts.noise import GaussianNoise, Process
+from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.start import Start
+from ldtorch.models.system import System
 
 # A coordinate this much smaller than another, each in its own noise, says nothing about the size of a state.
 _STILL = 1e-3
@@ -60,7 +63,7 @@ def state_sizes(system: System, states: Tensor) -> Tensor:
     """What an error in each coordinate of `states` `(n, size)` is relative to: the largest, if its units are alike."""
     own = states.abs().amax(0)
     largest = own.max().expand_as(own)
-    if system.stiff is not None or system.size > DENSE_SIZE or not own.any():
+    if system.flow.stiff is not None or system.size > DENSE_SIZE or not own.any():
         return largest
     least, most = _reaches(system, own, states[:: max(1, len(states) // 4)])
     sizes = torch.where(most > 0, largest.clamp(least, most), largest)
@@ -68,36 +71,41 @@ def state_sizes(system: System, states: Tensor) -> Tensor:
     return torch.where(telling, sizes.clamp(max=_MOST_INFLATION * own), sizes).clamp(min=own)
 
 
-class InUnits(System):
-    """`system` in the coordinates `x / units`. Actions, rates and times are the same."""
+def rescaled(system: System, units: Tensor) -> System:
+    """`system` in the coordinates `x / units`, with the same actions and times. It has no stiff part and no lattice."""
+    process = (_RescaledGaussian if isinstance(system.noise, GaussianNoise) else _Rescaled)(system, units)
+    start = system.space.unpack(system.start / units)
+    return System(StateSpace(start), process, process, Start(start))
 
+
+class _Rescaled(Process):
     def __init__(self, system: System, units: Tensor) -> None:
-        super().__init__(system.unpack(system.start / units))
-        self.inner, self.units = system, units
-        self.controls, self.vectorised = system.controls, system.vectorised
-        self.gaussian, self.additive = system.gaussian, system.additive
-        self.jumps = None if system.jumps is None else system.jumps / units
+        super().__init__(system.controls)
+        self.system, self.units = system, units
+        self.time_dependent, self.vectorised = system.time_dependent, system.vectorised
+        self.additive = system.noise.additive
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.inner.drift(t, x * self.units) / self.units
+        return self.system.drift(t, x * self.units) / self.units
 
     def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.inner.velocity(t, x * self.units, u) / self.units
+        return self.system.velocity(t, x * self.units, u) / self.units
 
-    def noise(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.inner.noise(t, x * self.units, u) / self.units
+    def push(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.system.noise.push(t, x * self.units, u) / self.units
 
     def cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.inner.cost(t, x * self.units, u)
+        return self.system.cost(t, x * self.units, u)
 
     def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return self.inner.optimal_control(t, x * self.units, theta / self.units)
+        return self.system.optimal_control(t, x * self.units, theta / self.units)
 
     def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return self.inner.hamiltonian(t, x * self.units, theta / self.units)
-
-    def rates(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.inner.rates(t, x * self.units)
+        return self.system.hamiltonian(t, x * self.units, theta / self.units)
 
     def admissible(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.inner.admissible(t, x * self.units)
+        return self.system.flow.admissible(t, x * self.units)
+
+
+class _RescaledGaussian(_Rescaled, GaussianNoise):
+    pass

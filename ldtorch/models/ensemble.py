@@ -6,7 +6,7 @@ from torch import Tensor, searchsorted
 
 from ldtorch.binding.arguments import finite_tensor, placement
 from ldtorch.errors import InputError
-from ldtorch.numerics.draws import fixed_normals
+from ldtorch.models.parts.start import Start
 from ldtorch.numerics.repeatable import running_sum
 
 # A member is overlooked if it has under this share of the heaviest one's chance, and expects fewer draws than this.
@@ -35,12 +35,13 @@ class Ensemble:
         return f"Ensemble({len(self.weights)} members)"
 
 
-class Members:
+class EnsembleStart(Start):
     """An `Ensemble` as flat `states` that are placed like `like`. `first` is a member in the user's shape."""
 
     def __init__(self, ensemble: Ensemble, like: Tensor) -> None:
         states = finite_tensor(ensemble.states, "states", like).detach()
         states = states[:, None] if states.ndim == 1 else states
+        super().__init__(states[0])
         self.first, self.states = states[0], states.flatten(1)
         self.weights = ensemble.weights.to(like.device)
         self.edges = running_sum(self.weights)[:-1]
@@ -49,10 +50,6 @@ class Members:
         """The total chance of the members that are far lighter than the others, and that `draws` hardly ever pick."""
         is_light = (self.weights < _LIGHT * self.weights.max()) & (self.weights * draws < _FEWEST_DRAWS)
         return float(self.weights[is_light].sum())
-
-    def fingerprint(self) -> list[Tensor]:
-        """Values that change when the members or their chances do."""
-        return [self.states @ fixed_normals(self.states.shape[1:], self.states), self.edges]
 
     def at(self, quantiles: Tensor) -> Tensor:
         """The states `(count, size)` at float64 `quantiles` in [0, 1)."""

@@ -1,4 +1,7 @@
-"""Models given by their Hamiltonian alone."""
+"""Models given by their Hamiltonian alone.
+
+The momentum θ is the control: `dx/dt = ∂H/∂θ`, at the cost `θ·∂H/∂θ − H`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +12,12 @@ from torch import Tensor, nn
 from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.model import Model, System
+from ldtorch.models.fingerprints import points_beside
+from ldtorch.models.model import Model
+from ldtorch.models.parts.noise import Process
+from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.start import Start
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.draws import fixed_normals
 
@@ -38,21 +46,20 @@ class Hamiltonian(Model):
         return modules_of(self.h)
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
-        return HamiltonianDynamics(self, start)
+        process = HamiltonianProcess(self, start)
+        return System(StateSpace(start), process, process, Start(start))
 
     def __repr__(self) -> str:
         name = getattr(self.h, "__name__", type(self.h).__name__)
         return f"Hamiltonian(h={name}{', time-dependent' * self.takes_time})"
 
 
-class HamiltonianDynamics(System):
-    """The dynamics of a `Hamiltonian`. The control is the momentum, whitened by `∂²H/∂θ²` at the start."""
-
-    gaussian = False
+class HamiltonianProcess(Process):
+    """A bound `Hamiltonian`. The control is the momentum, whitened by `∂²H/∂θ²` at the start."""
 
     def __init__(self, model: Hamiltonian, start: Tensor) -> None:
-        super().__init__(start)
-        self.controls, self.time_dependent = self.size, model.takes_time
+        super().__init__(start.numel())
+        self.shape, self.size, self.time_dependent = start.shape, start.numel(), model.takes_time
         # Even the drift is a derivative of H, so a cut gradient is never acceptable.
         self._h = probe(model.h, "h", start, torch.zeros_like(start), time_dependent=model.takes_time)
         if self._h.shape.numel() != 1:
@@ -61,8 +68,8 @@ class HamiltonianDynamics(System):
             raise InputError("h calls torch.autograd, so it cannot be differentiated in turn. Use torch.func.grad.")
         self.vectorised = self._h.vectorised
         with torch.no_grad():
-            t, x, _ = self.sample_points()
-            t, x = torch.cat([t.new_zeros(1), t]), torch.cat([self.start[None], x])
+            t, x, _ = points_beside(start.reshape(-1), self.controls)
+            t, x = torch.cat([t.new_zeros(1), t]), torch.cat([start.reshape(1, -1), x])
             covariances = self._curvature(t, x, torch.zeros_like(x))
             if not torch.isfinite(covariances[0]).all():
                 raise InputError(
@@ -71,7 +78,7 @@ class HamiltonianDynamics(System):
             self._to_momentum = _whitening(covariances.nan_to_num(0, 0, 0).mean(0))
             self._to_control = torch.linalg.inv(self._to_momentum)
             self._require_zero_at_rest(t, x)
-            self._require_convex_at_start()
+            self._require_convex_at(x[0])
 
     def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         return self._h(t, x, theta).reshape(x.shape[:-1])
@@ -105,10 +112,10 @@ class HamiltonianDynamics(System):
     def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         return theta @ self._to_control
 
-    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.unpack(u @ self._to_momentum)
+    def unpack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return (u @ self._to_momentum).reshape(u.shape[:-1] + self.shape)
 
-    def pack_control(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
+    def pack(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
         return control.reshape(x.shape) @ self._to_control
 
     def _require_zero_at_rest(self, t: Tensor, x: Tensor) -> None:
@@ -130,8 +137,7 @@ class HamiltonianDynamics(System):
         size = eigenvalues.abs().amax(-1)
         return size, eigenvalues[:, 0] < -(torch.finfo(x.dtype).eps ** 0.5) * (1 + size)
 
-    def _require_convex_at_start(self) -> None:
-        x = self.start.detach()
+    def _require_convex_at(self, x: Tensor) -> None:
         rays = torch.nn.functional.normalize(fixed_normals((_RAYS // 2, self.size), x), dim=-1)
         lengths = torch.linspace(0, _RAY_LENGTH, _RAY_POINTS, dtype=x.dtype, device=x.device)
         for ray in torch.cat([rays, -rays]) @ self._to_momentum:

@@ -1,5 +1,9 @@
-"""An SDE on the user's own mesh: a stiff matrix in its drift, and cells with volumes."""
+"""An SDE on the user's own mesh, with a stiff matrix `L` in its drift and cells of volume `w`:
 
+dXᵢ = (LX + b(X))ᵢ dt + √ε σᵢ dWᵢ / √wᵢ
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,96 +12,104 @@ from torch import Tensor
 from ldtorch.binding.arguments import finite_tensor, to_tensor
 from ldtorch.binding.batching import Batched
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
 from ldtorch.models.operators import Basis, Operator
+from ldtorch.models.parts.flow import Flow
+from ldtorch.models.parts.noise import GaussianNoise, Noise
+from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.stiff import Forcing, Stiff, Term, mean_amplitude
+from ldtorch.models.system import System
 
 # Eigenvectors serve as a basis while their condition number is below the dtype's epsilon to this power.
 _CONDITION_POWER = -0.25
 
 
-class Mesh(System):
+def on_mesh(plain: System, linear: Any, weights: Any, *, mixes: bool, has_drift: bool) -> System:
     """`plain` with `linear @ x` added to its drift, and with the noise of each cell divided by the root of its weight.
 
     If the noise `mixes`, its columns are patterns that do not depend on the mesh already, and it stays as it is.
     """
+    matrix = None if linear is None else _read_linear(linear, plain.space)
+    cells = _Cells(plain.space.unpack(plain.start), 1.0 if weights is None else weights, mixes)
+    noise = plain.noise if mixes or weights is None else _CellNoise(plain.noise, cells)
+    system = System(cells, plain.flow, noise, plain.initial)
+    return system if matrix is None else replace(system, flow=_WithMatrix(system, cells, matrix, has_drift))
 
-    def __init__(self, plain: System, linear: Any, weights: Any, *, mixes: bool, has_drift: bool) -> None:
-        super().__init__(plain.unpack(plain.start))
-        self.plain, self.mixes, self.has_drift = plain, mixes, has_drift
-        self.controls, self.additive = plain.controls, plain.additive
-        self.time_dependent, self.vectorised = plain.time_dependent, plain.vectorised
-        self._linear = None if linear is None else self._read_linear(linear)
-        self._weights = self._read_weights(1.0 if weights is None else weights)
-        self.volume = 1.0 if mixes else self.weights().detach()
-        self._diagonalised: tuple[Tensor, Operator] | None = None
 
-    def _read_linear(self, given: Any) -> Tensor:
-        if isinstance(given, Tensor):
-            dense = given if given.layout == torch.strided else given.to_dense()
-        else:
-            dense = given.toarray() if hasattr(given, "toarray") else given
-        matrix = finite_tensor(dense, "linear", self.start)
-        if matrix.shape != (self.size, self.size):
-            raise InputError(
-                f"linear has shape {tuple(matrix.shape)}, but a state has {self.size} coordinates. "
-                f"Give a {self.size} × {self.size} matrix, which acts on the flattened state."
-            )
-        return dense if isinstance(dense, Tensor) and dense.requires_grad else matrix
+def _read_linear(given: Any, space: StateSpace) -> Tensor:
+    if isinstance(given, Tensor):
+        dense = given if given.layout == torch.strided else given.to_dense()
+    else:
+        dense = given.toarray() if hasattr(given, "toarray") else given
+    matrix = finite_tensor(dense, "linear", space.like)
+    if matrix.shape != (space.size, space.size):
+        raise InputError(
+            f"linear has shape {tuple(matrix.shape)}, but a state has {space.size} coordinates. "
+            f"Give a {space.size} × {space.size} matrix, which acts on the flattened state."
+        )
+    return dense if isinstance(dense, Tensor) and dense.requires_grad else matrix
 
-    def _read_weights(self, given: Any) -> Tensor:
-        weights = finite_tensor(given, "weights", self.start)
+
+class _Cells(StateSpace):
+    def __init__(self, example: Tensor, given: Any, mixes: bool) -> None:
+        super().__init__(example)
+        weights = finite_tensor(given, "weights", self.like)
         if weights.shape != self.shape[len(self.shape) - weights.ndim :] or not (weights > 0).all():
             raise InputError(
                 f"weights must hold one positive volume for each cell of a state of shape {tuple(self.shape)}, but it "
                 f"has shape {tuple(weights.shape)} and the least entry {float(weights.detach().min()):g}."
             )
-        return given if isinstance(given, Tensor) and given.requires_grad else weights
+        self._weights = given if isinstance(given, Tensor) and given.requires_grad else weights
+        self.volume = 1.0 if mixes else self.weights().detach()
 
     def weights(self) -> Tensor:
         """The volume of each coordinate's cell, `(size,)`. A tensor that is being trained is read afresh."""
-        return to_tensor(self._weights, self.start).expand(self.shape).reshape(-1)
-
-    @property
-    def stiff(self) -> Stiff | None:
-        if self._linear is None:
-            return None
-        matrix = to_tensor(self._linear, self.start)
-        linear = Operator(_Vectors(matrix), matrix, True)
-        if matrix.requires_grad and torch.is_grad_enabled():  # eigenvectors have no derivative where they coincide
-            return _Matrix(self, linear, linear)
-        if self._diagonalised is None or (
-            self._linear.requires_grad and not torch.equal(self._diagonalised[0], matrix)
-        ):
-            with torch.inference_mode(False):
-                values = matrix.detach().clone()
-                self._diagonalised = values, _diagonalise(values, self.weights().detach())
-        return _Matrix(self, linear, self._diagonalised[1])
-
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        drift = self.plain.drift(t, x)
-        return drift if self._linear is None else drift + x @ to_tensor(self._linear, x).T
-
-    def noise(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.plain.noise(t, x, self._per_volume(u))
-
-    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.drift(t, x) + self.noise(t, x, u)
-
-    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return self._per_volume(self.plain.optimal_control(t, x, theta))
+        return to_tensor(self._weights, self.like).expand(self.shape).reshape(-1)
 
     def unpack_momentum(self, theta: Tensor) -> Tensor:
         return self.unpack(theta / self.weights())
 
-    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.plain.unpack_control(t, x, self._per_volume(u))
 
-    def pack_control(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
-        return super().pack_control(t, x, control) * self.volume**0.5
+class _CellNoise(GaussianNoise):
+    def __init__(self, plain: Noise, cells: _Cells) -> None:
+        super().__init__(plain.controls)
+        self.plain, self.cells = plain, cells
+        self.time_dependent, self.vectorised, self.additive = plain.time_dependent, plain.vectorised, plain.additive
 
-    def _per_volume(self, u: Tensor) -> Tensor:
-        return u if self.mixes else u * self.weights().rsqrt()
+    def push(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.plain.push(t, x, u * self.cells.weights().rsqrt())
+
+    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        return self.plain.optimal_control(t, x, theta) * self.cells.weights().rsqrt()
+
+    def unpack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.plain.unpack(t, x, u * self.cells.weights().rsqrt())
+
+    def pack(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
+        return super().pack(t, x, control) * self.cells.volume**0.5
+
+
+class _WithMatrix(Flow):
+    """The flow of the `rest` of a system, plus `linear @ x`."""
+
+    def __init__(self, rest: System, cells: _Cells, linear: Tensor, has_drift: bool) -> None:
+        self.rest, self.cells, self.linear, self.has_drift = rest, cells, linear, has_drift
+        self.time_dependent, self.vectorised = rest.flow.time_dependent, rest.flow.vectorised
+        self._diagonalised: tuple[Tensor, Operator] | None = None
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.rest.drift(t, x) + x @ to_tensor(self.linear, x).T
+
+    @property
+    def stiff(self) -> Stiff:
+        matrix = to_tensor(self.linear, self.cells.like)
+        linear = Operator(_Vectors(matrix), matrix, True)
+        if matrix.requires_grad and torch.is_grad_enabled():  # eigenvectors have no derivative where they coincide
+            return _Matrix(self.rest, self.has_drift, linear, linear)
+        if self._diagonalised is None or (self.linear.requires_grad and not torch.equal(self._diagonalised[0], matrix)):
+            with torch.inference_mode(False):
+                values = matrix.detach().clone()
+                self._diagonalised = values, _diagonalise(values, self.cells.weights().detach())
+        return _Matrix(self.rest, self.has_drift, linear, self._diagonalised[1])
 
 
 class _Vectors(Basis):
@@ -142,17 +154,15 @@ def _diagonalise(matrix: Tensor, weights: Tensor) -> Operator:
 
 
 class _Matrix(Stiff):
-    """A mesh's matrix, with the user's drift as the one explicit term."""
+    """A mesh's matrix, with the drift of the `rest` as the one explicit term."""
 
-    def __init__(self, mesh: Mesh, linear: Operator, stepping: Operator) -> None:
-        self.mesh, self.linear, self.stepping = mesh, linear, stepping
-        drift = Batched(mesh.plain.drift, [linear.basis.shape], time_dependent=True)
-        drift.shape, drift.vectorised = linear.basis.shape, mesh.vectorised
-        self.terms = (Term(stepping.basis, drift, None, None),) if mesh.has_drift else ()
-
-    @property
-    def constant_noise(self) -> bool:
-        return self.mesh.additive
+    def __init__(self, rest: System, has_drift: bool, linear: Operator, stepping: Operator) -> None:
+        self.noise, self.linear, self.stepping = rest.noise, linear, stepping
+        self.constant_noise = rest.noise.additive
+        self._anywhere = rest.start.new_zeros(()), rest.start.detach()  # for noise that depends on neither
+        drift = Batched(rest.flow.drift, [linear.basis.shape], time_dependent=True)
+        drift.shape, drift.vectorised = linear.basis.shape, rest.vectorised
+        self.terms = (Term(stepping.basis, drift, None, None),) if has_drift else ()
 
     @property
     def covariance(self) -> Operator | None:
@@ -162,22 +172,16 @@ class _Matrix(Stiff):
         return Operator(self.linear.basis, sigma @ sigma.T, True)
 
     def _sigma(self) -> Tensor:
-        start = self.mesh.start
-        return self.mesh.noise(
-            *self._anywhere(), torch.eye(self.mesh.controls, dtype=start.dtype, device=start.device)
-        ).T
-
-    def _anywhere(self) -> tuple[Tensor, Tensor]:
-        """A time and a state for noise that depends on neither."""
-        return self.mesh.start.new_zeros(()), self.mesh.start.detach()
+        t, x = self._anywhere
+        return self.noise.push(t, x, torch.eye(self.noise.controls, dtype=x.dtype, device=x.device)).T
 
     def forcing(self, t: Tensor, coefficients: Tensor, u: Tensor) -> Tensor:
         basis = self.stepping.basis
-        where = self._anywhere() if self.constant_noise else (t, basis.synthesise(coefficients))
-        return basis.analyse(self.mesh.noise(*where, u))
+        where = self._anywhere if self.constant_noise else (t, basis.synthesise(coefficients))
+        return basis.analyse(self.noise.push(*where, u))
 
     def forcing_transposed(self, coefficients: Tensor) -> Tensor:
-        return self.mesh.optimal_control(*self._anywhere(), self.stepping.basis.dual.synthesise(coefficients))
+        return self.noise.optimal_control(*self._anywhere, self.stepping.basis.dual.synthesise(coefficients))
 
     def mean_forcing(self, dt: Tensor) -> Forcing:
         if not self.constant_noise:

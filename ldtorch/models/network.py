@@ -1,29 +1,23 @@
 """Reaction networks: Markov jump processes with a fixed list of jumps."""
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from ldtorch.binding.arguments import finite_tensor, placement, positive_number, whole_number
 from ldtorch.binding.batching import Batched, modules_of, takes_time
 from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.model import Model, System
+from ldtorch.models.model import Model
+from ldtorch.models.parts.jumps import MAX_EVENTS, JumpProcess
+from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.start import Start
 from ldtorch.models.sbml.reader import read_network
 from ldtorch.models.sde import SDE
-
-# A reaction's control is scaled by the root of its rate, plus this share of a typical one so as to stay smooth at zero.
-_RATE_FLOOR = 0.01
-# The root of a tilted rate is a softplus of the control. It is straight down to about 1/_KNEE of its untilted value.
-_KNEE = 4.0
-_KNEE_HEIGHT, _KNEE_SLOPE = math.log1p(math.exp(_KNEE)), 1 / (1 + math.exp(-_KNEE))
-# Beyond ± this, softplus is its asymptote to rounding in float64.
-_SOFTPLUS_RANGE = 40.0
+from ldtorch.models.system import System
 
 
 class ReactionNetwork(Model):
@@ -47,7 +41,7 @@ class ReactionNetwork(Model):
     """
 
     def __init__(
-        self, jumps: Any, rates: Callable[..., Any], *, time_dependent: bool | None = None, max_events: int = 1_000_000
+        self, jumps: Any, rates: Callable[..., Any], *, time_dependent: bool | None = None, max_events: int = MAX_EVENTS
     ) -> None:
         self.jumps = finite_tensor(jumps, "jumps", placement(None))
         if self.jumps.ndim != 2:
@@ -85,118 +79,29 @@ class ReactionNetwork(Model):
     def modules(self) -> list[nn.Module]:
         return modules_of(self.rates)
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> "Reactions":
-        return Reactions(self, start, differentiable)
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
+        shape = tuple(self.jumps.shape)
+        if shape[1] != start.numel():
+            raise InputError(
+                f"jumps has shape {shape} for a state of {start.numel()} species. Give one row for each reaction and "
+                "one column for each species."
+            )
+        batched = probe(self.rates, "rates", start, time_dependent=self.takes_time, differentiable=differentiable)
+        if batched.shape.numel() != shape[0]:
+            raise InputError(
+                f"rates returned shape {tuple(batched.shape)}, but jumps has shape {shape}. "
+                "Return one rate for each row of jumps."
+            )
+        rates = batched if len(batched.shape) == 1 else lambda t, x: batched(t, x).reshape(*x.shape[:-1], shape[0])
+        process = JumpProcess(self.jumps.to(start), rates, start.reshape(-1), self.reactions)
+        process.time_dependent, process.vectorised = self.takes_time, batched.vectorised
+        process.max_events = whole_number(self.max_events, "max_events")
+        return System(StateSpace(start), process, process, Start(start))
 
     def __repr__(self) -> str:
         reactions, species = self.jumps.shape
         timed = ", time-dependent" * self.takes_time
         return f"ReactionNetwork({species} species, {reactions} reaction{'s' * (reactions != 1)}{timed})"
-
-
-class Reactions(System):
-    """The dynamics of a `ReactionNetwork`.
-
-    The control is not the log-tilt itself but close to `2(√tilted − √rate)`, in which the cost less `θ·velocity` has
-    unit curvature at its minimum however strong the tilt. It bends so that a tilted rate never reaches zero.
-    """
-
-    gaussian = False
-    jumps: Tensor
-
-    def __init__(self, model: ReactionNetwork, start: Tensor, differentiable: bool) -> None:
-        super().__init__(start)
-        self.jumps, self.max_events = model.jumps.to(start), whole_number(model.max_events, "max_events")
-        self.controls, species = self.jumps.shape
-        if species != self.size:
-            raise InputError(
-                f"jumps has shape {tuple(self.jumps.shape)} for a state of {self.size} species. Give one row for each "
-                "reaction and one column for each species."
-            )
-        self._names = model.reactions or [str(index) for index in range(self.controls)]
-        self._rates: Batched = probe(
-            model.rates, "rates", start, time_dependent=model.takes_time, differentiable=differentiable
-        )
-        if self._rates.shape.numel() != self.controls:
-            raise InputError(
-                f"rates returned shape {tuple(self._rates.shape)}, but jumps has shape {tuple(self.jumps.shape)}. "
-                "Return one rate for each row of jumps."
-            )
-        self.time_dependent, self.vectorised = model.takes_time, self._rates.vectorised
-        with torch.no_grad():
-            self._typical = self._typical_rates()
-            self.require_admissible(start.new_zeros(()), self.start)
-        self._floor = _RATE_FLOOR * self._typical
-
-    def _typical_rates(self) -> Tensor:
-        """A positive size for each rate: at the start, or else once the absent species are present."""
-        x = self.start.detach()
-        rates = self.rates(x.new_zeros(()), torch.stack([x, _positive_or_least(x)])).nan_to_num(0, 0, 0)
-        return _positive_or_least(torch.where(rates[0] > 0, rates[0], rates[1]))
-
-    def rates(self, t: Tensor, x: Tensor) -> Tensor:
-        """The rates `a`, of shape `(..., reactions)`, as the user's function gives them."""
-        rates = self._rates(t, x)
-        return rates if len(self._rates.shape) == 1 else rates.reshape(*x.shape[:-1], self.controls)
-
-    def _negative(self, t: Tensor, x: Tensor) -> Tensor:
-        # A path that a solver has brought to the boundary lies on it only to the solver's accuracy.
-        return self.rates(t, x) < -(torch.finfo(x.dtype).eps ** 0.5) * self._typical
-
-    def admissible(self, t: Tensor, x: Tensor) -> Tensor:
-        return ~self._negative(t, x).any(-1)
-
-    def require_admissible(self, t: Tensor, x: Tensor, theta: Tensor | None = None) -> None:
-        negative = self._negative(t, x).reshape(-1, self.controls).nonzero()
-        if len(negative):
-            row, reaction = negative[0].tolist()
-            rate = float(self.rates(t, x).detach().reshape(-1, self.controls)[row, reaction])
-            state = ", ".join(f"{value:.6g}" for value in x.reshape(-1, self.size)[row].tolist())
-            raise InputError(
-                f"rates returned the negative rate {rate:.3g} for reaction {self._names[reaction]} at the state "
-                f"({state}). Write a reversible reaction as two, and make each rate vanish where its reaction "
-                "cannot happen, with .clamp(min=0) if need be."
-            )
-
-    def _tilted(self, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The rates, their positive part, and the root of the factor by which `u` multiplies that."""
-        rates = self.rates(t, x)
-        # A trial path may stray to where a rate is negative, and must not be paid for going there.
-        active = rates.clamp(min=0)
-        bend = _KNEE + _KNEE_HEIGHT / _KNEE_SLOPE / 2 * u * (active + self._floor).rsqrt()
-        return rates, active, softplus(bend.clamp(min=-_SOFTPLUS_RANGE), threshold=_SOFTPLUS_RANGE) / _KNEE_HEIGHT
-
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.rates(t, x) @ self.jumps
-
-    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        rates, active, root = self._tilted(t, x, u)
-        return torch.addcmul(rates - active, active, root * root) @ self.jumps
-
-    def cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        _, active, root = self._tilted(t, x, u)
-        tilt = 2 * root.log()
-        return (active * (tilt * tilt.exp() - tilt.expm1())).sum(-1)
-
-    def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return (self.rates(t, x) * (theta @ self.jumps.T).expm1()).sum(-1)
-
-    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return self.pack_control(t, x, theta @ self.jumps.T)
-
-    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return 2 * self._tilted(t, x, u)[2].log()
-
-    def pack_control(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
-        height = _KNEE_HEIGHT * (control / 2).clamp(min=-_SOFTPLUS_RANGE).exp()
-        bend = height + (-(-height).expm1()).log()
-        return 2 * _KNEE_SLOPE / _KNEE_HEIGHT * (bend - _KNEE) * (self.rates(t, x).clamp(min=0) + self._floor).sqrt()
-
-
-def _positive_or_least(values: Tensor) -> Tensor:
-    """`values`, with those that are not positive replaced by the least that is, or by 1."""
-    least = torch.where(values > 0, values, torch.inf).min().nan_to_num(posinf=1.0)
-    return torch.where(values > 0, values, least)
 
 
 class _Langevin(SDE):

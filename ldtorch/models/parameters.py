@@ -1,6 +1,9 @@
-"""Models whose only randomness is drawn once: their parameters, their start, or both."""
+"""Models whose only randomness is drawn once: their parameters, their start, or both.
 
-import inspect
+The action is the rate function `I(θ)` of the draw, and `dx/dt = b(t, x, θ)` from `x(0) = start(θ)` is a constraint
+(Dematteis, Grafke and Vanden-Eijnden, SIAM/ASA J. Uncertainty Quantification, 2019).
+"""
+
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,18 +12,24 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ldtorch.binding.arguments import finite_tensor, placement
-from ldtorch.binding.batching import modules_of, takes_time
+from ldtorch.binding.batching import Batched, modules_of, signature_of, takes_time
 from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.driven import Driven, Flow, NoiselessModel, Static
+from ldtorch.models.dynamics import as_system
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.generating import Generated, GeneratingFunction
 from ldtorch.models.laws.law import Joint, Law
 from ldtorch.models.laws.reading import law_placement, merge_neighbours, read_law, tensors_of
-from ldtorch.models.model import Model, System
+from ldtorch.models.model import Model
+from ldtorch.models.parts.flow import Drift, Flow, require_drift_shape
+from ldtorch.models.parts.noiseless import Noiseless
+from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.start import DrawnStart
+from ldtorch.models.system import System
 
 _RATES = ("cramer", "normal")
 Source = Distribution | GaussianField | GeneratingFunction
+Placing = Callable[[Tensor], Tensor]
 
 
 class RandomParameters(Model):
@@ -78,35 +87,32 @@ class RandomParameters(Model):
                 "function of the parameters, such as lambda theta: theta."
             )
         like = self._placement(start, modules)
-        system = self._driven(self._law(like), like, start, differentiable)
-        if any(tensor.requires_grad for tensor in tensors_of(self._sources)):
-            system.reread = lambda: self._law(like)
-        return system
-
-    def _driven(self, law: Law, like: Tensor, start: Any, differentiable: bool) -> Driven:
+        law = self._law(like)
         typical = law.parameters(like.new_zeros(law.inputs)).detach().reshape(law.shape)
-        if self.drift is None:
-            return Static(law, typical)
-        first, launch = _read_start(start, typical, differentiable)
-        if isinstance(self.drift, Model):
-            return NoiselessModel(law, first, launch, self.drift.dynamics_at(first, differentiable))
-        return self._flow(law, typical, first, launch, differentiable)
+        space, flow, first, place = self._dynamics(typical, start, differentiable)
+        is_trained = any(tensor.requires_grad for tensor in tensors_of(self._sources))
+        drawn = DrawnStart(first, law, place, (lambda: self._law(like)) if is_trained else None)
+        noiseless = Noiseless(flow)
+        return System(space, noiseless, noiseless, drawn)
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         return self.bind(start, differentiable=differentiable)
 
-    def _flow(
-        self, law: Law, typical: Tensor, first: Tensor, launch: Callable[[Tensor], Tensor], differentiable: bool
-    ) -> Driven:
-        assert callable(self.drift)
+    def _dynamics(self, typical: Tensor, start: Any, differentiable: bool) -> tuple[StateSpace, Flow, Tensor, Placing]:
+        """The space, the flow, the first state for the `typical` parameters, and that for any."""
+        if self.drift is None:  # the state is the parameters
+            return StateSpace(typical), Drift(lambda t, x: torch.zeros_like(x)), typical, lambda theta: theta
+        first, place = _read_start(start, typical, differentiable)
+        if isinstance(self.drift, Model):
+            inner = as_system(self.drift.dynamics_at(first, differentiable))
+            return StateSpace(first, inner.space.volume), inner.flow, first, place
         arguments = (first, typical) if self._takes_parameters else (first,)
         drift = probe(self.drift, "drift", *arguments, time_dependent=self._takes_time, differentiable=differentiable)
-        if drift.shape != first.shape and not (drift.shape.numel() == first.numel() and first.ndim <= 1):
-            raise InputError(
-                f"drift returned shape {tuple(drift.shape)} for a state of shape {tuple(first.shape)}. "
-                "Return one rate of change for each coordinate."
-            )
-        return Flow(law, first, launch, drift, typical if self._takes_parameters else None)
+        require_drift_shape(drift, first, flat=True)
+        if not self._takes_parameters:
+            return StateSpace(first), Drift(drift), first, place
+        space, whole = StateSpace(first, carried=typical.numel()), torch.cat([first.reshape(-1), typical.reshape(-1)])
+        return space, _Carrying(drift), whole, lambda theta: torch.cat([place(theta), theta], -1)
 
     def _placement(self, start: Any, modules: Iterable[nn.Module]) -> Tensor:
         if next(tensors_of(start), None) is not None:
@@ -135,14 +141,24 @@ class RandomParameters(Model):
         return f"RandomParameters({count} parameter{'s' * (count != 1)}, {drift}, rate={self.rate!r})"
 
 
+class _Carrying(Flow):
+    """The flow of `b(x, θ)` on states `(x, θ)`, whose parameters ride behind them unchanged."""
+
+    def __init__(self, function: Batched) -> None:
+        self.function, self.time_dependent, self.vectorised = function, function.time_dependent, function.vectorised
+        self.seen = function.argument_shapes[0].numel()
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        own, theta = x.tensor_split([self.seen], -1)
+        return torch.cat([self.function(t, own, theta).reshape(own.shape), torch.zeros_like(theta)], -1)
+
+
 def _read_signature(drift: Any, time_dependent: bool | None) -> tuple[bool, bool]:
     """Whether `drift` takes the time, and whether it takes the parameters."""
     if drift is None or isinstance(drift, Model):
         return False, False
     timed = takes_time(drift, "drift", time_dependent, arity=2)
-    try:
-        signature = inspect.signature(drift.forward if isinstance(drift, nn.Module) else drift)
-    except (TypeError, ValueError):  # built-ins such as torch.sin have no signature
+    if (signature := signature_of(drift)) is None:
         return False, False
     try:
         signature.bind(None)
@@ -152,7 +168,7 @@ def _read_signature(drift: Any, time_dependent: bool | None) -> tuple[bool, bool
     return timed, any(parameter.kind is parameter.VAR_POSITIONAL for parameter in signature.parameters.values())
 
 
-def _read_start(start: Any, typical: Tensor, differentiable: bool) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+def _read_start(start: Any, typical: Tensor, differentiable: bool) -> tuple[Tensor, Placing]:
     """The start for `typical` parameters, and the flat start as a function of flat parameters."""
     if start is None:
         raise InputError("start is missing. Give the state at time 0, or a function of the parameters.")

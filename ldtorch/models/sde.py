@@ -1,4 +1,4 @@
-"""Stochastic differential equations with Gaussian noise."""
+"""Stochastic differential equations, `dX = b dt + √ε σ dW`, whose action is `½∫‖u‖² dt` with `dx/dt = b + σu`."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,8 +10,13 @@ from ldtorch.binding.arguments import finite_tensor, placement, to_tensor
 from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.mesh import Mesh
-from ldtorch.models.model import Model, System
+from ldtorch.models.mesh import on_mesh
+from ldtorch.models.model import Model
+from ldtorch.models.parts.flow import Drift, require_drift_shape
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.start import Start
+from ldtorch.models.system import System
 
 
 class SDE(Model):
@@ -82,11 +87,16 @@ class SDE(Model):
         return modules_of(self.drift, self.noise)
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
-        system = Diffusion(self, start, differentiable)
-        self._noise_count = system.controls
+        if isinstance(self.drift, _Downhill):  # a gradient cut inside the potential would only zero the drift
+            probe(self.drift.potential, "potential", start, time_dependent=self.drift_takes_time, warn=False)
+        drift = probe(self.drift, "drift", start, time_dependent=self.drift_takes_time, differentiable=differentiable)
+        require_drift_shape(drift, start)
+        noise = Diffusion(self.noise, start, self.noise_takes_time, differentiable)
+        self._noise_count = noise.controls
+        system = System(StateSpace(start), Drift(drift), noise, Start(start))
         if self.linear is None and self.weights is None:
             return system
-        return Mesh(system, self.linear, self.weights, mixes=system.mixes, has_drift=self.drift is not _no_drift)
+        return on_mesh(system, self.linear, self.weights, mixes=noise.mixes, has_drift=self.drift is not _no_drift)
 
     def __repr__(self) -> str:
         count = self._noise_count
@@ -124,77 +134,53 @@ class _Downhill(nn.Module):
         return energy.sum()
 
 
-class Diffusion(System):
-    """The dynamics of an `SDE`."""
+class Diffusion(GaussianNoise):
+    """The noise of an `SDE`, from the user's `sigma`: a matrix if it `mixes` the noises, and otherwise a diagonal."""
 
-    def __init__(self, model: SDE, start: Tensor, differentiable: bool) -> None:
-        super().__init__(start)
-        if isinstance(model.drift, _Downhill):  # a gradient cut inside the potential would only zero the drift
-            probe(model.drift.potential, "potential", start, time_dependent=model.drift_takes_time, warn=False)
-        self._drift = probe(
-            model.drift, "drift", start, time_dependent=model.drift_takes_time, differentiable=differentiable
-        )
-        if self._drift.shape != self.shape and not self._drift.shape.numel() == self.size == 1:
-            raise InputError(
-                f"drift returned shape {tuple(self._drift.shape)} for a state of shape {tuple(self.shape)}. "
-                "Return one rate of change for each coordinate."
-            )
-        self.time_dependent = model.drift_takes_time or model.noise_takes_time
-        self.vectorised = self._drift.vectorised
-        self.additive = not callable(model.noise)
+    def __init__(self, sigma: Any, start: Tensor, timed: bool, differentiable: bool) -> None:
+        self.time_dependent, self.additive, self._state_shape = timed, not callable(sigma), start.shape
         self._sigma: Callable[[Tensor, Tensor], Tensor]
-        if callable(model.noise):
-            self._sigma = batched = probe(
-                model.noise, "noise", start, time_dependent=model.noise_takes_time, differentiable=differentiable
-            )
-            self.vectorised &= batched.vectorised
-            self._given_shape = batched.shape
+        if callable(sigma):
+            self._sigma = batched = probe(sigma, "noise", start, time_dependent=timed, differentiable=differentiable)
+            self.vectorised, self._given_shape = batched.vectorised, batched.shape
         else:
-            constant = to_tensor(model.noise, start)
+            constant = to_tensor(sigma, start)
             # A tensor that is being trained is read afresh, since the optimiser changes it between calls.
-            self._sigma = lambda t, x: to_tensor(model.noise, start) if constant.requires_grad else constant
+            self._sigma = lambda t, x: to_tensor(sigma, start) if constant.requires_grad else constant
             self._given_shape = constant.shape
-        self._sigma_shape = self._read_noise_shape(self._given_shape)
-        self.mixes = len(self._sigma_shape) == 2
-        self.controls = self._sigma_shape[1] if self.mixes else self.size
-
-    def _read_noise_shape(self, given: torch.Size) -> tuple[int, ...]:
-        if given in ((), (1,), self.shape):
-            return (given.numel(),)
-        if given[:-1] in (self.shape, (self.size,)) and given[-1] > 0:
-            return (self.size, given[-1])
-        raise InputError(
-            f"noise has shape {tuple(given)} for a state of shape {tuple(self.shape)}. Give a scalar, one value for "
-            f"each coordinate, or a matrix of {self.size} rows with one column for each noise."
-        )
+        self._shape = _noise_shape(self._given_shape, start.shape)
+        self.mixes = len(self._shape) == 2
+        super().__init__(self._shape[1] if self.mixes else start.numel())
 
     def sigma(self, t: Tensor, x: Tensor) -> Tensor:
         """σ as `(..., size, controls)` if it `mixes`, else its diagonal. A constant has no leading axes."""
         sigma = self._sigma(t, x)
-        if self._given_shape == self._sigma_shape:
+        if self._given_shape == self._shape:
             return sigma
-        return sigma.reshape(sigma.shape[: sigma.ndim - len(self._given_shape)] + self._sigma_shape)
+        return sigma.reshape(sigma.shape[: sigma.ndim - len(self._given_shape)] + self._shape)
 
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        value = self._drift(t, x)
-        return value if value.shape == x.shape else value.reshape(x.shape)
-
-    def noise(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    def push(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         sigma = self.sigma(t, x)
         return _apply(sigma, u) if self.mixes else sigma * u
-
-    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.drift(t, x) + self.noise(t, x, u)
 
     def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         sigma = self.sigma(t, x)
         return _apply(sigma.mT, theta) if self.mixes else sigma * theta
 
-    def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return (theta * self.drift(t, x)).sum(-1) + self.optimal_control(t, x, theta).square().sum(-1) / 2
+    def unpack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return u if self.mixes else u.reshape(u.shape[:-1] + self._state_shape)
 
-    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return u if self.mixes else self.unpack(u)
+
+def _noise_shape(given: torch.Size, state: torch.Size) -> tuple[int, ...]:
+    """The shape in which a noise of the `given` one acts on flat states."""
+    if given in ((), (1,), state):
+        return (given.numel(),)
+    if given[:-1] in (state, (state.numel(),)) and given[-1] > 0:
+        return (state.numel(), given[-1])
+    raise InputError(
+        f"noise has shape {tuple(given)} for a state of shape {tuple(state)}. Give a scalar, one value for each "
+        f"coordinate, or a matrix of {state.numel()} rows with one column for each noise."
+    )
 
 
 def _apply(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -15,7 +15,13 @@ from torch import Tensor, nn
 from ldtorch.binding.arguments import positive_number, to_tensor
 from ldtorch.binding.batching import modules_of
 from ldtorch.errors import InputError
-from ldtorch.models.model import Model, System
+from ldtorch.models.fingerprints import OwnFingerprints, Points, points_beside
+from ldtorch.models.model import Model
+from ldtorch.models.parts.flow import NO_GRADIENT, BlackBox
+from ldtorch.models.parts.noise import Noise
+from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.start import Start
+from ldtorch.models.system import System
 
 _ARRAYS = ("numpy", "torch")
 _TRIAL_STEP = 0.01
@@ -23,11 +29,6 @@ _TRIAL_STEP = 0.01
 _MOMENTS = 8
 # Two threads that borrowed them at once could leave them at the fixed seed.
 _GLOBAL_GENERATORS = threading.RLock()
-_NO_GRADIENT = (
-    "A Simulator has no drift or gradient, which this question needs. It works with ld.simulate, ld.scgf, "
-    'ld.sample_exit_time, and ld.estimate by "monte_carlo", "splitting" or ld.Cloning(score=...). For instantons, '
-    "write the model as an ld.SDE; a solver's own adjoint can serve as its gradient."
-)
 
 
 class Simulator(Model):
@@ -63,9 +64,9 @@ class Simulator(Model):
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         if differentiable:
-            raise InputError(_NO_GRADIENT)
+            raise InputError(NO_GRADIENT)
         with torch.no_grad():
-            return BlackBox(self, start.detach())
+            return System(StateSpace(start), _UsersStep(self, start.detach()), _HiddenNoise(1), Start(start.detach()))
 
     def __repr__(self) -> str:
         return f"Simulator(step={getattr(self.step, '__name__', type(self.step).__name__)})"
@@ -121,17 +122,24 @@ def _fixed_global_generators() -> Iterator[None]:
             np.random.set_state(saved)
 
 
-class BlackBox(System):
-    """The dynamics of a `Simulator`. Its noise counts as one control, which nothing can set."""
+class _HiddenNoise(Noise):
+    """The noise inside a step. It counts as one control, which nothing can set."""
 
-    controls, gaussian, vectorised = 1, False, False
+    def _refuse(self, *arguments: Tensor) -> NoReturn:
+        raise InputError(NO_GRADIENT)
+
+    push = cost = optimal_control = unpack = _refuse  # type: ignore[assignment]
+
+
+class _UsersStep(BlackBox, OwnFingerprints):
+    """The flow of a `Simulator`. Trial steps tell how to call it, and tell it from others."""
 
     def __init__(self, model: Simulator, start: Tensor) -> None:
-        super().__init__(start)
-        self.longest_step, self._dt = model.dt, model.dt or _TRIAL_STEP
+        self.start, self.shape, self._dt = start.reshape(-1), start.shape, model.dt or _TRIAL_STEP
         # No axis of a state has this length, so code for one state cannot take the batch for one.
         self._trial = self.start.expand(next(n for n in range(5, 99) if n not in self.shape), -1)
-        self._call = self.step = self._choose_call(model)
+        self._call = self._choose_call(model)
+        super().__init__(self._call, model.dt)
 
     def _choose_call(self, model: Simulator) -> _Call:
         errors: list[Exception] = []
@@ -167,10 +175,13 @@ class BlackBox(System):
                 return True
         raise InputError("step runs on one state and on a batch, and the two disagree. Say batched=True or False.")
 
+    def sample_points(self) -> Points:
+        return points_beside(self.start, 1)
+
     def fingerprint(self) -> list[Tensor]:
         return [self.start, self._steps_at([0.0])]
 
-    def course(self, horizon: float) -> Tensor | None:
+    def time_profile(self, horizon: float) -> Tensor | None:
         return self._steps_at([horizon * n / _MOMENTS for n in range(1, _MOMENTS)]) if horizon < math.inf else None
 
     def readings(self, t: Tensor, x: Tensor) -> list[Tensor]:
@@ -188,8 +199,3 @@ class BlackBox(System):
         """A trial step at each of `times`, or nothing if they do not repeat: the step may have its own generator."""
         first, second = (torch.cat([self._try(self._call, self._trial[:2], t) for t in times]) for _ in range(2))
         return first if torch.equal(first, second) else first[:0]
-
-    def _refuse(self, *arguments: Tensor) -> NoReturn:
-        raise InputError(_NO_GRADIENT)
-
-    drift = velocity = optimal_control = unpack_control = _refuse  # type: ignore[assignment]

@@ -48,7 +48,7 @@ class Term:
 
 
 class Stiff(ABC):
-    """The capability of dynamics whose velocity is `Lx + N(x) + σu`. Inner products are plain sums."""
+    """A velocity `Lx + N(x) + σu` as an exponential integrator needs it, noise included."""
 
     linear: Operator
     """`L`."""
@@ -56,6 +56,8 @@ class Stiff(ABC):
     """`L` on the basis where steps are cheapest. All coefficients below belong to that basis."""
     terms: tuple[Term, ...]
     """The parts of `N`."""
+    constant_noise: bool
+    """Whether σ depends on neither the state nor the time."""
 
     @property
     @abstractmethod
@@ -69,11 +71,6 @@ class Stiff(ABC):
     @abstractmethod
     def forcing_transposed(self, coefficients: Tensor) -> Tensor:
         """`σᵀθ`, of shape `(..., controls)`, from the dual coefficients of θ. It is for constant noise only."""
-
-    @property
-    @abstractmethod
-    def constant_noise(self) -> bool:
-        """Whether σ depends on neither the state nor the time."""
 
     def fastest_decay(self) -> float:
         """The greatest decay rate of `L`."""

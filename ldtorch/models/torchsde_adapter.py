@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
-from ldtorch.models.model import Model, System
+from ldtorch.models.model import Model
 from ldtorch.models.sde import SDE
+from ldtorch.models.system import System
 
 _NOISE_AXES = {"diagonal": 1, "scalar": 2, "additive": 2, "general": 2}
 _METHODS = {"drift": "f", "diffusion": "g", "drift_and_diffusion": "f_and_g"}

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.fingerprints import sample_points
+from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.system import System
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.observables import PathFunctional
@@ -65,7 +67,7 @@ class Breakpoints:
 def breakpoints_of(system: System, functional: PathFunctional | None, horizon: float) -> Breakpoints | None:
     """The timetable up to a finite `horizon`, from the functions near the start. None if any grid will do."""
     watched = functional if functional is not None and functional.time_dependent and not functional.is_final else None
-    if not (system.time_dependent or watched) or system.step is not None or not 0 < horizon < torch.inf:
+    if not (system.time_dependent or watched) or isinstance(system.flow, BlackBox) or not 0 < horizon < torch.inf:
         return None
     is_batched = system.vectorised and (watched is None or watched.vectorised)
     samples = _MOST_SAMPLES if is_batched else 2 * _FEWEST_SAMPLES
@@ -94,7 +96,7 @@ def around_jumps(times: Tensor) -> list[int]:
 
 def _signal(system: System, functional: PathFunctional | None) -> Signal:
     """`t ↦ (n, k)`: the velocity under a control, and the observed function, at one state beside the start."""
-    _, x, u = (value[0] for value in system.sample_points())
+    _, x, u = (value[0] for value in sample_points(system))
 
     def values(t: Tensor) -> Tensor:
         states = x.expand(len(t), -1)

@@ -11,7 +11,8 @@ from torch import Tensor
 from ldtorch.binding.batching import Batched
 from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
+from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.system import System
 from ldtorch.numerics.muting import muted
 
 
@@ -19,8 +20,8 @@ def state_function(
     function: Callable[..., Any], name: str, system: System, timed: bool, differentiable: bool = False
 ) -> Batched:
     """`function`, which messages call `name`, as a function of `(t, x)` on flat states."""
-    start = system.unpack(system.start)
-    if system.step is not None:
+    start = system.space.unpack(system.start)
+    if isinstance(system.flow, BlackBox):
         with muted():
             with contextlib.suppress(InputError):
                 batched = probe(function, name, start, time_dependent=timed, differentiable=False)
@@ -33,7 +34,7 @@ def state_function(
 
 def example_arguments(system: System, timed: bool) -> list[Tensor]:
     """What such a function is called with at the start."""
-    start = system.unpack(system.start.detach())
+    start = system.space.unpack(system.start.detach())
     return [start.new_zeros(())] * timed + [start]
 
 

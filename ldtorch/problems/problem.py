@@ -12,7 +12,10 @@ from torch import Tensor, nn
 from ldtorch.binding.arguments import finite_tensor, positive_number, whole_number
 from ldtorch.binding.batching import modules_of
 from ldtorch.errors import InputError
-from ldtorch.models.model import Model, System, require_model
+from ldtorch.models.fingerprints import identity_of, readings, sample_points
+from ldtorch.models.model import Model, require_model
+from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.system import System
 from ldtorch.problems.breakpoints import Breakpoints, breakpoints_of
 from ldtorch.problems.observables import FirstPassage, Observable, PathFunctional
 from ldtorch.runtime.trail import MOST_STATES, Trail
@@ -53,7 +56,7 @@ class BoundProblem:
 
     def identity(self) -> dict[str, Any]:
         """What tells this problem from another, for a checkpoint."""
-        t, x, _ = self.system.sample_points()
+        t, x, _ = sample_points(self.system)
         functional = self.functional
         with torch.no_grad():
             observable = [functional.at(t, x), functional.rate is None, functional.on_noise, functional.extreme]
@@ -66,24 +69,22 @@ class BoundProblem:
         }
 
 
-def identity_of(system: System, horizon: float) -> list[Tensor | None]:
-    """What tells a model and its start from others, for a checkpoint."""
-    members = [] if system.ensemble is None else system.ensemble.fingerprint()
-    return [*system.fingerprint(), *members, system.course(horizon)]
-
-
 def trail_of(system: System, functional: PathFunctional | None = None) -> Trail:
     """What tells a model and an observable from others along paths, for a checkpoint."""
 
-    def readings(t: Tensor, x: Tensor) -> dict[str, list[Tensor]]:
+    def read(t: Tensor, x: Tensor) -> dict[str, list[Tensor]]:
         observed = (
             [] if functional is None else [function(t, x) for function in (functional.at, functional.avoid) if function]
         )
-        return {"the model": system.readings(t, x), "the observable": observed}
+        return {"the model": readings(system, t, x), "the observable": observed}
 
-    timed = system.time_dependent or system.step is not None or (functional is not None and functional.time_dependent)
+    timed = (
+        system.time_dependent
+        or isinstance(system.flow, BlackBox)
+        or (functional is not None and functional.time_dependent)
+    )
     height = functional.at if functional is not None and functional.vectorised else None
-    return Trail(readings, timed, MOST_STATES if system.vectorised else _FEW_STATES, height)
+    return Trail(read, timed, MOST_STATES if system.vectorised else _FEW_STATES, height)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import ldtorch as ld
+from ldtorch.models.parts.jumps import JumpProcess
 
 QUEUE = ld.ReactionNetwork([[1], [-1]], lambda x: (1.0, x[0]))
 ISOMERS = ld.ReactionNetwork([[-1, 1], [1, -1]], lambda x: x)
@@ -32,9 +33,9 @@ def test_the_control_realises_any_tilt_at_its_exact_cost():
     dynamics = ld.examples.genetic_switch().bind([3.0, 0.0])
     t, x = dynamics.start[1], dynamics.start + torch.tensor([[0.0, 0.0], [40.0, 2.0]])
     tilt = torch.tensor([[-6.0, -0.5, 1.0, 2.0], [0.0, 7.0, 1e-3, -2.0]], dtype=torch.float64)
-    u, rates = dynamics.pack_control(t, x, tilt), dynamics.rates(t, x)
-    torch.testing.assert_close(dynamics.unpack_control(t, x, u), tilt)
-    torch.testing.assert_close(dynamics.velocity(t, x, u), rates * tilt.exp() @ dynamics.jumps)
+    u, rates = dynamics.noise.pack(t, x, tilt), dynamics.part(JumpProcess).rates(t, x)
+    torch.testing.assert_close(dynamics.noise.unpack(t, x, u), tilt)
+    torch.testing.assert_close(dynamics.velocity(t, x, u), rates * tilt.exp() @ dynamics.part(JumpProcess).jumps)
     torch.testing.assert_close(dynamics.cost(t, x, u), (rates * (tilt * tilt.exp() - tilt.exp() + 1)).sum(-1))
 
 

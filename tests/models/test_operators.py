@@ -18,9 +18,9 @@ MODELS = {
 def test_the_stiff_part_agrees_with_dense_algebra_on_the_dynamics(name):
     model, shape = MODELS[name]
     dynamics = model.bind(np.zeros(shape))
-    stiff, t, units = dynamics.stiff, dynamics.start[0], torch.eye(dynamics.size, dtype=torch.float64)
+    stiff, t, units = dynamics.flow.stiff, dynamics.start[0], torch.eye(dynamics.size, dtype=torch.float64)
     linear = (dynamics.drift(t, units) - stiff.remainder(t, units)).T
-    covariance = dynamics.noise(t, units, dynamics.optimal_control(t, units, units)).T
+    covariance = dynamics.noise.push(t, units, dynamics.optimal_control(t, units, units)).T
     for operator, expected in [
         (stiff.linear, linear),
         (stiff.linear.T, linear.T),

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import ldtorch as ld
+from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.sbml import document
 
 libsbml = pytest.importorskip("libsbml")
@@ -87,7 +88,7 @@ def read(tmp_path):
 
 def rates(network, counts=None, t=0.0):
     x = network.start if counts is None else torch.tensor(counts, dtype=torch.float64)
-    return network.bind(x).rates(x.new_tensor(t), x).tolist()
+    return network.bind(x).part(JumpProcess).rates(x.new_tensor(t), x).tolist()
 
 
 @pytest.mark.parametrize("level", [str, level_2])

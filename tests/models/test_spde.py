@@ -170,7 +170,7 @@ def test_states_carry_over_to_a_finer_grid(boundary):
     coarse, fine = (ld.Grid(points, boundary=boundary) for points in ((7, 8), (12, 17)))
     wave = torch.cos if boundary == "neumann" else torch.sin
     given, expected = (wave(2 * grid.x[0]) * wave(grid.x[1]) for grid in (coarse, fine))
-    assert_close(ld.SPDE(fine, -1).bind(rest(fine)).regrid(given[None])[0], expected)
+    assert_close(ld.SPDE(fine, -1).bind(rest(fine)).space.regrid(given[None])[0], expected)
 
 
 def test_a_coarser_result_is_a_guess_under_white_noise():

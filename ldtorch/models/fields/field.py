@@ -1,4 +1,9 @@
-"""The dynamics of a field: its values at the grid's points are the state, and its driven modes the control."""
+"""The parts of a field's system: its values at the grid's points are the state, and its driven modes the control.
+
+∂u/∂t = Lu + N(u) + g(u) C^½ Σ pᵢeᵢ / √volume,    cost = ½ Σ pᵢ²,
+
+where `C` is the covariance of the noise, `g` the factor on it, and the `eᵢ` are the modes on which `C` is not zero.
+"""
 
 import math
 import warnings
@@ -14,9 +19,13 @@ from ldtorch.models.fields.forcing import ForcedModes
 from ldtorch.models.fields.modes import Modes
 from ldtorch.models.fields.symbols import rows_by_component
 from ldtorch.models.fields.terms import FieldTerms
-from ldtorch.models.model import System
 from ldtorch.models.operators import Operator
+from ldtorch.models.parts.flow import Flow
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.start import Start
 from ldtorch.models.stiff import Forcing, Stiff, Term, mean_amplitude
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on
 
 # The tail is the last fifth of the wavenumbers on which the nonlinear terms act, and all beyond.
@@ -31,81 +40,98 @@ _TAIL_SLICES = 16
 _NEGLIGIBLE_VARIANCE = 1e-9
 
 
-class Field(System):
-    """The dynamics of an `SPDE`. `operators(check)` gives `L` and the root of the spectrum."""
+def field_system(
+    start: Tensor,
+    modes: Modes,
+    operators: Callable[[bool], tuple[Operator, Operator]],
+    terms: FieldTerms,
+    factor: Batched | None,
+) -> System:
+    """The system of an `SPDE`. `operators(check)` gives `L` and the root of the spectrum, and `factor` is `g`."""
+    space = _FieldSpace(start, modes)
+    noise = _FieldNoise(space, operators, terms, factor)
+    return System(space, _FieldFlow(noise, terms), noise, Start(start))
 
-    def __init__(
-        self,
-        start: Tensor,
-        modes: Modes,
-        operators: Callable[[bool], tuple[Operator, Operator]],
-        terms: FieldTerms,
-        noise: Batched | None,
-    ) -> None:
-        super().__init__(start)
-        self.modes, self._operators, self.terms, self._factor = modes, operators, terms, noise
-        self.volume: float = math.prod(modes.lengths) / math.prod(modes.points)
-        functions = [term.function for term in terms.full] + ([] if noise is None else [noise])
-        self.time_dependent = any(function.time_dependent for function in functions)
-        self.vectorised = all(function.vectorised for function in functions)
-        self.additive = noise is None
-        self._factor_shape = () if noise is None else _factor_shape(noise.shape, modes)
-        with autograd_on():
-            linear, root = operators(True)
-        driven = (root.symbol != 0).any(-2).movedim(-1, 0) if root.mixes else root.symbol != 0
-        self.forced = ForcedModes(modes, driven)
-        self.controls, self.control_labels = self.forced.count, self.forced.labels
-        # Tensors that are being trained change between calls, and each call needs its own graph to them.
-        trained = linear.symbol.requires_grad or root.symbol.requires_grad
-        self._stiff = None if trained else _Spectral(self, linear, root)
 
-    @property
-    def stiff(self) -> "_Spectral":
-        return self._stiff or _Spectral(self, *self._operators(False))
+class _FieldSpace(StateSpace):
+    volume: float
 
-    def factor(self, t: Tensor, x: Tensor) -> Tensor:
-        """The factor on the noise at flat states, shaped to broadcast against fields."""
-        assert self._factor is not None
-        return self._factor(t, x).reshape(x.shape[:-1] + self._factor_shape)
-
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        stiff, coefficients = self.stiff, self.modes.from_flat(x)
-        return self.modes.to_flat(
-            stiff.explicit(t, coefficients, stiff.linear.multiply(stiff.linear.symbol, coefficients))
-        )
-
-    def noise(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        field = self.modes.synthesise(self.stiff.coloured(u))
-        return (field if self.additive else field * self.factor(t, x)).flatten(-len(self.shape))
-
-    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.drift(t, x) + self.noise(t, x, u)
-
-    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        field = self.unpack(theta) if self.additive else self.unpack(theta) * self.factor(t, x)
-        return self.stiff.forcing_transposed(self.modes.analyse(field))
-
-    def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return (theta * self.drift(t, x)).sum(-1) + self.optimal_control(t, x, theta).square().sum(-1) / 2
-
-    def unpack_control(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.modes.synthesise(self.forced.spread(u)) / self.volume**0.5
-
-    def pack_control(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
-        return self.forced.collect(self.modes.analyse(control)) * self.volume**0.5
+    def __init__(self, example: Tensor, modes: Modes) -> None:
+        super().__init__(example, math.prod(modes.lengths) / math.prod(modes.points))
+        self.modes = modes
 
     def regrid(self, states: Tensor) -> Tensor:
         fits = states.ndim == len(self.shape) + 1 and states.shape[1 : -len(self.modes.points)] == self.modes.components
-        return self.modes.interpolate(states.to(self.start)) if fits and states.shape[1:] != self.shape else states
+        return self.modes.interpolate(states.to(self.like)) if fits and states.shape[1:] != self.shape else states
 
-    def adopt_control(self, u: Tensor, labels: Tensor | None) -> Tensor:
+
+class _FieldNoise(GaussianNoise):
+    """It holds the symbols of the flow too, as one call of `operators` reads both."""
+
+    def __init__(
+        self,
+        space: _FieldSpace,
+        operators: Callable[[bool], tuple[Operator, Operator]],
+        terms: FieldTerms,
+        factor: Batched | None,
+    ) -> None:
+        self.space, self.modes, self._factor, self.additive = space, space.modes, factor, factor is None
+        if factor is not None:
+            self.time_dependent, self.vectorised = factor.time_dependent, factor.vectorised
+            self._factor_shape = _factor_shape(factor.shape, self.modes)
+        with autograd_on():
+            linear, root = operators(True)
+        self.forced = ForcedModes(
+            self.modes, (root.symbol != 0).any(-2).movedim(-1, 0) if root.mixes else root.symbol != 0
+        )
+        super().__init__(self.forced.count)
+        self.labels = self.forced.labels
+        # Tensors that are being trained change between calls, and each call needs its own graph to them.
+        fixed = (
+            None if linear.symbol.requires_grad or root.symbol.requires_grad else _Spectral(self, terms, linear, root)
+        )
+        self.spectral: Callable[[], _Spectral] = lambda: fixed or _Spectral(self, terms, *operators(False))
+
+    def scaled(self, t: Tensor, x: Tensor, field: Tensor) -> Tensor:
+        """A `field` times the factor on the noise at the flat states `x`."""
+        return field if self._factor is None else field * self._factor(t, x).reshape(x.shape[:-1] + self._factor_shape)
+
+    def push(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.scaled(t, x, self.modes.synthesise(self.spectral().coloured(u))).flatten(-len(self.space.shape))
+
+    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        return self.spectral().forcing_transposed(self.modes.analyse(self.scaled(t, x, self.space.unpack(theta))))
+
+    def unpack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.modes.synthesise(self.forced.spread(u)) / self.space.volume**0.5
+
+    def pack(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
+        return self.forced.collect(self.modes.analyse(control)) * self.space.volume**0.5
+
+    def adopt(self, u: Tensor, labels: Tensor | None) -> Tensor:
         fits = labels is not None and labels.shape == (u.shape[-1], self.forced.labels.shape[1])
         return self.forced.adopt(u, labels) if labels is not None and fits else u
 
-    def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
+
+class _FieldFlow(Flow):
+    def __init__(self, noise: _FieldNoise, terms: FieldTerms) -> None:
+        self.noise, self.modes, self.terms = noise, noise.modes, terms
+        self.time_dependent = any(term.function.time_dependent for term in terms.full)
+        self.vectorised = all(term.function.vectorised for term in terms.full)
+
+    @property
+    def stiff(self) -> Stiff:
+        return self.noise.spectral()
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        stiff, coefficients = self.stiff, self.modes.from_flat(x)
+        linear = stiff.linear.multiply(stiff.linear.symbol, coefficients)
+        return self.modes.to_flat(stiff.explicit(t, coefficients, linear))
+
+    def describe(self, path: Tensor) -> dict[str, Tensor]:
         tail = self._spectral_tail(path.detach())
         # Modes of a linear field with additive noise do not interact, so each is exact.
-        if (self.terms.full or not self.additive) and tail > _TAIL_LIMIT:
+        if (self.terms.full or not self.noise.additive) and tail > _TAIL_LIMIT:
             warnings.warn(
                 f"The grid of {' × '.join(map(str, self.modes.points))} points does not resolve the instanton: the "
                 f"tail of its spectrum holds {float(tail):.2g} of its amplitude, and action_error covers only the "
@@ -131,14 +157,11 @@ class Field(System):
 class _Spectral(Stiff):
     """A field's linear part and noise on its modes."""
 
-    def __init__(self, field: Field, linear: Operator, root: Operator) -> None:
-        self.field, self.forced, self.terms = field, field.forced, field.terms.full
+    def __init__(self, noise: _FieldNoise, terms: FieldTerms, linear: Operator, root: Operator) -> None:
+        self.noise, self.modes, self.forced, self.constant_noise = noise, noise.modes, noise.forced, noise.additive
+        self.terms, self.confined = terms.full, terms.confined
         self.linear = self.stepping = linear
-        self.sigma = root * field.volume**-0.5
-
-    @property
-    def constant_noise(self) -> bool:
-        return self.field.additive
+        self.sigma = root * noise.space.volume**-0.5
 
     @property
     def covariance(self) -> Operator | None:
@@ -153,8 +176,8 @@ class _Spectral(Stiff):
     def forcing(self, t: Tensor, coefficients: Tensor, u: Tensor) -> Tensor:
         if self.constant_noise:
             return self.coloured(u)
-        modes = self.field.modes
-        return modes.analyse(self.field.factor(t, modes.to_flat(coefficients)) * modes.synthesise(self.coloured(u)))
+        modes = self.modes
+        return modes.analyse(self.noise.scaled(t, modes.to_flat(coefficients), modes.synthesise(self.coloured(u))))
 
     def forcing_transposed(self, coefficients: Tensor) -> Tensor:
         if self.sigma.mixes:
@@ -181,15 +204,14 @@ class _Spectral(Stiff):
 
     @cached_property
     def _drives_short_waves(self) -> bool:
-        return not self.constant_noise or bool((self.forced.driven & ~self.field.modes.unaliased).any())
+        return not self.constant_noise or bool((self.forced.driven & ~self.modes.unaliased).any())
 
     def terms_from(self, start: Tensor) -> tuple[Term, ...]:
-        modes = self.field.modes
         if self._drives_short_waves:
             return self.terms
-        amplitudes = modes.from_flat(start).abs()
-        empty = (amplitudes * ~modes.unaliased).max() <= 4 * torch.finfo(start.dtype).eps * amplitudes.max()
-        return self.field.terms.confined if empty else self.terms
+        amplitudes = self.modes.from_flat(start).abs()
+        empty = (amplitudes * ~self.modes.unaliased).max() <= 4 * torch.finfo(start.dtype).eps * amplitudes.max()
+        return self.confined if empty else self.terms
 
 
 def _factor_shape(given: torch.Size, modes: Modes) -> tuple[int, ...]:

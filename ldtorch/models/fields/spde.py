@@ -1,4 +1,4 @@
-"""Stochastic partial differential equations, as the user writes them."""
+"""Stochastic partial differential equations, `∂u/∂t = Lu + N(u) + √ε g(u) η`, as the user writes them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,20 +8,15 @@ from torch import Tensor, nn
 from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
-from ldtorch.models.fields.field import Field
+from ldtorch.models.fields.field import field_system
 from ldtorch.models.fields.grid import Grid
 from ldtorch.models.fields.modes import Modes
 from ldtorch.models.fields.spectral_term import SpectralTerm
-from ldtorch.models.fields.symbols import (
-    read_covariance,
-    read_symbol,
-    require_spectrum,
-    require_well_posed,
-    square_root,
-)
+from ldtorch.models.fields.symbols import read_root, read_symbol, require_statistics, require_well_posed
 from ldtorch.models.fields.terms import FieldTerms, field_terms
-from ldtorch.models.model import Model, System
+from ldtorch.models.model import Model
 from ldtorch.models.operators import Operator
+from ldtorch.models.system import System
 
 
 class SPDE(Model):
@@ -56,12 +51,7 @@ class SPDE(Model):
         dealias: bool = True,
         time_dependent: bool | None = None,
     ) -> None:
-        if not isinstance(grid, Grid):
-            raise InputError(f"grid must be an ld.Grid, not a {type(grid).__name__}. Build one with ld.Grid(points).")
-        if spectrum is not None and covariance is not None:
-            raise InputError("Give spectrum or covariance, not both: each is the Fourier transform of the other.")
-        if covariance is not None and not callable(covariance):
-            raise InputError("covariance must be a function of the separation. For white noise give a spectrum.")
+        require_statistics(grid, spectrum, covariance)
         if noise is not None and not callable(noise):
             raise InputError("noise must be a function of the field. For a constant strength σ give spectrum=σ**2.")
         self.grid, self.linear, self.nonlinear, self.flux = grid, linear, nonlinear, flux
@@ -92,7 +82,7 @@ class SPDE(Model):
         if isinstance(self.nonlinear, SpectralTerm):
             term = self.nonlinear.bind(modes, start, self.dealias, self._takes_time["nonlinear"], differentiable)
             terms = FieldTerms((term, *terms.full), (term, *terms.confined), self.dealias)
-        system = Field(start, modes, lambda check: self._operators(modes, check), terms, functions.get("noise"))
+        system = field_system(start, modes, lambda check: self._operators(modes, check), terms, functions.get("noise"))
         self._noise_count = system.controls
         return system
 
@@ -101,12 +91,7 @@ class SPDE(Model):
         linear = read_symbol(0.0 if self.linear is None else self.linear, "linear", modes, check=check)
         if check:
             require_well_posed(linear, modes)
-        if self.covariance is None:
-            spectrum = read_symbol(1.0 if self.spectrum is None else self.spectrum, "spectrum", modes, check=check)
-        else:
-            spectrum = read_covariance(self.covariance, self.grid, modes)
-        require_spectrum(spectrum, "spectrum" if self.covariance is None else "covariance")
-        return linear, square_root(spectrum)
+        return linear, read_root(self.spectrum, self.covariance, self.grid, modes, check=check)
 
     def __repr__(self) -> str:
         colour = "white" if self.spectrum is None and self.covariance is None else "coloured"

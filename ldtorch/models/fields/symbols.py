@@ -1,14 +1,14 @@
 """A field's `linear`, `spectrum` and `covariance`, as the user writes them, turned into operators on its modes."""
 
-import inspect
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ldtorch.binding.batching import signature_of
 from ldtorch.errors import InputError
 from ldtorch.models.fields.grid import Grid
 from ldtorch.models.fields.modes import Modes
@@ -40,14 +40,34 @@ def read_symbol(given: Any, name: str, modes: Modes, *, check: bool) -> Operator
     return _operator(symbol if modes.periodic else symbol.real, modes)
 
 
-def read_covariance(covariance: Callable[..., Any], grid: Grid, modes: Modes) -> Operator:
+def require_statistics(grid: Any, spectrum: Any, covariance: Any) -> None:
+    """Check the arguments that describe a homogeneous normal field."""
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be an ld.Grid, not a {type(grid).__name__}. Build one with ld.Grid(points).")
+    if spectrum is not None and covariance is not None:
+        raise InputError("Give spectrum or covariance, not both: each is the Fourier transform of the other.")
+    if covariance is not None and not callable(covariance):
+        raise InputError("covariance must be a function of the separation. For white noise give a spectrum.")
+
+
+def read_root(spectrum: Any, covariance: Any, grid: Grid, modes: Modes, *, check: bool) -> Operator:
+    """The root of the `spectrum`, or of that of the `covariance`. With neither the field is white."""
+    if covariance is None:
+        operator = read_symbol(1.0 if spectrum is None else spectrum, "spectrum", modes, check=check)
+    else:
+        operator = _read_covariance(covariance, grid, modes)
+    _require_spectrum(operator, "spectrum" if covariance is None else "covariance")
+    return _square_root(operator)
+
+
+def _read_covariance(covariance: Callable[..., Any], grid: Grid, modes: Modes) -> Operator:
     """The spectrum of a covariance, given as a function of the separation from the nearest periodic image.
 
     Cutting a wide covariance off at half a period can make its spectrum negative. Its images are then summed.
     """
     separations = grid.separations(modes.like)
     function = covariance
-    if grid.ndim > 1 and _required_arguments(covariance) == 1:
+    if grid.ndim > 1 and _takes_distance(covariance):
         function = lambda *parts: covariance(torch.stack(parts).norm(dim=0))  # noqa: E731
 
     def spectrum_of(images: int) -> Operator:
@@ -69,7 +89,7 @@ def read_covariance(covariance: Callable[..., Any], grid: Grid, modes: Modes) ->
     return summed if settled else nearest
 
 
-def require_spectrum(spectrum: Operator, name: str) -> None:
+def _require_spectrum(spectrum: Operator, name: str) -> None:
     """Refuse what is not the spectrum of any noise."""
     if (problem := _negativity(spectrum)) is not None:
         subject = "spectrum" if name == "spectrum" else "the spectrum of this covariance"
@@ -103,7 +123,7 @@ def rows_by_component(operator: Operator, values: Tensor) -> Tensor:
     return values.reshape(-1, count).T if operator.mixes else values.reshape(count, -1)
 
 
-def square_root(spectrum: Operator) -> Operator:
+def _square_root(spectrum: Operator) -> Operator:
     """A σ with `σσᴴ = spectrum`: its root, or its Cholesky factor with a zero column for each missing noise."""
     symbol = spectrum.symbol
     if not spectrum.mixes:
@@ -197,9 +217,10 @@ def _operator(table: Tensor, modes: Modes) -> Operator:
     return Operator(modes, table.expand(modes.shape))
 
 
-def _required_arguments(function: Callable[..., Any]) -> int:
-    parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
-    return sum(p.default is p.empty and p.kind is not p.VAR_POSITIONAL for p in parameters.values())
+def _takes_distance(function: Callable[..., Any]) -> bool:
+    if (signature := signature_of(function)) is None:
+        return True
+    return sum(p.default is p.empty and p.kind is not p.VAR_POSITIONAL for p in signature.parameters.values()) == 1
 
 
 def _eps(tensor: Tensor) -> float:

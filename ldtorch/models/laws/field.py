@@ -1,4 +1,4 @@
-"""A normal random field on a grid, with a given spectrum."""
+"""A normal random field on a grid, `θ = m + C^½ w` for white noise `w`, with the rate `½ ∫ w² dx`."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,14 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, placement, whole_number
 from ldtorch.errors import InputError
+from ldtorch.models.fields.field import field_system
 from ldtorch.models.fields.grid import Grid
-from ldtorch.models.fields.spde import SPDE
+from ldtorch.models.fields.modes import Modes
+from ldtorch.models.fields.symbols import read_root, require_statistics
+from ldtorch.models.fields.terms import FieldTerms
 from ldtorch.models.laws.law import Law
-from ldtorch.models.model import System
+from ldtorch.models.operators import Operator
+from ldtorch.models.system import System
 
 
 class GaussianField:
@@ -39,8 +43,8 @@ class GaussianField:
         components: int | None = None,
         like: Tensor | None = None,
     ) -> None:
-        self._noise = SPDE(grid, 0.0, spectrum=spectrum, covariance=covariance)
-        self.grid, self.mean = grid, mean
+        require_statistics(grid, spectrum, covariance)
+        self.grid, self.mean, self._statistics = grid, mean, (spectrum, covariance)
         self.shape = grid.shape if components is None else (whole_number(components, "components"), *grid.shape)
         if (
             like is None
@@ -58,36 +62,35 @@ class GaussianField:
             mean = mean.expand(self.shape)
         except RuntimeError:
             raise InputError(f"mean has shape {tuple(mean.shape)}, but the field has shape {self.shape}.") from None
-        return _Coloured(self._noise.dynamics_at(mean.detach(), differentiable=False), mean)
+        grid = self.grid
+        modes = Modes(grid.shape, grid.lengths, grid.boundaries, like, self.shape[: -grid.ndim])
+
+        def operators(check: bool) -> tuple[Operator, Operator]:
+            root = read_root(*self._statistics, grid, modes, check=check)
+            return Operator(modes, like.new_zeros(modes.shape)), root
+
+        return _Coloured(field_system(mean.detach(), modes, operators, FieldTerms((), (), False), None), mean)
 
     def __repr__(self) -> str:
         return f"GaussianField({self.grid}, {math.prod(self.shape)} values)"
 
 
 class _Coloured(Law):
-    """The mean plus what the noise of a field, `noise`, adds in unit time."""
+    """The mean plus what the additive noise of a `field` adds in unit time."""
 
-    def __init__(self, noise: System, mean: Tensor) -> None:
-        super().__init__(mean.shape, noise.controls)
-        self.noise, self.mean = noise, mean
-
-    def _offset(self, inputs: Tensor) -> Tensor:
-        return self.noise.noise(inputs.new_zeros(()), self.noise.start, inputs)
-
-    def _whiten(self, offset: Tensor) -> Tensor:
-        """`C⁻¹` of a field, on the modes that are random."""
-        stiff = self.noise.stiff
-        assert stiff is not None and stiff.covariance is not None
-        return stiff.covariance.inverse()(offset)
+    def __init__(self, field: System, mean: Tensor) -> None:
+        super().__init__(mean.shape, field.controls)
+        self.field, self.mean, self._anywhere = field, mean, (field.start.new_zeros(()), field.start)
 
     def parameters(self, inputs: Tensor) -> Tensor:
-        return self.mean.reshape(-1) + self._offset(inputs)
+        return self.mean.reshape(-1) + self.field.noise.push(*self._anywhere, inputs)
 
     def contributions(self, inputs: Tensor) -> Tensor:
         """`½ w²` at each point, for the white noise `w` that the spectrum colours: where the field is unusual."""
-        white = self.noise.unpack_control(inputs.new_zeros(()), self.noise.start, inputs)
-        return white.reshape(*inputs.shape[:-1], self.size).square() * self.noise.volume / 2
+        white = self.field.noise.unpack(*self._anywhere, inputs)
+        return white.reshape(*inputs.shape[:-1], self.size).square() * self.field.space.volume / 2
 
     def inputs_of(self, theta: Tensor) -> Tensor:
-        pull = self._whiten(theta - self.mean.reshape(-1))
-        return self.noise.optimal_control(theta.new_zeros(()), self.noise.start, pull)
+        stiff = self.field.flow.stiff
+        assert stiff is not None and stiff.covariance is not None
+        return self.field.optimal_control(*self._anywhere, stiff.covariance.inverse()(theta - self.mean.reshape(-1)))

@@ -1,0 +1,1 @@
+"""The parts of a `System`: a state space, a flow, a noise and a start."""

@@ -1,0 +1,43 @@
+"""The state space: between states as the user shapes them and the flat vectors that all inner code takes."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ldtorch.binding.arguments import finite_tensor
+from ldtorch.errors import InputError
+
+
+class StateSpace:
+    """States with the shape, dtype and device of `example`, as flat vectors `(..., size)`.
+
+    `volume` is the weight of a coordinate in the user's inner product, such as the cell volume of a field. After the
+    coordinates that the user sees there may be so many `carried` ones, such as constant parameters.
+    """
+
+    def __init__(self, example: Tensor, volume: float | Tensor = 1.0, carried: int = 0) -> None:
+        self.shape, self.size, self.like = example.shape, example.numel() + carried, example.detach().new_empty(0)
+        self.volume, self.carried = volume, carried
+
+    def observed(self, x: Tensor) -> Tensor:
+        """The coordinates of `x` that the user sees, still flat."""
+        return x[..., : self.size - self.carried] if self.carried else x
+
+    def unpack(self, x: Tensor) -> Tensor:
+        """States in the user's shape, `(..., *shape)`."""
+        return self.observed(x).reshape(x.shape[:-1] + self.shape)
+
+    def unpack_momentum(self, theta: Tensor) -> Tensor:
+        """Momenta in the user's shape and inner product."""
+        return self.unpack(theta / self.volume)
+
+    def pack(self, value: Any, name: str) -> Tensor:
+        """A user's argument `name`, which must be one state, as a flat one."""
+        state = finite_tensor(value, name, self.like)
+        if state.shape != self.shape and not state.numel() == self.size == 1:
+            raise InputError(f"{name} has shape {tuple(state.shape)}, but a state has shape {tuple(self.shape)}.")
+        return state.reshape(-1)
+
+    def regrid(self, states: Tensor) -> Tensor:
+        """Rows `(n, *other_shape)` of states or momenta at this resolution. What does not fit comes back as it is."""
+        return states

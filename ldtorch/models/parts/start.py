@@ -1,0 +1,69 @@
+"""The start: one state, or a function of inputs that are drawn once and paid for at the rate function of their law."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ldtorch.errors import InputError
+from ldtorch.models.laws.law import Law
+
+
+class Start:
+    """Paths begin at the `state`, whose flat form is `point`. Where there are several, `point` is a typical one."""
+
+    inputs: int = 0
+    """The number of control coordinates that are paid once, before the path starts."""
+
+    def __init__(self, state: Tensor) -> None:
+        self.point = state.reshape(-1)
+
+    def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The first state `(..., size)` and its cost `(...)`, for `inputs` of shape `(..., inputs)`."""
+        return self.point.expand(*inputs.shape[:-1], -1), inputs.new_zeros(inputs.shape[:-1])
+
+    def pack(self, values: Tensor, name: str) -> Tensor:
+        """A user's argument `name`, a guess of what is drawn once, as `inputs`."""
+        if values.numel() != self.inputs:
+            raise InputError(f"{name} has shape {tuple(values.shape)}, but the model has {self.inputs} random inputs.")
+        return values.reshape(-1)
+
+    def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
+        """What this kind of start adds to the fields of the instanton with these `inputs` and this flat `path`."""
+        return {}
+
+
+class DrawnStart(Start):
+    """Parameters θ are drawn from the `law`, and `place(θ)` is the flat first state. Zero inputs give `state`.
+
+    `reread` gives the law as its tensors now stand, if they are being trained: each call needs its own graph to them.
+    """
+
+    def __init__(
+        self,
+        state: Tensor,
+        law: Law,
+        place: Callable[[Tensor], Tensor] = lambda theta: theta,
+        reread: Callable[[], Law] | None = None,
+    ) -> None:
+        super().__init__(state)
+        self.law, self.inputs, self.place, self._reread = law, law.inputs, place, reread
+
+    def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        law = self.law if self._reread is None else self._reread()
+        return self.place(law.parameters(inputs)), law.cost(inputs)
+
+    def pack(self, values: Tensor, name: str) -> Tensor:
+        if values.numel() != self.law.size:
+            raise InputError(
+                f"{name} has shape {tuple(values.shape)}, but the parameters have shape {tuple(self.law.shape)}."
+            )
+        inputs = self.law.inputs_of(values.reshape(-1))
+        if not inputs.isfinite().all():
+            raise InputError(f"{name} lies outside the support of the distribution, or on its edge. Move it inside.")
+        return inputs
+
+    def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
+        return {
+            "parameters": self.law.parameters(inputs).reshape(self.law.shape),
+            "contributions": self.law.contributions(inputs).reshape(self.law.shape),
+        }
