@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import product
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ from ldtorch.numerics.derivatives import pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.muting import muted
 
+# A function is also tried this share of the start's size away from it, as a start is often a special point.
+_BESIDE = 0.05
 _CUT_CURE = (
     "Keep to torch operations: return a tuple or torch.stack([...]) instead of torch.tensor([...]), use torch.sin "
     "instead of math.sin or NumPy, drop .detach() and .item(), and pass create_graph=True to torch.autograd.grad."
@@ -90,19 +93,7 @@ def _buffers_unchanged(function: Any, name: str) -> Iterator[None]:
 
 def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> Tensor:
     arguments = [argument.clone() for argument in flat]
-    try:
-        value = batched(t, *arguments)
-    except Exception as error:
-        if "grad" in str(error) and not batched.calls_autograd:
-            batched.calls_autograd = True
-            return _first_call(batched, name, t, flat)
-        # A refusal of the library's own would only be sidestepped by a batch axis.
-        if isinstance(error, InputError) or (lifted := _try_batch_of_one(batched, t, arguments)) is None:
-            raise InputError(
-                f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
-                f"{type(error).__name__}: {error}. {_cure(error, t)}"
-            ) from error
-        value = lifted
+    value = _find_way_to_call(batched, name, t, arguments)
     # The version also shows a change that leaves the start as it is, such as scaling zeros.
     if any(after._version or not torch.equal(after, before) for after, before in zip(arguments, flat, strict=True)):
         raise InputError(f"{name} changes the state in place. Work on x.clone(), or build a new tensor.")
@@ -111,38 +102,56 @@ def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> T
     return value
 
 
-def _try_batch_of_one(batched: Batched, t: Tensor, flat: list[Tensor]) -> Tensor | None:
-    """The value of a function that insists on a batch axis, as many layers do. `batched` then supplies one."""
-    function = batched.function
-    batched.function = with_batch_axis(function, batched.time_dependent)
-    try:
-        return batched(t, *flat)
-    except Exception:
-        batched.function = function
-        return None
-
-
-def _cure(error: Exception, like: Tensor) -> str:
-    if "numpy" in str(error):
-        return "Its state is a tensor: convert the arrays that it uses with torch.as_tensor, and use torch operations."
-    if any(word in str(error) for word in ("dtype", "scalar type", "device")):
-        return f"Give the tensors that it uses the dtype and device of the start: {like.dtype} on {like.device}."
-    return "It is called with one state at a time, as a tensor; a second required argument makes the first the time."
+def _find_way_to_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> Tensor:
+    """The function's value, with `batched` set to give it what it needs: autograd, or a batch axis as layers do."""
+    errors: list[Exception] = []
+    functions = (batched.function, with_batch_axis(batched.function, batched.time_dependent))
+    for batched.function, batched.calls_autograd in product(functions, (False, True)):
+        try:
+            return batched(t, *flat)
+        except Exception as error:
+            errors.append(error)
+        if isinstance(errors[0], InputError):  # a refusal of the library's own must not be sidestepped
+            break
+    causes = dict.fromkeys(f"{type(error).__name__}: {error}" for error in errors[:2])
+    raise InputError(
+        f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
+        f"{', and under autograd with '.join(causes)}. It is called with one state at a time, as a tensor; a second "
+        "required argument makes the first the time. Convert any arrays that it uses with torch.as_tensor, and give "
+        f"its tensors the dtype and device of the start: {t.dtype} on {t.device}."
+    ) from errors[0]
 
 
 def _batching_obstacle(batched: Batched, t: Tensor, flat: list[Tensor]) -> str | None:
     if batched.calls_autograd:
         return "it calls autograd"
+    pair = [argument.repeat(2, 1) for argument in flat]
     try:
-        batched(t, *(argument.repeat(2, 1) for argument in flat))
+        batched(t, *pair)
     except Exception as error:
-        if "randomness" in str(error):
+        if _is_random(lambda *arguments: batched(t, *arguments), pair):
             raise InputError(
                 "A model's functions must not draw random numbers: the library adds the noise. Remove the random "
                 "call, or switch the module to .eval()."
             ) from error
         return _gist(error)
     return None
+
+
+def _is_random(single: Callable[..., Tensor], pair: list[Tensor]) -> bool:
+    """Whether `torch.vmap` objects to nothing but randomness, or two calls beside the start differ."""
+
+    def maps(randomness: str) -> bool:
+        with suppress(Exception):
+            return torch.vmap(single, randomness=randomness)(*pair) is not None
+        return False
+
+    with muted(), suppress(Exception):  # a point beside the start may lie outside the function's domain
+        if maps("different") and not maps("error"):
+            return True
+        first, second = (single(*(rows[0] + _BESIDE * (rows[0] == 0) for rows in pair)) for _ in range(2))
+        return bool(((first - second).abs() > torch.finfo(first.dtype).eps ** 0.5 * first.abs().max()).any())
+    return False
 
 
 def _gist(error: Exception) -> str:
@@ -170,9 +179,14 @@ def _refuse_cut_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tens
     centre = torch.cat(flat)
     scale = torch.where(centre != 0, centre.abs(), centre.abs().max() if centre.any() else 1.0)
     offset, direction = scale * fixed_normals((2, len(centre)), centre)
-    point = (centre + 0.05 * offset.abs()).requires_grad_()
+    point = (centre + _BESIDE * offset.abs()).requires_grad_()
     t = t + 0.37  # off zero, where a forcing such as sin(t) would hide its term
     step = torch.finfo(centre.dtype).eps ** (1 / 3)
+    with torch.no_grad(), muted():
+        try:
+            batched(t, *point.detach().split(sizes))
+        except Exception:  # the point lies outside the function's domain
+            return
     with torch.enable_grad(), muted():
         try:
             value = batched(t, *point.split(sizes)).reshape(-1)
@@ -180,11 +194,7 @@ def _refuse_cut_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tens
             total = (weights * value).sum()
             (gradient,) = torch.autograd.grad(total, point, allow_unused=True) if total.requires_grad else (None,)
         except Exception as error:
-            if isinstance(error, (RuntimeError, TypeError)) and any(
-                w in str(error) for w in ("grad", "deriv", "numpy")
-            ):
-                raise InputError(f"{name} cuts the gradient ({str(error).split('. ')[0]}). {_CUT_CURE}") from error
-            return  # the point beside the start lies outside the function's domain
+            raise InputError(f"{name} cuts the gradient ({_gist(error)}). {_CUT_CURE}") from error
     with torch.no_grad():
         sides = torch.stack([point - step * direction, point + step * direction])
         before, after = batched(t, *sides.split(sizes, -1)).reshape(2, -1) @ weights

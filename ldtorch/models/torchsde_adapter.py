@@ -1,4 +1,7 @@
-"""An SDE that was written for torchsde, as a model. It needs only the object, not that library."""
+"""An SDE that was written for torchsde, as a model. It needs only the object, not that library.
+
+A Stratonovich one, `dX = f dt + √ε g∘dW`, is Itô's with the drift `f + ½ε Σₖ (gₖ·∇)gₖ`.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -109,9 +112,7 @@ class _Terms(nn.Module):
             else:
                 value = getattr(self.sde, self.methods["drift_and_diffusion"])(t, y)[role == "diffusion"]
         except RuntimeError as error:
-            if "shape" in str(error) or "size" in str(error):
-                raise RuntimeError(f"{error}. If the SDE fixes its batch size, give that as batch_size") from error
-            raise
+            raise RuntimeError(f"{error}. If the SDE fixes its batch size, give that as batch_size") from error
         if value.ndim != axes + 1 or (role == "diffusion" and self.sde.noise_type == "scalar" and value.shape[2] != 1):
             wanted = (
                 "(batch, d)" if axes == 1 else "(batch, d, 1)" if self.sde.noise_type == "scalar" else "(batch, d, m)"

@@ -74,3 +74,20 @@ def test_a_noise_vector_is_independent_noises_and_a_column_is_one():
     actions = [ld.find_instanton(ld.Problem(m, torch.sum, [0, 0], 1), target=2).action for m in (independent, shared)]
     assert actions == pytest.approx([1, 0.5])
     assert "2 noises" in repr(independent) and "1 noise" in repr(shared)
+
+
+def branching(x):
+    return -x + (x * torch.randn_like(x) if x[0] < 9 else 0)
+
+
+@pytest.mark.parametrize(
+    "drift", [lambda x: x * torch.randn_like(x), branching, lambda x: torch.dropout(x, 1e-9, True)]
+)
+def test_random_numbers_are_refused_even_where_the_start_hides_them(drift):
+    with pytest.raises(ld.InputError, match="must not draw random numbers"):
+        solve(drift, start=[0.0, 0.0])
+
+
+def test_a_fault_behind_a_call_of_autograd_is_named():
+    with pytest.raises(ld.InputError, match="under autograd with IndexError"):
+        solve(lambda x: torch.autograd.grad(x @ x, x, create_graph=True)[0][5])
