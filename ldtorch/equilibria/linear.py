@@ -1,4 +1,4 @@
-"""The drift and the noise to first order around given states, as dense matrices."""
+"""The drift and the noise to first order around given states, as dense matrices: `J = ∂b/∂x` and `a = ∂²H/∂θ²`."""
 
 import torch
 from torch import Tensor
@@ -8,13 +8,12 @@ from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.tuning import tuning
 
 # Up to this many coordinates a dense Jacobian and its eigenvalues take a fraction of a second.
 DENSE_SIZE = 512
-# Jacobians of up to this many numbers in all are found in one pass.
-_ONE_PASS = 2**21
-# A direction is conserved when it moves less than this many roundings of the motion of its coordinates.
-_CONSERVED_ROUNDINGS = 100
+# The error of one operation of linear algebra, and that of a model's own arithmetic, in units of rounding.
+FEW_ROUNDINGS, MANY_ROUNDINGS = 10, 100
 # Rows and columns are balanced to within this factor, in this many sweeps at most.
 _BALANCED, _BALANCING_SWEEPS = 8.0, 40
 
@@ -22,7 +21,7 @@ _BALANCED, _BALANCING_SWEEPS = 8.0, 40
 def drift_jacobian(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
     """The drift `(n, size)` and its Jacobian `(n, size, size)` at states `(n, size)`."""
     t = x.new_zeros(())
-    if len(x) < system.size and len(x) * system.size**2 <= _ONE_PASS:
+    if len(x) < system.size and len(x) * system.size**2 <= tuning(x.device).chunk:
         with autograd_on():  # for a few large states, one pass over copies beats a pass for each coordinate
             copies = x.detach()[:, None].repeat(1, system.size, 1).requires_grad_()
             drifts = system.drift(t, copies)
@@ -79,7 +78,7 @@ def moving_directions(system: System, *, noise: bool = True, near: Tensor | None
     """
     x = torch.cat([sample_points(system)[1], *([] if near is None else [near.detach()])])
     identity = torch.eye(system.size, dtype=x.dtype, device=x.device)
-    threshold = _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps
+    threshold = MANY_ROUNDINGS * torch.finfo(x.dtype).eps
     first = drift_jacobian(system, x[:1])[1][0].nan_to_num(0, 0, 0)
     units = balancing_units(first)
     values = torch.linalg.svdvals(_unit(in_units(first, units), (1,)))

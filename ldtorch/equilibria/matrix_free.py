@@ -1,10 +1,15 @@
-"""Newton steps and leading eigenvalues for states too large for a dense Jacobian."""
+"""Newton steps and leading eigenvalues for states too large for a dense Jacobian.
+
+Steps are by restarted GMRES (Saad and Schultz, 1986) and eigenvalues by a block form of Davidson's method (1975). Both
+are preconditioned by the resolvent `(s − L)⁻¹` of the stiff part, with `s` beyond its growth and the nonlinear rate.
+"""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.linear import MANY_ROUNDINGS
 from ldtorch.errors import ConvergenceError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.operators import Operator
@@ -32,7 +37,7 @@ def conserved_modes(system: System, *, noise: bool = True) -> Tensor:
         motions = [system.flow.stiff.remainder(t, x), *([system.noise.push(t, x, u)] if noise else [])]
         sizes = [basis.from_flat(motion).abs().amax(0) for motion in motions]
         linear = system.flow.stiff.linear.multiply(system.flow.stiff.linear.symbol, basis.from_flat(x))
-    still = [size <= 100 * torch.finfo(x.dtype).eps * size.max() for size in sizes]
+    still = [size <= MANY_ROUNDINGS * torch.finfo(x.dtype).eps * size.max() for size in sizes]
     return torch.stack([*still, (linear == 0).all(0)]).all(0)
 
 

@@ -1,4 +1,8 @@
-"""Newton's method for the zeros of the drift, from many states at once."""
+"""Newton's method for the zeros of the drift, from many states at once: `x ← x − λ J(x)⁺ b(x)`.
+
+The damping λ is halved until `‖J(x)⁺ b(x_next)‖` is shorter than the whole step, a test that does not depend on how the
+equations are scaled (Deuflhard, Newton Methods for Nonlinear Problems, 2004).
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -7,26 +11,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import DENSE_SIZE, balancing_units, drift_jacobian, moving_directions
+from ldtorch.equilibria.linear import (
+    DENSE_SIZE,
+    FEW_ROUNDINGS,
+    MANY_ROUNDINGS,
+    balancing_units,
+    drift_jacobian,
+    moving_directions,
+)
 from ldtorch.equilibria.matrix_free import Linearisation
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.models.system import System
+from ldtorch.tuning import tuning
 
 # Enough for a triple root, where each iteration gains only a factor 3/2.
 _ITERATIONS = 80
 _HALVINGS = 10
-# With Jacobians of this many numbers in all, a call costs more than its arithmetic.
-_SMALL_BATCH = 2**12
 # A state that has run this many times its first size away is lost.
 _RUNAWAY = 1e8
-# A direction this much weaker than the strongest, in roundings, is a symmetry along which Newton must not move.
-_NULL_ROUNDINGS = 10
-# So is one below this share, such as a translation that a grid breaks ever so slightly.
+# A direction this much weaker than the strongest is a symmetry along which Newton must not move, such as a
+# translation that a grid breaks ever so slightly.
 _SYMMETRY = 1e-8
 # From this size on a field's steps are cheaper by GMRES, which needs no more than this accuracy.
 _KRYLOV_SIZE, _KRYLOV_RTOL = 100, 1e-4
-# A drift that would move a field by fewer roundings than this is zero.
-_FIELD_ROUNDINGS = 100
 
 Inverse = Callable[[Tensor], Tensor]
 
@@ -57,7 +64,8 @@ def newton_iterates(
     for _ in range(_ITERATIONS):
         here = x[active]
         size = torch.maximum(scale[active], here.abs())
-        at_once = basis is not None and system.vectorised and here.numel() * system.size <= _SMALL_BATCH
+        is_small = _HALVINGS * here.numel() * system.size <= tuning(x.device).cache
+        at_once = basis is not None and system.vectorised and is_small
         with torch.no_grad():
             drift, inverse, solvable = (
                 _krylov_inverse(system, here) if basis is None else _dense_inverse(system, here, basis, size)
@@ -107,7 +115,7 @@ def _krylov_inverse(system: System, x: Tensor) -> tuple[Tensor, Inverse, Tensor]
     """Like `_dense_inverse`, with one Krylov solve for each row."""
     drift = system.drift(x.new_zeros(()), x)
     linearisations = [Linearisation(system, state, noise=False) for state in x]
-    rounding = _FIELD_ROUNDINGS * torch.finfo(x.dtype).eps * x.norm(dim=-1)
+    rounding = MANY_ROUNDINGS * torch.finfo(x.dtype).eps * x.norm(dim=-1)
     damped = torch.stack([linear.precondition(b).norm() for linear, b in zip(linearisations, drift, strict=True)])
     drift = drift * ~(damped <= rounding)[:, None]
     steps, lefts = zip(
@@ -132,7 +140,7 @@ def _dense_inverse(system: System, x: Tensor, basis: Tensor, size: Tensor) -> tu
     # Rows are balanced so that a slow equation beside a fast one is not mistaken for a missing one.
     rows = reduced.norm(dim=-1, keepdim=True)
     rows = torch.where(rows > 0, rows, 1.0)
-    matrix = basis @ torch.linalg.pinv(reduced / rows, rtol=max(_NULL_ROUNDINGS * eps, _SYMMETRY)) / rows.mT
+    matrix = basis @ torch.linalg.pinv(reduced / rows, rtol=max(FEW_ROUNDINGS * eps, _SYMMETRY)) / rows.mT
 
     def inverse(residual: Tensor) -> Tensor:
         return (matrix @ residual[..., None])[..., 0]
@@ -141,7 +149,7 @@ def _dense_inverse(system: System, x: Tensor, basis: Tensor, size: Tensor) -> tu
     allowed = eps**0.5 * reduced.norm(dim=-1) * (size / units).amax(-1, keepdim=True)
     # Beside a symmetry the mere rounding in a drift would be blown up into a step.
     terms = ((jacobian.abs() @ x.abs()[..., None])[..., 0] / units).mean(-1, keepdim=True) * units
-    rounding = _NULL_ROUNDINGS * eps * terms.minimum(rows[..., 0] * size / units)
+    rounding = FEW_ROUNDINGS * eps * terms.minimum(rows[..., 0] * size / units)
     return drift * ~(drift.abs() <= rounding).all(-1, keepdim=True), inverse, (left.abs() <= allowed).all(-1)
 
 

@@ -1,4 +1,4 @@
-"""The search for fixed points, from guesses or all over a box."""
+"""The search for fixed points, `b(x) = 0`, from guesses or from a Sobol sequence all over a box."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,14 +18,14 @@ from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import trail_of
-from ldtorch.runtime.checkpoint import Checkpoint
-from ldtorch.runtime.progress import Callback, Progress
+from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 
 # A box gets this many starts a coordinate, up to a limit, unless told otherwise.
 _STARTS_A_COORDINATE, _MOST_STARTS = 256, 2048
-# Jacobians of this many numbers in all are held at once.
+# Jacobians of this many numbers in all are held at once. A checkpoint counts in these chunks, on any device.
 _CHUNK_NUMBERS = 2**22
 # So many states of a box are tried for one at which the model is defined.
 _BINDING_TRIES = 32
@@ -86,11 +86,15 @@ def find_fixed_points(
         system, states, box = _bind_guesses(model, given), given.reshape(len(given), -1), None
     require_autonomous(system, "fixed points")
     scale = state_sizes(system, states) if box is None else states.abs().amax(0)
-    with (
-        Checkpoint(checkpoint, lambda: {"model": fingerprint(system), name: states}, trail_of(system)) as saved,
-        Progress("fixed points", progress, callback, pause=saved.poll) as bar,
-    ):
-        roots = _roots_from(system, states, scale, bar, saved)
+    with Run(
+        "fixed points",
+        progress,
+        callback,
+        checkpoint,
+        lambda: {"model": fingerprint(system), name: states},
+        trail_of(system),
+    ) as run:
+        roots = _roots_from(system, states, scale, run)
     distinct = _distinct(system, roots, scale, box)
     if not distinct and box is None and strict:
         raise ConvergenceError(
@@ -133,7 +137,7 @@ def _bind_inside(model: Model, states: Tensor) -> System:
 
 
 def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[System, Tensor, Tensor]:
-    """The dynamics, evenly spread states, and the box as `(2, size)`."""
+    """The system, evenly spread states, and the box as `(2, size)`."""
     bounds = bounds[None] if bounds.ndim == 1 else bounds
     if bounds.ndim < 2 or bounds.shape[-1] != 2 or not (bounds[..., 0] < bounds[..., 1]).all():
         raise InputError("bounds must hold one (low, high) for each coordinate, with low below high.")
@@ -154,12 +158,12 @@ def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[System, T
     return system, states, box
 
 
-def _roots_from(system: System, states: Tensor, scale: Tensor, bar: Progress, saved: Checkpoint) -> Tensor:
-    chunks = states.split(max(1, _CHUNK_NUMBERS // system.size**2))
+def _roots_from(system: System, states: Tensor, scale: Tensor, run: Run) -> Tensor:
+    chunks, saved = states.split(max(1, _CHUNK_NUMBERS // system.size**2)), run.checkpoint
     done: list[Tensor] = saved.restore(states.device) or []
     for chunk in chunks[len(done) :]:
         for roots, found, moving in newton_iterates(system, chunk, scale):  # noqa: B007 - the last is the answer
-            bar.report(found=sum(map(len, done)) + int(found.sum()), moving=moving)
+            run.report(found=sum(map(len, done)) + int(found.sum()), moving=moving)
         done.append(roots[found])
         saved.visit(0.0, torch.cat([done[-1], chunk]))
         saved.offer(lambda: done)

@@ -1,4 +1,7 @@
-"""The eigenvalues of a fixed point, and the Gaussian fluctuations around a stable one."""
+"""The eigenvalues of a fixed point, and the Gaussian fluctuations around a stable one.
+
+Those have the covariance `εC`, where `JC + CJᵀ + a = 0` for the Jacobian `J` and the diffusion matrix `a`.
+"""
 
 from dataclasses import dataclass
 
@@ -7,6 +10,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import (
     DENSE_SIZE,
+    FEW_ROUNDINGS,
     balancing_units,
     diffusion_matrix,
     drift_jacobian,
@@ -18,8 +22,6 @@ from ldtorch.errors import InputError
 from ldtorch.models.system import System
 from ldtorch.numerics.draws import fixed_normals
 
-# An eigenvalue is known to about this many roundings of the largest.
-_EIGENVALUE_ROUNDINGS = 10
 # The sign iteration halves the logarithm of the stiffness at each step, and then converges quadratically.
 _SIGN_ITERATIONS = 100
 
@@ -64,7 +66,7 @@ def spectrum(system: System, state: Tensor, basis: Tensor | None = None) -> Spec
     change = (other - jacobian).nan_to_num(0, 0, 0).abs()
     units = balancing_units(jacobian.abs() + change)
     bending = in_units(change, units).max().clamp(max=in_units(jacobian, units).abs().max() / eps**0.5)
-    margin = _EIGENVALUE_ROUNDINGS * eps * eigenvalues.abs().max() + eps**0.5 * bending
+    margin = FEW_ROUNDINGS * eps * eigenvalues.abs().max() + eps**0.5 * bending
     return Spectrum(eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)], float(margin))
 
 
