@@ -1,4 +1,4 @@
-"""A start that is one of a list of states."""
+"""A start that is one of a list of states: `P(x(0) = xᵢ) = wᵢ`, whatever the noise level."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Reaction networks: Markov jump processes with a fixed list of jumps."""
+"""Reaction networks: Markov jump processes with a fixed list of jumps `ν_r`, and their diffusion approximation,
+
+dX = Σ ν_r a_r dt + √ε Σ ν_r √a_r dW_r    (Gillespie, The chemical Langevin equation, 2000).
+"""
 
 import os
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""A model that is known only through the user's own time step."""
+"""A model that is known only through the user's own time step, `x(t + dt) = step(t, x, dt, rng)`."""
 
 import contextlib
 import math

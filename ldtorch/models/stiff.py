@@ -1,4 +1,8 @@
-"""A drift split as `Lx + N(x)`, where `L` is too stiff for explicit steps."""
+"""A drift split as `Lx + N(x)`, where `L` is too stiff for explicit steps.
+
+An exponential integrator steps `x(h) = exp(hL) x(0) + ∫ exp((h − s)L) (N + σu) ds`, and approximates only the integral
+(Hochbruck and Ostermann, Acta Numerica, 2010). This is what it needs to know of a model.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

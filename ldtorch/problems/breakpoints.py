@@ -65,7 +65,7 @@ class Breakpoints:
 
 @torch.no_grad()
 def breakpoints_of(system: System, functional: PathFunctional | None, horizon: float) -> Breakpoints | None:
-    """The timetable up to a finite `horizon`, from the functions near the start. None if any grid will do."""
+    """The breakpoints up to a finite `horizon`, from the functions near the start. None if any grid will do."""
     watched = functional if functional is not None and functional.time_dependent and not functional.is_final else None
     if not (system.time_dependent or watched) or isinstance(system.flow, BlackBox) or not 0 < horizon < torch.inf:
         return None

@@ -1,4 +1,7 @@
-"""A model, what is observed, where it starts and for how long."""
+"""A question: a model, an observable `F` of its path, a start and a horizon.
+
+As ε → 0, `P(F ≥ z) ≈ exp(−I(z)/ε)`, where `I(z)` is the least action of a path with `F ≥ z`.
+"""
 
 import math
 from collections.abc import Callable, Iterable

@@ -1,4 +1,4 @@
-"""A nonlinear term written between Fourier symbols, which needs the fewest transforms."""
+"""A nonlinear term between Fourier symbols, `N(u) = Σⱼ Bⱼ fⱼ(A₁u, A₂u, …)`, which needs the fewest transforms."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The explicit terms of a field's drift, and how they are dealiased."""
+"""The explicit terms of a field's drift, `N(u) − ∇·flux(u)`, dealiased by the two-thirds rule (Orszag, 1971)."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""A law that the user gives by its cumulant generating function."""
+"""A law that the user gives by its cumulant generating function Λ: `θ = ∇Λ(η)` has the rate `η·θ − Λ(η)`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The interface between a probability law and what is asked of it, and the ways to combine laws."""
+"""A law as a rate function, `P(θ) ≈ exp(−I(θ)/ε)`, and as a family of tilts; and the ways to combine laws."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -157,14 +157,28 @@ class Joint(Law):
         return self._each(lambda part, piece: part.from_statistic(piece), statistic)
 
 
-class Transformed(Law):
+class Mapped(Law):
+    """Independent continuous coordinates, each a rising function, the `quantile`, of its own standard normal."""
+
+    def __init__(self, quantile: Callable[[Tensor], Tensor], shape: Sequence[int], name: str) -> None:
+        super().__init__(shape)
+        self.quantile, self.name = quantile, name
+
+    def parameters(self, inputs: Tensor) -> Tensor:
+        return self.quantile(inputs)
+
+    def require_family(self, eps: float) -> None:
+        require_unit_noise(eps, f"a {self.name} that is mapped to normals")
+
+
+class Transformed(Mapped):
     """The image of a law that is mapped to normals, under one of torch's `transforms` after another."""
 
     def __init__(self, base: Law, transforms: Sequence[Transform], shape: Sequence[int], name: str) -> None:
-        super().__init__(shape, base.inputs)
-        self.base, self.transforms, self.name = base, transforms, name
+        super().__init__(self._image, shape, name)
+        self.base, self.transforms = base, transforms
 
-    def parameters(self, inputs: Tensor) -> Tensor:
+    def _image(self, inputs: Tensor) -> Tensor:
         batch = inputs.shape[:-1]
         theta = self.base.parameters(inputs).reshape(batch + self.base.shape)
         for transform in self.transforms:
@@ -180,6 +194,3 @@ class Transformed(Law):
         for transform in reversed(self.transforms):
             theta = transform.inv(theta)
         return self.base.inputs_of(theta.reshape(*batch, self.base.size))
-
-    def require_family(self, eps: float) -> None:
-        require_unit_noise(eps, f"a {self.name} that is mapped to normals")

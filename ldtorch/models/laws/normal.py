@@ -1,4 +1,4 @@
-"""Normal laws, whose two rates are one and the same."""
+"""Normal laws, `θ = m + Rv` with `RRᵀ = C`. Their rate, `½‖v‖²`, is both Cramér's and that of the map to normals."""
 
 import torch
 from torch import Tensor

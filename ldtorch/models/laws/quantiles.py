@@ -1,14 +1,13 @@
 """Quantiles as functions of a standard normal `v`, `θ = F⁻¹(Φ(v))`, that keep their digits far into both tails."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import log_ndtr
 
-from ldtorch.models.laws.law import Law, require_unit_noise
 from ldtorch.models.laws.tabulated import TabulatedQuantile
 from ldtorch.numerics.linear.exponentials import phi_functions
 
@@ -16,20 +15,6 @@ Quantile = Callable[[Tensor], Tensor]
 
 # A Poisson count is tabulated out to this many standard deviations of a normal, a probability of 1e-88.
 _POISSON_REACH = 20
-
-
-class Mapped(Law):
-    """Independent continuous coordinates, each a rising function of its own standard normal."""
-
-    def __init__(self, quantile: Quantile, shape: Sequence[int], name: str) -> None:
-        super().__init__(shape)
-        self.quantile, self.name = quantile, name
-
-    def parameters(self, inputs: Tensor) -> Tensor:
-        return self.quantile(inputs)
-
-    def require_family(self, eps: float) -> None:
-        require_unit_noise(eps, f"a {self.name} that is mapped to normals")
 
 
 def exponential(v: Tensor) -> Tensor:

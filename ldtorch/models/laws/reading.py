@@ -14,9 +14,9 @@ from ldtorch.errors import InputError
 from ldtorch.models.laws import cramer, quantiles
 from ldtorch.models.laws.custom import CustomQuantile
 from ldtorch.models.laws.field import GaussianField
-from ldtorch.models.laws.law import Law, Transformed
+from ldtorch.models.laws.law import Law, Mapped, Transformed
 from ldtorch.models.laws.normal import CorrelatedNormals, Normals
-from ldtorch.models.laws.quantiles import Mapped, Quantile
+from ldtorch.models.laws.quantiles import Quantile
 
 # Older versions of torch lack this law, and then nothing is an instance of it.
 _GeneralizedPareto: Any = getattr(D, "GeneralizedPareto", type("Absent", (), {}))

@@ -20,7 +20,7 @@ from ldtorch.runtime.memory import require_memory
 # The table reaches about this many standard deviations, where probabilities leave float64.
 _REACH = 38.0
 # A first look covers sinh(±_SPAN) times the width of the law, on this many points.
-_SPAN, _SCOUTS = 20.0, 2001
+_SPAN, _FIRST_POINTS = 20.0, 2001
 # The cells of a table, and the Gauss points in each: the quantile is then right to about ten digits.
 _CELLS, _GAUSS_POINTS = 1536, 6
 _NEWTON_STEPS = 3
@@ -38,24 +38,24 @@ class _Table(NamedTuple):
 
 
 class TabulatedQuantile:
-    """`v ↦ y`, both `(..., size)`, where `y` has the density `exp(log_density(y, *settings))` up to a factor.
+    """`v ↦ y`, both `(..., size)`, where `y` has the density `exp(log_density(y, *forms))` up to a factor.
 
-    `locate(*settings)` gives a rough centre and width. Each of `settings` is `(size,)`, and gradients reach them.
-    `trained` says that the density holds other tensors that require a gradient.
+    `locate(*forms)` gives a rough centre and width. Each of the `forms`, the parameters of its shape, is `(size,)`,
+    and gradients reach them. `trained` says that the density holds other tensors that require a gradient.
     """
 
     def __init__(
         self,
         log_density: Callable[..., Tensor],
         locate: Callable[..., tuple[Tensor, Tensor]],
-        settings: Sequence[Tensor],
+        forms: Sequence[Tensor],
         trained: bool = False,
     ) -> None:
-        self.log_density, self.locate, self.settings = log_density, locate, settings
-        self.trained = trained or any(bound.requires_grad for bound in settings)
+        self.log_density, self.locate, self.forms = log_density, locate, forms
+        self.trained = trained or any(form.requires_grad for form in forms)
         if not self.trained:
             with torch.no_grad():
-                self.table, self.columns = self._build(shared=bool(settings))
+                self.table, self.columns = self._build(shared=bool(forms))
 
     def __call__(self, v: Tensor) -> Tensor:
         # Tensors that are being trained change between calls, and each call needs its own graph to them.
@@ -63,30 +63,30 @@ class TabulatedQuantile:
         return _interpolate(table, columns, v.double()).to(v.dtype)
 
     def _build(self, shared: bool) -> tuple[_Table, Tensor]:
-        """The table, and the column of each coordinate. Coordinates with equal settings may be `shared`."""
-        settings = [bound.double() for bound in self.settings]
+        """The table, and the column of each coordinate. Coordinates with equal forms may be `shared`."""
+        forms = [form.double() for form in self.forms]
         if shared:
-            distinct, columns = torch.stack(settings).unique(dim=1, return_inverse=True)
-            settings = list(distinct)
+            distinct, columns = torch.stack(forms).unique(dim=1, return_inverse=True)
+            forms = list(distinct)
         with torch.no_grad():
-            centre, width = self.locate(*settings)
+            centre, width = self.locate(*forms)
             cure = "Give the coordinates fewer distinct shape parameters."
             require_memory(len(centre) * _BYTES_A_TABLE, centre.device, "The table of this law's quantiles", cure)
-            nodes = _mesh(lambda y: self.log_density(y, *settings), centre, width)
-        table = _integrate(lambda y: self.log_density(y, *settings), nodes)
+            nodes = _mesh(lambda y: self.log_density(y, *forms), centre, width)
+        table = _integrate(lambda y: self.log_density(y, *forms), nodes)
         return table, columns if shared else torch.arange(len(centre), device=centre.device)
 
 
 def _mesh(log_density: Callable[[Tensor], Tensor], centre: Tensor, width: Tensor) -> Tensor:
     """Nodes that are about evenly spaced in the normal score and in `asinh` of the distance from the centre."""
-    steps = torch.linspace(0, 1, _SCOUTS, dtype=centre.dtype, device=centre.device)[:, None]
+    steps = torch.linspace(0, 1, _FIRST_POINTS, dtype=centre.dtype, device=centre.device)[:, None]
     angles = (_SPAN * (2 * steps - 1)).expand(-1, len(centre))
-    for count in (_SCOUTS, _CELLS + 1):
+    for count in (_FIRST_POINTS, _CELLS + 1):
         heights = log_density(centre + width * angles.sinh()).nan_to_num(-math.inf, -math.inf, -math.inf)
         depth = (2 * (heights.amax(0) - heights)).sqrt()
         # The first pass keeps the cells that straddle the edge of the reach, and the second finds it within them.
         is_within = depth < _REACH
-        counts = is_within[1:] | is_within[:-1] if count == _SCOUTS else is_within[1:] & is_within[:-1]
+        counts = is_within[1:] | is_within[:-1] if count == _FIRST_POINTS else is_within[1:] & is_within[:-1]
         lengths = (depth.clamp(max=_REACH).diff(dim=0).abs() + 3 * angles.diff(dim=0)) * counts
         angles = _even_along(angles, lengths, count)
     return centre + width * angles.sinh()
