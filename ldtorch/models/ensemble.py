@@ -54,3 +54,6 @@ class EnsembleStart(Start):
     def at(self, quantiles: Tensor) -> Tensor:
         """The states `(count, size)` at float64 `quantiles` in [0, 1)."""
         return self.states[searchsorted(self.edges, quantiles, right=True)]
+
+
+Members = EnsembleStart  # its name in release 0.1.0, for a `Dynamics` that sets its own `ensemble`

@@ -4,6 +4,7 @@ dx/dt = flow.drift(t, x) + noise.push(t, x, u),    x(0), c = initial.launch(inpu
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 from torch import Tensor
@@ -32,8 +33,12 @@ class System:
     initial: Start
 
     def __post_init__(self) -> None:
-        if isinstance(self.noise, Process) and self.flow is not self.noise:
+        if self._process is not None and self.flow is not self._process:
             raise InputError("A Process has a drift of its own. Give it as both the flow and the noise of a System.")
+
+    @cached_property
+    def _process(self) -> Process | None:  # a test for an abstract class is too slow for every step
+        return self.noise if isinstance(self.noise, Process) else None
 
     def part(self, kind: type[Part]) -> Part:
         """The part of this `kind`, for a caller that knows there is one."""
@@ -73,8 +78,8 @@ class System:
 
     def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """The velocity under the control `u`."""
-        if isinstance(self.noise, Process):
-            return self.noise.velocity(t, x, u)
+        if self._process is not None:
+            return self._process.velocity(t, x, u)
         return self.flow.drift(t, x) + self.noise.push(t, x, u)
 
     def cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -87,8 +92,8 @@ class System:
 
     def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         """That maximum, `H(x, θ)`, `(...)`."""
-        if isinstance(self.noise, Process):
-            return self.noise.hamiltonian(t, x, theta)
+        if self._process is not None:
+            return self._process.hamiltonian(t, x, theta)
         return (theta * self.flow.drift(t, x)).sum(-1) + self.noise.cumulant(t, x, theta)
 
     def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Tensor]:
