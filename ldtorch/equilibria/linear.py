@@ -1,18 +1,19 @@
-"""The drift and the noise to first order around given states, as dense matrices."""
+"""The drift and the noise to first order around given states, as dense matrices: `J = ∂b/∂x` and `a = ∂²H/∂θ²`."""
 
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.fingerprints import sample_points
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, linearise, pull_back
 from ldtorch.numerics.draws import fixed_normals
+from ldtorch.tuning import tuning
 
 # Up to this many coordinates a dense Jacobian and its eigenvalues take a fraction of a second.
 DENSE_SIZE = 512
-# Jacobians of up to this many numbers in all are found in one pass.
-_ONE_PASS = 2**21
-# A direction is conserved when it moves less than this many roundings of the motion of its coordinates.
-_CONSERVED_ROUNDINGS = 100
+# The error of one operation of linear algebra, and that of a model's own arithmetic, in units of rounding.
+FEW_ROUNDINGS, MANY_ROUNDINGS = 10, 100
 # Rows and columns are balanced to within this factor, in this many sweeps at most.
 _BALANCED, _BALANCING_SWEEPS = 8.0, 40
 
@@ -20,7 +21,7 @@ _BALANCED, _BALANCING_SWEEPS = 8.0, 40
 def drift_jacobian(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
     """The drift `(n, size)` and its Jacobian `(n, size, size)` at states `(n, size)`."""
     t = x.new_zeros(())
-    if len(x) < system.size and len(x) * system.size**2 <= _ONE_PASS:
+    if len(x) < system.size and len(x) * system.size**2 <= tuning(x.device).chunk:
         with autograd_on():  # for a few large states, one pass over copies beats a pass for each coordinate
             copies = x.detach()[:, None].repeat(1, system.size, 1).requires_grad_()
             drifts = system.drift(t, copies)
@@ -34,9 +35,9 @@ def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None) -> Tens
     t = x.new_zeros(()) if t is None else t
     copies = x.detach().expand(system.size, -1, -1)
     units = torch.eye(system.size, dtype=x.dtype, device=x.device)[:, None].expand_as(copies)
-    if system.gaussian:
+    if isinstance(system.noise, GaussianNoise):
         with torch.no_grad():
-            return system.noise(t, copies, system.optimal_control(t, copies, units)).transpose(0, 1)
+            return system.noise.push(t, copies, system.optimal_control(t, copies, units)).transpose(0, 1)
     with autograd_on():
         theta = torch.zeros_like(copies, requires_grad=True)
         (velocity,) = pull_back(system.hamiltonian(t, copies.clone(), theta).sum(), [theta], create_graph=True)
@@ -45,10 +46,10 @@ def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None) -> Tens
 
 def noise_variances(system: System, x: Tensor) -> Tensor:
     """The diagonal of `diffusion_matrix`, `(n, size)`, or for a large state a rough estimate of its mean."""
-    if system.size <= DENSE_SIZE or not system.gaussian:
+    if system.size <= DENSE_SIZE or not isinstance(system.noise, GaussianNoise):
         return diffusion_matrix(system, x).diagonal(0, 1, 2)
     u = fixed_normals((system.controls,), x).expand(len(x), -1)
-    return system.noise(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
+    return system.noise.push(x.new_zeros(()), x, u).square().mean(-1, keepdim=True).expand_as(x)
 
 
 def balancing_units(matrices: Tensor) -> Tensor:
@@ -75,9 +76,9 @@ def moving_directions(system: System, *, noise: bool = True, near: Tensor | None
     What is orthogonal to it is conserved. It is the identity when nothing is. The model is sampled beside its
     start, and at the states `near`.
     """
-    x = torch.cat([system.sample_points()[1], *([] if near is None else [near.detach()])])
+    x = torch.cat([sample_points(system)[1], *([] if near is None else [near.detach()])])
     identity = torch.eye(system.size, dtype=x.dtype, device=x.device)
-    threshold = _CONSERVED_ROUNDINGS * torch.finfo(x.dtype).eps
+    threshold = MANY_ROUNDINGS * torch.finfo(x.dtype).eps
     first = drift_jacobian(system, x[:1])[1][0].nan_to_num(0, 0, 0)
     units = balancing_units(first)
     values = torch.linalg.svdvals(_unit(in_units(first, units), (1,)))

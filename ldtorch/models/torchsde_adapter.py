@@ -1,4 +1,7 @@
-"""An SDE that was written for torchsde, as a model. It needs only the object, not that library."""
+"""An SDE that was written for torchsde, as a model. It needs only the object, not that library.
+
+A Stratonovich one, `dX = f dt + √ε g∘dW`, is Itô's with the drift `f + ½ε Σₖ (gₖ·∇)gₖ`.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -9,8 +12,9 @@ from torch import Tensor, nn
 
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
-from ldtorch.models.model import Model, System
+from ldtorch.models.model import Model
 from ldtorch.models.sde import SDE
+from ldtorch.models.system import System
 
 _NOISE_AXES = {"diagonal": 1, "scalar": 2, "additive": 2, "general": 2}
 _METHODS = {"drift": "f", "diffusion": "g", "drift_and_diffusion": "f_and_g"}
@@ -108,9 +112,7 @@ class _Terms(nn.Module):
             else:
                 value = getattr(self.sde, self.methods["drift_and_diffusion"])(t, y)[role == "diffusion"]
         except RuntimeError as error:
-            if "shape" in str(error) or "size" in str(error):
-                raise RuntimeError(f"{error}. If the SDE fixes its batch size, give that as batch_size") from error
-            raise
+            raise RuntimeError(f"{error}. If the SDE fixes its batch size, give that as batch_size") from error
         if value.ndim != axes + 1 or (role == "diffusion" and self.sde.noise_type == "scalar" and value.shape[2] != 1):
             wanted = (
                 "(batch, d)" if axes == 1 else "(batch, d, 1)" if self.sde.noise_type == "scalar" else "(batch, d, m)"
