@@ -141,15 +141,15 @@ def unsolved(bound: BoundProblem) -> Instanton:
     system = bound.system
     x, times = torch.full_like(system.start.detach()[None], math.nan), system.start.new_zeros(1)
     nan, level = x[0, 0], x.new_full(bound.functional.shape, math.nan)
-    control = system.unpack_control(times, system.start.detach()[None], x.new_zeros(1, system.controls))
+    control = system.noise.unpack(times, system.start.detach()[None], x.new_zeros(1, system.controls))
     return Instanton(
         action=nan,
         action_error=nan,
         value=level,
         multiplier=level,
         times=times,
-        path=system.unpack(x),
-        momentum=system.unpack(x),
+        path=system.space.unpack(x),
+        momentum=system.space.unpack(x),
         control=torch.full_like(control, math.nan),
         hamiltonian=nan[None],
         converged=False,
@@ -158,6 +158,6 @@ def unsolved(bound: BoundProblem) -> Instanton:
         engine="none",
         grid=times,
         pieces=x.new_empty(0, 2 * system.controls),
-        inputs=x.new_full((system.inputs,), math.nan),
+        inputs=x.new_full((system.initial.inputs,), math.nan),
         control_labels=None,
     )

@@ -87,7 +87,7 @@ class Control(nn.Module):
 
         def path() -> Tensor:
             whole = states if is_light else problem.roll_out(scaled, None, warm, track_model=tracked).states
-            return system.unpack(whole[:, : system.size])
+            return system.space.unpack(whole[:, : system.size])
 
         return Rollout(path, value.reshape(problem.functional.shape), cost)
 
@@ -101,15 +101,15 @@ class Control(nn.Module):
         before, after = control_at(pieces, 1.0), control_at(pieces, 0.0)
         u = torch.cat([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])
         path = problem.roll_out(self.scaled, None, self._warm).states[:, : problem.system.size]
-        return problem.system.unpack_control(problem.times, path, u)
+        return problem.system.noise.unpack(problem.times, path, u)
 
     def _current(self) -> ControlProblem:
         """The discretisation, rebuilt if `.to()` has moved the Parameter."""
         old = self.discretisation
         if (old.times.dtype, old.times.device) != (self.scaled.dtype, self.scaled.device):
             start = self.problem.start
-            if not old.system.inputs or isinstance(start, Tensor):  # a random start follows this module instead
-                start = to_tensor(old.system.unpack(old.system.start), self.scaled)
+            if not old.system.initial.inputs or isinstance(start, Tensor):  # a random start follows this module instead
+                start = to_tensor(old.system.space.unpack(old.system.start), self.scaled)
             bound = replace(self.problem, start=start).bind(modules=[self])
             self.discretisation, self._warm = ControlProblem(bound, old.scheme, old.times.to(self.scaled)), None
         return self.discretisation

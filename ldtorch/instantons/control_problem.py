@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ldtorch.models.fingerprints import sample_points
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.rows import Array, dot, take
@@ -30,7 +32,7 @@ def stepper_for(bound: BoundProblem, scheme: Scheme) -> Stepper:
     """The stepper whose integrals are the observable's, if it is one, and then the cost, unless that is quadratic."""
     system, rate = bound.system, bound.functional.rate
     integrands = [] if rate is None else [rate]
-    if not system.gaussian and system.controls:
+    if not isinstance(system.noise, GaussianNoise) and system.controls:
         integrands.append(lambda t, x, u: system.cost(t, x, u)[..., None])
     if not integrands:
         return scheme.stepper(system)
@@ -67,7 +69,7 @@ class ControlProblem:
 
     def _lay(self, times: Tensor) -> None:
         self.times, self.steps = times, times.shape[-1] - 1
-        self.size = self.system.inputs + 2 * self.system.controls * self.steps
+        self.size = self.system.initial.inputs + 2 * self.system.controls * self.steps
         self.room, self.is_parallel = self.require_room(self.steps)
         self._owner: ControlProblem | None = None
         for name in ("engine", "root_dt", "end"):
@@ -147,7 +149,7 @@ class ControlProblem:
 
     def split(self, scaled: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs, and the pieces of control `(..., steps, 2m)`."""
-        inputs = self.system.inputs
+        inputs = self.system.initial.inputs
         running = scaled[..., inputs:] if inputs else scaled
         return scaled[..., :inputs], running.unflatten(-1, (self.steps, 2 * self.system.controls)) / self.root_dt
 
@@ -167,7 +169,7 @@ class ControlProblem:
 
     def noise(self, seed: int, count: int, smooth: bool = False) -> Tensor:
         """Controls `(count, size)` that are white noise at ε = 1, held over each step, or else its slowest waves."""
-        inputs, controls = self.system.inputs, self.system.controls
+        inputs, controls = self.system.initial.inputs, self.system.controls
         terms = _RANDOM_WAVES if smooth else self.steps
         draws = fixed_normals((count, inputs + terms * controls), self.times, seed)
         means = draws[:, inputs:].reshape(count, terms, controls)
@@ -198,7 +200,7 @@ class ControlProblem:
 
     def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The first extended state, and the cost of the inputs."""
-        start, cost = self.system.launch(inputs)
+        start, cost = self.system.initial.launch(inputs)
         if self.start is not None:  # parameters that ride behind the state stay
             start = torch.cat([self.start.expand(*start.shape[:-1], -1), start[..., self.start.shape[-1] :]], -1)
         integrals = self.stepper.width - self.system.size
@@ -247,7 +249,9 @@ class ControlProblem:
             if functional.rate is None
             else last[..., size : size + functional.size]
         )
-        return (None if self.system.gaussian or not self.system.controls else last[..., -1]), value
+        return (
+            None if isinstance(self.system.noise, GaussianNoise) or not self.system.controls else last[..., -1]
+        ), value
 
     def momenta(
         self, scaled: Tensor, multiplier: Tensor, last: Tensor, keep: Sequence[int] | None, warm: Warm | None = None
@@ -281,9 +285,9 @@ class ControlProblem:
 
     def tracks_tensors(self) -> bool:
         """Whether the model's own start or the user's functions hold tensors that require a gradient."""
-        t, x, u = (value[0] for value in self.system.sample_points())
+        t, x, u = (value[0] for value in sample_points(self.system))
         with autograd_on():
-            outputs = [*self.system.launch(x.new_zeros(self.system.inputs)), self.functional.at(t, x)]
+            outputs = [*self.system.initial.launch(x.new_zeros(self.system.initial.inputs)), self.functional.at(t, x)]
             if self.bound.horizon:
                 outputs += [self.system.velocity(t, x, u), self.system.cost(t, x, u)]
         return any(output.requires_grad for output in outputs)

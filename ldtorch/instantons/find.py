@@ -89,7 +89,10 @@ def find_instanton(
     if starts is not None:
         is_count = not isinstance(starts, (list, tuple)) and getattr(starts, "ndim", 0) == 0
         starts = whole_number(starts, "starts") if is_count else list(starts)  # type: ignore[arg-type]
-    question = {"starts": len(starts) if isinstance(starts, list) else starts, "guess": guess is not None}
+    question: dict[str, Any] = {
+        "starts": len(starts) if isinstance(starts, list) else starts,
+        "guess": guess is not None,
+    }
     options = method, engine, rtol, max_iterations, order, memory, keep
     guesses = [
         *(guess if isinstance(guess, InstantonBatch) else [guess]),

@@ -64,10 +64,10 @@ def read_guess(guess: Any, name: str, problem: ControlProblem) -> Guess:
         return _checked(Guess(*(x.to(problem.times) for x in (guess.times, inputs, pieces))), name, problem)
     system, values = problem.system, finite_tensor(guess, name, problem.times).detach()
     if not system.controls:
-        inputs = system.pack_inputs(values, name)
+        inputs = system.initial.pack(values, name)
         return Guess(problem.times, inputs, problem.split(problem.zeros())[1])
-    start = problem.launch(problem.zeros()[: system.inputs])[0][: system.size].detach()
-    noises = system.unpack_control(problem.times[0], start, start.new_zeros(system.controls)).shape
+    start = problem.launch(problem.zeros()[: system.initial.inputs])[0][: system.size].detach()
+    noises = system.noise.unpack(problem.times[0], start, start.new_zeros(system.controls)).shape
     if values.shape == noises or values.numel() == 1:
         values = values.reshape(noises if values.numel() > 1 else ()).expand(2, *noises)
     if values.shape[1:] != noises and not (values.ndim == 1 and noises.numel() == 1):
@@ -78,8 +78,8 @@ def read_guess(guess: Any, name: str, problem: ControlProblem) -> Guess:
     values = values.expand(max(2, len(values)), *values.shape[1:]).reshape(-1, *noises)
     ends = float(problem.times[0]), float(problem.times[-1])
     grid = torch.linspace(*ends, len(values), dtype=start.dtype, device=start.device)
-    controls = system.pack_control(grid, start.expand(len(grid), -1), values)
-    return Guess(grid, start.new_zeros(system.inputs), pieces_through(controls))
+    controls = system.noise.pack(grid, start.expand(len(grid), -1), values)
+    return Guess(grid, start.new_zeros(system.initial.inputs), pieces_through(controls))
 
 
 def identity_of_guesses(guesses: Iterable[Any], like: Tensor) -> list[Any]:
@@ -100,8 +100,8 @@ def _from_instanton(instanton: Instanton, name: str, problem: ControlProblem) ->
         for tensor in (instanton.grid, instanton.inputs, instanton.pieces, instanton.times, instanton.path)
     )
     labels = None if instanton.control_labels is None else instanton.control_labels.to(grid.device)
-    pieces = system.adopt_control(pieces.unflatten(-1, (2, pieces.shape[1] // 2)), labels).flatten(-2)
-    is_whole = len(times) >= len(grid) > 1 and path.shape[1:] == system.shape
+    pieces = system.noise.adopt(pieces.unflatten(-1, (2, pieces.shape[1] // 2)), labels).flatten(-2)
+    is_whole = len(times) >= len(grid) > 1 and path.shape[1:] == system.space.shape
     return _checked(
         Guess(grid, inputs, pieces, times, path.reshape(len(path), -1) if is_whole else None), name, problem
     )
@@ -109,10 +109,10 @@ def _from_instanton(instanton: Instanton, name: str, problem: ControlProblem) ->
 
 def _checked(guess: Guess, name: str, problem: ControlProblem) -> Guess:
     system = problem.system
-    if (len(guess.inputs), guess.pieces.shape[1]) != (system.inputs, 2 * system.controls):
+    if (len(guess.inputs), guess.pieces.shape[1]) != (system.initial.inputs, 2 * system.controls):
         raise InputError(
             f"{name} comes from a model with {guess.pieces.shape[1] // 2 + len(guess.inputs)} noises, but this one "
-            f"has {system.controls + system.inputs}. Take the guess from the same model."
+            f"has {system.controls + system.initial.inputs}. Take the guess from the same model."
         )
     if not math.isfinite(guess.pieces.sum().item() + sum(guess.inputs.tolist())):
         raise InputError(f"{name} holds NaN or infinity. Leave it out, or take it from a solve that converged.")

@@ -34,7 +34,7 @@ def solve_items(solver: Solver, items: Sequence[Item], announce: Callable[[int],
     def finish(item: Item, outcome: Outcome, name: str) -> None:
         errors.extend([outcome.error] if outcome.error and outcome.instanton is None else [])
         caveats.update(dict.fromkeys(outcome.caveats))
-        keep(item.index, (outcome.instanton or unsolved(solver.bound), outcome.error and str(outcome.error)))
+        keep(item.index, (outcome.instanton or unsolved(solver.bound), str(outcome.error) if outcome.error else None))
         journal.close(name)
         announce(item.index)
 
@@ -60,5 +60,8 @@ def solve_items(solver: Solver, items: Sequence[Item], announce: Callable[[int],
 @torch.no_grad()
 def _states(solver: Solver, instanton: Instanton) -> Tensor:
     """Its path, with the parameters that a state carries after the coordinates which the user sees."""
-    path, first = instanton.path.reshape(len(instanton.times), -1), solver.bound.system.launch(instanton.inputs)[0]
+    path, first = (
+        instanton.path.reshape(len(instanton.times), -1),
+        solver.bound.system.initial.launch(instanton.inputs)[0],
+    )
     return torch.cat([path, first[path.shape[1] :].expand(len(path), -1)], 1)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ldtorch.binding.batching import Batched, takes_time
 from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.models.model import System
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.system import System
 from ldtorch.problems.conditions import margin_of
 from ldtorch.problems.functions import example_arguments, is_condition, state_function
 
@@ -75,7 +76,7 @@ class Observable:
             )
 
         def at(t: Tensor, x: Tensor) -> Tensor:
-            return batched(t, system.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())
+            return batched(t, system.space.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())
 
         return self._functional(at, batched, system)
 
@@ -161,7 +162,7 @@ class Stop(TimeMaximum):
         batched, stop = state_function(self.function, name, system, timed), self
         if batched.shape.numel() != 1:
             raise InputError(f"{name} returned shape {tuple(batched.shape)}. Return one number, positive to stop.")
-        if system.gaussian and system.controls and is_condition(batched, system):
+        if isinstance(system.noise, GaussianNoise) and system.controls and is_condition(batched, system):
             if (margin := margin_of(self.function, *example_arguments(system, timed))) is not None:
                 stop = Stop(margin, time_dependent=timed)
             else:
@@ -183,10 +184,10 @@ class NoiseIntegral(Observable):
     is_final = False
 
     def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
-        if not (system.gaussian and system.controls):
+        if not (isinstance(system.noise, GaussianNoise) and system.controls):
             raise InputError("NoiseIntegral needs Gaussian noise in time, which this model lacks. Use TimeIntegral.")
         x = system.start.detach()
-        noises = system.unpack_control(x.new_zeros(()), x, x.new_zeros(system.controls)).shape
+        noises = system.noise.unpack(x.new_zeros(()), x, x.new_zeros(system.controls)).shape
         leading = len(batched.shape) - len(noises)
         if leading >= 0 and batched.shape[leading:] == noises:
             shape = batched.shape[:leading]
@@ -199,7 +200,7 @@ class NoiseIntegral(Observable):
             )
 
         def rate(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-            noise = system.unpack_control(t, x, u).reshape(*u.shape[:-1], 1, -1) * system.volume
+            noise = system.noise.unpack(t, x, u).reshape(*u.shape[:-1], 1, -1) * system.space.volume
             return (at(t, x).unflatten(-1, (shape.numel(), -1)) * noise).sum(-1)
 
         return PathFunctional(at, shape, batched.vectorised, batched.time_dependent, rate=rate, on_noise=True)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import positive_number
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.rollout.engines.checkpointing import CheckpointedEngine, Schedule
 from ldtorch.rollout.engines.engine import Engine
 from ldtorch.rollout.engines.parallel import ParallelEngine
@@ -46,7 +46,7 @@ class Scheme:
 
     def stepper(self, system: System, integrand: Integrand | None = None, integrals: int = 0) -> Stepper:
         """The stepper for `system`. Only exponential steps come in two orders."""
-        if system.stiff is not None:
+        if system.flow.stiff is not None:
             return Exponential(system, integrand, integrals, self.order)
         return RungeKutta(system, integrand, integrals)
 
@@ -75,7 +75,7 @@ class Scheme:
                 * _step_numbers(stepper)
                 * start.element_size()
                 * _STATE_COPIES
-                / (4 if stepper.system.stiff else 1)
+                / (4 if stepper.system.flow.stiff else 1)
             )
             needed = _held(stepper, steps) + min(tape, self.budget(stepper.system, steps))
         return max(1, int(min(self.memory or tuning(start.device).rows_bytes, memory_limit(start.device)) // needed))
@@ -115,7 +115,7 @@ class Scheme:
         return (
             vectorised
             and stepper.width <= tuning(stepper.system.start.device).parallel_width
-            and stepper.system.stiff is None
+            and stepper.system.flow.stiff is None
             and _parallel_bytes(stepper, steps) <= min(self.memory or limit, limit)
         )
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.sampling.cloning import Cloning
 from ldtorch.sampling.draws.mixture import Mixture
 from ldtorch.sampling.draws.subsets import Subsets
@@ -49,7 +50,9 @@ class AutoSampling(SamplingMethod):
         if guide.push is not None:
             methods = [Importance(), MonteCarlo()]
         elif guide.courses:
-            has_feedback = task.chain.system.gaussian and guide.has_momenta and not guide.is_timeless
+            has_feedback = (
+                isinstance(task.chain.system.noise, GaussianNoise) and guide.has_momenta and not guide.is_timeless
+            )
             methods = [Importance(), *[Importance("control")] * has_feedback, MonteCarlo()]
             methods += [Cloning()] * bool(task.chain.system.controls and task.steps)
         methods.append(Splitting())

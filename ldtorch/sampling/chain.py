@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.ensemble import EnsembleStart
+from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.streams import Stream, arranged, joined
@@ -47,7 +48,7 @@ class Chain(ABC):
         self.system, self.eps, self.functional = system, eps, functional
         self.size = system.size
         self.width = self.size + (0 if functional is None or functional.is_final else functional.size)
-        self.footprint = max(self.width, system.controls, system.inputs)
+        self.footprint = max(self.width, system.controls, system.initial.inputs)
         """About how many numbers a step works on for each particle. It sets the size of a chunk."""
 
     @abstractmethod
@@ -56,16 +57,16 @@ class Chain(ABC):
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
         """The first particles. Here `tilt` acts on the model's `inputs`, which by default are normal."""
-        if self.system.ensemble is not None:
-            return untilted(self.place(self.system.ensemble.at(stream.uniforms(count, dtype=torch.float64))))
-        inputs = self.eps**0.5 * stream.normals(count, self.system.inputs)
+        if isinstance(self.system.initial, EnsembleStart):
+            return untilted(self.place(self.system.initial.at(stream.uniforms(count, dtype=torch.float64))))
+        inputs = self.eps**0.5 * stream.normals(count, self.system.initial.inputs)
         if tilt is not None:
             inputs = inputs + tilt
         return Move(self.launch(inputs), lambda shift: gaussian_log_ratio(inputs, shift, 1 / self.eps))
 
     def launch(self, inputs: Tensor) -> Tensor:
         """The particles at time 0 for given `inputs` `(count, inputs)`."""
-        return self.place(self.system.launch(inputs)[0].detach())
+        return self.place(self.system.initial.launch(inputs)[0].detach())
 
     def place(self, x: Tensor) -> Tensor:
         """The particles at time 0 for given states `(count, size)`."""

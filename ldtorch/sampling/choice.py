@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import System
+from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.parts.start import DrawnStart
+from ldtorch.models.system import System
 from ldtorch.problems.breakpoints import breakpoints_of
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Chain
@@ -50,13 +54,13 @@ def choose_chain(
     if scheme not in SCHEMES:
         raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
     first_order = scheme == "euler" or (scheme == "auto" and steps is not None)
-    if system.step is not None:
+    if isinstance(system.flow, BlackBox):
         return SimulatedChain(system, eps, functional)
-    if system.law is not None and not system.controls:
+    if isinstance(system.initial, DrawnStart) and not system.controls:
         return DrawnChain(system, eps, functional)
-    if system.gaussian:
+    if isinstance(system.noise, GaussianNoise):
         return GaussianChain(system, eps, functional, _choose_rule(system, scheme, first_order))
-    if system.jumps is not None:
+    if isinstance(system.noise, JumpProcess):
         # A leap does not know the order of its events, so it cannot tell the extreme between its ends.
         leaps = first_order and not (functional is not None and functional.extreme)
         return (LeapingChain if leaps else ExactChain)(system, eps, functional)
@@ -66,12 +70,12 @@ def choose_chain(
 
 
 def _choose_rule(system: System, scheme: str, first_order: bool) -> type[Rule]:
-    if system.stiff is None:
-        is_dear = scheme == "auto" and not system.additive and system.controls > _PLATEN_NOISES
+    if system.flow.stiff is None:
+        is_dear = scheme == "auto" and not system.noise.additive and system.controls > _PLATEN_NOISES
         return Euler if first_order or is_dear else Platen
-    if scheme == "second_order" and not system.additive:
+    if scheme == "second_order" and not system.noise.additive:
         raise InputError('A stiff model has a second-order scheme only for additive noise. Use scheme="euler".')
-    return ExponentialHeun if system.additive and not first_order else ExponentialEuler
+    return ExponentialHeun if system.noise.additive and not first_order else ExponentialEuler
 
 
 def resolving_steps(chain: Chain, horizon: float) -> int:
@@ -97,7 +101,7 @@ def resolving_steps(chain: Chain, horizon: float) -> int:
 def _tolerance(chain: Chain, second_order: float) -> float:
     if chain.order == 1:
         return _STEP_TOLERANCE
-    return second_order if chain.system.stiff is None else _ROUGH_TOLERANCE
+    return second_order if chain.system.flow.stiff is None else _ROUGH_TOLERANCE
 
 
 def pulse_steps(chain: Chain, horizon: float) -> int:
@@ -120,10 +124,12 @@ def warn_of_pulses(chain: Chain, horizon: float, steps: int | None) -> None:
 def resolving_step(chain: Chain) -> float:
     """The longest step that resolves the flow near the start, with no horizon. It is infinite if any step does."""
     system = chain.system
-    if system.longest_step is not None:
-        return system.longest_step
+    if system.flow.longest_step is not None:
+        return system.flow.longest_step
     if chain.exact:
-        rate = float(system.rates(system.start.new_zeros(()), system.start).detach().sum()) / chain.eps
+        rate = (
+            float(system.part(JumpProcess).rates(system.start.new_zeros(()), system.start).detach().sum()) / chain.eps
+        )
         return _EVENTS_A_STEP / rate if rate > 0 else 1.0
     tolerance = _tolerance(chain, _OPEN_TOLERANCE)
     step = longest_passing(lambda dt: _relative_step_error(chain, LEAST_STEPS * dt, LEAST_STEPS) <= tolerance)

@@ -13,6 +13,7 @@ from ldtorch.instantons.solver.descent import Failure, Search
 from ldtorch.instantons.solver.methods import LBFGS
 from ldtorch.instantons.solver.multiplier import Multiplier
 from ldtorch.instantons.solver.target import Target
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.steppers.pieces import resample
@@ -92,7 +93,7 @@ def assemble_course(problem: ControlProblem, question: Question, x: Tensor, mult
 
 def split_cost(problem: ControlProblem, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
     """From the twin's `states` `(steps + 1, ..., width)`: those of a particle, and the running cost so far."""
-    if not problem.system.gaussian and problem.system.controls:
+    if not isinstance(problem.system.noise, GaussianNoise) and problem.system.controls:
         return states[..., :-1], states[..., -1]
     running = running_sum(controls.square().sum(-1)) * (float(problem.times[-1]) / max(problem.steps, 1) / 2)
     return states, torch.cat([states.new_zeros(1, *states.shape[1:-1]), running])

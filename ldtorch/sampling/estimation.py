@@ -10,6 +10,7 @@ import torch
 from ldtorch.binding.arguments import choose_method, one_of, positive_number, whole_number
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.guesses import identity_of_guesses
+from ldtorch.models.fingerprints import sample_points
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
 from ldtorch.runtime.progress import Callback
@@ -142,7 +143,7 @@ def _kept(moments: bool | list[float], times: torch.Tensor) -> tuple[int, ...]:
 
 def _identity(method: SamplingMethod, planner: Planner) -> dict[str, Any]:
     """What tells this method and guide from others. The user's functions are known by a few of their values."""
-    t, x, _ = planner.chain.system.sample_points()
+    t, x, _ = sample_points(planner.chain.system)
     settings = {name: value for name, value in vars(method).items() if not callable(value)}
     if (score := getattr(method, "score", None)) is not None:
         settings["score"] = user_score(planner.chain, t, score)(0, x)

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.fusing import Fused
 from ldtorch.problems.observables import PathFunctional
@@ -36,7 +36,7 @@ class GaussianChain(Chain):
         self.rule = rule(
             system, eps, functional is not None and functional.on_noise, None if functional is None else functional.rate
         )
-        if rule.order > 1 and not system.additive:
+        if rule.order > 1 and not system.noise.additive:
             self.footprint *= 2 * system.controls
         self._steps: dict[float, tuple[Callable[..., tuple[Tensor, Tensor]], Fused]] = {}
         self._fused_count = 0
@@ -48,7 +48,7 @@ class GaussianChain(Chain):
         system = self.system
         # Compiled transforms are slower than torch's own, and so is a compiled loop over single states.
         can_fuse = (
-            system.stiff is None and system.vectorised and (self.functional is None or self.functional.vectorised)
+            system.flow.stiff is None and system.vectorised and (self.functional is None or self.functional.vectorised)
         )
         self._fused_count = count if can_fuse and particle_steps * self.footprint >= _repaying_work() else 0
 
@@ -99,7 +99,7 @@ class GaussianChain(Chain):
                 (gradient,) = pull_back(function(t, leaf).sum(), [leaf])
             return (self.eps * dt) ** 0.5 * self.system.optimal_control(t, x, gradient)
         units = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(m, len(x), m)
-        offsets = (self.eps * dt) ** 0.5 / 2 * self.system.noise(t, x, units)
+        offsets = (self.eps * dt) ** 0.5 / 2 * self.system.noise.push(t, x, units)
         return (function(t, x + offsets) - function(t, x - offsets))[..., 0].T.nan_to_num(0)
 
 

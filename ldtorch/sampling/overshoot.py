@@ -31,7 +31,7 @@ def bridge_top(
     rise = (last - first).abs() / deviation
     overshoot = (exponentials / (rise + (rise.square() + 2 * exponentials).sqrt())).nan_to_num(0)
     push = ((chain.eps * dt) ** 0.5 * overshoot / deviation).nan_to_num(0, 0, 0)[:, None] * response
-    is_later, move = last > first, chain.system.noise(t + dt / 2, middle, push)
+    is_later, move = last > first, chain.system.noise.push(t + dt / 2, middle, push)
     higher = torch.where(is_later[:, None], ends[1], ends[0])
     short, top = function(t + dt * is_later.to(t), torch.stack([higher + _SHORT_OF_TOP * move, higher + move]))[..., 0]
     highest = torch.maximum(first, last)

@@ -22,6 +22,7 @@ from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.edge import find_edge
 from ldtorch.instantons.solver.methods import LBFGS
 from ldtorch.instantons.solver.solve import Solver
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.muting import muted
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import BoundProblem
@@ -103,7 +104,13 @@ class Planner:
     def _bias_bound(self, guide: Guide, times: Tensor, instantons: list[Instanton]) -> float:
         """The size of the step's bias. Under multiplicative noise it can vanish on one grid by chance."""
         bias, system = abs(guide.step_bias), self.chain.system
-        if self.bound.steps or system.additive or not system.gaussian or len(times) < 3 or not bias < self.tolerance:
+        if (
+            self.bound.steps
+            or system.noise.additive
+            or not isinstance(system.noise, GaussianNoise)
+            or len(times) < 3
+            or not bias < self.tolerance
+        ):
             return bias
         coarser = self._guide(time_grid(float(times[-1]), len(times) // 2, times), instantons[:1])
         return max(bias, abs(coarser.step_bias) / 2 ** (self.chain.order + 1))
@@ -220,8 +227,8 @@ def _user_push(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, 
     """The user's tilt `v(t, x)`, shaped like an instanton's control, in the chain's coordinates."""
     system = chain.system
     start, timed = system.start.detach(), takes_time(function, "guide")
-    batched = probe(function, "guide", system.unpack(start), time_dependent=timed, differentiable=False)
-    noises = system.unpack_control(start.new_zeros(()), start, start.new_zeros(system.controls)).shape
+    batched = probe(function, "guide", system.space.unpack(start), time_dependent=timed, differentiable=False)
+    noises = system.noise.unpack(start.new_zeros(()), start, start.new_zeros(system.controls)).shape
     if not system.controls or (batched.shape != noises and not batched.shape.numel() == noises.numel() == 1):
         raise InputError(
             f"guide returned shape {tuple(batched.shape)} for noise of shape {tuple(noises)}. Return one tilt for each "
@@ -230,7 +237,7 @@ def _user_push(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor, 
 
     def push(t: Tensor, particles: Tensor) -> Tensor:
         x = particles[:, : system.size]
-        values = batched(t, system.observed(x)).reshape(len(x), *noises)
-        return system.pack_control(t, x, values) if system.gaussian else values
+        values = batched(t, system.space.observed(x)).reshape(len(x), *noises)
+        return system.noise.pack(t, x, values) if isinstance(system.noise, GaussianNoise) else values
 
     return push

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import to_tensor
 from ldtorch.errors import InputError
+from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.chain import FAILURE_CURE
@@ -184,7 +185,7 @@ def _hitting(sampler: Sampler, tally: Tally) -> dict[str, Any]:
     replicates = torch.cat([part + first for part, first in zip(owners, accumulate(counts, initial=0), strict=False)])
     return {
         "hitting_times": times,
-        "hitting_states": sampler.task.chain.system.unpack(torch.cat(rows)[order, :-1]),
+        "hitting_states": sampler.task.chain.system.space.unpack(torch.cat(rows)[order, :-1]),
         "hitting_weights": torch.cat(log_weights)[order].softmax(0),
         "hitting_replicates": replicates[order],
     }
@@ -213,7 +214,7 @@ def _hits(sampler: Sampler, tally: Tally) -> int:
 def _paths(sampler: Sampler, tally: Tally, seed: int) -> Paths:
     task = sampler.task
     history, log_weights = (torch.cat(column) for column in zip(*tally.paths, strict=True))
-    states = task.chain.system.unpack(history.transpose(0, 1))
+    states = task.chain.system.space.unpack(history.transpose(0, 1))
     return Paths(task.times[list(task.kept)], states, log_weights.log_softmax(0), task.steps, 0, seed)
 
 
@@ -238,7 +239,7 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
             f"{tally.failures} particles turned NaN or infinite and count as misses, among {result.samples}. "
             + FAILURE_CURE
         )
-    members = task.chain.system.ensemble
+    members = task.chain.system.initial if isinstance(task.chain.system.initial, EnsembleStart) else None
     if members is not None and (overlooked := members.overlooked(result.samples)) > result.std_error:
         found.append(
             f"Members of the Ensemble with a total chance of {overlooked:.2g} are too light for {result.samples} "

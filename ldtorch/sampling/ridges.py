@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.sampling.courses import assemble_course
 from ldtorch.sampling.guide import Course
@@ -27,7 +28,9 @@ _SPACING, _MOST_COURSES = 1.3, 64
 def with_ridge(problem: ControlProblem, question: Question, courses: list[Course]) -> list[Course]:
     """`courses`, and those on a great circle through the cheapest that no other covers, if that circle is a ridge."""
     best, eps = courses[0], question.chain.eps
-    if problem.functional.extreme or not (question.is_threshold and problem.system.gaussian and best.controls.any()):
+    if problem.functional.extreme or not (
+        question.is_threshold and isinstance(problem.system.noise, GaussianNoise) and best.controls.any()
+    ):
         return courses
     controls = [problem.join(c.inputs, torch.cat([c.controls, torch.zeros_like(c.controls)], -1)) for c in courses]
     circle, found = _Circle(problem, question.level, controls[0]), list(courses)

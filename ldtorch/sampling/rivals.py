@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.result import Instanton
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.rollout.steppers.pieces import resample
 
 # A push at right angles to the known route suggests another if, both ways, it goes this share of the way on average.
@@ -47,7 +48,7 @@ def rival_guesses(
 
     found = [-x] if share(-x) > _SUGGESTIVE else []
     # Where the velocity itself is convex in the control, as for jumps, every direction would look promising.
-    for direction in coarse.random(_FIRST_SEED + seed, pairs) if coarse.system.gaussian else ():
+    for direction in coarse.random(_FIRST_SEED + seed, pairs) if isinstance(coarse.system.noise, GaussianNoise) else ():
         if is_suggestive(share, across := at_right_angles(direction, x)):
             found += [across, -across]
     blank = replace(known, grid=coarse.times, times=known.times[:1], path=known.path[:1], converged=False)

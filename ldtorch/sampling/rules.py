@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.steppers.exponential import exponential_euler
 from ldtorch.rollout.steppers.stepper import Integrand, Step, Stepper
@@ -80,8 +80,8 @@ class ExponentialEuler(Rule):
     order = 1
 
     def motion(self, dt: Tensor) -> Motion:
-        assert self.system.stiff is not None
-        return exponential_euler(self.system.stiff, dt)
+        assert self.system.flow.stiff is not None
+        return exponential_euler(self.system.flow.stiff, dt)
 
 
 class ExponentialHeun(ExponentialEuler):
@@ -90,7 +90,7 @@ class ExponentialHeun(ExponentialEuler):
     order = 2
 
     def motion(self, dt: Tensor) -> Motion:
-        predict, stiff = super().motion(dt), self.system.stiff
+        predict, stiff = super().motion(dt), self.system.flow.stiff
         assert stiff is not None
         if not stiff.terms:
             return predict
@@ -112,7 +112,7 @@ class Platen(Rule):
     order = 2
 
     def draw_extras(self, count: int, stream: Stream) -> tuple[Tensor, ...]:
-        if self.system.additive:
+        if self.system.noise.additive:
             return ()
         return (1 - 2 * (stream.increments(count, self.system.controls) < 0).to(stream.dtype),)
 
@@ -121,11 +121,11 @@ class Platen(Rule):
 
     def _move(self, dt: Tensor, t: Tensor, x: Tensor, u: Tensor, *extras: Tensor) -> Tensor:
         system, h = self.system, dt[..., None]
-        drift, noise = system.drift(t, x), system.noise(t, x, u)
+        drift, noise = system.drift(t, x), system.noise.push(t, x, u)
         centre = torch.addcmul(x, drift, h)
         predicted = torch.addcmul(centre, noise, h)
         change = system.drift(t + dt, predicted) - drift
-        if not system.additive:
+        if not system.noise.additive:
             change = change + self._later_noise(t, dt, x, centre, u, *extras) - noise
         return torch.addcmul(predicted, change, h, value=0.5)
 
@@ -136,7 +136,7 @@ class Platen(Rule):
         system, m = self.system, self.system.controls
         units = torch.eye(m, dtype=x.dtype, device=x.device).reshape(m, *[1] * (x.ndim - 1), m)
         reach = (self.eps * dt[..., None]).sqrt()
-        offsets = reach * system.noise(t, x, units.expand(m, *u.shape))
+        offsets = reach * system.noise.push(t, x, units.expand(m, *u.shape))
         # Twice the iterated integrals of the noise over dt: `twice[r, ..., k]` has column r inside and k outside.
         twice = dt[..., None] * u.movedim(-1, 0)[..., None] * u
         if signs is not None:
@@ -144,7 +144,7 @@ class Platen(Rule):
             twice = twice + self.eps * (order * signs.movedim(-1, 0)[..., None] * signs - units)
         points = torch.stack([centre + offsets, centre - offsets])
         weights = torch.stack([u + twice / reach, u - twice / reach]) / 2
-        return system.noise(t + dt, points, weights).sum((0, 1)) - (m - 1) * system.noise(t + dt, centre, u)
+        return system.noise.push(t + dt, points, weights).sum((0, 1)) - (m - 1) * system.noise.push(t + dt, centre, u)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.sampling.chain import Chain
 from ldtorch.sampling.guide import Guide
 from ldtorch.sampling.question import Question
@@ -49,7 +50,12 @@ class Task:
     def is_hopeless(self) -> bool:
         """Whether the one start is already where paths stop short of the event."""
         chain, system = self.chain, self.chain.system
-        if chain.functional is None or chain.functional.avoid is None or system.inputs or system.ensemble is not None:
+        if (
+            chain.functional is None
+            or chain.functional.avoid is None
+            or system.initial.inputs
+            or isinstance(system.initial, EnsembleStart)
+        ):
             return False
         return bool(chain.is_lost(chain.begin(1, Stream(0, 0, self.times)).particles))
 

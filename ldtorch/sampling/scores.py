@@ -42,7 +42,7 @@ def timed_score(chain: Chain, function: Callable[..., Any]) -> Callable[[Tensor,
     batched = state_function(function, "score", system, takes_time(function, "score"))
     if batched.shape.numel() != 1:
         raise InputError(f"score returned shape {tuple(batched.shape)}. Return one number, greater nearer the event.")
-    return lambda t, particles: batched(t, system.observed(particles[:, : system.size])).reshape(-1)
+    return lambda t, particles: batched(t, system.space.observed(particles[:, : system.size])).reshape(-1)
 
 
 def remoteness(cloud: Tensor) -> Callable[[Tensor, Tensor], Tensor]:

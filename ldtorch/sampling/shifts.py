@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.sampling.courses import split_cost
 from ldtorch.sampling.guide import NEGLIGIBLE, Course
 from ldtorch.sampling.question import Question
@@ -81,7 +82,7 @@ def _cheapest_amplitudes(
         if functional.extreme:
             peak = torch.fmax(peak, functional.extreme * functional.at(t, y[:, : problem.system.size]))
     value = functional.extreme * peak if functional.extreme else question.chain.read(times[-1], y)
-    cost = (cost if problem.system.gaussian else y[:, -1]).view(grid.shape) + course.spent[0]
+    cost = (cost if isinstance(problem.system.noise, GaussianNoise) else y[:, -1]).view(grid.shape) + course.spent[0]
     if question.is_threshold:
         excess = ((value - question.level) @ question.direction).view(grid.shape)
         before, after = excess[:, :-1], excess[:, 1:]

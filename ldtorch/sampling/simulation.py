@@ -13,10 +13,13 @@ from torch import Tensor
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import Model, System, require_model
+from ldtorch.models.ensemble import EnsembleStart
+from ldtorch.models.fingerprints import identity_of, sample_points
+from ldtorch.models.model import Model, require_model
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import Stop
-from ldtorch.problems.problem import identity_of, trail_of
+from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.memory import require_memory
 from ldtorch.runtime.progress import Callback, Progress
 from ldtorch.runtime.ranks import together
@@ -90,12 +93,12 @@ def simulate(
         chain = _chain(system, eps, until, scheme, steps)
         chain.horizon = horizon if horizon < math.inf else 0.0
         warn_of_pulses(chain, horizon, steps)
-        needed = 2 * len(kept) * samples * system.shape.numel() * like.element_size()
+        needed = 2 * len(kept) * samples * system.space.shape.numel() * like.element_size()
         require_memory(needed, like.device, f"Keeping {samples} paths at {len(kept)} times", "Ask for fewer times.")
 
         def identify() -> dict[str, Any]:
             settings = {"eps": eps, "samples": samples, "steps": steps, "times": kept, "scheme": scheme}
-            stop = None if chain.functional is None else [chain.functional.at(*system.sample_points()[:2]), max_steps]
+            stop = None if chain.functional is None else [chain.functional.at(*sample_points(system)[:2]), max_steps]
             return {"model or start": identity_of(system, horizon), "horizon": horizon, "until": stop, **settings}
 
         with Rounds(seed, group, checkpoint, identify, trail_of(system, chain.functional), like) as rounds:
@@ -104,7 +107,7 @@ def simulate(
                 states, stops = _draw(chain, legs, samples, rounds, bar)
     paths = Paths(like.new_tensor(kept), states[: len(kept)], None, _steps(legs), _failures(states[-1]), rounds.seed)
     if until is not None:
-        paths = replace(paths, hitting_times=stops[:, -1], hitting_states=system.unpack(stops[:, :-1]))
+        paths = replace(paths, hitting_times=stops[:, -1], hitting_states=system.space.unpack(stops[:, :-1]))
     return paths if horizon < math.inf else _all_stopped(paths, legs)
 
 
@@ -192,15 +195,15 @@ def _walk(chain: Chain, legs: list[Leg], quantiles: Tensor, stream: Stream, _: S
     """One path for each of `quantiles`, which pick the members of an ensemble."""
     system, like, count = chain.system, chain.system.start, len(quantiles)
     free = chain.free if isinstance(chain, StoppingChain) else chain
-    states = like.new_zeros(len(legs), count, *system.shape)
+    states = like.new_zeros(len(legs), count, *system.space.shape)
     if count == 0:
         return states, like.new_empty(0, 0 if free is chain else chain.size + 1)
     particles = free.begin(count, stream).particles
-    if system.ensemble is not None:
-        particles = free.place(system.ensemble.at(quantiles))
+    if isinstance(system.initial, EnsembleStart):
+        particles = free.place(system.initial.at(quantiles))
     if isinstance(chain, StoppingChain):
         flat, stops = walk_until(chain, legs, particles, stream)
-        return system.unpack(flat), stops
+        return system.space.unpack(flat), stops
     kept = stream.bookmark.notes("paths", states=states, particles=particles, leg=0, step=0)
     for first, dt, steps in legs[kept.leg :]:
         while kept.step < steps:
@@ -208,6 +211,6 @@ def _walk(chain: Chain, legs: list[Leg], quantiles: Tensor, stream: Stream, _: S
             t = like.new_full((), first + kept.step * dt)
             kept.particles, kept.step = chain.advance(t, dt, kept.particles, stream).particles, kept.step + 1
             stream.bookmark.visit(first + kept.step * dt, kept.particles)
-        kept.states[kept.leg] = system.unpack(kept.particles)
+        kept.states[kept.leg] = system.space.unpack(kept.particles)
         kept.leg, kept.step = kept.leg + 1, 0
     return kept.states, like.new_empty(count, 0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.sampling.bookmark import Bookmark
 from ldtorch.sampling.recomputed import Replanning
 from ldtorch.sampling.sampler import Task
@@ -23,12 +24,12 @@ def choose_tilt(task: Task, name: str, recomputations: int = 1) -> Tilt | None:
     guide.require("Importance sampling")
     if not guide.courses:
         return None
-    if name in ("path", "feedback", "recomputed") and not system.gaussian:
+    if name in ("path", "feedback", "recomputed") and not isinstance(system.noise, GaussianNoise):
         raise InputError(f'The tilt "{name}" needs Gaussian noise. Use "control", which tilts by the instanton alone.')
     if name == "auto":
-        name = "feedback" if system.gaussian and not guide.is_timeless else "control"
+        name = "feedback" if isinstance(system.noise, GaussianNoise) and not guide.is_timeless else "control"
     # Where the noise is additive, or the tilt acts on rates, σ(x)ᵀθ does not depend on the state.
-    is_fixed = name == "momentum" and (system.additive or not system.gaussian)
+    is_fixed = name == "momentum" and (system.noise.additive or not isinstance(system.noise, GaussianNoise))
     if name == "control" or is_fixed or not guide.has_momenta:
         return OpenLoop(task)
     if name == "feedback":
@@ -56,7 +57,7 @@ class OpenLoop(Tilt):
     def __init__(self, task: Task) -> None:
         chain, guide = task.chain, task.guide
         self.task, self.log_shares = task, guide.log_shares(chain.eps)
-        if chain.system.inputs:
+        if chain.system.initial.inputs:
             self.inputs = torch.stack([chain.input_tilt_of(course.inputs) for course in guide.courses])
         self.states, controls = guide.stacked("path")[..., : chain.size], guide.stacked("controls")
         midway = task.times[:-1, None] + task.dt / 2, (self.states[:-1] + self.states[1:]) / 2
@@ -116,14 +117,14 @@ class PathTilt(OpenLoop):
         middle = task.steps // 2
         sigma = self._sigma(task.times[middle], self.states[middle, :1])[0]
         rank = torch.linalg.matrix_rank((sigma / sigma.norm(dim=1, keepdim=True)).nan_to_num())
-        if system.stiff is not None or system.controls != system.size or rank < system.size:
+        if system.flow.stiff is not None or system.controls != system.size or rank < system.size:
             raise InputError(
                 'The tilt "path" needs a square, invertible σ and a drift that is not stiff. Use "feedback".'
             )
 
     def _sigma(self, t: Tensor, x: Tensor) -> Tensor:
         units = self.units[:, None].expand(-1, len(x), -1)
-        return self.task.chain.system.noise(t, x.expand(len(units), -1, -1), units).permute(1, 2, 0)
+        return self.task.chain.system.noise.push(t, x.expand(len(units), -1, -1), units).permute(1, 2, 0)
 
     def at(self, step: int, particles: Tensor) -> Tensor:
         t, x = self.task.times[step], particles[:, : self.task.chain.size]

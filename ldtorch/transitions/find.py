@@ -73,7 +73,7 @@ def find_transition(
     system = bind_beside(require_model(model), start, end)
     request = read_request(
         system,
-        system.state(end, "end"),
+        system.space.pack(end, "end"),
         guess,
         horizon,
         relative_tolerance(rtol, system.start.dtype),
@@ -139,7 +139,7 @@ def _as_transition(request: Request, solution: PathSolution, method: str, iterat
         if solution.failure is None:
             # A path along an edge of the domain lies on it only to the accuracy of the solve.
             inside = torch.lerp(rows.states, rows.states.mean(0), request.rtol**0.5)
-            system.require_admissible(rows.times, inside, rows.momenta)
+            system.flow.require_admissible(rows.times, inside, rows.momenta)
             system.describe(action.new_zeros(0), rows.states)
     if solution.failure is None and needs_gradient(system, *request.given):
         ends = zip(request.given, (request.start, request.end), request.rests, strict=True)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.search import FixedPoint, require_autonomous
 from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.models.fingerprints import fingerprint
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.trees import least_in_tree
@@ -82,7 +83,7 @@ def transition_graph(
     options: dict[str, Any] = {"method": method, "points": points, "rtol": rtol, "starts": starts}
 
     def identify() -> dict[str, Any]:
-        return {"model": system.fingerprint(), "attractors": states, "settings": repr(options)}
+        return {"model": fingerprint(system), "attractors": states, "settings": repr(options)}
 
     with Run("transitions", progress, callback, checkpoint, identify, trail_of(system), total=len(pairs)) as run:
 
@@ -115,13 +116,13 @@ def _read_attractors(model: Model, attractors: Any) -> Tensor:
     given = [item.state if isinstance(item, FixedPoint) else item for item in attractors]
     system = bind_beside(model, given[0], given)
     require_autonomous(system, "graph of attractors")
-    states = torch.stack([system.state(item, f"attractors[{n}]") for n, item in enumerate(given)])
+    states = torch.stack([system.space.pack(item, f"attractors[{n}]") for n, item in enumerate(given)])
     points = [attractor_beside(system, state, states, f"attractors[{n}]") for n, state in enumerate(states)]
     roots = torch.stack([point.state.flatten() for point in points])
     for n, root in enumerate(roots):
         if coincide(system, root, roots[:n], torch.finfo(root.dtype).eps ** -0.5).any():
             raise InputError(f"attractors[{n}] repeats an earlier one. List each once.")
-    return system.unpack(roots)
+    return system.space.unpack(roots)
 
 
 def _all_pairs(pairs: list[tuple[int, int]], solve: Solve, tracked: bool, device: torch.device, run: Run) -> Edges:

@@ -15,7 +15,9 @@ from torch import Tensor
 from ldtorch.binding.arguments import finite_tensor, relative_tolerance, whole_number
 from ldtorch.equilibria.search import FixedPoint, require_autonomous
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import Model, System, require_model
+from ldtorch.models.fingerprints import fingerprint
+from ldtorch.models.model import Model, require_model
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.progress import Callback
@@ -86,7 +88,7 @@ def quasipotential(
             values, rows, lagrangian = _plan(system, start, ends.detach())
 
         def identify() -> dict[str, Any]:
-            return {"model": system.fingerprint(), "points": ends, "settings": [rtol, starts, ranks.size, tracked]}
+            return {"model": fingerprint(system), "points": ends, "settings": [rtol, starts, ranks.size, tracked]}
 
         run = Run("quasipotential", progress, callback, checkpoint, identify, trail_of(system), ranks, len(rows))
         with run, torch.no_grad():
@@ -105,13 +107,13 @@ def quasipotential(
 
 def _read_points(system: System, points: Any) -> tuple[Tensor, torch.Size]:
     """Flat states, and the shape of their leading axes."""
-    states, axes = finite_tensor(points, "points", system.start), len(system.shape)
-    if states.shape[states.ndim - axes :] == system.shape and states.ndim >= axes:
+    states, axes = finite_tensor(points, "points", system.start), len(system.space.shape)
+    if states.shape[states.ndim - axes :] == system.space.shape and states.ndim >= axes:
         return states.reshape(-1, system.size), states.shape[: states.ndim - axes]
     if system.size == 1:
         return states.reshape(-1, 1), states.shape
     raise InputError(
-        f"points has shape {tuple(states.shape)}, but a state has shape {tuple(system.shape)}. Put the states in "
+        f"points has shape {tuple(states.shape)}, but a state has shape {tuple(system.space.shape)}. Put the states in "
         "the last axes, as torch.stack(torch.meshgrid(x, y, indexing='ij'), -1) does."
     )
 
@@ -122,7 +124,7 @@ def _samples(states: Tensor) -> Tensor:
 
 def _plan(system: System, start: Tensor, ends: Tensor) -> tuple[Tensor, Tensor, Lagrangian]:
     """The values that need no path, the rows of those that do, and the Lagrangian that serves them all."""
-    allowed = system.admissible(start.new_zeros(()), ends)
+    allowed = system.flow.admissible(start.new_zeros(()), ends)
     lagrangian = lagrangian_for(system, straight(start, _samples(ends[allowed] if allowed.any() else start[None])))
     there = coincide(system, start, ends) | (ends == system.start).all(-1)
     rows = (allowed & ~there & lagrangian.connects(start, ends)).nonzero()[:, 0]

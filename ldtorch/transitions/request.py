@@ -10,7 +10,8 @@ from torch import Tensor
 from ldtorch.binding.arguments import finite_tensor
 from ldtorch.equilibria.search import FixedPoint, classified, require_autonomous
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
+from ldtorch.models.fingerprints import fingerprint, time_profile
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.interpolation import (
     equidistributed,
     fractions,
@@ -67,7 +68,7 @@ class Request:
     def identity(self) -> dict[str, Any]:
         """What tells this request from another, for a checkpoint."""
         settings = [self.horizon, self.rtol, self.points, self.starts]
-        model = [self.system.fingerprint(), self.system.course(self.horizon)]
+        model = [fingerprint(self.system), time_profile(self.system, self.horizon)]
         return {"model": model, "end points or guess": self.guess.curve, "settings": settings}
 
 
@@ -78,9 +79,11 @@ def read_request(
     """Polish the end points, and fit the guess to them."""
     ends = [system.start.detach(), end.detach()]
     rests: list[FixedPoint | None] = [None, None]
-    system.require_admissible(end.new_zeros(()), ends[1])
-    if horizon == math.inf or system.inputs:
-        require_autonomous(system, "transitions over an infinite horizon" if not system.inputs else "transitions")
+    system.flow.require_admissible(end.new_zeros(()), ends[1])
+    if horizon == math.inf or system.initial.inputs:
+        require_autonomous(
+            system, "transitions over an infinite horizon" if not system.initial.inputs else "transitions"
+        )
         ends, rests = _at_rest(system, *ends)
     first = _read_guess(system, guess, *ends)
     return Request(system, (system.start, end), rests, first, horizon, rtol, points, starts)
@@ -102,7 +105,7 @@ def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> PathG
         return PathGuess(straight(start, end[None])[0], given=False)
     curve = _read_rows(system, guess.path if isinstance(guess, Transition) else guess)
     if isinstance(guess, Transition) and len(curve) >= CURVE_POINTS and guess.times[-1] > 0:
-        momenta = _read_rows(system, guess.momentum) * system.volume
+        momenta = _read_rows(system, guess.momentum) * system.space.volume
         return PathGuess(_stretched(curve, start, end), True, guess.times.to(start), momenta)
     if len(curve) == 1:  # a single state is one to pass through
         curve = torch.stack([start, curve[0], end])
@@ -114,11 +117,11 @@ def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> PathG
 
 def _read_rows(system: System, rows: Any) -> Tensor:
     states = finite_tensor(rows, "guess", system.start).detach()
-    states = system.regrid(states) if states.ndim else states
-    if states.ndim == 0 or (states.shape[1:] != system.shape and not states[0].numel() == system.size == 1):
+    states = system.space.regrid(states) if states.ndim else states
+    if states.ndim == 0 or (states.shape[1:] != system.space.shape and not states[0].numel() == system.size == 1):
         raise InputError(
-            f"guess has shape {tuple(states.shape)}, but a state has shape {tuple(system.shape)}. Give an earlier "
-            "Transition, or any number of states along the path, with the path as their first axis."
+            f"guess has shape {tuple(states.shape)}, but a state has shape {tuple(system.space.shape)}. Give an "
+            "earlier Transition, or any number of states along the path, with the path as their first axis."
         )
     return states.reshape(len(states), -1)
 

@@ -25,7 +25,7 @@ def _gradient_of(problem: ld.Problem, device: torch.device, **options: float) ->
 
     def gradient() -> Tensor:
         scaled.grad = None
-        value = discrete.evaluate(scaled)[1].sum()
+        value = discrete.evaluate(scaled).value.sum()
         value.backward()
         return value.detach()
 

@@ -30,7 +30,7 @@ def test_steppers_show_their_order_on_a_manufactured_solution(order, graded):
     for steps in (16, 32):
         times = torch.linspace(0, 1, steps + 1, dtype=torch.float64) ** (1.5 if graded else 1)
         pieces = pieces_through(2 * times[:, None] * math.sqrt(2 * math.pi))
-        last = scheme.build(scheme.stepper(dynamics), times, True).states(dynamics.start, pieces, [steps])[0]
+        last = scheme.build(scheme.stepper(dynamics), times, True).run(dynamics.start, pieces, [steps]).states[0]
         errors.append(float((last - exact(1)).abs().max()))
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
@@ -53,8 +53,8 @@ def test_a_graded_grid_resolves_the_fastest_driven_mode_and_nests():
 )
 def test_one_long_sampling_step_has_the_exact_mean_and_variance(model, shape):
     dynamics, dt = model.bind(np.zeros(shape)), torch.tensor(0.8, dtype=torch.float64)
-    step, units = exponential_euler(dynamics.stiff, dt), torch.eye(dynamics.size, dtype=torch.float64)
-    linear, sigma = dynamics.drift(dt, units).T.numpy(), dynamics.noise(dt, units, units).T.numpy()
+    step, units = exponential_euler(dynamics.flow.stiff, dt), torch.eye(dynamics.size, dtype=torch.float64)
+    linear, sigma = dynamics.drift(dt, units).T.numpy(), dynamics.noise.push(dt, units, units).T.numpy()
 
     def spread(s):
         return scipy.linalg.expm(linear * s) @ sigma

@@ -25,9 +25,13 @@ from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.horizons.thinning import thinned
 from ldtorch.instantons.result import Instanton
+from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.linear.interpolation import PROBES, graded
 from ldtorch.numerics.linear.logdet import LogDeterminant, log_determinants
 from ldtorch.numerics.linear.tangents import Tangents
+from ldtorch.numerics.lockstep import run
+from ldtorch.numerics.rows import Row
+from ldtorch.rollout.engines.engine import Warm
 from ldtorch.runtime.memory import memory_limit, require_memory
 
 # Each product takes twice this many rows. A pass over a small field is mostly overhead, so rows come cheap.
@@ -73,7 +77,7 @@ class ProjectedVariation(GaussianPaths):
         forces[:, -1] = Tangents(observed(variation.bound), trajectory.states[-1]).pull(forces.new_ones(1))
         normal = variation.transposed(forces)
         # Where the normal is the control over λ, the instanton knows its length to a higher order.
-        law = variation.system.law
+        law = variation.system.initial.law if isinstance(variation.system.initial, DrawnStart) else None
         is_control = not variation.has_feedback and (law is None or law.is_normal)
         length = math.sqrt(2 * action) / abs(float(trajectory.multiplier)) if is_control else float(normal.norm())
         self.log_volume, self.excluded = -math.log(length), normal / normal.norm()
@@ -141,13 +145,14 @@ def extrapolate(
     report: Callable[..., None],
 ) -> Expansion:
     """The expansion at the `instanton`, whose control is `scaled`, by Richardson's rule from grids of its own."""
-    cost, value = problem.evaluate(scaled)
+    near = problem.expect(instanton.times, instanton.path.reshape(len(instanton.times), -1))
+    cost, value, _, warm, _ = problem.evaluate(scaled, near)
 
     def on(grid: ControlProblem) -> ProjectedVariation:
-        variation = SecondVariation(grid, grid.adopt(problem, scaled), instanton.multiplier)
+        variation = SecondVariation(grid, *grid.adopt(problem, scaled, warm), instanton.multiplier)
         return ProjectedVariation(variation, translations, float(cost), settings, report)
 
-    grid = _coarsest(problem, scaled, value, 2 * float(cost) / float(instanton.multiplier))
+    grid = _coarsest(problem, scaled, warm, value, 2 * float(cost) / float(instanton.multiplier))
     fine = on(grid)
     log_density, error, softest = fine.log_density, fine.estimate.error / 2, 1 - fine.estimate.largest
     for _ in range(_MOST_DOUBLINGS if problem.steps else 0):
@@ -165,14 +170,14 @@ def extrapolate(
     return Expansion(fine, instanton.action.detach(), action_error, scaled.new_tensor(log_density), error, softest)
 
 
-def _coarsest(problem: ControlProblem, scaled: Tensor, value: Tensor, move: float) -> ControlProblem:
+def _coarsest(problem: ControlProblem, scaled: Tensor, warm: Warm | None, value: Tensor, move: float) -> ControlProblem:
     """The instanton's grid, thinned as far as the path and its fluctuations allow, with all the past that matters."""
     fewest = _FEWEST_STEPS
-    if problem.steps and problem.system.stiff is None:  # second order begins where a step times the rate is one
-        states = problem.roll_out(scaled, spread(problem.steps, PROBES))[2][:, : problem.system.size]
+    if problem.steps and problem.system.flow.stiff is None:  # second order begins where a step times the rate is one
+        states = problem.roll_out(scaled, spread(problem.steps, PROBES), warm).states[:, : problem.system.size]
         rate = problem.stepper.fastest_rate(problem.times[spread(problem.steps, PROBES)], states)
         fewest = max(fewest, int(problem.steps * float(problem.times.diff().max()) * rate))
-    grid = thinned(problem, scaled, value, move, fewest)
+    grid = run(thinned(problem, (scaled, warm and Row(warm, 0)), value.tolist(), move, fewest))
     return _with_past(grid) if problem.bound.horizon == math.inf else grid
 
 

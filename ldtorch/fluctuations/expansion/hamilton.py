@@ -17,7 +17,7 @@ from ldtorch.equilibria.stability import solve_lyapunov
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.instantons.horizons.thinning import every_second
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.tuning import tuning
@@ -160,7 +160,7 @@ def boundaries_of(bound: BoundProblem, level: Tensor) -> Boundaries:
         rest, covariance = stationary_law(system, start)
         return Boundaries(system.hamiltonian, fixed_launch(rest), covariance, observed(bound, level))
     fixed = Boundaries(
-        hamiltonian_of(bound), system.launch, start.new_zeros(len(start), len(start)), observed(bound, level)
+        hamiltonian_of(bound), system.initial.launch, start.new_zeros(len(start), len(start)), observed(bound, level)
     )
     return fixed if functional.rate is None else with_integral(fixed)
 

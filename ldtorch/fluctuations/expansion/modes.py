@@ -17,6 +17,7 @@ from ldtorch.fluctuations.expansion.hamilton import trapezoid_weights
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solver.descent import Driver
 from ldtorch.instantons.solver.solve import Solver
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.draws import fixed_normals
@@ -78,8 +79,8 @@ def find_fluctuations(
     count, points = whole_number(modes, "modes"), whole_number(points, "points", least=2)
     require_expandable(bound, route)
     _require_match(bound, instanton)
-    solver = Solver(bound, relative_tolerance(None, bound.system.start.dtype))
-    bound = solver.coarsest[0].bound
+    solver = Solver(bound, Driver(relative_tolerance(None, bound.system.start.dtype)))
+    bound = solver.rest.problem.bound
     bound = at_peak(bound, instanton) if bound.functional.extreme else bound
     with Run("fluctuations", progress, callback) as run:
         found = Expander(route, solver.rtol, solver.scheme, run.report).expand(bound, instanton, instanton.value.sum())
@@ -93,19 +94,21 @@ def _require_match(bound: BoundProblem, instanton: Any) -> None:
         raise InputError("Fluctuations need a scalar observable. Reduce it to one number.")
     system, duration = bound.system, float(instanton.times[-1])
     ends = duration == 0 if bound.horizon == torch.inf else abs(duration - bound.horizon) <= 1e-5 * bound.horizon
-    if instanton.path.shape[1:] != system.shape or not (ends or bound.functional.extreme):
+    if instanton.path.shape[1:] != system.space.shape or not (ends or bound.functional.extreme):
         raise InputError("instanton belongs to another problem: its states or its horizon differ. Solve this one.")
     if not instanton.action > 0:
         raise InputError("The noiseless path meets this event, so nothing conditions the paths. Solve for a target.")
 
 
 def _describe(bound: BoundProblem, paths: GaussianPaths, count: int, points: int) -> Fluctuations:
-    system, states, seen = bound.system, paths.trajectory.states, bound.system.shape.numel()
+    system, states, seen = bound.system, paths.trajectory.states, bound.system.space.shape.numel()
     times = paths.trajectory.times if bound.horizon else paths.trajectory.times[:1]
     rows, weights = spread(len(times) - 1, points), torch.zeros_like(states, dtype=torch.float64)
-    weights[: len(times), :seen] = system.volume * (trapezoid_weights(times)[:, None] if len(times) > 1 else 1.0)
+    weights[: len(times), :seen] = system.space.volume * (trapezoid_weights(times)[:, None] if len(times) > 1 else 1.0)
     # The places in a flat path of the times and the coordinates that the user sees.
-    places = torch.arange(states.numel(), device=states.device).view_as(states)[rows, :seen].reshape(-1, *system.shape)
+    places = (
+        torch.arange(states.numel(), device=states.device).view_as(states)[rows, :seen].reshape(-1, *system.space.shape)
+    )
     forces, variances, modes = _principal(paths, weights.sqrt(), count)
     modes = modes.flatten(1)[:, places.flatten()].to(states)
     modes = modes * modes.gather(1, modes.abs().argmax(1, keepdim=True)).sign()

@@ -21,6 +21,8 @@ from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.grids import uniform_problem
 from ldtorch.instantons.result import Instanton
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.repeatable import running_integral
@@ -50,9 +52,9 @@ ROUTES: dict[str, type[Route]] = {"auto": Automatic, "riccati": Riccati, "determ
 def require_expandable(bound: BoundProblem, route: Route) -> None:
     """Refuse, before any long work, a model that `route` cannot expand."""
     system = bound.system
-    if isinstance(route, Determinant) and not system.gaussian:
+    if isinstance(route, Determinant) and not isinstance(system.noise, GaussianNoise):
         raise InputError("The determinant route needs Gaussian noise. Use method='riccati' for jumps.")
-    if system.law is not None and system.law.is_discrete:
+    if isinstance(system.initial, DrawnStart) and system.initial.law.is_discrete:
         raise InputError(
             "A discrete law, such as Poisson's or Bernoulli's, has no density, so its tail depends on the lattice of "
             f"the observable's values and has no smooth prefactor. {SAMPLE_INSTEAD}"
@@ -70,7 +72,10 @@ class Expander:
 
     def expand(self, bound: BoundProblem, instanton: Instanton, level: Tensor) -> Expansion:
         """The expansion at `level`. On the Riccati route it carries a graph if autograd is on."""
-        found, law = self._solve(bound, instanton, level), bound.system.law
+        found, law = (
+            self._solve(bound, instanton, level),
+            (bound.system.initial.law if isinstance(bound.system.initial, DrawnStart) else None),
+        )
         if torch.is_grad_enabled() and isinstance(found.paths, Collocation):
             found = with_graph(boundaries_of(bound, level), found)
         if law is None:
@@ -93,10 +98,10 @@ class Expander:
     def trajectory(self, bound: BoundProblem, instanton: Instanton) -> Trajectory:
         """The instanton in flat coordinates, with any integral that is observed."""
         system, times, multiplier = bound.system, instanton.times, instanton.multiplier.reshape(())
-        if system.size != system.shape.numel() or not system.controls:
+        if system.size != system.space.shape.numel() or not system.controls:
             return trajectory_of(*self._discrete(bound, instanton), multiplier)
         states, momenta = instanton.path.reshape(len(times), -1), instanton.momentum.reshape(len(times), -1)
-        momenta = momenta * system.volume
+        momenta = momenta * system.space.volume
         if bound.functional.rate is not None:
             states, momenta = pad(states, (0, 1)), torch.cat([momenta, multiplier.expand(len(times), 1)], 1)
             velocity = gradient(lambda theta: hamiltonian_of(bound)(times, states, theta), momenta.detach())
@@ -112,10 +117,10 @@ class Expander:
 
     def _choose(self, bound: BoundProblem, trajectory: Trajectory, translations: Translations | None) -> Route:
         system, duration = bound.system, float(trajectory.times[-1] - trajectory.times[0])
-        if not isinstance(self.route, Automatic) or not system.gaussian:
+        if not isinstance(self.route, Automatic) or not isinstance(system.noise, GaussianNoise):
             return self.route
-        is_small = max(system.size, system.inputs) <= (_RICCATI_SIZE if duration else _STATIC_SIZE)
-        if is_small and (stiff := system.stiff) is not None:
+        is_small = max(system.size, system.initial.inputs) <= (_RICCATI_SIZE if duration else _STATIC_SIZE)
+        if is_small and (stiff := system.flow.stiff) is not None:
             is_small = float(stiff.linear.eigenvalues().abs().max()) * duration <= _RICCATI_STIFFNESS
         return Riccati() if is_small and translations is None else Determinant()
 

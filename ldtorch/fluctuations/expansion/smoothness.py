@@ -19,7 +19,7 @@ from ldtorch.fluctuations.expansion.hamilton import (
 )
 from ldtorch.fluctuations.expansion.variation import curvature
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.interpolation import PROBES, few, fractions
@@ -60,7 +60,7 @@ def require_smooth_model(system: System, hamiltonian: HamiltonianFunction, traje
     # The start is left out, since a corner there holds for no length of time.
     rows = torch.linspace(1, count - 1, min(_SEGMENTS, count - 1), device=extent.device).long()
     t, momenta, points = trajectory.times[rows[1:]], trajectory.momenta[rows[1:]], trajectory.states[rows]
-    if system.additive and system.controls:  # other noises may vanish on an edge, which no path then crosses
+    if system.noise.additive and system.controls:  # other noises may vanish on an edge, which no path then crosses
         points = points + _SMALL * beside[0] * (-1) ** torch.arange(len(rows), device=rows.device)[:, None]
 
     def energy(y: Tensor, n: Tensor) -> Tensor:

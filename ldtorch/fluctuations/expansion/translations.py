@@ -82,14 +82,14 @@ class Translations:
 
 def translations_of(bound: BoundProblem, trajectory: Trajectory) -> Translations | None:
     """The shifts that leave the model, the start and the observable as they are, but not this instanton."""
-    stiff = bound.system.stiff
+    stiff = bound.system.flow.stiff
     periodic = () if stiff is None or bound.functional.on_noise else stiff.linear.basis.periodic
     axes = tuple(axis for axis in periodic if _is_symmetry(bound, trajectory, axis))
-    return Translations(bound.system.shape, axes) if axes else None
+    return Translations(bound.system.space.shape, axes) if axes else None
 
 
 def _is_symmetry(bound: BoundProblem, trajectory: Trajectory, axis: int) -> bool:
-    system, shape = bound.system, bound.system.shape
+    system, shape = bound.system, bound.system.space.shape
     rows = torch.linspace(0, len(trajectory.times) - 1, PROBES, device=trajectory.times.device).long()
     t, y, theta = trajectory.times[rows], trajectory.states[rows], trajectory.momenta[rows].detach()
     tolerance = torch.finfo(y.dtype).eps ** 0.6
@@ -101,10 +101,10 @@ def _is_symmetry(bound: BoundProblem, trajectory: Trajectory, axis: int) -> bool
     def invariants(cells: int) -> list[Tensor]:
         states, momenta = shifted(y, cells), shifted(theta, cells)
         nothing = torch.zeros_like(trajectory.inputs)
-        spread = gradient(lambda inputs: system.launch(inputs)[0] @ momenta[0, : system.size], nothing).norm()
+        spread = gradient(lambda inputs: system.initial.launch(inputs)[0] @ momenta[0, : system.size], nothing).norm()
         velocity = gradient(lambda momenta: hamiltonian_of(bound)(t, states, momenta), momenta)
         value = bound.functional.at(t, states[:, : system.size])
-        return [value, shifted(velocity, -cells), shifted(system.launch(nothing)[0].detach(), cells), spread]
+        return [value, shifted(velocity, -cells), shifted(system.initial.launch(nothing)[0].detach(), cells), spread]
 
     fields = theta[:, : shape.numel()].unflatten(-1, shape)
     if (fields - fields.mean(axis, keepdim=True)).square().sum() <= _EXCITED * fields.square().sum():

@@ -26,6 +26,7 @@ from ldtorch.fluctuations.expansion.hamilton import (
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.tangents import Tangents
+from ldtorch.rollout.engines.engine import Warm
 from ldtorch.runtime.memory import memory_limit
 from ldtorch.tuning import tuning
 
@@ -36,12 +37,12 @@ _STATE_COPIES, _GRAPH_BYTES = 200, 200_000
 class SecondVariation:
     """`B` on a grid, of second order in the step. A vector holds the inputs, then `ξ √dt` for each step."""
 
-    def __init__(self, problem: ControlProblem, scaled: Tensor, multiplier: Tensor) -> None:
+    def __init__(self, problem: ControlProblem, scaled: Tensor, warm: Warm | None, multiplier: Tensor) -> None:
         self.problem, self.bound, self.system = problem, problem.bound, problem.system
-        self.trajectory = trajectory = trajectory_of(problem, scaled, multiplier)
+        self.trajectory = trajectory = trajectory_of(problem, scaled, multiplier, warm)
         self.pieces, self.width = problem.split(scaled)[1], problem.stepper.width
-        self.size = self.system.inputs + problem.steps * self.system.controls
-        self.has_feedback = not self.system.additive or problem.functional.on_noise
+        self.size = self.system.initial.inputs + problem.steps * self.system.controls
+        self.has_feedback = not self.system.noise.additive or problem.functional.on_noise
         self._launch = Tangents(lambda inputs: problem.launch(inputs)[0], trajectory.inputs)
         step_bytes = _STATE_COPIES * self.width * scaled.element_size() + _GRAPH_BYTES
         self._kept = int(memory_limit(scaled.device) / 4 / step_bytes)
@@ -49,23 +50,25 @@ class SecondVariation:
 
     def __call__(self, rows: Tensor) -> Tensor:
         """`B` on `rows` `(k, size)`."""
-        path, inputs = self.paths(rows), rows[:, : self.system.inputs]
+        path, inputs = self.paths(rows), rows[:, : self.system.initial.inputs]
         length = max(1, tuning(rows.device).chunk // (len(rows) * self.width))
         for first in range(0, path.shape[1], length):
             chunk = slice(first, first + length)
             path[:, chunk] = self._forces(chunk, path[:, chunk])
         images = self.transposed(path)
-        if self.system.inputs:
-            images[:, : self.system.inputs] += inputs - curvature(self._launch_loss, self.trajectory.inputs, inputs)
+        if self.system.initial.inputs:
+            images[:, : self.system.initial.inputs] += inputs - curvature(
+                self._launch_loss, self.trajectory.inputs, inputs
+            )
         if not images.isfinite().all():
             raise not_twice_differentiable("they are infinite or NaN there")
         return images
 
     def paths(self, rows: Tensor) -> Tensor:
         """The deviations `(k, steps + 1, width)` that `rows` cause."""
-        inputs, noises = rows.tensor_split([self.system.inputs], 1)
+        inputs, noises = rows.tensor_split([self.system.initial.inputs], 1)
         path = rows.new_zeros(len(rows), self.problem.steps + 1, self.width)
-        if self.system.inputs:
+        if self.system.initial.inputs:
             with differentiating_twice():
                 path[:, 0] = self._launch.push(inputs)
         for n, noise in enumerate(noises.view(len(rows), self.problem.steps, self.system.controls).unbind(1)):
@@ -79,7 +82,7 @@ class SecondVariation:
             earlier, noise = self._step(n).pull(momentum).tensor_split([self.width], 1)
             momentum = earlier + forces[:, n]
             parts.append(noise)
-        inputs = self._launch.pull(momentum) if self.system.inputs else momentum[:, :0]
+        inputs = self._launch.pull(momentum) if self.system.initial.inputs else momentum[:, :0]
         return torch.cat([inputs, *reversed(parts)], 1)
 
     def noises_of(self, momenta: Tensor) -> Tensor:
@@ -87,7 +90,7 @@ class SecondVariation:
         times, states = self.trajectory.times, self.trajectory.states.expand_as(momenta)
         controls = self._control(times, states, momenta)
         noises = ((controls[:, 1:] + controls[:, :-1]) / 2 * self.problem.root_dt).flatten(1)
-        return torch.cat([self._launch.pull(momenta[:, 0]), noises], 1) if self.system.inputs else noises
+        return torch.cat([self._launch.pull(momenta[:, 0]), noises], 1) if self.system.initial.inputs else noises
 
     def _forces(self, chunk: slice, path: Tensor) -> Tensor:
         """The weight's Hessian on deviations at the grid points `chunk`."""
@@ -127,7 +130,7 @@ class SecondVariation:
             first = self._answer(n, y)
             piece = piece + (first + self._answer(n + 1, self.problem.stepper(t, dt, y, piece + first))) / 2
         after = self.problem.stepper(t, dt, y, piece)
-        if self.system.stiff is None or not controls:
+        if self.system.flow.stiff is None or not controls:
             return after
         return after + pad(self._missing_noise(t, dt, y.detach(), noise), (0, self.width - self.system.size))
 
@@ -145,7 +148,7 @@ class SecondVariation:
 
     def _missing_noise(self, t: Tensor, dt: Tensor, y: Tensor, noise: Tensor) -> Tensor:
         """What a constant `noise` lacks of the variance that white noise gives the modes too fast for the step."""
-        stiff = self.system.stiff
+        stiff = self.system.flow.stiff
         assert stiff is not None
         linear = stiff.stepping
         coefficients = linear.basis.from_flat(y[: self.system.size])
@@ -160,8 +163,8 @@ def curvature(function: Callable[[Tensor], Tensor], point: Tensor, block: Tensor
         return slope.pull(block)
 
 
-def trajectory_of(problem: ControlProblem, scaled: Tensor, multiplier: Tensor) -> Trajectory:
+def trajectory_of(problem: ControlProblem, scaled: Tensor, multiplier: Tensor, warm: Warm | None = None) -> Trajectory:
     """The path and the momenta under the control `scaled`."""
-    states = problem.roll_out(scaled)[2]
-    momenta = problem.momenta(scaled, multiplier.reshape(1), states[-1], None)
+    _, _, states, warm, _ = problem.roll_out(scaled, None, warm)
+    momenta = problem.momenta(scaled, multiplier.reshape(1), states[-1], None, warm)
     return Trajectory(problem.times, torch.cat([states, momenta], 1), multiplier.reshape(()), problem.split(scaled)[0])

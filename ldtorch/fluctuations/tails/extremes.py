@@ -101,7 +101,9 @@ class Crossings:
         solver = self.finder.solver
         bound = replace(solver.bound, functional=replace(solver.bound.functional, extreme=0), horizon=time, steps=None)
         rtol = max(solver.rtol, _MOMENT_RTOL)
-        finder = replace(self.finder, solver=replace(solver, bound=bound, rtol=rtol), starts=1)
+        finder = replace(
+            self.finder, solver=replace(solver, bound=bound, driver=replace(solver.driver, rtol=rtol)), starts=1
+        )
         # A mirror image of the extreme's instanton may have dropped out at the neighbour, and count again here.
         found = finder.find(self.level, [*guesses, *self.instantons[len(guesses) :]])
         expansions = [finder.expander.expand(bound, instanton, self.level) for instanton in found]

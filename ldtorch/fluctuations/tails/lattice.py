@@ -14,6 +14,7 @@ from ldtorch.fluctuations.contribution import Doubts, doubt
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.hamilton import derivatives, observed
 from ldtorch.fluctuations.reporting import NOTICEABLE
+from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.problems.problem import BoundProblem
 
 # Jumps of the observable whose ratio needs a greater denominator than this fill the line, for any practical purpose.
@@ -62,9 +63,9 @@ class ValueLattice:
 def lattice_of(bound: BoundProblem, expansion: Expansion, rtol: float) -> ValueLattice | None:
     """The lattice of a jump process at the instanton of `expansion`, or None for other models."""
     system = bound.system
-    if system.jumps is None:
+    if not isinstance(system.noise, JumpProcess):
         return None
-    jumps, trajectory, doubts = system.jumps, expansion.trajectory, {}
+    jumps, trajectory, doubts = system.noise.jumps, expansion.trajectory, {}
     last, theta = trajectory.states[-1, : system.size], trajectory.momenta[0, : system.size]
     multiplier, normal, spacing = trajectory.multiplier.abs(), torch.zeros_like(last), last.new_zeros(())
     if bound.functional.rate is None:

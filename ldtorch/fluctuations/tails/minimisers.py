@@ -1,8 +1,8 @@
-"""All the instantons of an event that add to its probability."""
+"""The instantons of an event that add to its probability: those whose action is within a few ε of the least."""
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -10,40 +10,27 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.fluctuations.expansion.hamilton import SAMPLE_INSTEAD
 from ldtorch.fluctuations.expansion.routes import Expander
-from ldtorch.fluctuations.expansion.translations import Translations, translations_of
-from ldtorch.fluctuations.tails.rivals import SAME, Sphere
-from ldtorch.instantons.horizons.thinning import thinned
-from ldtorch.instantons.multistart.starts import Scope
+from ldtorch.fluctuations.expansion.translations import translations_of
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
+from ldtorch.instantons.multistart.search import Scope
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.solver.edge import find_edge
-from ldtorch.instantons.solver.solve import Solver
+from ldtorch.instantons.solver.solve import Item, Solver
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.steppers.pieces import resample
 
 # An instanton whose action is this many ε above the least adds less than 1e-5 of the probability.
 NEGLIGIBLE = 12.0
-# The search for others goes on until there were this many starts for each instanton.
-_STARTS_EACH, _MOST_STARTS = 5, 128
-# On the parallel engine a hundred steps cost no more than ten.
-_CHEAP_STEPS = 64
-# The action of a rival is guessed as if the observable were quadratic in the control, and may be this much lower.
-_OPTIMISM = 0.9
 # A greater share of the probability that is counted twice is worth a warning.
 _OVERLAP = 0.05
 # An event that ends within this many ε of action holds clearly less than the half-space that stands for it.
 _DEPTH = 2.0
 _NARROW = f"The event is so narrow that the noise passes through it, so the value is too high. {SAMPLE_INSTEAD}"
-_TOO_MANY = (
-    "The search ended with {} instantons found and more likely, so the probability may be too low. Raise starts. "
-    + SAMPLE_INSTEAD
-)
 
 
 @dataclass
 class Finder:
-    """Looks for the instantons of the `kind` "above" or "below" that count at noise levels up to `eps`."""
+    """Asks the search for the instantons of the `kind` "above" or "below" that count at noise levels up to `eps`."""
 
     solver: Solver
     expander: Expander
@@ -53,119 +40,58 @@ class Finder:
 
     @property
     def bound(self) -> BoundProblem:
-        """The solver's setting, with the start of a stationary problem polished."""
-        return self.solver.coarsest[0].bound
+        """The solver's problem, with the start of a stationary one polished."""
+        return self.solver.rest.problem.bound
 
-    def find(self, level: Tensor, guesses: Sequence[Instanton] = ()) -> list[Instanton]:
+    def find(
+        self,
+        level: Tensor,
+        guesses: Sequence[Instanton] = (),
+        ceiling: tuple[float, Callable[[Tensor], bool]] | None = None,
+    ) -> list[Instanton]:
         """Those at `level` by rising action, with one for each family of shifts. The `guesses` are from nearby."""
-        edge = find_edge(*self.solver.coarsest, level.detach().reshape(1))
+        edge = self.solver.edge(level.detach().reshape(1))
         if edge is not None and edge.flux <= 0:
             raise InputError(
                 "The threshold lies on the edge of the network's range or beyond it, as at extinction, where the "
                 f"fluctuations are not Gaussian. ld.transition_time gives the mean time to extinction. {SAMPLE_INSTEAD}"
             )
-        found = [self._solve(level, guesses[0] if guesses else None)]
-        if not found[0].action > 0:
-            return found
-        self.add(found, [*found[0].alternatives, *guesses[1:]], level)
-        if self.starts != 1:
-            for rival in self._rivals(found, level):
-                self.add(found, [rival], level)
-        return [replace(instanton, alternatives=()) for instanton in found if self._counts(instanton, found[0])]
-
-    def _solve(self, level: Tensor, guess: Instanton | None) -> Instanton:
+        named = {"guess" + f" {n}" * bool(n): guess for n, guess in enumerate(guesses)}
+        solver = self.solver.but(scope=Scope(NEGLIGIBLE * self.eps, doubts_guesses=True, ceiling=ceiling))
         try:
-            return self.solver.scoped(Scope(margin=NEGLIGIBLE * self.eps)).solve(self.kind, level.reshape(1), guess)
+            best = solver.solve(Item(self.kind, level.reshape(1), named, self.starts))
         except ConvergenceError as error:
-            if guess is not None:
-                return self._solve(level, None)
             raise ConvergenceError(
                 f"{error} Without an instanton there is no prefactor. {SAMPLE_INSTEAD}", error.result
             ) from None
-
-    def _rivals(self, found: list[Instanton], level: Tensor) -> Iterator[Instanton]:
-        """Guesses of other instantons that may count. The search lengthens as `found` grows."""
-        best = found[0]
-        sphere = self._sphere(best, level.detach())
-        problem, action = sphere.problem, float(best.action.detach())
-        # A control that is longer by these factors costs so many ε more: too dear to count, and well inside the event.
-        stretch, inside = (math.sqrt(1 + more * min(self.eps / action, 1)) for more in (NEGLIGIBLE, _DEPTH))
-
-        def guess(x: Tensor) -> Instanton:
-            inputs, pieces = problem.split(x)
-            return replace(best, grid=problem.times, inputs=inputs, pieces=pieces, converged=False)
-
-        if problem.bound.horizon < math.inf and sphere.turns_back(inside):
+        if self.starts != 1 and best.action > 0 and self.bound.horizon < math.inf and self._turns_back(best):
             warnings.warn(_NARROW, AccuracyWarning, stacklevel=2)
-        for number, x in enumerate(sphere.exchanges(stretch), 1):
-            if number >= max(self.starts or 0, _MOST_STARTS):
-                warnings.warn(_TOO_MANY.format(len(found)), AccuracyWarning, stacklevel=2)
-                return
-            yield guess(x)
-        for number, start in enumerate(sphere.starts(), 1):
-            if number >= (self.starts or min(_STARTS_EACH * len(found), _MOST_STARTS)):
-                if self.starts is None and _STARTS_EACH * len(found) > 2 * _MOST_STARTS:
-                    warnings.warn(_TOO_MANY.format(len(found)), AccuracyWarning, stacklevel=2)
-                return
-            summit = sphere.climb(start)
-            if summit is not None and (summit[1] * stretch**2 >= _OPTIMISM or sphere.passes(stretch * summit[0])):
-                yield guess(summit[0])
+        found = [replace(best, alternatives=())]
+        for other in best.alternatives:
+            enters = (other.multiplier.sum() > 0) == (self.kind == "above")  # and does not leave on the far side
+            if enters and not any(self._are_shifts(other, known) for known in found):
+                found.append(other)
+        return found
 
     @torch.no_grad()
-    def _sphere(self, best: Instanton, level: Tensor) -> Sphere:
-        template, noiseless = self.solver.coarsest
+    def _turns_back(self, best: Instanton) -> bool:
+        """Whether its control, made a few ε dearer, has left the event again on its far side."""
+        template = self.solver.rest.problem
         problem = template.ending_at(best.grid) if template.system.controls else template.on(best.grid)
-        known = problem.join(best.inputs, best.pieces)
-        grid = thinned(problem, known, level, float(level - noiseless), _CHEAP_STEPS)
-        return Sphere(grid, grid.transfer(problem, known), noiseless, level)
-
-    def _counts(self, instanton: Instanton, best: Instanton) -> bool:
-        """Whether it is likely enough, and enters the event rather than leaves it on the far side."""
-        enters = (instanton.multiplier.sum() > 0) == (self.kind == "above")
-        return instanton is best or bool(enters and instanton.action <= best.action + NEGLIGIBLE * self.eps)
-
-    def add(self, found: list[Instanton], candidates: Sequence[Instanton], level: Tensor) -> None:
-        """Solve from each of the `candidates`, and sort what is new into `found`."""
-        solver = self.solver.scoped(Scope(is_further=True))
-        for candidate in candidates:
-            if not any(self._is_same(candidate, known) for known in found):
-                try:
-                    solved = solver.solve(self.kind, level.reshape(1), candidate)
-                except ConvergenceError as error:
-                    if found:
-                        self._warn_if_close(error.result, found[0], level)
-                    continue
-                if not any(self._is_same(solved, known) for known in found):
-                    found.append(solved)
-                    found.sort(key=lambda instanton: float(instanton.action.detach()))
-
-    def _warn_if_close(self, partial: Instanton | None, best: Instanton, level: Tensor) -> None:
-        if partial is None or not self._counts(partial, best) or self._is_same(partial, best):
-            return
-        if (partial.value - level).abs() <= SAME * (level - self.solver.coarsest[1]).abs():
-            warnings.warn(
-                f"Another route to the event, with an action of about {float(partial.action):.3g}, did not converge "
-                f"and is left out, so the probability may be too low. {SAMPLE_INSTEAD}",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        x = math.sqrt(1 + _DEPTH * min(self.eps / float(best.action), 1)) * problem.join(best.inputs, best.pieces)
+        value = problem.evaluate(x, problem.expect(best.times, best.path.reshape(len(best.times), -1))).value
+        return bool(best.multiplier.sum() * (value - best.value.sum()) < 0)
 
     @torch.no_grad()
-    def _is_same(self, one: Instanton, known: Instanton) -> bool:
-        size = _inner(known, known)
-        if _inner(one, one) - 2 * _inner(one, known) + size <= SAME**2 * size:
-            return True
-        translations = self._translations(known)
-        totals = (
-            torch.trapezoid(each.momentum.reshape(len(each.times), -1), each.times, dim=0) for each in (one, known)
-        )
-        return translations is not None and translations.are_shifts(*totals)
-
-    def _translations(self, instanton: Instanton) -> Translations | None:
+    def _are_shifts(self, one: Instanton, known: Instanton) -> bool:
         bound = replace(self.bound, functional=replace(self.bound.functional, extreme=0))
-        if bound.system.stiff is None:
-            return None
-        return translations_of(bound, self.expander.trajectory(bound, instanton))
+        if bound.system.flow.stiff is None or not (
+            shifts := translations_of(bound, self.expander.trajectory(bound, known))
+        ):
+            return False
+        return shifts.are_shifts(
+            *(torch.trapezoid(each.momentum.flatten(1), each.times, dim=0) for each in (one, known))
+        )
 
 
 def overlap_doubts(found: Sequence[Instanton], eps: float) -> tuple[str, ...]:

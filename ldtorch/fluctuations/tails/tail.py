@@ -26,6 +26,7 @@ from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton
+from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
@@ -95,7 +96,7 @@ def tail_probability(
         eps: the noise level, or an array that broadcasts against the thresholds. More of them cost nothing.
         method: "riccati" for small states, "determinant" for large ones, the settings of either, or "auto".
         guess: an earlier `Instanton`.
-        starts: how many first guesses look for other instantons. By default four, and more once several are found.
+        starts: how many first guesses look for other instantons. By default 8 to 32, and more while new ones appear.
         rtol: the relative accuracy of the action: by default 1e-6, or 1e-4 in float32.
         progress, callback, checkpoint: as for `find_instanton`.
 
@@ -113,8 +114,8 @@ def tail_probability(
     question = {kind: levels, "eps": noise.max(), "starts": starts, "guess": guess is not None, "method": repr(route)}
     with open_solver(
         bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint, guesses=[guess]
-    ) as solver:
-        expander = Expander(route, solver.rtol, solver.scheme, solver.progress.report)
+    ) as (solver, run):
+        expander = Expander(route, solver.rtol, solver.scheme, run.report)
         finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)
         points = _follow(finder, levels.flatten(), noise.flatten(), guess)
     return _collect(points, levels, noise, shape)
@@ -133,15 +134,15 @@ def _common_shape(kind: str, levels: Tensor, noise: Tensor) -> torch.Size:
 def _require_answerable(bound: BoundProblem, route: Route, kind: str, noise: Tensor) -> None:
     require_expandable(bound, route)
     system, extreme = bound.system, bound.functional.extreme
-    if system.law is not None:
+    if isinstance(system.initial, DrawnStart):
         for eps in noise.unique().tolist():
-            system.law.require_family(eps)
+            system.initial.law.require_family(eps)
     if extreme and system.controls and (extreme > 0) != (kind == "above"):
         raise InputError(
             f"An extreme over time that stays {kind} a threshold holds the path against it for a stretch of time, "
             f"where the fluctuations are not Gaussian. {SAMPLE_INSTEAD}"
         )
-    if extreme and system.controls and system.inputs:
+    if extreme and system.controls and system.initial.inputs:
         raise InputError(f"An extreme over time has no prefactor here for a random start under noise. {SAMPLE_INSTEAD}")
 
 

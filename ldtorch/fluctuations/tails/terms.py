@@ -15,6 +15,7 @@ from ldtorch.fluctuations.expansion.gaussian import Expansion, log_zero_modes, s
 from ldtorch.fluctuations.expansion.hamilton import end_time
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.lattice import ValueLattice, lattice_of
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.problems.problem import BoundProblem
 
@@ -61,7 +62,9 @@ def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: 
     speed, spread, is_rough = crossing_speed(bound, expansion)
     log_speed = _log_positive_part(speed, spread * eps.sqrt())
     term = _term(bound, expansion, lattice, eps, log_speed - (2 * math.pi * eps).log() / 2 - expansion.action / eps)
-    clusters = is_rough and speed > 0 and bound.system.stiff is not None and (log_speed > math.log(1.5 * speed)).any()
+    clusters = (
+        is_rough and speed > 0 and bound.system.flow.stiff is not None and (log_speed > math.log(1.5 * speed)).any()
+    )
     message = "The observable is rough in time, so that crossings come in clusters and are overcounted."
     return term.doubting(doubt("clusters", clusters, message))
 
@@ -86,7 +89,7 @@ def _term(
 @torch.no_grad()
 def _is_quadratic(bound: BoundProblem, expansion: Expansion) -> bool:
     system, trajectory = bound.system, expansion.trajectory
-    if system.gaussian:
+    if isinstance(system.noise, GaussianNoise):
         return True
     x, theta = trajectory.states[-1, : system.size], trajectory.momenta[[0, -1], : system.size].sum(0)
     shares = torch.arange(-1, 3, device=x.device).to(x)[:, None] / 2
@@ -119,7 +122,7 @@ def _log_positive_part(mean: float, deviation: Tensor) -> Tensor:
 
 
 def _require_no_overshoot(bound: BoundProblem, lattice: ValueLattice | None) -> None:
-    if bound.system.gaussian:
+    if isinstance(bound.system.noise, GaussianNoise):
         return
     if lattice is None or not lattice.spacing or lattice.steps.max() > 1.5 * lattice.spacing:
         raise InputError(

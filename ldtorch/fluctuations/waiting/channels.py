@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.units import InUnits, path_scales
+from ldtorch.equilibria.units import path_scales, rescaled
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution
 from ldtorch.fluctuations.expansion.gaussian import log_zero_modes, softness_doubts
@@ -18,7 +18,8 @@ from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.waiting.heteroclinic import expand_climb
 from ldtorch.fluctuations.waiting.reversible import is_gradient, reversible_prefactor
 from ldtorch.fluctuations.waiting.saddles import Saddle, saddle_at
-from ldtorch.models.model import System
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.linear.interpolation import few
 from ldtorch.transitions.mam.choice import SMALL_SIZE
@@ -105,7 +106,7 @@ def _repeats(transition: Transition, channel: Channel, units: Tensor) -> bool:
 def _units_along(system: System, transition: Transition) -> Tensor:
     """Powers of two in which the coordinates of the path are alike. Those of fields and lattices are so already."""
     states = transition.path.detach().reshape(-1, system.size)
-    if system.stiff is not None or system.jumps is not None:
+    if system.flow.stiff is not None or isinstance(system.noise, JumpProcess):
         return torch.ones_like(states[0])
     scales = path_scales(system, (states - states[0]).abs().amax(0), few(states))
     return scales.log2().round().exp2()
@@ -116,11 +117,11 @@ def _channel(system: System, transition: Transition, units: Tensor, rtol: float)
     climb, none = slice(1, transition.fixed_rows[1]), rest.new_zeros(0)
     states, momenta = (part[climb].reshape(-1, system.size) for part in (transition.path, transition.momentum))
     rows = Trajectory(
-        transition.times[climb], torch.cat([states / units, momenta * system.volume * units], 1), none.sum(), none
+        transition.times[climb], torch.cat([states / units, momenta * system.space.volume * units], 1), none.sum(), none
     )
     if (units == 1).all():
         return _expanded(system, transition, rest, top, rows, rtol)
-    channel = _expanded(InUnits(system, units), transition, rest / units, top / units, rows, rtol)
+    channel = _expanded(rescaled(system, units), transition, rest / units, top / units, rows, rtol)
     return replace(channel, saddle=channel.saddle.in_model(units))
 
 
@@ -136,7 +137,7 @@ def _expanded(
         log_rate, error, softest, translations = reversible_prefactor(system, rest, saddle)
         modes = 0 if translations is None else len(translations.axes)
         return Channel(transition, saddle, action, action_error, log_rate, error, softest, modes, translations, True)
-    if system.size > SMALL_SIZE or system.control_labels is not None:
+    if system.size > SMALL_SIZE or system.noise.labels is not None:
         raise InputError(
             f"The drift is not a gradient, and the correction for that is available for up to {SMALL_SIZE} "
             f"coordinates, and not for fields. ld.find_transition gives the exponent. {SAMPLE_INSTEAD}"
@@ -158,7 +159,7 @@ def _typical_noise(system: System, rows: Trajectory) -> float:
 
 def _extinction(system: System, rest: Tensor, edge: Tensor) -> float:
     """The log of the prefactor for one species that dies out in single steps (Assaf and Meerson, 2010)."""
-    jumps = system.jumps
+    jumps = system.noise.jumps if isinstance(system.noise, JumpProcess) else None
     if jumps is None or system.size > 1 or (jumps.abs() != 1).any():
         raise InputError(
             "The noise vanishes at the end of the climb, as at an extinction. That has a prefactor here only for one "
@@ -167,7 +168,7 @@ def _extinction(system: System, rest: Tensor, edge: Tensor) -> float:
     towards = jumps[:, 0] * (edge - rest).sign()
     sides = torch.stack([towards < 0, towards > 0], 1).to(rest)
     t, states = rest.new_zeros(()), torch.stack([rest, edge])
-    rates, (slopes,) = linearise(lambda x: system.rates(t, x) @ sides, states, outputs=2)
+    rates, (slopes,) = linearise(lambda x: system.part(JumpProcess).rates(t, x) @ sides, states, outputs=2)
     (births, deaths), growth = slopes[0, :, 0], float(slopes[1, 0, 0] / slopes[1, 1, 0])
     if not 1 < growth < math.inf:
         raise InputError(

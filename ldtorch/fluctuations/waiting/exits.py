@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 from typing import Any, ClassVar
 
 import torch
@@ -20,7 +19,6 @@ from ldtorch.fluctuations.contribution import Contribution, doubt, total
 from ldtorch.fluctuations.expansion.routes import Automatic, Expander
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
-from ldtorch.fluctuations.tails.rivals import Sphere
 from ldtorch.fluctuations.tails.terms import crossing_speed, crossing_term
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of
 from ldtorch.fluctuations.waiting.domain import Domain
@@ -40,10 +38,8 @@ from ldtorch.transitions.result import Transition
 
 # Near a saddle the boundary must be the separatrix, to this cosine in the metric of the noise.
 _ALONG = 0.995
-# Another way out is looked for among controls that cost this share of a saddle's barrier, and so cannot cross it.
-_SHORT_OF_SADDLE, _STARTS = 0.95, 6
-# It is solved for if it gets this far, and does not end this close to a saddle, as a share of that climb.
-_PROMISING, _NEAR_SADDLE = 0.7, 0.5
+# Another way out must not end this close to a saddle, as a share of that climb.
+_NEAR_SADDLE = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,8 +114,11 @@ def exit_time(
     if not (height := float(Domain(bound).height(bound.system.start).detach())) < 0:
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
     question = {"exit at eps": noise.max()}
-    with open_solver(bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint) as solver:
-        expander = Expander(Automatic(), solver.rtol, solver.scheme, solver.progress.report)
+    with open_solver(bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint) as (
+        solver,
+        run,
+    ):
+        expander = Expander(Automatic(), solver.rtol, solver.scheme, run.report)
         finder = Finder(solver, expander, "above", float(noise.detach().max()))
         region = Domain(finder.bound)
         climb = partial(
@@ -135,7 +134,7 @@ def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Te
     with torch.no_grad():
         saddles = region.saddles()
     for saddle in saddles:
-        best = climb(system.unpack(saddle))
+        best = climb(system.space.unpack(saddle))
         # A climb that leaves the domain first, or passes another saddle, is not the cheapest way out.
         transitions += [
             each
@@ -176,25 +175,18 @@ def _through_boundary(region: Domain, finder: Finder, others: list[_Exit], eps: 
 
 def _beside_saddles(region: Domain, finder: Finder, others: list[_Exit]) -> list[Instanton]:
     """Instantons that compete with the saddles. A plain search would crawl up to a saddle and never arrive."""
-    (problem, noiseless), level = finder.solver.coarsest, region.rest.new_zeros(())
     saddles = torch.stack([_rows(way.path)[-1] for way in others])
     with torch.no_grad():
         if not region.is_entered():
             return []
-        radius = math.sqrt(2 * _SHORT_OF_SADDLE * min(way.action for way in others))
-        sphere = Sphere(problem, radius * problem.random(0)[0], noiseless, level)
-        sphere.summits.clear()
-        summits = [summit for x in islice(sphere.starts(), _STARTS) if (summit := sphere.climb(x)) is not None]
-        at_rest = finder.solver.solve("multiplier", level[None])
 
     def is_clear(last: Tensor) -> bool:
         return bool(((last - saddles).norm(dim=1) > _NEAR_SADDLE * (region.rest - saddles).norm(dim=1)).all())
 
-    found: list[Instanton] = []
-    for x, share in summits:
-        if share >= _PROMISING and is_clear(problem.roll_out(x)[2][-1].detach()):
-            guess = replace(at_rest, grid=problem.times, pieces=problem.split(x)[1], converged=False)
-            finder.add(found, [guess], level)
+    try:
+        found = finder.find(region.rest.new_zeros(()), ceiling=(min(way.action for way in others), is_clear))
+    except ConvergenceError:
+        return []
     return [each for each in found if not _passes(each, saddles, region.rest)]
 
 
@@ -237,7 +229,7 @@ def _collect(region: Domain, exits: list[_Exit], eps: Tensor) -> ExitTime:
             f"chain of several steps. Shrink the domain to one basin. {SAMPLE_INSTEAD}"
         )
     rate, barrier = total([way.rate for way in exits]), exits[0].path.action
-    exit_points = region.bound.system.unpack(torch.stack(points))
+    exit_points = region.bound.system.space.unpack(torch.stack(points))
     return ExitTime(
         **mean_time(rate, barrier, eps),
         barrier=barrier,

@@ -24,7 +24,7 @@ from ldtorch.fluctuations.expansion.hamilton import (
 )
 from ldtorch.fluctuations.expansion.riccati import resolve
 from ldtorch.fluctuations.waiting.saddles import Saddle
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.interpolation import cumulative, equidistributed, graded
 from ldtorch.numerics.repeatable import running_integral
 from ldtorch.rollout.steppers.pieces import interpolate

@@ -16,7 +16,7 @@ from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubts_of, total
 from ldtorch.fluctuations.reporting import NOTICEABLE, SAMPLE_INSTEAD
 from ldtorch.fluctuations.waiting.channels import Channel
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.choice import lagrangian_for

@@ -13,7 +13,7 @@ from ldtorch.fluctuations.expansion.gaussian import require_minimum
 from ldtorch.fluctuations.expansion.translations import Translations
 from ldtorch.fluctuations.waiting.saddles import Saddle
 from ldtorch.models.fields.modes import Modes
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.repeatable import running_sum
@@ -27,10 +27,10 @@ _SHARES, _FEWEST_POINTS = (1 / 4, 3 / 8, 1 / 2), 16
 
 def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
     """Whether the noise is additive and `b = −½ a∇V` around these states `(n, size)`, so that `Ja` is symmetric."""
-    if not system.additive:
+    if not system.noise.additive:
         return False
     probes = fixed_normals((3, *states.shape), states)
-    if system.stiff is not None and isinstance(modes := system.stiff.linear.basis, Modes):
+    if system.flow.stiff is not None and isinstance(modes := system.flow.stiff.linear.basis, Modes):
         # Dealiasing lets long waves drive short ones and not the reverse, which changes no eigenvalue.
         probes = modes.to_flat(modes.from_flat(probes) * modes.unaliased)
     left, right, offsets = probes
@@ -72,15 +72,15 @@ def reversible_prefactor(
 
 def _translations(system: System, rest: Tensor, saddle: Saddle) -> Translations | None:
     """The periodic axes along which `rest` is uniform, and a shift of the saddle is another saddle."""
-    stiff, axes = system.stiff, []
+    stiff, axes = system.flow.stiff, []
     jacobian = drift_jacobian(system, saddle.state[None])[1][0]
     for axis in () if stiff is None else stiff.linear.basis.periodic:
-        uniform, slope = Translations(system.shape, (axis,)).slopes(torch.stack([rest, saddle.state]))[0]
+        uniform, slope = Translations(system.space.shape, (axis,)).slopes(torch.stack([rest, saddle.state]))[0]
         rounding = torch.finfo(rest.dtype).eps ** 0.4 * (saddle.state - rest).norm()
         is_neutral = abs(slope @ jacobian @ slope) <= _NEUTRAL * saddle.rate * (slope @ slope)
         if uniform.norm() <= rounding < slope.norm() and is_neutral:
             axes.append(axis)
-    return Translations(system.shape, tuple(axes)) if axes else None
+    return Translations(system.space.shape, tuple(axes)) if axes else None
 
 
 def _continuum(system: System, saddle: Saddle, partial_sums: Tensor) -> tuple[float, float]:
@@ -88,8 +88,8 @@ def _continuum(system: System, saddle: Saddle, partial_sums: Tensor) -> tuple[fl
 
     There the sum converges as slowly as one over the number of modes, in which it is extrapolated.
     """
-    stiff, count, whole = system.stiff, len(partial_sums), float(partial_sums[-1])
-    if stiff is None or system.control_labels is None or count < _FEWEST_POINTS:
+    stiff, count, whole = system.flow.stiff, len(partial_sums), float(partial_sums[-1])
+    if stiff is None or system.noise.labels is None or count < _FEWEST_POINTS:
         return whole, 0.0
     noise = saddle.covariance
     is_white = (noise - torch.diag(noise.diagonal())).abs().max() <= torch.finfo(noise.dtype).eps ** 0.5 * noise.max()

@@ -12,7 +12,7 @@ from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian, moving_d
 from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.stability import spectrum, stationary_covariance
 from ldtorch.fluctuations.expansion.hamilton import MATRIX_COPIES
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import PROBES
 from ldtorch.runtime.memory import require_memory
@@ -82,7 +82,7 @@ def saddles_towards(system: System, rest: Tensor, far: Tensor) -> list[Tensor]:
     roots, converged = polish(system, torch.cat([torch.lerp(rest, far, depth) for depth in _DEPTHS]), reach)
     # A root on an edge of the model's range must lie on it exactly.
     roots = roots.masked_fill(roots.abs() < torch.finfo(rest.dtype).eps * rest.abs(), 0)
-    roots = roots[converged & system.admissible(rest.new_zeros(()), roots)]
+    roots = roots[converged & system.flow.admissible(rest.new_zeros(()), roots)]
     roots = torch.cat([rest[None], roots[(roots - rest).norm(dim=1).argsort()]])
     return [root for root in roots[is_first((roots - rest).double() / reach)][1:] if spectrum(system, root).index == 1]
 

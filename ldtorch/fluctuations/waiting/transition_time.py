@@ -19,7 +19,8 @@ from ldtorch.fluctuations.reporting import RARE_ACTION, noise_levels, rarity_dou
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of, is_one_climb, require_a_saddle
 from ldtorch.fluctuations.waiting.hopping import BasinChain, Wait, chain_around, wait_along
 from ldtorch.fluctuations.waiting.saddles import CLEAR, Saddle
-from ldtorch.models.model import Model, System, require_model
+from ldtorch.models.model import Model, require_model
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -120,7 +121,7 @@ def _require_beyond_the_saddle(system: System, best: Transition) -> None:
 
 
 def _climb(solve: Callable[..., Transition], system: System, rtol: float, curve: Tensor) -> list[Channel]:
-    states = system.unpack(curve)
+    states = system.space.unpack(curve)
     found = solve(states[0], states[-1], guess=states)
     return channels_of(system, (found, *found.equivalents), rtol)
 

@@ -6,7 +6,6 @@ fourth-order scheme's error evenly over the exponential departure from the start
 two orders.
 """
 
-import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -97,8 +96,8 @@ def _pull_at_rest(bound: BoundProblem, width: int) -> tuple[Tensor, Tensor]:
 
 def _at_stable_point(bound: BoundProblem, start: Tensor) -> tuple[BoundProblem, bool]:
     """The problem with `start` polished to the fixed point beside it, and whether every mode decays there."""
-    system = copy.copy(bound.system)
-    if system.inputs or not system.controls:
+    system = bound.system
+    if system.initial.inputs or not system.controls:
         raise InputError("An infinite horizon needs noise in time and forgets the start. Give a finite horizon.")
     given = start.detach()
     roots, found = polish(system, given[None])
@@ -114,7 +113,7 @@ def _at_stable_point(bound: BoundProblem, start: Tensor) -> tuple[BoundProblem, 
             "Start from a stable fixed point, or give a finite horizon."
         )
     with autograd_on():  # the start still matters through conserved quantities
-        system.start = roots[0] + (start - given)
+        system = system.starting_at(roots[0] + (start - given))
     return replace(bound, system=system), modes.stable
 
 

@@ -16,6 +16,7 @@ from ldtorch.instantons.solver.descent import Solution
 from ldtorch.instantons.solver.goals import ROUGH, Goal, Start
 from ldtorch.instantons.solver.losses import sample
 from ldtorch.instantons.solver.target import Target
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.lockstep import batched
 from ldtorch.numerics.rows import Array, Row, on_host, placed
 from ldtorch.rollout.engines.engine import Warm
@@ -34,7 +35,7 @@ _RULING, _MOST_EXCHANGES = 0.3, 1024
 
 def usual_starts(problem: ControlProblem) -> int:
     """How many starts a round has by default. Few, where their arithmetic outweighs its dispatch."""
-    width = max(problem.stepper.width, problem.system.inputs)
+    width = max(problem.stepper.width, problem.system.initial.inputs)
     return int(np.clip(tuning(problem.times.device).dispatch // 2 // width * problem.is_vectorised, 8, 32))
 
 
@@ -45,7 +46,7 @@ def propose(
 
     `length` is that of the best control so far. The images are rolled out with the first draws.
     """
-    width = max(problem.stepper.width, problem.system.inputs)
+    width = max(problem.stepper.width, problem.system.initial.inputs)
     each = int(
         np.clip(
             4 * tuning(problem.times.device).cache // (count * width) * problem.is_vectorised,
@@ -61,7 +62,9 @@ def propose(
     for number in range(_PASSES):
         amplitudes = np.geomspace(middle / span, middle * span, count * each)
         # The velocity of a jump process is convex in the control, so white noise would push it one way.
-        noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth=not problem.system.gaussian)
+        noise = problem.noise(
+            _PASSES * seed + number, len(amplitudes), smooth=not isinstance(problem.system.noise, GaussianNoise)
+        )
         x = torch.cat([images, noise * placed(amplitudes[:, None], noise)])
         values, warm = _roll_out(problem, x)
         gains = np.nan_to_num(goal.shares(values) if isinstance(goal, Target) else values @ goal.level, nan=-np.inf)
@@ -94,7 +97,7 @@ async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor
     They are the mirror image, the reflection in the linear response, which undoes a broken symmetry, and the control
     with its ruling input swapped for each other: under heavy tails any one input can make the event alone.
     """
-    problem, x, inputs = known.problem, known.point.x, known.problem.system.inputs
+    problem, x, inputs = known.problem, known.point.x, known.problem.system.initial.inputs
     images = [-x[None]]
     if problem.functional.size == 1:
         response = (await batched(sample, problem, problem.zeros(), None, ROUGH)).jacobian

@@ -81,7 +81,7 @@ def _slices(problem: ControlProblem, most: float) -> list[int]:
 
 
 def _portraits(problem: ControlProblem, points: Iterates, marks: Tensor) -> Portraits:
-    x, count = points.x, problem.system.inputs
+    x, count = points.x, problem.system.initial.inputs
     states = momenta = x[:, None, :0]
     if problem.system.controls:
         keep = _slices(problem, np.inf)

@@ -35,8 +35,8 @@ from ldtorch.rollout.engines.engine import Warm
 _ROUNDS, _FEWEST_STEPS = 4, 16
 # Losses within the first share of the action are tied, and a coarse grid may misjudge a route by the second.
 _TIED, _MISJUDGED = 0.01, 0.1
-# So many routes are solved for in a round: when only the least is wanted, on a continuous family, and at most.
-_FEW_ROUTES, _FAMILY_ROUTES, _MOST_ROUTES = 4, 8, 128
+# So many routes are solved for in a round: when only the least is wanted, and at most.
+_FEW_ROUTES, _MOST_ROUTES = 4, 128
 # A new route that fewer draws than this have led to suggests that others have been missed.
 _OFTEN = 3
 # A guess whose value or multiplier is within this share of the goal needs no coarse grid first.
@@ -104,7 +104,8 @@ class Search:
 
     async def begin(self, guesses: dict[str, Any]) -> None:
         """Solve from each of the user's named `guesses`, or else from rest."""
-        goal, first, tries = self.horizon.goal, self.horizon.rest.problem, []
+        goal, first = self.horizon.goal, self.horizon.rest.problem
+        tries: list[tuple[Horizon, Origin, int, int]] = []
         for name, value in guesses.items():
             is_close = _is_close(value, goal)
             is_warm = is_close and len(guesses) == 1 and (self.starts or 1) == 1
@@ -195,12 +196,11 @@ class Search:
         if self.scope.ceiling:
             least, is_new = self.scope.ceiling
             routes = [row for row in routes if is_new(row.solution.problem.evaluate(row.solution.point.x).states[-1])]
-        tied, chosen, copies = _TIED * self._action, [], 0
+        tied, chosen = _TIED * self._action, []
         for row in routes:
             is_copy = self.found and self.found[0].is_on_family and not row.is_exact and abs(row.loss - least) <= tied
-            copies += bool(is_copy)
             limit = self.margin + _MISJUDGED * self._action if row.has_converged else self.scope.within - tied
-            if row.loss <= least + limit and (not is_copy or copies <= _FAMILY_ROUTES * bool(self.scope.within)):
+            if row.loss <= least + limit and not is_copy:
                 chosen.append(row)
         return chosen
 

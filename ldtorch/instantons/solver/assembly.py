@@ -67,7 +67,7 @@ def _instantons(
         for part in (times, path, momenta, multipliers[:, None].expand(-1, len(kept), -1), given)
     )
     if converged:
-        system.require_admissible(t, path, momenta)
+        system.flow.require_admissible(t, path, momenta)
     controls, energies = _control_and_energy(problem, pulls, t, path, momenta, given)
     counts, grids = is_kept.sum(1).tolist(), [problem.times] * len(x) if problem.times.ndim == 1 else problem.times
     columns = {
@@ -76,8 +76,8 @@ def _instantons(
         "value": placed(points.sample.value, x).view(-1, *shape),
         "multiplier": multipliers.view(-1, *shape),
         "times": t.split(counts),
-        "path": system.unpack(path).split(counts),
-        "momentum": system.unpack_momentum(momenta).split(counts),
+        "path": system.space.unpack(path).split(counts),
+        "momentum": system.space.unpack_momentum(momenta).split(counts),
         "control": controls.split(counts),
         "hamiltonian": energies.split(counts),
         "event_time": events.clone(),
@@ -87,7 +87,7 @@ def _instantons(
         "inputs": inputs,
         "details": map(system.describe, inputs, path.split(counts)),
     }
-    shared = {"converged": converged, "engine": problem.engine.name, "control_labels": system.control_labels}
+    shared = {"converged": converged, "engine": problem.engine.name, "control_labels": system.noise.labels}
     return [Instanton(**shared, **dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
 
@@ -142,6 +142,6 @@ def _control_and_energy(
                 gain = (functional.rate(t, x, leaf) * multipliers[part]).sum(-1)
                 (pull,) = pull_back(gain.sum(), [leaf])
             u, energy = u + pull, energy + gain.detach() + pull.square().sum(-1) / 2
-        controls.append(system.unpack_control(t, x, u if given is None else given[part]))
+        controls.append(system.noise.unpack(t, x, u if given is None else given[part]))
         energies.append(energy)
     return torch.cat(controls), torch.cat(energies)

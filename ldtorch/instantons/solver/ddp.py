@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import linearise
+from ldtorch.numerics.linear.riccati import riccati_sweep
 
 # A step's second derivatives are the cube of its width, and its sweep is sequential.
 _MOST_NUMBERS, _MOST_STEPS = 2**21, 4096
@@ -26,7 +28,9 @@ def suits_ddp(problem: ControlProblem) -> bool:
     width = problem.stepper.width
     numbers = problem.steps * width * (width + 2 * problem.system.controls) ** 2
     is_small = problem.is_parallel and numbers <= _MOST_NUMBERS and problem.steps <= _MOST_STEPS
-    return is_small and problem.functional.vectorised and not (problem.system.inputs or problem.functional.extreme)
+    return (
+        is_small and problem.functional.vectorised and not (problem.system.initial.inputs or problem.functional.extreme)
+    )
 
 
 class Nominal(NamedTuple):
@@ -82,24 +86,14 @@ class DDP:
         self, nominal: Nominal, steps: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor]
     ) -> tuple[Tensor, float] | None:
         """The law `δu = −gains @ (δy, 1)` with the fall that it promises, or None where the loss is not convex."""
-        (path, control), (slope, curvature), width = nominal, end, nominal.path.shape[1]
-        own = float(self.problem.system.gaussian)
+        (path, control), width = nominal, nominal.path.shape[1]
+        own = float(isinstance(self.problem.system.noise, GaussianNoise))
         # The damping is on the path too, or a sensitive direction would take all of it.
         on_path = control.square().sum() / len(control) / _extent(path) ** 2
         diagonal = torch.cat([self.damping * on_path, torch.full_like(control[0], own + self.damping)]).diag()
-        pulls, gains, fall = torch.nn.functional.pad(own * control, (width, 0)), [], 0.0
-        for jacobian, second, pull in reversed(list(zip(steps[0], steps[1].flatten(2), pulls, strict=True))):
-            hessian = torch.addmm(diagonal + (slope @ second).view_as(diagonal), jacobian.T, curvature @ jacobian)
-            gradient = torch.addmv(pull, jacobian.T, slope)
-            root, info = torch.linalg.cholesky_ex(hessian[width:, width:])
-            if info:
-                return None
-            coupling = torch.cat([hessian[width:, :width], gradient[width:, None]], 1)
-            gains.append(torch.cholesky_solve(coupling, root))
-            saved = coupling.T @ gains[-1]
-            curvature, slope = hessian[:width, :width] - saved[:-1, :-1], gradient[:width] - saved[:-1, -1]
-            curvature, fall = (curvature + curvature.T) / 2, fall + float(saved[-1, -1]) / 2
-        return torch.stack(gains[::-1]), fall
+        pulls, hessians = torch.nn.functional.pad(own * control, (width, 0)), diagonal.expand(len(control), -1, -1)
+        sweep = riccati_sweep(steps[0], pulls, hessians, *end, steps[1])
+        return None if sweep is None else (sweep.gains, float(sweep.decrements.sum()) / 2)
 
     def _roll_out(
         self, nominal: Nominal, gains: Tensor, fall: float, final: Callable[[Tensor], Tensor]
@@ -111,7 +105,7 @@ class DDP:
         for t, dt, y, u, gain in zip(times[:-1], times.diff(), path[:-1], control, gains.mT, strict=True):
             controls.append(u - torch.cat([states[-1] - y, shares], 1) @ gain)
             states.append(self._step(t, dt, states[-1], controls[-1]))
-        tried, own = torch.stack(controls, 1), float(self.problem.system.gaussian) / 2
+        tried, own = torch.stack(controls, 1), float(isinstance(self.problem.system.noise, GaussianNoise)) / 2
         before = final(path[-1])[0] + own * control.square().sum()
         after = (final(states[-1])[:, 0] + own * tried.square().sum((1, 2))).nan_to_num(torch.inf, torch.inf, torch.inf)
         rounding = 100 * torch.finfo(path.dtype).eps * (before.abs() + control.square().sum())

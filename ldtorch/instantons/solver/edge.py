@@ -17,7 +17,8 @@ from ldtorch.errors import ConvergenceError
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.grids import Rest
 from ldtorch.instantons.result import Instanton
-from ldtorch.models.model import System
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, linearise, with_gradient_of
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.lockstep import Job, batched
@@ -74,7 +75,7 @@ class Edge:
 async def find_edge(rest: Rest, level: Tensor) -> Edge | None:
     """The edge, if the reactions that move the observable towards `level` die out all along that level."""
     problem, value = rest.problem, np.array(level.tolist())
-    if problem.system.jumps is None or problem.functional.rate is not None or len(value) != 1:
+    if not isinstance(problem.system.noise, JumpProcess) or problem.functional.rate is not None or len(value) != 1:
         return None
     usual, flux = await batched(_fluxes, problem, rest.state, rest.value, value, 0.0)
     if usual > 0 and not flux < _NEAR * usual:
@@ -95,8 +96,8 @@ def _fluxes(problem: ControlProblem, rest: Tensor, noiseless: Array, level: Arra
     so points with more of every species, or of those observed, are tried too. It is NaN if a point does not arrive.
     """
     system, t = problem.system, problem.times.flatten()[-1]
-    assert system.jumps is not None
-    jumps, way = system.jumps, placed(level - noiseless, rest)
+    assert isinstance(system.noise, JumpProcess)
+    jumps, way = system.noise.jumps, placed(level - noiseless, rest)
     value = placed(level + gap[:, None] * (noiseless - level), rest)[:, None]
 
     def observed(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,7 +110,7 @@ def _fluxes(problem: ControlProblem, rest: Tensor, noiseless: Array, level: Arra
             x = x + (value - values) / dot(gradients, push)[..., None] * push
         return x, (problem.functional.at(t, x) - value)[..., 0].abs() <= 1e-5 * way.abs()
 
-    normal, rates = observed(rest)[1], system.rates(t, rest)
+    normal, rates = observed(rest)[1], system.noise.rates(t, rest)
     gains = normal @ jumps.T * way.sign()
     push, forward = ((rates * gains) @ jumps)[:, None], gains.clamp(min=0)
     # One point on the level, and a few more around it: a species that merely runs short at one of them is no edge.
@@ -119,21 +120,21 @@ def _fluxes(problem: ControlProblem, rest: Tensor, noiseless: Array, level: Arra
     directions = torch.stack([normal, torch.ones_like(normal)], 1) @ (torch.linalg.pinv(jumps) @ jumps)  # keeps totals
     moves = (landed[:, :1] - rest[:, None]).norm(dim=2, keepdim=True) * normalize(directions, dim=2)
     supplied, counts = on_level(rest[:, None] + torch.cat([supply * moves for supply in _SUPPLIES], 1))
-    counts = torch.cat([arrived, counts & system.admissible(t, supplied)], 1)
-    fluxes = dot(system.rates(t, torch.cat([landed, supplied], 1)), forward[:, None]).where(counts, -math.inf)
+    counts = torch.cat([arrived, counts & system.flow.admissible(t, supplied)], 1)
+    fluxes = dot(system.noise.rates(t, torch.cat([landed, supplied], 1)), forward[:, None]).where(counts, -math.inf)
     return tuple(on_host(dot(rates, forward), fluxes.amax(1).where(arrived.all(1), math.nan)))
 
 
 def _one_way_edge(problem: ControlProblem, noiseless: Tensor, level: Tensor) -> Edge | None:
     """The edge of a linear observable that no reaction moves towards `level`. It is the value at the start."""
     system, functional, t = problem.system, problem.functional, problem.times[-1]
-    assert system.jumps is not None
-    start = problem.launch(problem.zeros()[: system.inputs])[0][: system.size].detach()
+    assert isinstance(system.noise, JumpProcess)
+    start = problem.launch(problem.zeros()[: system.initial.inputs])[0][: system.size].detach()
     way, rounding = level.detach() - noiseless, torch.finfo(level.dtype).eps ** 0.75
     offsets = fixed_normals((_SPREAD_POINTS, system.size), start) * _FAR * (1 + start.abs() + way.abs())
     points = start + torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets])
     values, (gradients,) = linearise(lambda x: functional.at(t, x), points, outputs=1)
-    gains = way.sign() * system.jumps @ gradients[0, 0]
+    gains = way.sign() * system.noise.jumps @ gradients[0, 0]
     if not (functional.is_final and way.any() and (gradients == gradients[0]).all() and gradients.any()):
         return None
     room = float(way.sign() * (values[0] - level.detach())) / float(way.abs() + level.detach().abs())

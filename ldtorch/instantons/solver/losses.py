@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.linear.krylov import Operator
 from ldtorch.numerics.rows import Array, Rows, combine, on_host, placed, project, take
@@ -61,7 +62,7 @@ def sample(
         cost, value, _, warm, settled = problem.evaluate(leaf, warm, Accuracy(tolerance, iterations))
         units = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)
         jacobian = torch.stack([pull_back(value, [leaf], unit.expand_as(value))[0] for unit in units], 1)
-        is_quadratic = problem.system.gaussian and not problem.system.inputs
+        is_quadratic = isinstance(problem.system.noise, GaussianNoise) and not problem.system.initial.inputs
         cost_gradient = x if is_quadratic else pull_back(cost.sum(), [leaf])[0]
     length = x.norm(dim=1)
     slope = length if is_quadratic else cost_gradient.norm(dim=1)

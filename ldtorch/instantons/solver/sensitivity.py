@@ -17,6 +17,7 @@ from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.descent import Attempt, Driver, Failure, Solution
 from ldtorch.instantons.solver.losses import Tilted, sample
 from ldtorch.instantons.solver.multiplier import Multiplier
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, limit_derivatives, with_gradient_of
 from ldtorch.numerics.linear.krylov import conjugate_gradient
 from ldtorch.numerics.lockstep import batched
@@ -104,7 +105,7 @@ async def _as_event_moves(
 
 def _own_cost(problem: ControlProblem, x: Tensor, warm: Warm | None, level: Tensor) -> Tensor:
     """What has the derivatives of the cost at a fixed control."""
-    is_fixed = problem.system.gaussian and not problem.system.inputs
+    is_fixed = isinstance(problem.system.noise, GaussianNoise) and not problem.system.initial.inputs
     return x.new_zeros(len(x)) if is_fixed else _loss(problem, x, warm, torch.zeros_like(level))
 
 

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
 from ldtorch.models.stiff import Stiff
+from ldtorch.models.system import System
 from ldtorch.rollout.steppers.pieces import controls_at
 from ldtorch.rollout.steppers.stepper import Integrand, Step, Stepper
 from ldtorch.rollout.steppers.tableaus import TABLEAUS, Weights, is_uniform
@@ -36,7 +36,7 @@ class Exponential(Stepper):
     @property
     def stiff(self) -> Stiff:
         """The split of the drift, as the model's tensors now stand."""
-        stiff = self.system.stiff
+        stiff = self.system.flow.stiff
         assert stiff is not None
         return stiff
 

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.rollout.steppers.pieces import controls_at

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import placement
 from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.simulator import Simulator
 from ldtorch.numerics.muting import muted
@@ -45,8 +46,8 @@ def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[In
     with muted():
         try:
             bound = Problem(model, f, start, 1.0).bind(differentiable=False)
-            t, _, u = bound.system.sample_points()
-            is_moved = bound.system.noise(t[0], bound.system.start, u[0]).any()
+            t, _, u = sample_points(bound.system)
+            is_moved = bound.system.noise.push(t[0], bound.system.start, u[0]).any()
         except InputError as error:
             refusals.append(error)
             return None
@@ -55,7 +56,7 @@ def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[In
 
 def _depends_on_size(small: BoundProblem, large: BoundProblem) -> bool:
     """Whether one more coordinate reaches `f` or the drift of the others."""
-    t, x, _ = large.system.sample_points()
+    t, x, _ = sample_points(large.system)
     pairs = [
         (small.functional.at(t, x[:, :-1]), large.functional.at(t, x)),
         (small.system.drift(t, x[:, :-1]), large.system.drift(t, x)[:, :-1]),

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
+from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.repeatable import median
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.averages.colony import Colony
@@ -67,7 +69,7 @@ class Pilot:
         used = _correlation(x, self._wander(x, 2 * span)[-1]).abs() < _WANDERING
         x = self._stirred(x, span).expand(len(self.multipliers), -1, -1)
         plan, seen, least = self._settle(Plan(span, steps, 1, Trial.flat(x), x), Trial.flat(x))
-        for _ in range(_FITS if self.chain.system.step is None else 0):
+        for _ in range(_FITS if not isinstance(self.chain.system.flow, BlackBox) else 0):
             trial = plan.trial.refitted(self.chain, self.multipliers, seen, used)
             tried, visited, variance = self._settle(plan, trial)
             if not (is_better := variance < _IMPROVEMENT * least).any():
@@ -114,7 +116,7 @@ class Pilot:
     def _stirred(self, x: Tensor, span: float) -> Tensor:
         """States that have been through a hot spell, where the noise can be raised. The limit forgets any start."""
         x = _sound(x)
-        if not self.chain.system.gaussian:
+        if not isinstance(self.chain.system.noise, GaussianNoise):
             return x
         heat = (_HOTTEST ** self.stream.uniforms(len(x), 1) - 1) * (self.stream.uniforms(len(x), 1) < 0.5)
         cooled = self._wander(self._wander(x, 2 * span, heat)[-1], 4 * span)[-1]

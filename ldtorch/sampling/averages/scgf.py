@@ -13,6 +13,7 @@ from ldtorch.binding.arguments import finite_tensor, positive_number, whole_numb
 from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Model, require_model
+from ldtorch.models.parts.flow import BlackBox
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import TimeIntegral
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
@@ -117,7 +118,7 @@ def _longest_step(chain: Chain, bound: BoundProblem, horizon: float | None) -> t
     steps = own_steps(chain.system, math.inf if horizon is None else bound.horizon, bound.steps)
     if steps is not None:
         return bound.horizon / steps, True
-    is_fixed = chain.system.step is not None
+    is_fixed = isinstance(chain.system.flow, BlackBox)
     return resolving_step(chain) * (1 if is_fixed else _BOLDNESS), is_fixed
 
 
@@ -168,7 +169,7 @@ class _Run:
         return SCGF(
             multipliers=given,
             **{name: value.reshape(given.shape) for name, value in fields.items()},
-            start=chain.system.unpack(chain.system.start.detach()),
+            start=chain.system.space.unpack(chain.system.start.detach()),
             samples=_GROUPS * self.members,
             horizon=_SPANS * plan.span,
             dt=plan.dt,

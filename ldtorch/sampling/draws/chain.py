@@ -5,7 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ldtorch.models.model import System
+from ldtorch.models.parts.start import DrawnStart
+from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.steppers.stepper import Step, Stepper
 from ldtorch.sampling.chain import Chain, Move
@@ -26,8 +27,8 @@ class DrawnChain(Chain):
 
     def __init__(self, system: System, eps: float, functional: PathFunctional | None) -> None:
         super().__init__(system, eps, functional)
-        assert system.law is not None
-        self.law = system.law
+        assert isinstance(system.initial, DrawnStart)
+        self.law = system.initial.law
         self.law.require_family(eps)
         self.extreme = 0 if functional is None else functional.extreme
         if self.extreme:
@@ -62,7 +63,7 @@ class DrawnChain(Chain):
 
     def launch_drawn(self, statistic: Tensor) -> Tensor:
         """The particles at time 0 for draws `(count, inputs)` of the law's statistic."""
-        x = self.system.launch_parameters(self.law.from_statistic(statistic.to(self.system.start.dtype))).detach()
+        x = self.system.part(DrawnStart).place(self.law.from_statistic(statistic.to(self.system.start.dtype))).detach()
         if self.functional is None or self.functional.is_final:
             return arranged(x)
         if not self.extreme:

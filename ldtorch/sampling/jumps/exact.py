@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.model import System
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Move
 from ldtorch.sampling.jumps.budget import Budget
@@ -37,7 +38,7 @@ class ExactChain(LatticeChain):
         super().__init__(system, eps, functional)
         self._records = self.width > self.size
         self._varies = system.time_dependent or (functional is not None and self._records and functional.time_dependent)
-        self._budget = Budget(system.max_events)
+        self._budget = Budget(system.part(JumpProcess).max_events)
         whole = tabulates and bool((self.jumps == self.jumps.round()).all())
         self._tabulates = whole and system.vectorised and not (system.time_dependent or self._records)
         self._table: Table | None = None
@@ -131,7 +132,7 @@ class ExactChain(LatticeChain):
 
     def _refuse_negative(self, rounds: Rounds, walkers: Walkers) -> None:
         t, x = rounds.end.to(self.dtype), self.states(walkers.counts)
-        self.system.require_admissible(t, x)
+        self.system.flow.require_admissible(t, x)
         reaction = int(rounds.lowest.argmin())
         if rounds.lowest[reaction] < -(torch.finfo(self.dtype).eps ** 0.5) * rounds.total.nan_to_num(0).max():
             raise InputError(
@@ -161,7 +162,7 @@ class ExactChain(LatticeChain):
         s = torch.linspace(0, 1, _WINDOW_POINTS, dtype=t.dtype, device=t.device)
         s = torch.cat([s * (0.9 + 0.1 * s), s.new_full((1,), 0.5)])[:, None]
         times, x = (t + span * s).to(self.dtype), x.expand(len(s), -1, -1)
-        parts = [self.system.rates(times, x)]
+        parts = [self.system.part(JumpProcess).rates(times, x)]
         if self.functional is not None and self._records:
             parts.append(self.functional.at(times, x))
         values = torch.cat(parts, -1).flatten(1).nan_to_num(0, 0, 0)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Chain, Move, untilted
 from ldtorch.sampling.streams import Stream
@@ -36,8 +37,8 @@ class LatticeChain(Chain):
 
     def __init__(self, system: System, eps: float, functional: PathFunctional | None) -> None:
         super().__init__(system, eps, functional)
-        assert system.jumps is not None
-        self.jumps = system.jumps.detach().double()
+        assert isinstance(system.noise, JumpProcess)
+        self.jumps = system.noise.jumps.detach().double()
         self.volume = round(1 / eps) if abs(round(1 / eps) * eps - 1) < _WHOLE_SIZE else 1 / eps
         self.dtype, self.has_few_reactions = system.start.dtype, len(self.jumps) <= _FEW_REACTIONS
         self._counted = ((self.jumps == self.jumps.round()).all(0) & self.jumps.any(0))[:, None]
@@ -59,7 +60,7 @@ class LatticeChain(Chain):
 
     def rates(self, t: Tensor, counts: Tensor) -> Tensor:
         """The rates `a`, which are yet to be multiplied by the `volume`."""
-        rates = self.system.rates(t.to(self.dtype), self.states(counts)).T.double()
+        rates = self.system.part(JumpProcess).rates(t.to(self.dtype), self.states(counts)).T.double()
         return rates.contiguous() if self.has_few_reactions else rates
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
@@ -69,7 +70,7 @@ class LatticeChain(Chain):
         return super().place(self.states(self.counts(x)))
 
     def tilt_of(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.system.unpack_control(t, x, u)
+        return self.system.noise.unpack(t, x, u)
 
     def slack(self, level: Tensor) -> float:
         size = max(float(level.abs().max()), float(self.system.start.detach().abs().max()), self.eps)

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError
-from ldtorch.models.model import System
+from ldtorch.models.fingerprints import sample_points
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.numerics.poisson import poisson
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
@@ -31,10 +33,10 @@ class LeapingChain(LatticeChain):
 
     def _least_counts(self) -> Tensor:
         """Zero for each species that nothing consumes once it is gone, and −∞ for one that may turn negative."""
-        t, x, _ = self.system.sample_points()
+        t, x, _ = sample_points(self.system)
         absent = torch.eye(self.size, dtype=torch.bool, device=x.device)
         with torch.no_grad():
-            rates = self.system.rates(t[:, None], x[:, None].masked_fill(absent, 0))
+            rates = self.system.part(JumpProcess).rates(t[:, None], x[:, None].masked_fill(absent, 0))
         overdrawn = ((rates > 0) & (self.jumps.T < 0)).any(-1).any(0) | (self.system.start < 0)
         return torch.zeros_like(self.jumps[0]).masked_fill(overdrawn, -torch.inf)[:, None]
 
@@ -50,7 +52,7 @@ class LeapingChain(LatticeChain):
         firings = poisson(drawable, stream.generator) + means * 0  # NaN stays NaN
         counts = torch.addmm(counts, self.jumps.T, firings)
         after = self.states(counts)
-        strayed = (counts < self._floors).any(0) | ~self.system.admissible(t + dt, after)
+        strayed = (counts < self._floors).any(0) | ~self.system.flow.admissible(t + dt, after)
         if self.functional is not None and not self.functional.is_final:
             after = joined(after, particles[:, self.size :] + dt * self.functional.at(t, x))
         after, tally = arranged(after), Tally(firings.T, exposure.T)

@@ -100,7 +100,7 @@ class BridgedChain(StoppingChain):
             deviation = response.norm(dim=-1)
             needed = (goal.gap(t, x) / deviation + _BEYOND).clamp(-2 * _NEAR, 2 * _NEAR)
             noise = ((needed / deviation)[:, None] * response).nan_to_num(0, 0, 0)
-            x = x + self.system.noise(t, x, (self.eps * dt) ** 0.5 * noise).nan_to_num(0, 0, 0)
+            x = x + self.system.noise.push(t, x, (self.eps * dt) ** 0.5 * noise).nan_to_num(0, 0, 0)
         return x
 
 

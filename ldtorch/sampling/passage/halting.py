@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
+from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.chain import Chain, Move
 from ldtorch.sampling.jumps.exact import ExactChain
@@ -29,7 +30,7 @@ class HaltingChain(StoppingChain):
         return _BURST
 
     def is_stuck(self, x: Tensor) -> Tensor:
-        return (self.system.rates(x.new_zeros(()), x) <= 0).all(-1) & (not self.system.time_dependent)
+        return (self.system.part(JumpProcess).rates(x.new_zeros(()), x) <= 0).all(-1) & (not self.system.time_dependent)
 
     def _inside(self, t: Tensor, x: Tensor) -> Tensor:
         passed = torch.stack([barrier.is_passed(barrier.gap(t, x)) for barrier in self.barriers])

@@ -13,6 +13,7 @@ from torch import Tensor
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import FirstPassage
@@ -119,7 +120,7 @@ def sample_exit_time(
         ranking = chain.nearness if score is None else timed_score(chain, score)
 
         def identify() -> dict[str, Any]:
-            t, x, _ = bound.system.sample_points()
+            t, x, _ = sample_points(bound.system)
             options = {"eps": eps, "samples": [members, most], "rtol": rtol, "scheme": scheme, "max_steps": max_steps}
             return {**bound.identity(), "score": ranking(t[0], x), **options}
 
@@ -218,7 +219,7 @@ def _summarise(found: Batch, hazard: Hazard, window: int, rtol: float | None, se
         std_error=mean.value * mean.relative_error,
         relative_error=mean.relative_error,
         return_time=mean.return_time,
-        exit_states=hazard.chain.system.unpack(found["states"]),
+        exit_states=hazard.chain.system.space.unpack(found["states"]),
         exit_weights=mean.exit_weights,
         samples=len(found["stays"]) * hazard.members,
         dt=hazard.dt,

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
+from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.numerics.repeatable import median
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.choice import LEAST_STEPS, choose_chain, longest_passing, resolving_step, resolving_steps
@@ -37,9 +39,9 @@ def stopping_chain(
     strict: bool = False,
 ) -> StoppingChain:
     """The chain of `system` that stops where `functional` gets to `level`, or beyond it if `strict`."""
-    if system.jumps is not None:  # a leap does not know the order of its events
+    if isinstance(system.noise, JumpProcess):  # a leap does not know the order of its events
         return HaltingChain(choose_chain(system, eps, None, "auto", None), functional, level, strict)
-    kind = BridgedChain if system.step is None else SteppedChain
+    kind = BridgedChain if not isinstance(system.flow, BlackBox) else SteppedChain
     return kind(choose_chain(system, eps, None, scheme, steps), functional, level, strict)
 
 
@@ -50,7 +52,7 @@ def open_step(chain: StoppingChain, steps: int | None) -> float:
     if chain.system.time_dependent:
         raise InputError("The model depends on time, so give a finite horizon, or the steps in a unit of time.")
     resolved = resolving_step(chain.free)
-    if chain.exact or chain.system.step is not None:
+    if chain.exact or isinstance(chain.system.flow, BlackBox):
         return resolved
     shortest = resolved / _MOST_SHORTENING if resolved < math.inf else 0.0
     step = min(resolved, max(_striding_step(chain), shortest))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ldtorch.equilibria.search import FixedPoint
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.interpolation import (
     PROBES,
     cumulative,
@@ -104,16 +104,16 @@ def _survey(path: Bundle, joints: list[FixedPoint | None]) -> tuple[Tensor, Tens
 
 def transition_fields(system: System, rows: PathRows, finite: bool) -> dict[str, Any]:
     """The fields of a `Transition` that describe its path."""
-    lengths = (rows.states.diff(dim=0).square() * system.volume).sum(-1).sqrt()
-    speed, length = (rows.velocities.square() * system.volume).sum(-1).sqrt(), lengths.sum()
+    lengths = (rows.states.diff(dim=0).square() * system.space.volume).sum(-1).sqrt()
+    speed, length = (rows.velocities.square() * system.space.volume).sum(-1).sqrt(), lengths.sum()
     power = (rows.momenta * rows.velocities).sum(-1)
     if finite:
         power = power - system.hamiltonian(rows.times, rows.states, rows.momenta)
     density = (length * power / speed).nan_to_num(0, 0, 0).clamp(min=0)
     arclength = cumulative(lengths) / cumulative(lengths)[-1] if length > 0 else fractions(len(speed), speed)
     return {
-        "path": system.unpack(rows.states),
-        "momentum": system.unpack_momentum(rows.momenta),
+        "path": system.space.unpack(rows.states),
+        "momentum": system.space.unpack_momentum(rows.momenta),
         "times": rows.times,
         "arclength": arclength,
         "action_density": density,

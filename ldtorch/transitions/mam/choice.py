@@ -12,7 +12,7 @@ from torch import Tensor
 from ldtorch.equilibria.linear import moving_directions
 from ldtorch.equilibria.units import path_scales
 from ldtorch.errors import InputError
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.runtime.memory import memory_limit
 from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.frame import ZERO, Frame
@@ -37,7 +37,7 @@ _SAMPLES = 7
 
 def is_large(system: System) -> bool:
     """Whether Newton's method would be slower than one that holds no matrices."""
-    return system.size > (_NEWTON_SIZE if system.stiff is None else _NEWTON_FIELD_SIZE)
+    return system.size > (_NEWTON_SIZE if system.flow.stiff is None else _NEWTON_FIELD_SIZE)
 
 
 def lagrangian_for(system: System, curves: Tensor, optimizer: str = "auto") -> Lagrangian:
@@ -47,9 +47,9 @@ def lagrangian_for(system: System, curves: Tensor, optimizer: str = "auto") -> L
     extent = (curves - start).abs().amax((0, 1))
     if not extent.any():
         extent = torch.ones_like(extent) * (start.abs().max() if start.any() else 1.0)
-    if optimizer == "lbfgs" and not system.additive:
+    if optimizer == "lbfgs" and not system.noise.additive:
         raise InputError("optimizer='lbfgs' needs additive Gaussian noise. Use 'newton' or 'auto' for this model.")
-    if optimizer == "lbfgs" or (optimizer == "auto" and system.additive and is_large(system)):
+    if optimizer == "lbfgs" or (optimizer == "auto" and system.noise.additive and is_large(system)):
         modal = _modal(system, start, extent, samples)
         if optimizer == "lbfgs" or not modal.degenerate or system.size > _DEGENERATE_NEWTON_SIZE:
             return modal
@@ -62,7 +62,7 @@ def fallbacks(lagrangian: Lagrangian, curve: Tensor) -> Iterator[Lagrangian]:
     if isinstance(lagrangian, ModalLagrangian):
         if system.size <= _DEGENERATE_NEWTON_SIZE:
             yield lagrangian_for(system, curve[None], "newton")
-    elif not (lagrangian.degenerate or system.additive):
+    elif not (lagrangian.degenerate or system.noise.additive):
         # Noise that fades on the route can jam a path there, and slack frees it. But slack can lead it over the edge.
         yield replace(lagrangian, edge=not lagrangian.edge)
         if lagrangian.edge:

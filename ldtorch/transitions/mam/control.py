@@ -88,11 +88,11 @@ def _climb(model: Model, request: Request, frame: Frame, part: Bundle, top: Fixe
     else:
         raise InputError("For a large state the method 'control' needs an end that is a saddle, or lies beyond one.")
     t, x, covectors = frame.time(times), frame.state(y), frame.momentum(normals)
-    theta, system = frame.momentum(theta), model.bind(system.unpack(x[0]))
+    theta, system = frame.momentum(theta), model.bind(system.space.unpack(x[0]))
     # A guess is read as a control at the start, whose scaling may differ from that along the path.
-    guess = system.unpack_control(t, x[:1].expand_as(x), system.optimal_control(t, x, theta))
+    guess = system.noise.unpack(t, x[:1].expand_as(x), system.optimal_control(t, x, theta))
     return find_instanton(
-        Problem(model, lambda state: covectors @ state.reshape(-1), system.unpack(x[0]), horizon),
+        Problem(model, lambda state: covectors @ state.reshape(-1), system.space.unpack(x[0]), horizon),
         target=covectors @ x[-1],
         guess=guess,
         rtol=max(_SHARE * request.rtol, 50 * frame.rounding),
@@ -109,7 +109,7 @@ def _replaced(frame: Frame, leg: Bundle, inner: Tensor, instanton: Instanton) ->
     def sampled(rows: Tensor, nodes: Tensor) -> Tensor:
         return interpolate(rows, times, part.times(nodes).flatten()).unflatten(0, (-1, len(nodes)))
 
-    theta = frame.reduce_momentum(instanton.momentum.reshape(len(times), -1) * frame.system.volume)
+    theta = frame.reduce_momentum(instanton.momentum.reshape(len(times), -1) * frame.system.space.volume)
     values = sampled(frame.reduce(instanton.path.reshape(len(times), -1)), leg.rule.path.nodes)
     momenta = sampled(theta, leg.rule.momentum.nodes)
     return replace(leg, values=leg.values.index_put((inner,), values), momenta=leg.momenta.index_put((inner,), momenta))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.roots import newton_correction
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.transitions.mam.action import action_of
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.frame import Frame
@@ -47,7 +47,7 @@ def sharpened(problem: PathProblem, bundle: Bundle, slack: Tensor) -> Bundle:
     `slack` `(count,)` is what they were solved with. A trace of it keeps a tail on an edge from blocking the steps.
     """
     lagrangian, frame = problem.lagrangian, problem.lagrangian.frame
-    slack = slack if frame.system.additive else slack.clamp(min=torch.finfo(slack.dtype).eps ** 0.5)
+    slack = slack if frame.system.noise.additive else slack.clamp(min=torch.finfo(slack.dtype).eps ** 0.5)
     action = action_of(lagrangian, replace(bundle, values=bundle.values.clone()), slack)
     tolerance = torch.full_like(slack, max(_SHARPER * problem.rtol, 10 * frame.rounding))
     steps = descend(action, tolerance, torch.zeros_like(slack))

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import diffusion_matrix
 from ldtorch.equilibria.units import state_sizes
-from ldtorch.models.model import System
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import linearise
 
 # Distances in a frame, where a transition has size one.
@@ -68,8 +69,8 @@ class Frame:
     @cached_property
     def jumps(self) -> Tensor:
         """The changes `(reactions, size)` of a jump process."""
-        assert self.system.jumps is not None
-        return self.reduce(self.system.jumps)
+        assert isinstance(self.system.noise, JumpProcess)
+        return self.reduce(self.system.noise.jumps)
 
     def reduce(self, x: Tensor) -> Tensor:
         """States or velocities in the frame."""
@@ -120,7 +121,7 @@ class Frame:
 
     def smoothed(self, direction: Tensor) -> Tensor:
         """For a field, the part of `direction` in its least damped waves. Any other state has no waves to prefer."""
-        linear = None if self.system.stiff is None else self.system.stiff.linear
+        linear = None if self.system.flow.stiff is None else self.system.flow.stiff.linear
         if linear is None or not len(linear.basis.point_shape):
             return direction
         growth = linear.symbol.detach().real

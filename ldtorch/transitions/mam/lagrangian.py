@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.tridiagonal import invert_definite, times_vector
@@ -41,7 +42,7 @@ class Lagrangian(ABC):
 
     def transform(self, t: Tensor, y: Tensor, v: Tensor, guess: Tensor, slack: Slack | None) -> LegendreTransform:
         """The transform at each point. A model that is not Gaussian starts from the momenta `guess`."""
-        if not self.frame.system.gaussian:
+        if not isinstance(self.frame.system.noise, GaussianNoise):
             return ascend(self.frame, t, y, v, guess, slack)
         return self.quadratic(t, y, v - self.frame.drift(y, t), slack)
 
@@ -102,7 +103,7 @@ class DenseLagrangian(Lagrangian):
         return self.frame.covariance(start, start.new_zeros(()))
 
     def _solve(self, t: Tensor, y: Tensor, excess: Tensor, variance: Tensor | None) -> LegendreTransform:
-        covariance = self._constant_covariance if self.frame.system.additive else self.frame.covariance(y, t)
+        covariance = self._constant_covariance if self.frame.system.noise.additive else self.frame.covariance(y, t)
         if variance is not None:
             covariance = covariance + torch.diag_embed(variance[:, None].expand_as(y))
         precision, definite = invert_definite(covariance)

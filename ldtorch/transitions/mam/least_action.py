@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
+from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import (
     respaced,
@@ -137,7 +138,7 @@ def connected_lagrangian(request: Request, optimizer: str) -> Lagrangian:
             "end cannot be reached from start: they differ in a quantity that neither the drift nor the noise changes. "
             "Give both the same value of it."
         )
-    if lagrangian.edge and request.rests[1] is not None and request.system.jumps is not None:
+    if lagrangian.edge and request.rests[1] is not None and isinstance(request.system.noise, JumpProcess):
         frame = replace(lagrangian.frame, system=with_noise_for_survivors(lagrangian.frame, request.end, request.rtol))
         return replace(lagrangian, frame=frame)
     return lagrangian
@@ -167,7 +168,7 @@ def least_action(request: Request, method: MAM, run: Run) -> PathMinima:
 def saddles_beside(request: Request, lagrangian: Lagrangian) -> Tensor:
     """The saddles that a route might take. None are sought for a guess, or where it would be dear."""
     frame, line = lagrangian.frame, request.guess.curve
-    unused = frame.system.additive and (request.starts == 1 or request.finite)
+    unused = frame.system.noise.additive and (request.starts == 1 or request.finite)
     if unused or request.guess.given or lagrangian.wide or frame.size < 2 or frame.system.time_dependent:
         return line[:0]
     return find_saddles(frame, line)

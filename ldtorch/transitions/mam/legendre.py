@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.tridiagonal import invert_definite, times_vector
@@ -89,7 +90,7 @@ class _Gain:
             return positive  # which saves asking for the rates again
         # Slack keeps the maximum in place just beyond an edge, where a path that runs along it is bound to stray.
         inside = self.y if self.slack is None else torch.lerp(self.y, self.y.mean(0), CLOSE / 2)
-        return self.frame.system.admissible(self.frame.time(self.t), self.frame.state(inside))
+        return self.frame.system.flow.admissible(self.frame.time(self.t), self.frame.state(inside))
 
     def search(self, theta: Tensor, step: Tensor, lowest: Tensor) -> Tensor:
         """`theta` moved along `step` as far as the gain stays above `lowest`, or NaN where it never does."""
@@ -104,7 +105,11 @@ class _Gain:
 
 def ascend(frame: Frame, t: Tensor, y: Tensor, v: Tensor, theta: Tensor, slack: Slack | None) -> LegendreTransform:
     """The Legendre transform at the states `y` and velocities `v`, starting from the momenta `theta`."""
-    rates = None if frame.system.jumps is None else frame.system.rates(frame.time(t), frame.state(y)).double()
+    rates = (
+        None
+        if not isinstance(frame.system.noise, JumpProcess)
+        else frame.system.noise.rates(frame.time(t), frame.state(y)).double()
+    )
     objective = _Gain(frame, t.expand(len(y)), y, v, rates, slack)
     allowed, rows, negligible = objective.allowed(), torch.arange(len(y), device=y.device), None
     found = LegendreTransform(torch.empty_like(y[:, 0]), torch.empty_like(y), y.new_empty(*y.shape, y.shape[1]))

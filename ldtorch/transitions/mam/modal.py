@@ -89,7 +89,7 @@ def _reciprocal(values: Tensor) -> Tensor:
 def noise_modes(frame: Frame, samples: Tensor) -> NoiseModes:
     """The modes of the frame's model. What its drift conserves is found beside the states `samples`."""
     system, unit = frame.system, frame.scale[0] ** -2
-    covariance = None if system.stiff is None else system.stiff.covariance
+    covariance = None if system.flow.stiff is None else system.flow.stiff.covariance
     if covariance is not None and len(covariance.basis.point_shape):
         symbol, conserved = covariance.symbol.detach(), conserved_modes(system)
         if not covariance.mixes:

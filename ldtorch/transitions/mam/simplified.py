@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.linear.interpolation import (
     respaced,
 )
@@ -52,7 +53,9 @@ def _geometric_action(
     """`∫θ·φ' ds`, with the pace and the transform at the middle of each segment."""
     t, middles, tangents = curve.new_zeros(()), (curve[1:] + curve[:-1]) / 2, curve.diff(dim=0) * (len(curve) - 1)
     pace = (lagrangian.frame.drift(middles).norm(dim=-1) / tangents.norm(dim=-1)).clamp(min=1e-9)
-    for _ in range(1 if lagrangian.frame.system.gaussian else POLISHING_STEPS):  # one is exact for Gaussian noise
+    for _ in range(
+        1 if isinstance(lagrangian.frame.system.noise, GaussianNoise) else POLISHING_STEPS
+    ):  # one is exact for Gaussian noise
         v = pace[:, None] * tangents
         found = lagrangian.transform(t, middles, v, theta, None)
         energy, theta = (found.momentum * v).sum(-1) - found.value, found.momentum

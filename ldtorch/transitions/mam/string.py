@@ -13,6 +13,7 @@ from torch import Tensor
 from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.errors import InputError
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import (
     cumulative,
@@ -54,7 +55,7 @@ def suits_string(request: Request) -> bool:
     """Whether this is a large gradient system between attractors, where a string is much the fastest method."""
     if request.finite or request.guess.given or not all(rest is not None and rest.stable for rest in request.rests):
         return False
-    if not (request.system.additive and is_large(request.system)):
+    if not (request.system.noise.additive and is_large(request.system)):
         return False
     lagrangian = connected_lagrangian(request, "auto")
     return not lagrangian.degenerate and _is_gradient(lagrangian, request)
@@ -135,7 +136,7 @@ def _height(lagrangian: Lagrangian, curve: Tensor) -> float:
 
 def _require_gradient(lagrangian: Lagrangian, request: Request) -> None:
     cure = "Use method='gmam', which takes any model."
-    if lagrangian.degenerate or not lagrangian.frame.system.gaussian:
+    if lagrangian.degenerate or not isinstance(lagrangian.frame.system.noise, GaussianNoise):
         raise InputError(f"The string method is for gradient systems with Gaussian noise in every direction. {cure}")
     if not _is_gradient(lagrangian, request):
         raise InputError(

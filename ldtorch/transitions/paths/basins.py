@@ -42,7 +42,7 @@ def find_saddles(frame: Frame, states: Tensor) -> Tensor:
 def fixed_points_near(frame: Frame, y: Tensor, sizes: Tensor) -> Tensor:
     """The distinct fixed points that Newton's method reaches from `y`, whose errors are relative to `sizes`."""
     roots, found = polish(frame.system, frame.state(y), sizes, _NEWTON_STEPS)
-    roots = frame.reduce(roots[found & frame.system.admissible(roots.new_zeros(()), roots)])
+    roots = frame.reduce(roots[found & frame.system.flow.admissible(roots.new_zeros(()), roots)])
     return roots[is_first(roots)]
 
 

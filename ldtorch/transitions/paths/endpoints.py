@@ -12,7 +12,8 @@ from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import InputError
 from ldtorch.models.ensemble import Ensemble
-from ldtorch.models.model import Model, System
+from ldtorch.models.model import Model
+from ldtorch.models.system import System
 from ldtorch.models.uncertain_start import RandomStart
 from ldtorch.transitions.mam.frame import CLOSE
 

@@ -43,7 +43,7 @@ def first_paths(request: Request, lagrangian: Lagrangian, method: MAM, saddles: 
     if relaxes:  # a short horizon would favour many fast fronts over one slow one
         curves = torch.stack([relaxed(frame, curve, _SWEEPS, CLOSE / 2) for curve in curves])
     # The straight line is a poor guess where the noise varies along it, since it may cross where that is weak.
-    elif not (alone or frame.system.additive) and (end or request.finite):
+    elif not (alone or frame.system.noise.additive) and (end or request.finite):
         polygon = by_a_saddle(curve[0], frame.reduce(saddles))
         curves[0] = curves[0] if polygon is None else detours(lagrangian, polygon[None], 1)[0]
     if isinstance(method, GMAM) and method.simplified:

@@ -57,7 +57,7 @@ def _bent(frame: Frame, curves: Tensor, directions: Tensor, amount: float) -> Te
 def _defined(frame: Frame, curves: Tensor) -> Tensor:
     t = frame.time(curves.new_zeros(()))
     finite = frame.hamiltonian(t, curves, torch.zeros_like(curves)).isfinite()
-    return (finite & frame.system.admissible(t, frame.state(curves))).all(-1)
+    return (finite & frame.system.flow.admissible(t, frame.state(curves))).all(-1)
 
 
 def detours(lagrangian: Lagrangian, curves: Tensor, count: int, bold: bool = False) -> Tensor:

@@ -5,43 +5,38 @@ finite horizon costs in proportion to that gap. A little noise for them, right b
 square. It changes the action by the square of its reach, since their momentum vanishes there.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import diffusion_matrix, drift_jacobian
-from ldtorch.equilibria.units import InUnits
-from ldtorch.models.model import System
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.system import System
 from ldtorch.transitions.mam.frame import ZERO, Frame
 
 
-class _Regularised(InUnits):
+def _regularised(system: System, directions: Tensor, end: Tensor, reach: Tensor) -> System:
     """A network with further reactions, both ways along `directions`, that fire only within `reach` of `end`."""
+    network, extra = system.part(JumpProcess), torch.cat([directions, -directions])
+    fastest = network.rates(end.new_zeros(()), system.start).detach().max()
 
-    jumps: Tensor
+    def rates(t: Tensor, x: Tensor) -> Tensor:
+        rate = fastest / (1 + ((x - end) / reach).square().sum(-1, keepdim=True) ** 2)
+        return torch.cat([network.rates(t, x), rate.expand(*x.shape[:-1], len(extra))], -1)
 
-    def __init__(self, system: System, directions: Tensor, end: Tensor, reach: Tensor) -> None:
-        super().__init__(system, torch.ones_like(end))
-        self.end, self.reach, self.extra = end, reach, torch.cat([directions, -directions])
-        self.rate = system.rates(end.new_zeros(()), system.start).detach().max()
-        self.jumps = torch.cat([self.jumps, self.extra])
-
-    def _extra_rate(self, x: Tensor) -> Tensor:
-        return self.rate / (1 + ((x - self.end) / self.reach).square().sum(-1, keepdim=True) ** 2)
-
-    def rates(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([self.inner.rates(t, x), self._extra_rate(x).expand(*x.shape[:-1], len(self.extra))], -1)
-
-    def hamiltonian(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return (self.rates(t, x) * (theta @ self.jumps.T).expm1()).sum(-1)
+    process = JumpProcess(torch.cat([network.jumps, extra]), rates, system.start)
+    process.vectorised = network.vectorised
+    return replace(system, flow=process, noise=process)
 
 
 def with_noise_for_survivors(frame: Frame, end: Tensor, rtol: float) -> System:
     """The frame's network, with noise beside the fixed point `end` if species survive there that have none."""
     system = frame.system
-    assert system.jumps is not None
+    assert isinstance(system.noise, JumpProcess)
     rates, normals = torch.linalg.eig(drift_jacobian(system, end[None])[1][0].T)
     dying = (normals[:, rates.real > ZERO * rates.abs().max()].abs() > ZERO).any(1)
-    moving = _split(system.jumps)[0]
+    moving = _split(system.noise.jumps)[0]
     directions = _split(moving.T * dying[:, None])[1] @ moving * ~dying
     if not (dying.any() and len(directions)):
         return system
@@ -50,7 +45,7 @@ def with_noise_for_survivors(frame: Frame, end: Tensor, rtol: float) -> System:
     if last > ZERO * first:
         return system
     # Its reach is the accuracy of a path, so that it changes the action by about rtol.
-    return _Regularised(system, directions, end, 2 * rtol**0.5 * frame.scale.to(end))
+    return _regularised(system, directions, end, 2 * rtol**0.5 * frame.scale.to(end))
 
 
 def _split(matrix: Tensor) -> tuple[Tensor, Tensor]:

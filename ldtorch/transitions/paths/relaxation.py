@@ -26,7 +26,7 @@ def relaxed(
 ) -> Tensor:
     """The `curve` `(n, size)` once a sweep moves it less than `tolerance`, or before one blows up."""
     system, t = frame.system, frame.time(curve.new_zeros(()))
-    stiff, stepper = system.stiff, Scheme().stepper(system)
+    stiff, stepper = system.flow.stiff, Scheme().stepper(system)
     for _ in range(sweeps):
         before, rate = curve, stepper.fastest_rate(t, frame.state(few(curve)))
         dt = COURANT / max(rate, float(frame.drift(curve).norm(dim=-1).median()), frame.rounding)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.search import classified
-from ldtorch.models.model import System
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.interpolation import respaced
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.choice import lagrangian_for
