@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ Kept = tuple[Instanton, str | None]
 
 def solve_items(solver: Solver, items: Sequence[Item], announce: Callable[[int], None] = lambda _: None) -> list[Kept]:
     """What became of each item, on every rank and with its graph. `announce` gets each index as it finishes."""
-    journal = solver.driver.journal
+    solver, journal = replace(solver, rows=len(items)), solver.driver.journal
     ranks, kept = journal.checkpoint.ranks, journal.outcomes
     errors: list[ConvergenceError | InputError] = []
     caveats: dict[str, None] = {}

@@ -177,7 +177,7 @@ def _coarsest(problem: ControlProblem, scaled: Tensor, warm: Warm | None, value:
         states = problem.roll_out(scaled, spread(problem.steps, PROBES), warm).states[:, : problem.system.size]
         rate = problem.stepper.fastest_rate(problem.times[spread(problem.steps, PROBES)], states)
         fewest = max(fewest, int(problem.steps * float(problem.times.diff().max()) * rate))
-    grid = run(thinned(problem, (scaled, warm and Row(warm, 0)), value.tolist(), move, fewest))
+    grid = run(thinned(problem, (scaled, Row(warm, 0) if warm else None), value.tolist(), move, fewest))
     return _with_past(grid) if problem.bound.horizon == math.inf else grid
 
 

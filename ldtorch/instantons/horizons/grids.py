@@ -14,6 +14,7 @@ from ldtorch.numerics.rows import Array, Row, on_host
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.engines.engine import Warm
+from ldtorch.tuning import tuning
 
 # On the parallel engine a hundred steps cost no more than ten.
 _FEWEST_PARALLEL, _FEWEST_SEQUENTIAL = 100, 32
@@ -60,9 +61,10 @@ def on_breakpoints(bound: BoundProblem, times: Tensor) -> Tensor:
     return times if is_resolved and not breakpoints.is_jump.any() else breakpoints.fit(times)
 
 
-def fewest_steps(problem: ControlProblem) -> int:
-    """The size of a first grid when stability asks for no more."""
-    return _FEWEST_PARALLEL if problem.require_room(1)[1] else _FEWEST_SEQUENTIAL
+def fewest_steps(problem: ControlProblem, rows: int = 1) -> int:
+    """The size of a first grid when stability asks for no more. Many `rows` pay for every step."""
+    is_free = 4 * rows * _FEWEST_PARALLEL <= tuning(problem.times.device).dispatch
+    return _FEWEST_PARALLEL // (1 if is_free else 2) if problem.require_room(1)[1] else _FEWEST_SEQUENTIAL
 
 
 def steps_for_rate(span: float, rate: float, fewest: int) -> float:
@@ -76,14 +78,14 @@ def spread(last: int, count: int) -> list[int]:
     return [round(last * n / gaps) for n in range(gaps)] + [last]
 
 
-async def find_rest(blank: ControlProblem) -> Rest:
+async def find_rest(blank: ControlProblem, rows: int = 1) -> Rest:
     """The coarsest grid on which the noiseless path is stable. `blank` is the problem on a grid of no steps."""
     bound, most = blank.bound, blank.bound.steps or math.inf
     blank.require_room(bound.steps or 0)
     value, state, rate, stays_put = await batched(_at_start, blank)
     if not bound.horizon:
         return Rest(blank, value, state)
-    steps = await _first_steps(blank, rate, most)
+    steps = await _first_steps(blank, rows, rate, most)
     if stays_put:
         return Rest(regridded(blank, steps), value, state)
     for retries_left in range(_BLOW_UP_RETRIES, -1, -1):
@@ -92,7 +94,7 @@ async def find_rest(blank: ControlProblem) -> Rest:
         if blow_up == math.inf:
             if not np.isfinite(value).all():
                 raise ConvergenceError("The observable is NaN or infinite on the noiseless path. Check its domain.")
-            needed = await _first_steps(blank, rate, min(most, 16 * steps))
+            needed = await _first_steps(blank, rows, rate, min(most, 16 * steps))
             if needed <= 1.3 * steps or not retries_left:
                 return Rest(problem, value, state, warm)
         elif steps >= most or not retries_left:
@@ -104,8 +106,8 @@ async def find_rest(blank: ControlProblem) -> Rest:
     )
 
 
-async def _first_steps(blank: ControlProblem, rate: float, most: float) -> int:
-    bound, fewest = blank.bound, fewest_steps(blank)
+async def _first_steps(blank: ControlProblem, rows: int, rate: float, most: float) -> int:
+    bound, fewest = blank.bound, fewest_steps(blank, rows)
     stretch = 1.0 if bound.breakpoints is None else bound.breakpoints.stretch
     return await agreed(int(min(most, stretch * max(fewest, steps_for_rate(bound.horizon, rate, fewest)))), factor=4)
 

@@ -35,60 +35,53 @@ _RULING, _MOST_EXCHANGES = 0.3, 1024
 
 def usual_starts(problem: ControlProblem) -> int:
     """How many starts a round has by default. Few, where their arithmetic outweighs its dispatch."""
-    width = max(problem.stepper.width, problem.system.initial.inputs)
-    return int(np.clip(tuning(problem.times.device).dispatch // 2 // width * problem.is_vectorised, 8, 32))
+    return int(np.clip(tuning(problem.times.device).dispatch // 2 // _width(problem) * problem.is_vectorised, 8, 32))
 
 
 def propose(
-    problem: ControlProblem, goal: Goal, length: float | None, images: Tensor, needed: Array, count: int, seed: int
+    problem: ControlProblem, goal: Goal, length: float, images: Tensor, needed: Array, count: int, seed: int
 ) -> tuple[list[Start], list[Start]]:
     """Those `images` that go the share of the way that is `needed`, and `count` draws.
 
-    `length` is that of the best control so far. The images are rolled out with the first draws.
+    `length` is that of the best control so far, or zero. The images are rolled out with the first draws.
     """
-    width = max(problem.stepper.width, problem.system.initial.inputs)
-    each = int(
-        np.clip(
-            4 * tuning(problem.times.device).cache // (count * width) * problem.is_vectorised,
-            _FEWEST_DRAWS,
-            _MOST_DRAWS,
-        )
-    )
-    if isinstance(goal, Target):  # one draw in `each` would then arrive by a route as cheap as the known one
+    fitting = 4 * tuning(problem.times.device).cache // (count * _width(problem)) * problem.is_vectorised
+    each, has_level = int(np.clip(fitting, _FEWEST_DRAWS, _MOST_DRAWS)), isinstance(goal, Target)
+    if not has_level:  # a multiplier sets no scale, and its minimum may lie far beyond a threshold
+        middle, span = max(length, 1) / 2, 2 * _SPAN
+    else:  # one draw in `each` then arrives by a route as cheap as the known one
         middle, span = (length / NormalDist().inv_cdf(1 - 1 / each), _SPAN) if length else (1.0, _WIDEST_SPAN)
-    else:  # a multiplier sets no scale, and its minimum may lie far beyond a threshold
-        middle, span = max(length or 0, 1) / 2, 2 * _SPAN
-    ranked: list[tuple[bool, float, Start]] = []
+    kept: list[Start] = []
+    ranked: list[tuple[tuple[bool, float], Start]] = []
     for number in range(_PASSES):
         amplitudes = np.geomspace(middle / span, middle * span, count * each)
         # The velocity of a jump process is convex in the control, so white noise would push it one way.
-        noise = problem.noise(
-            _PASSES * seed + number, len(amplitudes), smooth=not isinstance(problem.system.noise, GaussianNoise)
-        )
-        x = torch.cat([images, noise * placed(amplitudes[:, None], noise)])
+        smooth = not isinstance(problem.system.noise, GaussianNoise)
+        noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth)
+        x = torch.cat([noise * placed(amplitudes[:, None], noise), images[: len(images) * (not number)]])
         values, warm = _roll_out(problem, x)
         gains = np.nan_to_num(goal.shares(values) if isinstance(goal, Target) else values @ goal.level, nan=-np.inf)
-
-        def start(row: int, x: Tensor = x, warm: Warm | None = warm) -> Start:
-            return x[row], warm and Row(warm, row)
-
-        first, gains = len(images), gains[len(images) :] if number else gains
+        gains, reached = np.split(gains, [len(amplitudes)])
         if not number:
-            is_target = isinstance(goal, Target)
-            kept = [start(row) for row in np.flatnonzero(gains[:first] >= (needed if is_target else -math.inf))]
-            gains, images = gains[first:], images[:0]
-        if not isinstance(goal, Target) or len(goal.level) > 1:  # there is no arriving, so the best at each amplitude
-            return kept, [start(first + row) for row in gains.reshape(count, each).argmax(1) + each * np.arange(count)]
-        arrived = gains >= 1
+            kept = _starts(x, warm, len(gains) + np.flatnonzero(reached >= needed if has_level else reached > -np.inf))
+        if not has_level or len(goal.level) > 1:  # there is no arriving, so the best at each amplitude is taken
+            return kept, _starts(x, warm, gains.reshape(count, each).argmax(1) + each * np.arange(count))
         if span == _SPAN:
-            order = np.where(arrived, amplitudes, -gains)
-            ranked += [(not arrived[n], order[n], start(first + n)) for n in np.flatnonzero(gains >= _PROMISING)]
-            if len(ranked) >= count:
-                break
-        elif not arrived.any():
+            rows = np.flatnonzero(gains >= _PROMISING)
+            ranks = [(False, amplitudes[row]) if gains[row] >= 1 else (True, -gains[row]) for row in rows]
+            ranked += zip(ranks, _starts(x, warm, rows), strict=True)
+        if len(ranked) >= count or (span > _SPAN and gains.max() < 1):
             break
-        middle, span = middle * _SPAN**2 if span == _SPAN else _SPAN * amplitudes[arrived.argmax()], _SPAN
-    return kept, [begin for *_, begin in sorted(ranked, key=lambda entry: entry[:2])[:count]]
+        middle, span = _SPAN * (_SPAN * middle if span == _SPAN else amplitudes[(gains >= 1).argmax()]), _SPAN
+    return kept, [start for _, start in sorted(ranked, key=lambda entry: entry[0])[:count]]
+
+
+def _width(problem: ControlProblem) -> int:
+    return max(problem.stepper.width, problem.system.initial.inputs)
+
+
+def _starts(x: Tensor, warm: Warm | None, rows: Array) -> list[Start]:
+    return [(x[row], Row(warm, row) if warm else None) for row in rows.tolist()]
 
 
 async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor, Array]:

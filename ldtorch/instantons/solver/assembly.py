@@ -61,16 +61,17 @@ def _instantons(
     kept = np.flatnonzero(is_kept.any(0)).tolist()
     times, path, momenta, events = _slices(problem, whole, points, multipliers, kept)
     is_kept = is_kept[:, kept] & np.isfinite(on_host(path.sum(2))[0])  # the free flow after an extreme may blow up
-    given = None if converged else _given_control(problem, pieces, times)
-    t, path, momenta, pulls, given = (
-        None if part is None else take(part.flatten(0, 1), is_kept.ravel())
-        for part in (times, path, momenta, multipliers[:, None].expand(-1, len(kept), -1), given)
-    )
+
+    def flat(values: Tensor) -> Tensor:
+        return take(values.flatten(0, 1), is_kept.ravel())
+
+    given = None if converged else flat(_given_control(problem, pieces, times))
+    t, path, momenta, pulls = map(flat, (times, path, momenta, multipliers[:, None].expand(-1, len(kept), -1)))
     if converged:
         system.flow.require_admissible(t, path, momenta)
     controls, energies = _control_and_energy(problem, pulls, t, path, momenta, given)
     counts, grids = is_kept.sum(1).tolist(), [problem.times] * len(x) if problem.times.ndim == 1 else problem.times
-    columns = {
+    columns: dict[str, Any] = {
         "action": placed(points.action, x),
         "action_error": placed(errors, x),
         "value": placed(points.sample.value, x).view(-1, *shape),
@@ -87,7 +88,11 @@ def _instantons(
         "inputs": inputs,
         "details": map(system.describe, inputs, path.split(counts)),
     }
-    shared = {"converged": converged, "engine": problem.engine.name, "control_labels": system.noise.labels}
+    shared: dict[str, Any] = {
+        "converged": converged,
+        "engine": problem.engine.name,
+        "control_labels": system.noise.labels,
+    }
     return [Instanton(**shared, **dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
 

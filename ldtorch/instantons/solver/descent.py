@@ -224,7 +224,7 @@ def _descend(
     loss: Loss, points: Iterates, attempts: Array, allowed: Array, scaling: Scaling, *, driver: Driver
 ) -> list[Row]:
     """Each row's point once it has met its tolerance, stalled, or taken the iterations that it is `allowed`."""
-    descent, rows, ends = driver.method.descend(loss, points, scaling), np.arange(len(points)), {}
+    descent, rows, ends = driver.method.descend(loss, points, scaling), np.arange(len(points)), dict[int, Row]()
     recent = deque([(points.loss, points.residual)], maxlen=_PATIENCE)
     points, going = next(descent)
     while True:
@@ -232,7 +232,7 @@ def _descend(
             for index in np.flatnonzero(going) if driver.journal.checkpoint.writes else ():
                 attempts[index].page[attempts[index].line] = points.x[index], "running"
             driver.journal.visit(loss.problem, points, is_final=False)
-            _count(driver, loss.problem, points, attempts[going], np.where(going, points.loss, np.inf).argmin())
+            _count(driver, loss.problem, points, attempts[going], int(np.where(going, points.loss, np.inf).argmin()))
         recent.append((points.loss, points.residual))
         allowed = allowed - 1
         going = going & (allowed > 0) & (loss.tolerance < points.residual) & (points.residual < np.inf)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ldtorch.errors import InputError
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
+from ldtorch.instantons.horizons.grids import fewest_steps
 from ldtorch.instantons.solver.descent import Failure, Solution
 from ldtorch.instantons.solver.goals import brief
 from ldtorch.instantons.solver.minimum import confirm_minimum
@@ -180,6 +181,8 @@ async def _until_accurate(horizon: Horizon, origin: Origin, coarse: Solution) ->
     rtol, order = horizon.attempt.driver.rtol, coarse.problem.stepper.order
     most = _MOST_PARALLEL_STEPS if coarse.problem.is_parallel else _MOST_SEQUENTIAL_STEPS
     changes: list[float] = []
+    if 1.5 * coarse.problem.steps < fewest_steps(coarse.problem):  # such a grid may agree with the next by chance
+        coarse = await _next_grid(horizon, origin, coarse, 2 * coarse.problem.steps, math.inf)
     while True:
         try:
             fine = await _next_grid(horizon, origin, coarse, 2 * coarse.problem.steps, math.inf)

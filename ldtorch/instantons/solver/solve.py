@@ -86,6 +86,8 @@ class Solver:
     scheme: Scheme = field(default_factory=Scheme)
     keep: Keep = None
     scope: Scope = field(default_factory=Scope)
+    rows: int = 1
+    """About how many items are solved together."""
 
     @property
     def rtol(self) -> float:
@@ -96,7 +98,7 @@ class Solver:
         """The noiseless path on the first grid."""
         if self.bound.horizon == math.inf:
             return stationary_rest(self.bound, self.scheme, self.rtol)
-        return run(find_rest(self._blank))
+        return run(find_rest(self._blank, self.rows))
 
     @property
     def coarsest(self) -> tuple[ControlProblem, Tensor]:
@@ -258,7 +260,7 @@ class Solver:
         if item.start is None:
             return self.rest
         if self.bound.horizon < math.inf:
-            return await find_rest(self._blank.at(item.start))
+            return await find_rest(self._blank.at(item.start), self.rows)
         if (key := tuple(item.start.tolist())) not in self._stable_points:
             self._stable_points[key] = stationary_rest(self.bound, self.scheme, self.rtol, item.start.detach())
         rest = self._stable_points[key]

@@ -70,7 +70,8 @@ def lbfgs(objectives: Objectives, points: Points, history: int, reach: Array, sc
         memory = memory.after(
             placed(lengths[:, None], direction) * direction, lower.gradient - points.gradient, history
         )
-        objectives, points, reach, scaling, memory = (c[going] for c in (objectives, lower, reach, scaling, memory))
+        objectives, points, reach = objectives[going], lower[going], reach[going]
+        scaling, memory = scaling[going], memory[going]
 
 
 class _One(descent.Objective[Any]):

@@ -11,6 +11,7 @@ from ldtorch.numerics.linear.scan import Recurrence
 from ldtorch.numerics.rows import Rows
 from ldtorch.rollout.steppers.pieces import SLOPE_SCALE
 from ldtorch.rollout.steppers.stepper import RungeKutta, Stepper
+from ldtorch.tuning import tuning
 
 _NODES = (0, 1 / 3, 2 / 3, 1)
 # The later rows of the 3/8 rule's tableau, and then its weights.
@@ -41,22 +42,30 @@ class AffineSteps(Rows):
         return (self.stages * change[:, :, None, None]).sum(-1)
 
 
-def affine_steps(stepper: Stepper, times: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None) -> AffineSteps:
+def affine_steps(
+    stepper: Stepper, times: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None, by_stages: bool
+) -> AffineSteps:
     """Linearise the steps from the states `y`. `offsets` is a guess of the inner stages, or None to compute them."""
-    t, dt, shape = times[:, :-1].flatten(), times.diff().flatten(), y.shape[:2]
-    y, pieces = y.flatten(0, 1), pieces.flatten(0, 1)
-    if type(stepper) is RungeKutta:
-        parts = _by_stages(stepper, t, dt, y, pieces, None if offsets is None else offsets.movedim(2, 0).flatten(1, 2))
+    shape, flat = y.shape[:2], [each.flatten(0, 1) for each in (times[:, :-1], times.diff(), y, pieces)]
+    if by_stages and type(stepper) is RungeKutta:
+        parts = _by_stages(stepper, flat, None if offsets is None else offsets.movedim(2, 0).flatten(1, 2))
     else:
-        stepped, jacobians = linearise(lambda state, piece: stepper(t, dt, state, piece), y, pieces, outputs=y.shape[1])
-        parts = [stepped, *jacobians]
+        chunks = [
+            _whole(stepper, *chunk)
+            for chunk in zip(*(each.split(tuning(y.device).cache // 2) for each in flat), strict=True)
+        ]
+        parts = [torch.cat(part) for part in zip(*chunks, strict=True)]
     return AffineSteps(*(part.unflatten(0, shape) for part in parts))
 
 
-def _by_stages(
-    stepper: RungeKutta, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None
-) -> list[Tensor]:
+def _whole(stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor) -> list[Tensor]:
+    stepped, jacobians = linearise(lambda state, piece: stepper(t, dt, state, piece), y, pieces, outputs=y.shape[1])
+    return [stepped, *jacobians]
+
+
+def _by_stages(stepper: RungeKutta, flat: list[Tensor], offsets: Tensor | None) -> list[Tensor]:
     """Treat the stages as unknowns too, so that the user's functions are called once rather than four times over."""
+    t, dt, y, pieces = flat
     (steps, width), nodes, tableau = y.shape, y.new_tensor(_NODES)[:, None], y.new_tensor(_TABLEAU)
     tilts = (SLOPE_SCALE * (2 * nodes - 1))[..., None]
     mean, slope = pieces.tensor_split(2, -1)

@@ -18,6 +18,7 @@ from ldtorch.numerics.rows import Array, Rows, on_host, placed, project, put, ta
 from ldtorch.rollout.engines.engine import EXACT, Accuracy, Engine, Trace, Warm
 from ldtorch.rollout.engines.jacobians import AffineSteps, affine_steps
 from ldtorch.rollout.engines.sequential import march
+from ldtorch.tuning import tuning
 
 _NEWTON_ITERATIONS = 10
 # A correction beyond this share of the path's range, for defects at rounding, is amplified noise and is dropped.
@@ -65,9 +66,11 @@ class _Window(Rows):
     times: Tensor
     pieces: Tensor
     tolerance: Array
+    by_stages: Array
+    """Whether the inner stages are unknowns too. That saves operations, and costs arithmetic."""
 
     def between(self, first: int, end: int) -> "_Window":
-        return _Window(self.times[:, first : end + 1], self.pieces[:, first:end], self.tolerance)
+        return _Window(self.times[:, first : end + 1], self.pieces[:, first:end], self.tolerance, self.by_stages)
 
 
 class ParallelEngine(Engine):
@@ -111,12 +114,13 @@ class ParallelEngine(Engine):
     @torch.no_grad()
     def _solve(self, start: Tensor, pieces: Tensor, warm: Warm | None, accuracy: Accuracy) -> Linearisation:
         tolerance = np.maximum(accuracy.tolerance, np.full(len(start), torch.finfo(start.dtype).eps ** 0.75))
-        window, offsets = _Window(self.times.expand(len(start), -1), pieces, tolerance), None
+        by_stages, offsets = len(start) * self.steps <= tuning(start.device).dispatch, None
         guess = fallback = start[:, None].expand(-1, self.steps + 1, -1) if warm is None else warm.path
         if isinstance(warm, Linearisation):
             if (warm.error <= tolerance).all() and pieces.equal(warm.pieces) and start.equal(warm.path[:, 0]):
                 return warm
-            guess, offsets = warm.predict(start, pieces)
+            (guess, offsets), by_stages = warm.predict(start, pieces), warm.steps.stages is not None
+        window = _Window(self.times.expand(len(start), -1), pieces, tolerance, np.full(len(start), by_stages))
         path = torch.cat([start[:, None], guess[:, 1:]], 1)
         solved = self._newton(window, path, offsets, accuracy.iterations or _NEWTON_ITERATIONS)
         if accuracy.iterations is not None or not (failed := ~solved.settled).any():
@@ -130,7 +134,7 @@ class ParallelEngine(Engine):
         return solved.put(failed, exact)
 
     def _steps(self, window: _Window, path: Tensor, offsets: Tensor | None) -> AffineSteps:
-        return affine_steps(self.stepper, window.times, path[:, :-1], window.pieces, offsets)
+        return affine_steps(self.stepper, window.times, path[:, :-1], window.pieces, offsets, window.by_stages[0])
 
     def _newton(
         self, window: _Window, path: Tensor, offsets: Tensor | None, iterations: int, history: tuple[Array, ...] = ()
