@@ -59,27 +59,45 @@ class AutoSampling(SamplingMethod):
 
 
 def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict[int, Sampler]) -> int:
-    """The index of the best method. They are tried in order, for as long as none is good enough."""
+    """The index of the best method. They are tried in order, for as long as none is good enough. Splitting is last."""
     count = min(max(task.capacity(), _LEAST_PILOT), _PILOT)
-    trial = replace(task, samples=count)
+    trial, last = replace(task, samples=count), len(methods) - 1
     pilots: dict[int, Tally] = {}
     may_miss = task.guide.is_crowded or task.guide.is_timeless
     for index, method in enumerate(methods):
-        efficiency = max((_efficiency(pilot) for pilot in pilots.values()), default=0.0)
-        is_check = isinstance(method, Splitting) and may_miss  # it alone can see a route that was missed
+        efficiency = max(map(_efficiency, pilots.values()), default=0.0)
+        is_check = index == last and may_miss  # it alone can see a route that was missed
         if efficiency >= (_AMPLE if isinstance(method, (Importance, MonteCarlo)) else _POOR) and not is_check:
             continue
-        if index == len(methods) - 1 and efficiency <= (_SPARSE if is_check else 0):
-            return index
+        if index == last and not pilots:  # no other has seen the event, so there is nothing to compare
+            return last
         sampler = ready[index] = method.prepare(trial, rounds)
-        stream, wanted, pilots[index] = rounds.side_stream(2 + index), count // sampler.members, Tally()
+        stream, wanted, pilot = rounds.side_stream(2 + index), count // sampler.members, Tally()
         for first in range(0, wanted, sampler.capacity):
-            pilots[index] += replace(
-                sampler.draw(min(sampler.capacity, wanted - first), stream), logs=(), paths=(), arrivals=()
-            )
-    floor = max(_log_bound(pilot, -_DISAGREEMENT) for pilot in pilots.values())
-    credible = [index for index, pilot in pilots.items() if _log_bound(pilot, _DISAGREEMENT) >= floor]
-    return max(credible, key=lambda index: (_efficiency(pilots[index]), -ready[index].cost))
+            drawn = sampler.draw(min(sampler.capacity, wanted - first), stream)
+            pilot += replace(drawn, logs=(), paths=(), arrivals=())
+        # A few plain hits are luck, and would speak against the methods that are right.
+        if _efficiency(pilot) if isinstance(method, MonteCarlo) else pilot.hits:
+            pilots[index] = pilot
+    return best_pilot(pilots, {index: ready[index].cost for index in pilots}, last if may_miss else None)
+
+
+def best_pilot(pilots: dict[int, Tally], costs: dict[int, float], check: int | None) -> int:
+    """The most efficient of the `pilots` whose answers are credible, or the highest if none can tell its error.
+
+    The `check` needs no routes. It wins where the others are sparse, but only if it can tell its own error.
+    """
+    lows = {index: _log_bound(pilot, -_DISAGREEMENT) for index, pilot in pilots.items()}
+    credible = {
+        index: _efficiency(pilot)
+        for index, pilot in pilots.items()
+        if _log_bound(pilot, _DISAGREEMENT) >= max(lows.values())
+    }
+    if not any(credible.values()):
+        return max(lows, key=lows.__getitem__)
+    if check is not None and credible.get(check) and max(credible.values()) <= _SPARSE:
+        return check
+    return max(credible, key=lambda index: (credible[index], -costs[index]))
 
 
 def _efficiency(pilot: Tally) -> float:
