@@ -32,17 +32,17 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.problems.problem import Problem
     from ldtorch.runtime.job import torchrun_group
     from ldtorch.runtime.storage import load, save
-    from ldtorch.sampling.auto import AutoSampling
-    from ldtorch.sampling.averages.result import SCGF
-    from ldtorch.sampling.averages.scgf import scgf
-    from ldtorch.sampling.cloning import Cloning
-    from ldtorch.sampling.estimation import estimate
-    from ldtorch.sampling.independent import Importance, MonteCarlo
-    from ldtorch.sampling.passage.mean_time import SampledExitTime, sample_exit_time
-    from ldtorch.sampling.paths import Paths
-    from ldtorch.sampling.result import Estimate
-    from ldtorch.sampling.simulation import simulate
-    from ldtorch.sampling.splitting import Splitting
+    from ldtorch.sampling.estimators.auto import AutoSampling
+    from ldtorch.sampling.estimators.cloning import Cloning
+    from ldtorch.sampling.estimators.estimate import estimate
+    from ldtorch.sampling.estimators.exit_time import SampledExitTime, sample_exit_time
+    from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
+    from ldtorch.sampling.estimators.paths import Paths
+    from ldtorch.sampling.estimators.result import Estimate
+    from ldtorch.sampling.estimators.simulate import simulate
+    from ldtorch.sampling.estimators.splitting import Splitting
+    from ldtorch.sampling.scgf.result import SCGF
+    from ldtorch.sampling.scgf.scgf import scgf
     from ldtorch.transitions.find import find_transition
     from ldtorch.transitions.graph import TransitionGraph, transition_graph
     from ldtorch.transitions.landscape import quasipotential

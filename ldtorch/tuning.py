@@ -20,7 +20,7 @@ class Tuning:
     chunk: int
     """The input of a call that is batched to bound its memory."""
     particles: int
-    """The particles that step together."""
+    """The particles that step together, times the numbers of each."""
     compile_work: float
     """The particle-steps times coordinates that repay compiling a step."""
     parallel_width: int
@@ -29,6 +29,8 @@ class Tuning:
     """What a gradient may hold by default before it recomputes steps."""
     rows_bytes: int
     """What the problems that are solved together may hold."""
+    paths_bytes: int
+    """What the particles that step together may hold of their past."""
 
 
 TABLE = {
@@ -41,6 +43,7 @@ TABLE = {
         parallel_width=32,
         gradient_bytes=2**26,
         rows_bytes=2**29,
+        paths_bytes=2**28,
     ),
     "accelerator": Tuning(
         dispatch=2**20,
@@ -51,6 +54,7 @@ TABLE = {
         parallel_width=32,
         gradient_bytes=2**30,
         rows_bytes=2**34,
+        paths_bytes=2**30,
     ),
 }
 

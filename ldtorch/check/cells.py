@@ -17,8 +17,8 @@ from ldtorch.fluctuations.tails.tail import tail_probability
 from ldtorch.instantons.find import find_instanton
 from ldtorch.models.network import ReactionNetwork
 from ldtorch.models.parameters import RandomParameters
-from ldtorch.sampling.cloning import Cloning
-from ldtorch.sampling.estimation import estimate
+from ldtorch.sampling.estimators.cloning import Cloning
+from ldtorch.sampling.estimators.estimate import estimate
 from ldtorch.transitions.find import find_transition
 
 # A sampled value may be off by this many of its standard errors, but never by more than this share.

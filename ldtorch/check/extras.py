@@ -22,11 +22,11 @@ from ldtorch.models.network import ReactionNetwork
 from ldtorch.models.sde import SDE
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import Problem
-from ldtorch.sampling.averages.scgf import scgf
-from ldtorch.sampling.cloning import Cloning
-from ldtorch.sampling.estimation import estimate
-from ldtorch.sampling.passage.mean_time import sample_exit_time
-from ldtorch.sampling.simulation import simulate
+from ldtorch.sampling.estimators.cloning import Cloning
+from ldtorch.sampling.estimators.estimate import estimate
+from ldtorch.sampling.estimators.exit_time import sample_exit_time
+from ldtorch.sampling.estimators.simulate import simulate
+from ldtorch.sampling.scgf.scgf import scgf
 from ldtorch.transitions.graph import transition_graph
 from ldtorch.transitions.landscape import quasipotential
 

@@ -10,7 +10,7 @@ from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion.modes import Fluctuations
 from ldtorch.fluctuations.tails.tail import TailProbability
 from ldtorch.plot.canvas import array, axes
-from ldtorch.sampling.result import Estimate
+from ldtorch.sampling.estimators.result import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,4 +1,4 @@
-"""What is measured on a path: the observables as users write them, and bound to a model as gauges."""
+"""What is measured on a path: the observables as users write them, and bound to a model as functionals."""
 
 import warnings
 from collections.abc import Callable
@@ -19,7 +19,8 @@ from ldtorch.problems.functions import example_arguments, is_condition, state_fu
 class PathFunctional:
     """An observable bound to a model. It reads flat states, and its values are always vectors `(..., size)`.
 
-    `F` is `at(T, x(T))`, unless it is the integral of `rate` or the `extreme` of `at` over time.
+    `F` is `at(T, x(T))`, unless it is the integral of `rate` or the `extreme` of `at` over time. Along a path it is
+    accumulated in a record: `init` begins that, `update` adds each step, and `value` reads `F` from it.
     """
 
     at: Callable[[Tensor, Tensor], Tensor]
@@ -47,6 +48,25 @@ class PathFunctional:
     def is_final(self) -> bool:
         """Whether `F` depends on the last state alone."""
         return self.rate is None and not self.extreme
+
+    @property
+    def record_size(self) -> int:
+        """How many numbers a path must carry beside its state."""
+        return 0 if self.is_final else self.size
+
+    def init(self, t: Tensor, x: Tensor) -> Tensor:
+        """The record `(..., record_size)` of paths that begin at the states `x`."""
+        return self.at(t, x) if self.extreme else x.new_zeros(*x.shape[:-1], self.record_size)
+
+    def update(self, record: Tensor, gain: Tensor) -> Tensor:
+        """The record after a step whose own integral, or extreme, is `gain`. An extreme outlasts a later NaN."""
+        if self.extreme:
+            return (torch.fmax if self.extreme > 0 else torch.fmin)(record, gain)
+        return record + gain
+
+    def value(self, t: Tensor, x: Tensor, record: Tensor) -> Tensor:
+        """`F`, were the paths to end now. Numbers that follow the record are ignored."""
+        return self.at(t, x) if self.is_final else record[..., : self.size]
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Particles, tilts, resampling and estimators."""
+"""Sampling. Imports point down this list: `estimators` and `scgf`, `guides`, `smc`, `kernels`."""

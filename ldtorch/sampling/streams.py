@@ -1,20 +1,24 @@
 """Random numbers for particles: private generators, one for each piece of work."""
 
 import hashlib
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ldtorch.runtime.ranks import Ranks
 from ldtorch.sampling.bookmark import Bookmark
+from ldtorch.sampling.layout import NARROW
 
-# With up to this many coordinates, each is stored contiguously over the particles, which is what vectorises.
-_NARROW = 16
 # torch's CPU generator keeps 32 bits of a seed. An odd stride visits all of them before it repeats.
 _SEEDS, _STRIDE = 2**32, 0x9E3779B1
 
 
 class Stream:
-    """Stream number `index` of the run with this `seed`. Its draws are placed like `like`."""
+    """Stream number `index` of the run with this `seed`. Its draws are placed like `like`.
+
+    It stands for one piece of work, and so holds all that belongs to that and not to the model.
+    """
 
     def __init__(self, seed: int, index: int, like: Tensor) -> None:
         self.dtype, self.device = like.dtype, like.device
@@ -22,6 +26,10 @@ class Stream:
         self.generator = torch.Generator(self.device).manual_seed((base + index * _STRIDE) % _SEEDS)
         self.bookmark = Bookmark()
         """Where the loops that draw from it stand."""
+        self.ranks, self.common = Ranks(None, self.device), self.generator
+        """The ranks over which each group of particles is spread, and the generator from which they all draw alike."""
+        self.cache: dict[str, Any] = {}
+        """What a kernel has worked out for these paths."""
 
     def increments(self, count: int, size: int) -> Tensor:
         """Standard normals `(count, size)` in float32, for one of many time steps.
@@ -29,33 +37,16 @@ class Stream:
         That is five times as fast as float64, and reaches only 5.7σ. A path adds up many of them,
         so its own tails are not cut. For a number that is drawn once, use `normals`.
         """
-        shape = (size, count) if size <= _NARROW else (count, size)
+        shape = (size, count) if size <= NARROW else (count, size)
         draws = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=self.device)
-        return draws.T if size <= _NARROW else draws
+        return draws.T if size <= NARROW else draws
 
-    def normals(self, *shape: int) -> Tensor:
+    def normals(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         """Standard normals with the tails of float64."""
-        return torch.randn(shape, generator=self.generator, dtype=torch.float64, device=self.device).to(self.dtype)
+        draws = torch.randn(shape, generator=self.generator, dtype=torch.float64, device=self.device)
+        return draws.to(dtype or self.dtype)
 
-    def uniforms(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
-        """Uniform numbers in [0, 1)."""
-        return torch.rand(shape, generator=self.generator, dtype=dtype or self.dtype, device=self.device)
-
-
-def arranged(rows: Tensor) -> Tensor:
-    """Particles `(count, width)` in the memory layout in which they step fastest."""
-    return rows.T.contiguous().T if rows.shape[1] <= _NARROW else rows.contiguous()
-
-
-def taken(tensor: Tensor, rows: Tensor) -> Tensor:
-    """`tensor[rows]` in the layout of `tensor`. On a transposed one, `index_select` is twenty times as slow."""
-    if tensor.ndim == 2 and tensor.shape[1] <= _NARROW and tensor.T.is_contiguous():
-        return tensor.T.gather(1, rows.expand(tensor.shape[1], -1)).T
-    return tensor.contiguous().index_select(0, rows)
-
-
-def joined(x: Tensor, record: Tensor) -> Tensor:
-    """States `(count, size)` and what is recorded along their paths `(count, k)`, side by side in that layout."""
-    if x.shape[1] + record.shape[1] <= _NARROW:
-        return torch.cat([x.T, record.T]).T
-    return torch.cat([x, record], 1)
+    def uniforms(self, *shape: int, dtype: torch.dtype | None = None, common: bool = False) -> Tensor:
+        """Uniform numbers in [0, 1), which are the same on all the `ranks` if `common`."""
+        generator = self.common if common else self.generator
+        return torch.rand(shape, generator=generator, dtype=dtype or self.dtype, device=self.device)

@@ -5,7 +5,7 @@ import torch
 
 import ldtorch as ld
 from ldtorch.fluctuations.expansion.feedback import riccati_feedback
-from ldtorch.sampling.rules import Euler
+from ldtorch.sampling.kernels.schemes import Euler
 
 TIMES = torch.linspace(0, 1, 11, dtype=torch.float64)
 

@@ -15,6 +15,7 @@ from unittest import mock
 import ldtorch as ld
 from ldtorch.__main__ import main
 from tests.long_calls import CALLS, EPS, Z, passage, problem, wells
+from tests.sampling.chunks import chunks_of
 
 # These pass the library's inner types from one layer to the next, and the manual never offered them.
 INNER = {"bind", "descend", "headline", "is_final", "law", "modes", "prepare", "sign", "uses_instanton"}
@@ -72,7 +73,7 @@ def record(folder):
     for name, call in CALLS.items():
         saved[name] = call.run(0, checkpoint=folder / f"{name}.finished")
         # Small chunks give every sampler a second round to be broken off in.
-        with contextlib.suppress(KeyboardInterrupt), mock.patch("ldtorch.sampling.rounds._CPU_CHUNK", 256):
+        with contextlib.suppress(KeyboardInterrupt), chunks_of(256):
             call.run(0, checkpoint=folder / f"{name}.interrupted", callback=interrupt)
     ld.save(saved, folder / "results.pt")
     flags = {name: flags_of(name) for name in re.findall(r"^  (\w+) ", printed_by("--list"), re.M)}

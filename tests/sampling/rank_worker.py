@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -10,9 +11,10 @@ from torch import distributed
 
 import ldtorch as ld
 from ldtorch.runtime.ranks import Ranks
-from ldtorch.sampling import rounds
-from ldtorch.sampling.resampling import Selection
+from ldtorch.sampling.smc.particles import Particles
+from ldtorch.sampling.smc.resampling import resample
 from ldtorch.sampling.streams import Stream
+from ldtorch.tuning import TABLE
 
 MODEL = ld.SDE(lambda x: 0 * x)
 PROBLEM = ld.Problem(MODEL, lambda x: x[0], [0.0], 1.0, steps=10)
@@ -32,8 +34,10 @@ def selected(group):
     weights = torch.tensor([[[0, 3, 2, 1], [1, 1, 0, 0]], [[1, 0, 1, 0], [0, 4, 0, 2]]], dtype=torch.float64)[
         ranks.rank
     ]
-    selection = Selection(weights.log(), 1.0, "systematic", Stream(0, 0, weights), ranks)
-    return ranks.stack(selection.apply([torch.arange(8) + 10 * ranks.rank])[0])
+    stream, nothing = Stream(0, 0, weights), weights.new_empty(8, 0)
+    stream.ranks = ranks
+    particles = Particles(nothing, weights.log().flatten(), torch.arange(8) + 10 * ranks.rank, nothing)
+    return ranks.stack(resample(particles, 8, 1.0, "systematic", stream).origins)
 
 
 def refusal(group):
@@ -91,7 +95,7 @@ def die(folder):
 
 if __name__ == "__main__":
     job, folder = sys.argv[1], Path(sys.argv[2])
-    rounds._CPU_CHUNK = SMALL_CHUNK
+    TABLE["cpu"] = replace(TABLE["cpu"], particles=SMALL_CHUNK)
     if job == "die":
         die(folder)
     else:

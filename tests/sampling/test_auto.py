@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.sampling.auto import best_pilot
-from ldtorch.sampling.tally import Tally
+from ldtorch.sampling.estimators.auto import best_pilot
+from ldtorch.sampling.smc.tally import Moments, Tally
 
 GUIDED, SPLIT = 0, 1
 
@@ -17,7 +17,7 @@ def pilot(log_value, carrying, replicates):
     members = 1000 // replicates
     logs = torch.full((replicates, members), -math.inf, dtype=torch.float64)
     logs[:carrying] = log_value + math.log(replicates / carrying / members)
-    return Tally.of(logs, 0, None)
+    return Tally(Moments.of(logs.logsumexp(1)), Moments.of(logs))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import ldtorch as ld
 from ldtorch.runtime.results import to_plain
 from ldtorch.sampling.bookmark import Bookmark
 from tests.long_calls import EPS, Z, births, black_box, drawn, passage, problem, relaxing
+from tests.sampling.chunks import chunks_of
 
 SHORT = problem(0, 12)
 MOVING = ld.Problem(
@@ -123,8 +124,8 @@ def test_a_round_is_saved_as_time_passes_and_taken_afresh_if_its_sizes_change(po
     resumed = RUNS["simulate"](seed=0, checkpoint=tmp_path / "same")
     assert points["passed"] == 3
     assert_identical(resumed, RUNS["simulate"](seed=0))
-    monkeypatch.setattr("ldtorch.sampling.rounds._CPU_CHUNK", 64)
-    assert_identical(RUNS["simulate"](seed=0, checkpoint=tmp_path / "other"), RUNS["simulate"](seed=0))
+    with chunks_of(64):
+        assert_identical(RUNS["simulate"](seed=0, checkpoint=tmp_path / "other"), RUNS["simulate"](seed=0))
 
 
 def test_a_handler_that_returns_lets_the_run_go_on(points, tmp_path):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.sampling import rounds
+from tests.sampling.chunks import chunks_of
 
 OU = ld.SDE(lambda x: -x)
 QUEUE = ld.ReactionNetwork([[1], [-1]], lambda x: (1.0, x[0]))
@@ -42,11 +42,11 @@ def test_tensors_follow_the_start(call, model):
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_an_interrupted_run_resumes_bit_for_bit(call, tmp_path, monkeypatch):
+@chunks_of(500)
+def test_an_interrupted_run_resumes_bit_for_bit(call, tmp_path):
     def interrupt(figures):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(rounds, "_CPU_CHUNK", 500)
     with pytest.raises(KeyboardInterrupt):
         call(OU, [1.0], seed=0, checkpoint=tmp_path / "run", callback=interrupt)
     rest, whole = [], []

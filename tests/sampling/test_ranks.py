@@ -11,9 +11,9 @@ import torch
 from scipy.stats import norm
 
 import ldtorch as ld
-from ldtorch.sampling import rounds
-from ldtorch.sampling.paths import Paths
-from ldtorch.sampling.result import Estimate
+from ldtorch.sampling.estimators.paths import Paths
+from ldtorch.sampling.estimators.result import Estimate
+from tests.sampling.chunks import chunks_of
 
 WORKER = Path(__file__).with_name("rank_worker.py")
 LAUNCHER = WORKER.parents[2] / "scripts" / "launch"
@@ -26,8 +26,9 @@ def run(*command):
 
 
 @pytest.fixture(autouse=True)
-def many_rounds(monkeypatch):
-    monkeypatch.setattr(rounds, "_CPU_CHUNK", worker["SMALL_CHUNK"])
+def many_rounds():
+    with chunks_of(worker["SMALL_CHUNK"]):
+        yield
 
 
 def test_two_ranks_share_the_work_and_survive_the_loss_of_one(tmp_path):

@@ -3,18 +3,22 @@
 import pytest
 import torch
 
-from ldtorch.runtime.ranks import Ranks
-from ldtorch.sampling.passage.strata import stratify
-from ldtorch.sampling.resampling import Selection, transport_plan
+from ldtorch.sampling.smc.particles import Particles
+from ldtorch.sampling.smc.resampling import resample, transport_plan
+from ldtorch.sampling.smc.tally import Moments
+from ldtorch.sampling.smc.weighted_ensemble import split_and_merge
 from ldtorch.sampling.streams import Stream
-from ldtorch.sampling.tally import Moments
 
 WEIGHTS = torch.tensor([0.0, 0.3, 2.5, 0.0, 2.2], dtype=torch.float64)
 
 
+def weighted(log_weights, rows=None):
+    nothing = log_weights.new_empty(log_weights.numel(), 0)
+    return Particles(nothing if rows is None else rows, log_weights.flatten(), torch.arange(len(nothing)), nothing)
+
+
 def offspring(scheme, log_weights, threshold=1.0):
-    selection = Selection(log_weights, threshold, scheme, Stream(0, 0, WEIGHTS), Ranks(None, WEIGHTS.device))
-    (parents,) = selection.apply([torch.arange(log_weights.numel())])
+    parents = resample(weighted(log_weights), len(WEIGHTS), threshold, scheme, Stream(0, 0, WEIGHTS)).origins
     return torch.bincount(parents, minlength=log_weights.numel()).view_as(log_weights).double()
 
 
@@ -52,8 +56,8 @@ def test_moments_merge_across_scales():
 
 def test_strata_leave_a_settled_lattice_population_alone():
     """Equal scores must keep their order, or selection would go on though nothing has moved."""
-    scores = torch.arange(4.0, dtype=torch.float64).flip(0).repeat_interleave(64)[None]
-    weights, arrived = torch.full_like(scores, 1 / 256), scores.new_full((1, 1), 0.01)
-    first = stratify(scores, weights, arrived, Stream(0, 0, scores))
-    again = stratify(scores.gather(1, first.parents), first.weights, arrived, Stream(0, 1, scores))
-    assert first.weights.sum() == pytest.approx(1) and again.crowding == pytest.approx(1)
+    scores = torch.arange(4.0, dtype=torch.float64).flip(0).repeat_interleave(64)
+    particles, arrived = weighted(torch.full_like(scores, 1 / 256).log(), scores[:, None]), scores.new_full((1,), 0.01)
+    for index in range(2):
+        particles, crowding = split_and_merge(particles, particles.rows[:, 0], 256, arrived, Stream(0, index, scores))
+    assert particles.log_weights.exp().sum() == pytest.approx(1) and crowding == pytest.approx(1)

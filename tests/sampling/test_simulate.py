@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.sampling.rules import Euler, Platen
+from ldtorch.sampling.kernels.schemes import Euler, Platen
 from ldtorch.sampling.streams import Stream
 
 OU = ld.SDE(lambda x: -x)

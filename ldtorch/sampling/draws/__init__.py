@@ -1,1 +1,0 @@
-"""Sampling models whose randomness is drawn once, before the path starts."""

@@ -1,0 +1,210 @@
+"""`sample_exit_time`: the mean time to leave a domain, by splitting."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ldtorch.binding.arguments import positive_number, whole_number
+from ldtorch.binding.batching import takes_time
+from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.models.model import Model
+from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.observables import FirstPassage
+from ldtorch.problems.problem import BoundProblem, Problem, trail_of
+from ldtorch.runtime.progress import Callback
+from ldtorch.runtime.ranks import together
+from ldtorch.runtime.results import Result
+from ldtorch.runtime.storage import PathLike
+from ldtorch.sampling.estimators.exit_rate import WINDOWS, ExitRate, mean_time, settling_doubt
+from ldtorch.sampling.guides.scores import timed_score
+from ldtorch.sampling.kernels.choice import stopping_kernel
+from ldtorch.sampling.kernels.kernel import FAILURE_CURE, MAX_STEPS
+from ldtorch.sampling.kernels.steps import open_step, own_steps
+from ldtorch.sampling.smc.rounds import GROUPS, Batch, Rounds, more_needed
+
+# The size of each group by default, and the most groups.
+_MEMBERS, _MOST_GROUPS = 512, 4096
+# Beyond this relative error the groups are too skewed for their spread to be an error bar.
+_TRUSTED_ERROR = 0.3
+# A run is made at most this often, with windows twice as long each time.
+_ATTEMPTS = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampledExitTime(Result):
+    """The mean first time at which `domain(x) ≥ 0`, at finite noise.
+
+    Attributes:
+        value, log_value: the mean time from the start.
+        std_error, relative_error: its statistical error, from independent groups. The time step's is not in it.
+        return_time: the mean wait once the start is forgotten, which is one over the rate of exits. It is NaN if
+            nearly all paths leave before that.
+        exit_states, exit_weights: where paths leave, `(n, *state)`, with weights that sum to 1.
+        samples: the number of particles.
+        dt, horizon: the time step, and for how long the particles ran.
+        converged: False when `rtol` was not met within the budget.
+        seed: the seed that repeats the run.
+    """
+
+    value: Tensor
+    log_value: Tensor
+    std_error: Tensor
+    relative_error: Tensor
+    return_time: Tensor
+    exit_states: Tensor
+    exit_weights: Tensor
+    samples: int
+    dt: float
+    horizon: float
+    converged: bool
+    seed: int
+
+    headline = ("value", "relative_error", "return_time", "samples")
+
+
+def sample_exit_time(
+    model: Model,
+    start: Any,
+    domain: Callable[..., Any],
+    *,
+    eps: float = 1.0,
+    score: Callable[..., Any] | None = None,
+    samples: int | None = None,
+    rtol: float | None = None,
+    steps: int | None = None,
+    max_steps: int = MAX_STEPS,
+    seed: int | None = None,
+    scheme: str = "auto",
+    strict: bool = True,
+    group: Any = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> SampledExitTime:
+    """The mean time to leave `domain(x) < 0`, however long, by splitting. It needs no gradient.
+
+    The paths run until they leave at a steady rate `k`, and then `E τ = ∫₀ᵀ P(τ > t) dt + P(τ > T)/k`. With
+    `domain = f − z` this gives the return time of the threshold `z`.
+
+    Args:
+        score: a function that is greater nearer to an exit. By default it is `domain`, or the distance from the
+            typical states if a pilot run sees more exits by that.
+        samples: the number of particles, by default 8192. With `rtol` it is the budget.
+        rtol: sample until the relative standard error is this small.
+        steps: the number of time steps in a unit of time. By default they resolve the flow and the domain.
+        max_steps: the budget of steps within which the rate must settle.
+        scheme: "euler" or "second_order". "auto" is the best that the model has.
+        seed, strict, group, callback, checkpoint: as for `estimate`.
+
+    Raises:
+        ConvergenceError: when the rate does not settle, or the budget ends before `rtol` is met.
+    """
+    takes_time(domain, "domain")
+    eps, max_steps = positive_number(eps, "eps"), whole_number(max_steps, "max_steps")
+    rtol = None if rtol is None else positive_number(rtol, "rtol")
+    members, most = _sizes(samples, rtol)
+    with together(group), plain_torch_modes(), torch.no_grad():
+        bound = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
+        like, steps = bound.system.start.detach(), own_steps(bound.system, math.inf, bound.steps)
+        kernel = stopping_kernel(bound.system, eps, bound.functional, like.new_zeros(1), scheme, None, strict=False)
+        ranking = kernel.nearness if score is None else timed_score(kernel, score)
+
+        def identify() -> dict[str, Any]:
+            t, x, _ = bound.system.sample_points()
+            options = {"eps": eps, "samples": [members, most], "rtol": rtol, "scheme": scheme, "max_steps": max_steps}
+            return {**bound.identity(), "score": ranking(t[0], x), **options}
+
+        rate = ExitRate(kernel, open_step(kernel, steps), max_steps, members, ranking)
+        trail, wanted = trail_of(bound.system, bound.functional), partial(_wanted, rtol, most)
+        with Rounds("exit", progress, callback, checkpoint, identify, trail, seed, group, like) as rounds:
+            shortest, cloud = rounds.ranks.first(partial(rate.pilot, score is None, rounds.side_stream(0)))
+            rate = rate if cloud is None else rate.by_distance(cloud)
+            # The windows are lengthened while the rate still changes.
+            for attempt in range(rounds.state[0] if rounds.state else 0, _ATTEMPTS):
+                draw = partial(rate.draw, window := shortest * 2**attempt)
+                found = rounds.collect(draw, rate.capacity, wanted, partial(_figures, members), [window], attempt)
+                if not settling_doubt(found) or 2 * window > max_steps:
+                    break
+        result = _summarise(found, rate, window, rtol, rounds.seed)
+    _vouch(result, found, strict)
+    return result
+
+
+def _bind(problem: Problem) -> BoundProblem:
+    bound = problem.bind(differentiable=False)
+    if bound.system.time_dependent or bound.functional.time_dependent or not bound.system.controls:
+        raise InputError(
+            "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time. Use "
+            "ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
+        )
+    return bound
+
+
+def _wanted(rtol: float | None, most: int, found: Batch) -> int:
+    """How many more groups to draw, up to `most` in all."""
+    count = len(found["stays"])
+    if rtol is None or count < GROUPS:
+        return GROUPS - count
+    excess = (float(mean_time(found).relative_error.nan_to_num(1)) / rtol) ** 2
+    return min(more_needed(count, excess), 3 * count, most - count)
+
+
+def _sizes(samples: Any, rtol: float | None) -> tuple[int, int]:
+    """The members of a group, and the most groups."""
+    if samples is None:
+        return _MEMBERS, _MOST_GROUPS
+    total = whole_number(samples, "samples", least=8 * GROUPS)
+    members = total // GROUPS if rtol is None else min(total // GROUPS, _MEMBERS)
+    return members, total // members
+
+
+def _figures(members: int, found: Batch) -> dict[str, Any]:
+    mean = mean_time(found)
+    return {
+        "samples": len(found["stays"]) * members,
+        "value": float(mean.value),
+        "relative_error": float(mean.relative_error),
+    }
+
+
+def _summarise(found: Batch, rate: ExitRate, window: int, rtol: float | None, seed: int) -> SampledExitTime:
+    mean = mean_time(found)
+    return SampledExitTime(
+        value=mean.value,
+        log_value=mean.value.log(),
+        std_error=mean.value * mean.relative_error,
+        relative_error=mean.relative_error,
+        return_time=mean.return_time,
+        exit_states=rate.kernel.system.unpack(found["states"]),
+        exit_weights=mean.exit_weights,
+        samples=len(found["stays"]) * rate.members,
+        dt=rate.dt,
+        horizon=WINDOWS * window * rate.dt,
+        converged=bool(mean.relative_error <= (rtol or math.inf)),
+        seed=seed,
+    )
+
+
+def _vouch(result: SampledExitTime, found: Batch, strict: bool) -> None:
+    """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
+    if strict and not result.converged:
+        raise ConvergenceError(
+            f"The budget of {result.samples} particles ended at a relative error of {float(result.relative_error):.2g}."
+            " Raise samples or rtol, or give a better score.",
+            result,
+        )
+    doubts = settling_doubt(found)
+    if failures := int(found["failures"].sum()):
+        doubts.append(f"{failures} particles turned NaN or infinite, and were dropped. {FAILURE_CURE}")
+    if result.relative_error > _TRUSTED_ERROR:
+        doubts.append(
+            "A few groups carry all exits, so the time is likely too long. Use more samples or a better score."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)

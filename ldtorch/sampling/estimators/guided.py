@@ -1,0 +1,66 @@
+"""The Feynman–Kac model of importance sampling: `E f = E_Q [f dP/dQ]`, with `Q` a mixture of tilted laws.
+
+Each particle follows one tilt, and is weighted against them all: `dP/dQ = 1 / Σⱼ shareⱼ dQⱼ/dP` (Veach and Guibas,
+1995). With no tilt it is plain Monte Carlo.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.numerics.repeatable import running_sum
+from ldtorch.sampling.guides.task import Task
+from ldtorch.sampling.guides.tilts import Tilt
+from ldtorch.sampling.smc.loop import FeynmanKac
+from ldtorch.sampling.smc.particles import Particles
+from ldtorch.sampling.streams import Stream
+
+
+class Guided(FeynmanKac):
+    """Particles on a task's grid. They carry the `labels` of their tilts, and their `log_ratios` against every tilt."""
+
+    def __init__(self, task: Task, tilt: Tilt | None, members: int = 1) -> None:
+        super().__init__(task.kernel, task.dt, task.steps, members, task.kept)
+        self.question, self.times, self.tilt = task.question, task.times, tilt
+        self.log_shares = task.times.new_zeros(1, dtype=torch.float64) if tilt is None else tilt.log_shares
+
+    def time(self, particles: Particles) -> Tensor:
+        return self.times[int(particles.step)]
+
+    def begin(self, count: int, stream: Stream) -> Particles:
+        labels = torch.bucketize(stream.uniforms(count, dtype=torch.float64), running_sum(self.log_shares.exp())[:-1])
+        shifts = None if self.tilt is None or self.tilt.inputs is None else self.tilt.inputs[:, None]
+        rows, log_ratio = self.kernel.begin(count, stream, None if shifts is None else _own(shifts, labels))
+        log_ratios = self.log_shares.new_zeros(len(self.log_shares), count) if shifts is None else log_ratio(shifts)
+        return self.gather(rows, stream).carrying(labels=labels, log_ratios=log_ratios.double().T)
+
+    def move(self, particles: Particles, end: int, stream: Stream) -> Particles:
+        if self.tilt is None:
+            return super().move(particles, end, stream)
+        step, carried = int(particles.step), particles.carried
+        tilts, remembered = self.tilt.renewed(step, particles)
+        own = _own(tilts, carried["labels"])
+        # Pushing a particle that is already sure of the event would only spread its weight.
+        idle = self.question.settled(particles.rows) if self.question.can_settle else None
+        own = own if idle is None else torch.where(idle[:, None], 0.0, own)
+        rows, log_ratio = self.kernel.advance(self.times[step], self.dt, particles.rows, stream, own)
+        gained = log_ratio(tilts) if idle is None else log_ratio(tilts).masked_fill_(idle, 0.0)
+        carried = {**carried, **remembered, "log_ratios": gained.double().add_(carried["log_ratios"].T).T}
+        return replace(particles, rows=rows, step=step + 1, carried=carried)
+
+    def finish(self, particles: Particles, stream: Stream) -> Particles:
+        log_payoffs, failed = self.question.outcome(self.times[-1], particles.rows)
+        log_factors = log_payoffs - (self.log_shares[:, None] - particles.carried["log_ratios"].T).logsumexp(0)
+        particles = particles.weighted(log_factors, failed | log_factors.isnan())
+        hits = replace(particles, rows=self.kernel.arrivals(particles.rows), carried={}).hits()
+        return hits.noting(ceilings=log_factors.new_zeros(1)) if self.tilt is None and self.members == 1 else hits
+
+
+def _own(tilts: Tensor, labels: Tensor) -> Tensor:
+    """Of `tilts` `(J, count or 1, m)`, the one that each particle follows."""
+    if len(tilts) == 1:
+        return tilts[0]
+    if tilts.shape[1] == 1:
+        return tilts[:, 0].index_select(0, labels)
+    return tilts.gather(0, labels[None, :, None].expand(1, -1, tilts.shape[2]))[0]

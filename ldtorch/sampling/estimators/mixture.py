@@ -1,0 +1,141 @@
+"""Importance sampling of random parameters, from a mixture that is checked against the event itself.
+
+A mixture that lacks a minimiser gives too low a probability with a small error bar, and no search from fixed starts can
+rule that out. So a pilot of subset simulation draws from the event. Where the mixture would give such a draw a great
+weight, a descent from there finds the minimiser that is missing.
+"""
+
+import math
+import warnings
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.solver.descent import Failure, Search
+from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.target import Target
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.sampling.estimators.subsets import MAX_LEVELS, SubsetPilot, subset_pilot
+from ldtorch.sampling.guides.guide import mixture_shares
+from ldtorch.sampling.guides.references import skeleton_problem
+from ldtorch.sampling.guides.task import Task
+from ldtorch.sampling.guides.tilts import Tilt
+from ldtorch.sampling.kernels.parameters import ParameterKernel
+from ldtorch.sampling.smc.rounds import Rounds
+
+# The most pilots, and the number of minimisers from which one pilot is not enough.
+_PILOTS, _MANY = 4, 3
+# With weights of this many times the probability, a part of the event is poorly covered. On a flat boundary, β
+# standard deviations out, they stay below 2.5 β.
+_UNCOVERED = 60.0
+# Weights of this many times the probability are too rare for a run to see, unless it has more samples than that.
+_UNSEEN = 3000.0
+# The most descents: where each takes milliseconds, and where each rolls paths out. And how many may find nothing new.
+_STATIC_DESCENTS, _DYNAMIC_DESCENTS, _FRUITLESS = 128, 8, 3
+# A tilt need not be precise, and at a kink the descent would only stall.
+_TOLERANCE, _ITERATIONS = 1e-2, 30
+# A minimiser is kept if it cuts the weight of the hit that led to it to this share.
+_GAIN = 0.25
+# This share of the draws is not tilted. That bounds every weight, so their variance is finite and is seen to be.
+_UNTILTED = 0.02
+# Subset simulation has about this relative variance a draw for each level, so a mixture with more is the worse.
+_LEVEL_VARIANCE = 12.0
+
+
+class Mixture(Tilt):
+    """Exponential tilts to the minimisers of a threshold question: the guide's, and those that the pilot leads to."""
+
+    cost = 0.05
+
+    def __init__(self, task: Task, rounds: Rounds) -> None:
+        assert isinstance(task.kernel, ParameterKernel)
+        self.task, self.kernel = task, task.kernel
+        self.descents_left = _DYNAMIC_DESCENTS if task.steps else _STATIC_DESCENTS
+        self._adopt([reference.inputs for reference in task.guide.references])
+        # A pilot loses some of many modes on its way up, so larger ones follow until one shows nothing new.
+        for number in range(_PILOTS):
+            known = len(self.minimisers)
+            self._explore(subset_pilot(task, None, rounds.side_stream(number), MAX_LEVELS, scale=2**number))
+            if len(self.minimisers) < _MANY or (number and len(self.minimisers) == known) or not self.is_efficient:
+                break
+
+    @staticmethod
+    def serves(task: Task) -> bool:
+        """Whether `task` asks for a probability, and has no noise in time."""
+        return task.question.is_threshold and not task.kernel.system.controls
+
+    def _adopt(self, minimisers: list[Tensor]) -> None:
+        """Tilt to `minimisers`. The first of the tilts is none at all."""
+        self.minimisers, law = minimisers, self.kernel.law
+        centres = torch.stack([self.task.times.new_zeros(law.inputs), *minimisers])
+        self.inputs, losses = self.kernel.input_tilt_of(centres), law.cost(centres).double()
+        self.log_shares = losses.new_full((1,), math.log(_UNTILTED) if minimisers else 0.0)
+        if minimisers:
+            tilted = mixture_shares(losses[1:], self.kernel.eps) + math.log1p(-_UNTILTED)
+            self.log_shares = torch.cat([self.log_shares, tilted])
+
+    def _weights(self) -> Tensor:
+        """The weight that the mixture gives each of the pilot's hits, over the probability."""
+        assert self.inputs is not None
+        log_ratios = self.kernel.log_ratio(self.hits, self.inputs[:, None])
+        return (-(self.log_shares[:, None] - log_ratios).logsumexp(0) - self.log_probability).exp()
+
+    def _explore(self, pilot: SubsetPilot) -> None:
+        """Add the minimisers that the poorly covered hits of `pilot` lead to."""
+        self.pilot, self.hits = pilot, pilot.model.statistic(pilot.hits.rows)
+        self.log_probability = float(pilot.hits.log_weights.logsumexp(0))
+        if not len(self.hits) or isinstance(self.task.guide.trouble, InputError):
+            return
+        is_untried, fruitless = torch.ones_like(self.hits[:, 0], dtype=torch.bool), 0
+        while self.descents_left and fruitless < _FRUITLESS:
+            weights = self._weights()
+            weight, worst = weights.masked_fill(~is_untried, 0).max(0)
+            if weight < _UNCOVERED:
+                break
+            is_untried &= (self.hits != self.hits[worst]).any(1)
+            before = self.minimisers
+            self._adopt([*before, self._descend(self.kernel.law.inputs_at(self.hits[worst].to(self.task.times)))])
+            if not self._weights()[worst] < _GAIN * weight:
+                self._adopt(before)
+                fruitless += 1
+
+    @cached_property
+    def _problem(self) -> tuple[ControlProblem, Target]:
+        task, kernel = self.task, self.kernel
+        bound = BoundProblem(kernel.system, kernel.functional, kernel.horizon, task.steps)
+        problem = skeleton_problem(bound, task.question, task.times)
+        return problem, Target(task.question.level, problem.evaluate(problem.zeros())[1])
+
+    def _descend(self, inputs: Tensor) -> Tensor:
+        """Where a descent from `inputs` ends. Any point is a valid tilt, so one that stalled at a kink serves too."""
+        self.descents_left -= 1
+        search, (problem, goal) = Search(LBFGS(max_iterations=_ITERATIONS), _TOLERANCE), self._problem
+        try:
+            return goal.from_guess(search, problem, inputs, _TOLERANCE).point.x
+        except Failure as failure:
+            return inputs if failure.solution is None else failure.solution.point.x
+
+    @property
+    def is_efficient(self) -> bool:
+        """Whether it beats subset simulation. The mean weight of the hits is one plus its relative variance."""
+        if not len(self.hits):  # the pilot did no better
+            return bool(self.minimisers)
+        return bool(self._weights().mean() <= _LEVEL_VARIANCE * (len(self.pilot.model.levels) + 1))
+
+    def checked(self) -> "Mixture":
+        """The mixture, for a user who asked for it, with a warning if it misses a part of the event."""
+        if not self.minimisers:
+            self.task.guide.require("Importance sampling")
+        missed = float((self._weights() > max(self.task.samples or 0, _UNSEEN)).double().mean())
+        if missed > 0:
+            warnings.warn(
+                f"The {len(self.minimisers)} minimisers that were found do not cover the event: about {missed:.1%} of "
+                "its probability lies where importance sampling hardly goes, so the value is likely too low. Use "
+                'method="splitting".',
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        return self

@@ -1,0 +1,1 @@
+"""What steers particles to an event: reference paths from instantons, tilts, scores and potentials."""

@@ -1,0 +1,168 @@
+"""Before any particle moves: the horizon, the grid, the guide on it, and what the time step costs."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ldtorch.binding.batching import takes_time
+from ldtorch.binding.probes import probe
+from ldtorch.equilibria.stability import spectrum
+from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.instantons.control import Control
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.result import Instanton
+from ldtorch.numerics.repeatable import running_sum
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.sampling.guides.families import with_ridge, with_shifts
+from ldtorch.sampling.guides.guide import Guide, ReferencePath, SearchDeclined
+from ldtorch.sampling.guides.multistart import InstantonSearch
+from ldtorch.sampling.guides.question import Question
+from ldtorch.sampling.guides.references import loss_of, reference_from, skeleton_problem
+from ldtorch.sampling.kernels.kernel import MarkovKernel, StateFunction
+from ldtorch.sampling.kernels.steps import MOST_STEPS, open_step, resolving_steps, time_grid, warn_of_pulses
+from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel
+
+# A stationary state is sampled after this many of its slowest relaxation times.
+_RELAXATIONS = 6.0
+# A state is in another basin if it keeps this share of its distance for that long.
+_NOT_BACK = 0.9
+_REFINEMENTS, _MOST_GROWTH = 4, 16
+
+
+class Planner:
+    """Lays out the times and the guide for a question, from what the `search` finds.
+
+    `given` is the user's `guide` argument, `trouble` the reason why the model has no gradient if it has none, and
+    `tolerance` the bias in `log P` at which a grid is fine enough.
+    """
+
+    def __init__(
+        self, bound: BoundProblem, question: Question, given: Any, trouble: Exception | None, tolerance: float
+    ) -> None:
+        self.bound, self.kernel, self.tolerance = bound, question.kernel, tolerance
+        self.guess = given if isinstance(given, (Instanton, Control, list, tuple)) else None
+        self.push = _user_push(self.kernel, given) if callable(given) and self.guess is None else None
+        if given is False:
+            trouble = SearchDeclined("guide=False has switched the search off.")
+        elif given is not None and self.guess is None and self.push is None:
+            raise InputError(f"guide must be an Instanton, a list of them, a tilt v(t, x) or False, not {given!r:.60}.")
+        self.search = InstantonSearch(bound, question, self.guess, trouble, tolerance)
+
+    def plan(self, starts: int | None, needs_guide: bool) -> tuple[MarkovKernel, Tensor, Guide]:
+        """The kernel over the horizon, the grid and the guide.
+
+        Unless the method `needs_guide`, one instanton is sought, for `step_bias` alone.
+        """
+        given, like = self.bound.steps, self.kernel.system.start
+        if self.bound.horizon == math.inf and isinstance(self.kernel, StoppingKernel):
+            times = time_grid(open_step(self.kernel, given), 1, like)
+            return self.kernel, times, self._guide(self.search.question, times, [])
+        needs_guide = needs_guide and self.push is None
+        instantons = self.search.run(starts if needs_guide else 1, needs_guide)
+        kernel = self.kernel.over(horizon := self._horizon(instantons))
+        question = replace(self.search.question, kernel=kernel)
+        warn_of_pulses(kernel, horizon, given)
+        # Rare paths are rougher than typical ones, and with no instanton nothing will tell by how much.
+        steps = given or resolving_steps(kernel, horizon, spare=1 if instantons else 2)
+        if not given and kernel.exact and instantons and horizon:  # the guide must be stable on this grid
+            steps = max(steps, self.search.coarsest.steps)
+        for refinement in range(_REFINEMENTS):
+            guide = self._guide(question, times := time_grid(horizon, steps, like), instantons)
+            known = float(instantons[0].action_error) / kernel.eps if instantons else 0.0
+            excess = (self._bias_bound(question, guide, times, instantons) - known) / self.tolerance
+            if given or not excess > 1 or steps >= MOST_STEPS or refinement == _REFINEMENTS - 1:
+                break
+            steps = min(math.ceil(steps * min(1.15 * excess ** (1 / kernel.order), _MOST_GROWTH)), MOST_STEPS)
+        if guide.references and steps:
+            problem = skeleton_problem(self.bound, question, times)
+            if self.bound.horizon == math.inf:
+                _warn_of_another_basin(problem, guide.references[0])
+            if needs_guide:
+                references = with_shifts(problem, question, list(guide.references))
+                guide = replace(guide, references=tuple(with_ridge(problem, question, references)))
+        return kernel, times, guide
+
+    def _bias_bound(self, question: Question, guide: Guide, times: Tensor, instantons: list[Instanton]) -> float:
+        """The size of the step's bias. Under multiplicative noise it can vanish on one grid by chance."""
+        bias, system = abs(guide.step_bias), self.kernel.system
+        if self.bound.steps or system.additive or not system.gaussian or len(times) < 3 or not bias < self.tolerance:
+            return bias
+        coarser = self._guide(question, time_grid(float(times[-1]), len(times) // 2, times), instantons[:1])
+        return max(bias, abs(coarser.step_bias) / 2 ** (self.kernel.order + 1))
+
+    def _horizon(self, instantons: list[Instanton]) -> float:
+        """The horizon, or for a stationary question a burn-in that outlasts the relaxation and the instanton."""
+        if self.bound.horizon < math.inf:
+            return self.bound.horizon
+        if isinstance(trouble := self.search.trouble, InputError) and not isinstance(trouble, SearchDeclined):
+            raise InputError(f"The burn-in for a stationary question cannot be found. {trouble}")
+        system = self.search.coarsest.system
+        modes = spectrum(system, system.start)
+        rates = -modes.eigenvalues.real[modes.eigenvalues.real < -modes.margin]
+        lengths = [_RELAXATIONS / float(rates.min())] if len(rates) else [-float(self.search.coarsest.times[0])]
+        for instanton in instantons:
+            spent = running_sum(instanton.grid.diff() * instanton.pieces.square().sum(-1) / 2)
+            lengths.append(-float(instanton.grid[(spent <= self.tolerance * self.kernel.eps / 10).sum()]))
+        return max(lengths)
+
+    def _guide(self, question: Question, times: Tensor, instantons: list[Instanton]) -> Guide:
+        exact, trouble = question.kernel.exact, self.search.trouble
+        guide = Guide(
+            push=self.push, given=self.guess is not None, step_bias=0.0 if exact else math.nan, trouble=trouble
+        )
+        if not instantons:
+            return guide
+        problem = skeleton_problem(self.bound, question, times)
+        _, noiseless, rest = problem.roll_out(problem.zeros())
+        least = loss_of(instantons[0], question)
+        if question.is_threshold and (least == 0 or question.meets(noiseless)):
+            return replace(guide, step_bias=0.0 if exact else least / self.kernel.eps)
+        blows_up = f"blows up on {problem.steps} steps. Use more."
+        if not rest.isfinite().all():
+            return replace(guide, trouble=InputError(f"The noiseless path {blows_up}"))
+        solved = [reference_from(problem, question, instanton, self.search.rtol / 10) for instanton in instantons]
+        references = sorted((each for each, _ in solved if each.path.isfinite().all()), key=lambda each: each.loss)
+        if not references:
+            return replace(guide, trouble=InputError(f"The instanton {blows_up}"))
+        if solved[0][1] and not exact:
+            guide = replace(guide, step_bias=(least - references[0].loss) / self.kernel.eps)
+        return replace(guide, references=tuple(references), rest=rest[:, : references[0].path.shape[1]])
+
+
+def _warn_of_another_basin(problem: ControlProblem, reference: ReferencePath) -> None:
+    """Warn if the flow does not lead back from the end of a `reference` to the stationary state that it left."""
+    rest, end = reference.path[0], reference.path[-1]
+    start, pieces = pad(end, (0, problem.stepper.width - len(end))), problem.split(problem.zeros())[1]
+    later = problem.engine.states(start, pieces, [problem.steps])[-1, : len(end)]
+    if (later - rest).norm() > _NOT_BACK * (end - rest).norm():
+        warnings.warn(
+            "The event lies outside the basin of start, so this is its chance at the end of the burn-in, and not in "
+            "the stationary state. Give a finite horizon, or weigh the basins with ld.transition_time.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def _user_push(kernel: MarkovKernel, function: Callable[..., Any]) -> StateFunction:
+    """The user's tilt `v(t, x)`, shaped like an instanton's control, in the kernel's coordinates."""
+    system = kernel.system
+    start, timed = system.start.detach(), takes_time(function, "guide")
+    batched = probe(function, "guide", system.unpack(start), time_dependent=timed, differentiable=False)
+    noises = system.unpack_control(start.new_zeros(()), start, start.new_zeros(system.controls)).shape
+    if not system.controls or (batched.shape != noises and not batched.shape.numel() == noises.numel() == 1):
+        raise InputError(
+            f"guide returned shape {tuple(batched.shape)} for noise of shape {tuple(noises)}. Return one tilt for each "
+            "noise: the drift gains σ times it."
+        )
+
+    def push(t: Tensor, rows: Tensor) -> Tensor:
+        x = rows[:, : system.size]
+        values = batched(t, system.observed(x)).reshape(len(x), *noises)
+        return system.pack_control(t, x, values) if system.gaussian else values
+
+    return push

@@ -1,0 +1,102 @@
+"""Reference paths: the instantons of the sampler's own discrete scheme, from those in continuous time.
+
+The two differ in action by `S − S_dt`, and that over ε is about what the time step adds to `log P`.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.guesses import read_guess
+from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solver.descent import Failure, Search
+from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.multiplier import Multiplier
+from ldtorch.instantons.solver.target import Target
+from ldtorch.numerics.repeatable import running_sum
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.rollout.steppers.pieces import resample
+from ldtorch.sampling.guides.guide import ReferencePath
+from ldtorch.sampling.guides.question import Question
+
+# A control nearly meets its goal when the miss is worth less than this share of the action.
+_NEARLY = 1e-2
+
+
+def loss_of(instanton: Instanton, question: Question) -> float:
+    """The action, less `λF` for a multiplier."""
+    gain = 0.0 if question.is_threshold else instanton.value.reshape(-1) @ question.level
+    return float(instanton.action.detach() - gain)
+
+
+def skeleton_problem(bound: BoundProblem, question: Question, times: Tensor) -> ControlProblem:
+    """The problem as the kernel's skeleton sees it on `times`."""
+    return ControlProblem(replace(bound, horizon=float(times[-1])), question.kernel.skeleton(), times)
+
+
+def reference_from(
+    whole: ControlProblem, question: Question, instanton: Instanton, rtol: float
+) -> tuple[ReferencePath, bool]:
+    """The skeleton's minimum beside `instanton`, or else its control as it is; and whether the loss is right."""
+    problem, end = whole, whole.steps
+    if question.extreme > 0 and whole.system.controls:
+        end = min(max(round(float(instanton.event_time / whole.times[-1]) * whole.steps), 1), whole.steps)
+        problem = whole.ending_at(whole.times[: end + 1])
+    guess = read_guess(instanton, "guide", problem)
+    shift = problem.times[-1] - guess.grid[-1]
+    x = problem.join(guess.inputs, resample(guess.pieces, guess.grid + shift, problem.times)) if end else guess.inputs
+    if end and guess.times is not None and guess.path is not None and guess.path.shape[1] == problem.stepper.width:
+        problem.engine.expect(guess.times + shift, guess.path)
+    multiplier, is_solved = instanton.multiplier.reshape(-1), question.kernel.exact
+    if not is_solved:
+        search = Search(LBFGS(), rtol)
+        noiseless = whole.evaluate(whole.zeros())[1]
+        goal = (Target if question.is_threshold else Multiplier)(question.level, noiseless)
+        try:
+            point = goal.from_guess(search, problem, x, math.sqrt(rtol) / 10).point
+            x, multiplier, is_solved = point.x, point.multiplier, True
+        except Failure:
+            # The action is stationary, so the control as it is gives it to second order if it nearly meets the goal.
+            cost, value = problem.evaluate(x)
+            is_solved = bool((multiplier @ (value - instanton.value.reshape(-1))).abs() < _NEARLY * cost)
+    return reference_of(problem, question, x, multiplier, whole.steps), is_solved
+
+
+def reference_of(
+    problem: ControlProblem, question: Question, x: Tensor, multiplier: Tensor, steps: int
+) -> ReferencePath:
+    """The reference of the control `x`, padded to `steps` steps."""
+    cost, value, states = problem.roll_out(x)
+    inputs, pieces = problem.split(x)
+    is_final = problem.steps and not problem.functional.extreme
+    momenta = problem.momenta(x, multiplier, states[-1], None) if is_final else torch.zeros_like(states)
+    controls = pieces[:, : problem.system.controls]
+    path, spent = split_cost(problem, states, controls)
+    missing = steps - problem.steps
+    # To first order, what is left of a miss of the threshold costs the multiplier times that.
+    loss = cost - multiplier @ (value - question.level if question.is_threshold else value)
+    return ReferencePath(
+        inputs=inputs,
+        controls=_padded(controls, missing, 0),
+        path=_padded(path, missing, 1),
+        momenta=_padded(momenta[:, : path.shape[1]], missing, 0),
+        spent=_padded(spent + (cost - spent[-1]), missing, 1),
+        multiplier=multiplier,
+        end=problem.steps,
+        loss=float(loss),
+    )
+
+
+def split_cost(problem: ControlProblem, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+    """From the skeleton's `states` `(steps + 1, ..., width)`: those of a particle, and the running cost so far."""
+    if not problem.system.gaussian and problem.system.controls:
+        return states[..., :-1], states[..., -1]
+    running = running_sum(controls.square().sum(-1)) * (float(problem.times[-1]) / max(problem.steps, 1) / 2)
+    return states, torch.cat([states.new_zeros(1, *states.shape[1:-1]), running])
+
+
+def _padded(rows: Tensor, missing: int, hold: int) -> Tensor:
+    return torch.cat([rows, hold * rows[-1:].expand(missing, *rows.shape[1:])]) if missing else rows

@@ -1,0 +1,95 @@
+"""What every estimator is given: a question on a time grid, and a guide to its event."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from ldtorch.instantons.control_problem import stepper_for
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.rollout.steppers.stepper import Stepper
+from ldtorch.sampling.guides.guide import Guide
+from ldtorch.sampling.guides.question import Question
+from ldtorch.sampling.kernels.kernel import MarkovKernel
+from ldtorch.sampling.smc.rounds import chunk_size
+from ldtorch.sampling.streams import Stream
+from ldtorch.tuning import tuning
+
+SMALL_SAMPLE, LARGE_SAMPLE = 256, 1024
+"""Enough particles to know a mean to a few per cent, and to compare variances: the sizes of pilots and of groups."""
+SPREAD = 0.25
+"""Groups for each square root of a particle. A group's variance grows with its selections over its size."""
+# Fewer groups give no error bar to speak of, and more would only make each smaller.
+_FEWEST_GROUPS, _MOST_GROUPS = 8, 64
+
+
+@dataclass(frozen=True)
+class Task:
+    """A question on a grid of `times`, with what is known about how its event happens."""
+
+    question: Question
+    times: Tensor
+    guide: Guide
+    kept: tuple[int, ...]
+    """The grid points at which paths are kept."""
+    samples: int | None
+    """The number of particles of one experiment, unless `rtol` decides it."""
+    is_continuous: bool = False
+    """Whether the user left the grid to us, and so asks about continuous time."""
+    max_steps: int | None = None
+    """For a passage with no horizon, the budget of steps. `times` then holds the first step alone."""
+
+    @property
+    def kernel(self) -> MarkovKernel:
+        return self.question.kernel
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    @cached_property
+    def dt(self) -> float:
+        return float(self.times[-1]) / max(self.steps, 1)
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        """That of the kernel's skeleton."""
+        return stepper_for(BoundProblem(self.kernel.system, self.kernel.functional, 0.0, None), self.kernel.skeleton())
+
+    @property
+    def own_bias(self) -> float:
+        """The step bias that the error bar must answer for."""
+        return self.guide.step_bias if self.is_continuous and math.isfinite(self.guide.step_bias) else 0.0
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the one start is already where paths stop short of the event."""
+        kernel, system = self.kernel, self.kernel.system
+        if kernel.functional.avoid is None or system.inputs or system.ensemble is not None:
+            return False
+        return bool(kernel.is_lost(kernel.begin(1, Stream(0, 0, self.times)).rows))
+
+    def capacity(self, extra: float = 0, stored: float = 0) -> int:
+        """How many particles to move at once, each with `extra` numbers in a step and `stored` ones for the round."""
+        stored += len(self.kept) * self.kernel.size
+        return max(1, min(chunk_size(self.kernel.footprint + extra, self.times), self.fitting(max(stored, 1))))
+
+    def fitting(self, numbers: float) -> int:
+        """How many times a round can store so many `numbers`."""
+        return int(tuning(self.times.device).paths_bytes / self.times.element_size() / numbers)
+
+    def members(self, groups: int | None, spread: float = SPREAD, default: int = SMALL_SAMPLE) -> int:
+        """The size of each of `groups`, or of about `spread × √samples`. With no `samples` it is the `default`."""
+        if (samples := self.samples) is None:
+            return default
+        aim = min(max(spread * math.sqrt(samples), _FEWEST_GROUPS), _MOST_GROUPS)
+        near = range(math.ceil(0.75 * aim), math.floor(1.3 * aim) + 1)
+        return max(2, samples // (groups or min(near, key=lambda count: (samples % count > 0, abs(count - aim)))))
+
+    def typical(self, steps: list[int], count: int, stream: Stream) -> Iterator[tuple[int, Tensor]]:
+        """Each of the grid points `steps`, with the rows there of at most `count` plain particles."""
+        first = self.kernel.begin(min(count, self.capacity()), stream).rows
+        path = self.kernel.path(self.times[: steps[-1] + 1], self.dt, first, stream)
+        return ((step, rows) for step, rows in enumerate(path) if step in steps)

@@ -1,1 +1,0 @@
-"""The chains of jump processes: exact events, and leaps over many."""

@@ -1,0 +1,1 @@
+"""How particles move: one Markov kernel for each kind of model."""

@@ -1,0 +1,123 @@
+"""The kernel of `dX = b dt + √ε σ dW`, and how far such a path gets between two points of its grid."""
+
+import copy
+import math
+import os
+from functools import lru_cache, partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ldtorch.models.model import System
+from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.fusing import Fused
+from ldtorch.problems.observables import PathFunctional
+from ldtorch.rollout.choice import Scheme
+from ldtorch.sampling.kernels.kernel import MarkovKernel, Move, StateFunction, gaussian_log_ratio
+from ldtorch.sampling.kernels.schemes import Motion, Skeleton, WeakScheme
+from ldtorch.sampling.streams import Stream
+from ldtorch.tuning import tuning
+
+# Up to this many noises, a difference along each is cheaper than a backward pass, and needs no gradient.
+_FEW_NOISES = 8
+# Steps of this many lengths stay ready, for a run whose kept times are uneven.
+_KEPT_LENGTHS = 5
+# A function that is lower at the top than at this share of the way there has turned on the way.
+_SHORT_OF_TOP = 0.9
+
+
+class GaussianKernel(MarkovKernel):
+    """Particles that a `scheme` steps under white noise. A tilt `v` adds `σv` to the drift."""
+
+    def __init__(self, system: System, eps: float, functional: PathFunctional, scheme: type[WeakScheme]) -> None:
+        super().__init__(system, eps, functional)
+        self.order, self.scheme = scheme.order, scheme(system, eps, functional.on_noise, functional.rate)
+        if scheme.order > 1 and not system.additive:
+            self.footprint *= 2 * system.controls
+        self._step_over, self._compiled_count = lru_cache(_KEPT_LENGTHS)(self._prepare), 0
+
+    def skeleton(self) -> Scheme:
+        return Skeleton(weak=type(self.scheme), eps=self.eps, ito=self.scheme.ito)
+
+    def compiled(self, count: int, particle_steps: float) -> Self:
+        system, kernel = self.system, copy.copy(self)
+        # It is a count and not a timing, so that a seed repeats a run.
+        repaying = tuning(system.start.device).compile_work
+        repaying = {"0": math.inf, "1": 0.0}.get(os.environ.get("LDTORCH_COMPILE", ""), repaying)
+        # Compiled transforms are slower than torch's own, and so is a compiled loop over single states.
+        can_fuse = system.stiff is None and system.vectorised and self.functional.vectorised
+        kernel._compiled_count = count if can_fuse and particle_steps * self.footprint >= repaying else 0
+        return kernel
+
+    def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
+        count, fused = len(rows), self._step_over(dt)
+        draws = [stream.increments(count, self.system.controls), *self.scheme.draw_extras(count, stream)]
+        step = fused if count == self._compiled_count else fused.function
+        after, u = step(t.clone(), rows, rows.new_zeros(()) if tilt is None else tilt, *draws)
+        if self.functional.extreme:
+            after = self.recorded(t, dt, rows, after, self._extreme(t, dt, rows[:, : self.size], after, stream))
+        return Move(after, lambda shift: gaussian_log_ratio(u, shift, dt / self.eps))
+
+    def _prepare(self, dt: float) -> Fused:
+        return Fused(partial(self._step, dt, self.scheme.motion(self.system.start.new_full((), dt))))
+
+    def _step(
+        self, dt: float, motion: Motion, t: Tensor, rows: Tensor, tilt: Tensor, normals: Tensor, *extras: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The states after a step, with their integrals, and the noise that drove them. It draws nothing itself."""
+        u = normals.to(rows.dtype, copy=True).mul_((self.eps / dt) ** 0.5)
+        if tilt.ndim:
+            u += tilt
+        x = rows[:, : self.size]
+        after = motion(t, x, u, *extras)
+        if self.scheme.integrand is not None:
+            after = self.recorded(t, dt, rows, after, self.scheme.integral(t, t.new_full((), dt), x, after, u))
+        return after, u
+
+    def _extreme(self, t: Tensor, dt: float, x: Tensor, after: Tensor, stream: Stream) -> Tensor:
+        """This step's extreme `(count, 1)`, drawn as that of a Brownian bridge between its ends."""
+
+        def height(t: Tensor, x: Tensor) -> Tensor:
+            return self.functional.extreme * self.functional.at(t, x)
+
+        heights, draws = (height(t, x)[:, 0], height(t + dt, after)[:, 0]), -(-stream.uniforms(len(x))).log1p()
+        return self.functional.extreme * bridge_top(self, height, t, dt, (x, after), heights, draws)[:, None]
+
+    def response(self, function: StateFunction, t: Tensor, dt: float, x: Tensor) -> Tensor:
+        m = self.system.controls
+        if m > _FEW_NOISES:
+            with autograd_on():
+                leaf = x.clone().requires_grad_()
+                (gradient,) = pull_back(function(t, leaf).sum(), [leaf])
+            return (self.eps * dt) ** 0.5 * self.system.optimal_control(t, x, gradient)
+        units = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(m, len(x), m)
+        offsets = (self.eps * dt) ** 0.5 / 2 * self.system.noise(t, x, units)
+        return (function(t, x + offsets) - function(t, x - offsets))[..., 0].T.nan_to_num(0)
+
+
+def bridge_top(
+    kernel: MarkovKernel,
+    function: StateFunction,
+    t: Tensor,
+    dt: float,
+    ends: tuple[Tensor, Tensor],
+    heights: tuple[Tensor, Tensor],
+    exponentials: Tensor,
+) -> Tensor:
+    """A draw `(count,)` of the maximum of `function` over steps from `t`, given their `ends` and its `heights` there.
+
+    The Brownian bridge is drawn for the state, along the direction in which the noise raises the function fastest. One
+    for the function itself would be wrong by `O(√dt)` wherever that is curved.
+    """
+    (first, last), middle = heights, (ends[0] + ends[1]) / 2
+    response = kernel.response(function, t + dt / 2, dt, middle)
+    deviation = response.norm(dim=-1)
+    rise = (last - first).abs() / deviation
+    overshoot = (exponentials / (rise + (rise.square() + 2 * exponentials).sqrt())).nan_to_num(0)
+    push = ((kernel.eps * dt) ** 0.5 * overshoot / deviation).nan_to_num(0, 0, 0)[:, None] * response
+    is_later, move = last > first, kernel.system.noise(t + dt / 2, middle, push)
+    higher = torch.where(is_later[:, None], ends[1], ends[0])
+    short, top = function(t + dt * is_later.to(t), torch.stack([higher + _SHORT_OF_TOP * move, higher + move]))[..., 0]
+    highest = torch.maximum(first, last)
+    return torch.where(top > short, torch.maximum(top, highest), highest + overshoot * deviation)

@@ -1,0 +1,1 @@
+"""The kernels of jump processes: exact events, and leaps over many."""

@@ -1,0 +1,1 @@
+"""Kernels whose particles stop at a barrier."""

@@ -1,1 +1,0 @@
-"""Paths that stop: first passages, committors and mean exit times."""
