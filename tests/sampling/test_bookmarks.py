@@ -13,7 +13,7 @@ from ldtorch.sampling.bookmark import Bookmark
 from tests.long_calls import EPS, Z, births, black_box, drawn, passage, problem, relaxing
 from tests.sampling.chunks import chunks_of
 
-SHORT = problem(0, 12)
+SHORT = problem(0, 15)
 MOVING = ld.Problem(
     ld.RandomParameters(drawn(0).model.distribution, lambda x, p: 20 * p), lambda x: x[0], [0.0], 1.0, 3
 )

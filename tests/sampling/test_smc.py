@@ -52,7 +52,7 @@ def test_the_total_weight_is_the_mean_of_the_product_of_the_potentials():
     assert abs(found.log_mean - exact) < 3.5 * found.relative_error < 0.05
 
 
-@pytest.mark.parametrize("method", ["monte_carlo", ld.Cloning(lambda x: x[0]), "splitting"])
+@pytest.mark.parametrize("method", ["monte_carlo", ld.Cloning(lambda x: x[0], strength=0.5), "splitting"])
 def test_a_kernel_serves_every_method_that_needs_no_gradient(method, halving):
     found = estimate(lambda x: x[0], method, above=2.5)
     assert abs(found.value - norm.sf(2.5 / math.sqrt(VARIANCE))) < 3.5 * found.std_error < 0.5 * found.value

@@ -16,8 +16,8 @@ from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.numerics.repeatable import sum_by
-from ldtorch.sampling.estimators.guided import Guided
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
+from ldtorch.sampling.guides.importance import Guided
 from ldtorch.sampling.guides.potentials import Potential, guided_potential, scored_potential, strengths_to_try
 from ldtorch.sampling.guides.scores import observed_score, user_score
 from ldtorch.sampling.guides.task import SMALL_SAMPLE, SPREAD, Task

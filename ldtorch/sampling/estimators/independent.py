@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from ldtorch.binding.arguments import whole_number
 from ldtorch.errors import InputError
-from ldtorch.sampling.estimators.guided import Guided
 from ldtorch.sampling.estimators.mixture import Mixture
 from ldtorch.sampling.estimators.passage import passage_sampler
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
+from ldtorch.sampling.guides.importance import Guided
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.guides.tilts import TILTS, Tilt, choose_tilt
 from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel

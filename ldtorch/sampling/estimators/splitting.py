@@ -15,10 +15,10 @@ from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import InputError
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.numerics.repeatable import nth_least
-from ldtorch.sampling.estimators.guided import Guided
 from ldtorch.sampling.estimators.passage import passage_sampler
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
 from ldtorch.sampling.estimators.subsets import MAX_LEVELS, STALL_GAIN, STALL_LEVELS, log_total, paid, subset_pilot
+from ldtorch.sampling.guides.importance import Guided
 from ldtorch.sampling.guides.scores import Score, forecast_score, observed_score, timed_score, user_score
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel

@@ -198,7 +198,8 @@ class _Circle:
             if not (step.isfinite() and x.norm() * step.exp() < _LONGEST**2 * self.radius):
                 return x * math.nan
             x = x * step.exp()
-            after = self._share(x).log()
+            if (after := self._share(x).log()).abs() < torch.finfo(x.dtype).eps ** 0.5:
+                return x  # a further secant would divide rounding by rounding
             before, step = after, (step * after / (before - after)).nan_to_num(0.0 if after.isfinite() else math.nan)
         return x * step.exp()
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ldtorch.sampling.guides.importance import typical
 from ldtorch.sampling.guides.scores import Score
 from ldtorch.sampling.guides.task import LARGE_SAMPLE, Task
 from ldtorch.sampling.smc.particles import Particles
@@ -55,7 +56,7 @@ def strengths_to_try(task: Task, score: Score | None, stops: list[int], stream: 
     """
     if score is None:
         return task.times.new_tensor(_TEMPERINGS)[:, None].expand(-1, len(stops))
-    seen = torch.stack([score(*each) for each in task.typical(stops, LARGE_SAMPLE, stream)])
+    seen = torch.stack([score(*each) for each in typical(task, stops, LARGE_SAMPLE, stream)])
     seen = seen.nan_to_num(math.nan, math.nan, math.nan)
     deviations = seen - seen.nanmean(1, keepdim=True)
     variances = deviations.square().nanmean(1).nan_to_num()

@@ -10,6 +10,7 @@ from torch import Tensor
 from ldtorch.binding.batching import takes_time
 from ldtorch.errors import InputError
 from ldtorch.problems.functions import state_function
+from ldtorch.sampling.guides.importance import typical
 from ldtorch.sampling.guides.task import SMALL_SAMPLE, Task
 from ldtorch.sampling.kernels.kernel import MarkovKernel, StateFunction
 from ldtorch.sampling.streams import Stream
@@ -86,7 +87,7 @@ def observed_score(task: Task, steps: list[int], stream: Stream) -> Score:
 
     if functional.extreme:
         return lambda step, rows: features(step, rows)[0]
-    seen = torch.stack([features(*each) for each in task.typical([*steps, task.steps], SMALL_SAMPLE, stream)])
+    seen = torch.stack([features(*each) for each in typical(task, [*steps, task.steps], SMALL_SAMPLE, stream)])
     means = seen.nanmean(-1, keepdim=True)
     so_far, present = (seen - means).unbind(1)
     to_come = so_far[-1] - so_far

@@ -1,7 +1,6 @@
 """What every estimator is given: a question on a time grid, and a guide to its event."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,9 +86,3 @@ class Task:
         aim = min(max(spread * math.sqrt(samples), _FEWEST_GROUPS), _MOST_GROUPS)
         near = range(math.ceil(0.75 * aim), math.floor(1.3 * aim) + 1)
         return max(2, samples // (groups or min(near, key=lambda count: (samples % count > 0, abs(count - aim)))))
-
-    def typical(self, steps: list[int], count: int, stream: Stream) -> Iterator[tuple[int, Tensor]]:
-        """Each of the grid points `steps`, with the rows there of at most `count` plain particles."""
-        first = self.kernel.begin(min(count, self.capacity()), stream).rows
-        path = self.kernel.path(self.times[: steps[-1] + 1], self.dt, first, stream)
-        return ((step, rows) for step, rows in enumerate(path) if step in steps)

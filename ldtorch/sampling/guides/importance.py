@@ -4,6 +4,7 @@ Each particle follows one tilt, and is weighted against them all: `dP/dQ = 1 / Î
 1995). With no tilt it is plain Monte Carlo.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.guides.tilts import Tilt
-from ldtorch.sampling.smc.loop import FeynmanKac
+from ldtorch.sampling.smc.loop import FeynmanKac, smc
 from ldtorch.sampling.smc.particles import Particles
 from ldtorch.sampling.streams import Stream
 
@@ -55,6 +56,14 @@ class Guided(FeynmanKac):
         particles = particles.weighted(log_factors, failed | log_factors.isnan())
         hits = replace(particles, rows=self.kernel.arrivals(particles.rows), carried={}).hits()
         return hits.noting(ceilings=log_factors.new_zeros(1)) if self.tilt is None and self.members == 1 else hits
+
+
+def typical(task: Task, steps: list[int], count: int, stream: Stream) -> Iterator[tuple[int, Tensor]]:
+    """Each of the grid points `steps`, with the rows there of at most `count` plain particles."""
+    model = Guided(replace(task, kept=()), None)
+    particles = model.begin(min(count, task.capacity()), stream)
+    for step in steps:
+        yield step, (particles := smc(model, particles, stream, step)).rows
 
 
 def _own(tilts: Tensor, labels: Tensor) -> Tensor:
