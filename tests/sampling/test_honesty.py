@@ -132,3 +132,11 @@ def test_a_brief_pulse_is_not_stepped_over():
     assert end == pytest.approx(0.1 * math.pi**0.5, rel=1e-3)
     with pytest.warns(ld.AccuracyWarning, match="pulse"):
         ld.simulate(model, [0.0], 1.0, steps=50)
+
+
+def test_a_stationary_question_needs_a_gradient_but_no_search():
+    options = {"above": 0.5, "method": "monte_carlo", "samples": 2000, "seed": 0}
+    found = ld.estimate(ld.Problem(ld.SDE(lambda x: -x), lambda x: x[0], [0.0], math.inf), guide=False, **options)
+    assert abs(found.value - norm.sf(0.5**0.5)) < 3.5 * found.std_error
+    with pytest.raises(ld.InputError, match="burn-in.*cuts the gradient"):
+        ld.estimate(ld.Problem(ld.SDE(lambda x: -x.detach()), lambda x: x[0], [0.0], math.inf), **options)

@@ -1,4 +1,4 @@
-"""Picking a method by pilot runs."""
+"""Picking the method of the least relative variance for each particle, by pilot runs."""
 
 import math
 from dataclasses import dataclass, replace

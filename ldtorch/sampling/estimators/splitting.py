@@ -88,8 +88,8 @@ class AdaptiveSplitting(Guided):
     """Particles that are whole paths. The groups of a round climb their levels side by side.
 
     A path's history holds its rows at the `stations`. It carries its `scores` there and the `best` of those, which is
-    infinite for a hit.
-    The notes list the `levels` so far, and the paths that are `new`, with the rising `forks` from which they must grow.
+    infinite for a hit. The notes list the `levels` so far, and the paths that are `new`, with the rising `forks` from
+    which they must grow.
     """
 
     def __init__(self, task: Task, settings: Splitting, score: Score, stations: list[int], members: int) -> None:

@@ -1,4 +1,8 @@
-"""The feedback law: linear feedback around an instanton, and the exact guide of the linearised threshold problem."""
+"""The feedback law `v = u + Kδ + εσᵀ∇ log Φ` for the deviation `δ = x − φ` from an instanton.
+
+`K` comes from the Riccati equation. For a threshold, `Φ` is the chance of the event in the linearised problem, so the
+last term is Doob's transform of that problem.
+"""
 
 import math
 

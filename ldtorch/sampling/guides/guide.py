@@ -1,4 +1,4 @@
-"""What is known about how an event happens, on the sampler's own grid."""
+"""What is known about how an event happens: controlled reference paths `(φ, θ, u)` on the sampler's own grid."""
 
 import math
 from dataclasses import dataclass

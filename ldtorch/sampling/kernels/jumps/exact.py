@@ -111,9 +111,9 @@ class GillespieKernel(JumpKernel):
             box = stream.bookmark.keep("box", None)
             stream.cache["table"] = box and Table(self, *box)
         table: Table | None = stream.cache["table"]
-        if (entries := table and table.locate(walkers.counts)) is None:
+        if (entries := None if table is None else table.locate(walkers.counts)) is None:
             table = table_around(self, walkers.counts, burst)
-            entries = table and table.locate(walkers.counts)
+            entries = None if table is None else table.locate(walkers.counts)
         if table is not None and entries is not None:
             table.play(walkers, entries, burst, stream)
             rounds.total = table.total.index_select(0, entries)

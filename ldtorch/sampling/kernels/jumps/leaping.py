@@ -1,4 +1,4 @@
-"""Tau-leaping: the Euler scheme of a jump process."""
+"""Tau-leaping, the Euler scheme of a jump process: `n ↦ n + Σ ν Poisson(a(x) dt/ε)`."""
 
 import torch
 from torch import Tensor
