@@ -27,8 +27,8 @@ from ldtorch.tuning import tuning
 _FEWEST_DRAWS, _MOST_DRAWS = 8, 32
 # The amplitudes of one pass span this factor either way. With no minimiser to go by, they first span the second.
 _SPAN, _WIDEST_SPAN, _PASSES = 1.5, 1e3, 4
-# A control that goes this share of the way is worth a descent.
-_PROMISING = 0.4
+# A control that goes the first share of the way is worth a descent. One near a known route must go the second.
+_PROMISING, _SYMMETRIC = 0.4, 0.98
 # One input rules a control if it holds this share of its square. It is then exchanged with at most so many others.
 _RULING, _MOST_EXCHANGES = 0.3, 1024
 
@@ -95,12 +95,12 @@ async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor
     if problem.functional.size == 1:
         response = (await batched(sample, problem, problem.zeros(), None, ROUGH)).jacobian
         images.append(2 * (response @ x) / response.square().sum() * response - x)
-    needed, ruler = [_PROMISING] * len(images), int(x[:inputs].abs().argmax()) if inputs else 0
+    needed, ruler = [_PROMISING, _SYMMETRIC][: len(images)], int(x[:inputs].abs().argmax()) if inputs else 0
     if inputs > 1 and x[ruler] ** 2 >= _RULING * (x @ x):
         others = torch.arange(min(inputs, _MOST_EXCHANGES), device=x.device)[:, None]
         swapped = x.expand(len(others), -1).index_copy(1, others[:1, 0] + ruler, x[others])
         images += [swapped.scatter(1, others, sign * x[ruler].expand_as(others)) for sign in (1, -1)]
-        needed += [1.0] * (2 * len(others))
+        needed += [_SYMMETRIC] * (2 * len(others))
     return stretch * torch.cat(images), np.array(needed)
 
 

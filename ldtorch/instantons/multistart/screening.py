@@ -11,6 +11,7 @@ from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.multistart.sameness import SAME, portrait, representatives
 from ldtorch.instantons.solver.descent import Failure, Solution
 from ldtorch.instantons.solver.goals import Start
+from ldtorch.instantons.solver.methods import Brisk
 from ldtorch.numerics.lockstep import together
 from ldtorch.numerics.rows import Row
 
@@ -18,8 +19,8 @@ from ldtorch.numerics.rows import Row
 _TOLERANCE, _WAVES = 0.02, (0, 2, 3, 5, 10, 20)
 # A row that is still on its way merges with one that lies within this share, or so many times its relative gradient.
 _WIDEST, _DRIFT = 0.25, 3.0
-# Its action may yet fall by so many times the square of that gradient.
-_HOPE = 10.0
+# Its action may yet fall by so many times the square of that gradient, and as far as in so many of its last waves.
+_HOPE, _PACE = 10.0, 3
 
 
 @dataclass(eq=False)
@@ -29,9 +30,9 @@ class Descent:
     horizon: Horizon
     solution: Solution
     hits: int = 0
-    is_exact: bool = False
-    """Whether it began at a minimiser or at an image of one, and so is compared as closely as those are."""
-    is_open: bool = True
+    is_image: bool = False
+    ratio: float = 0.0
+    """By what factor its last wave has lowered its action. A row that is stuck has 1."""
     portrait: Row | None = None
 
     @property
@@ -42,14 +43,25 @@ class Descent:
     def has_converged(self) -> bool:
         return self.solution.point.residual <= _TOLERANCE
 
+    @property
+    def hope(self) -> float:
+        """The least loss that it may yet reach."""
+        point = self.solution.point
+        return self.loss - min(_HOPE * point.residual**2, 1 - self.ratio**_PACE) * (
+            abs(point.action) + abs(self.loss - point.action)
+        )
+
+    @property
+    def is_open(self) -> bool:
+        return self.ratio < 1 and not self.has_converged
+
     async def advance(self, iterations: int, marks: Tensor) -> None:
         before = self.solution
-        if iterations and self.is_open and not self.has_converged:
-            try:
-                self.solution = await self.horizon.attempt.minimise(before.loss, before.point, iterations)
-            except Failure:
-                self.is_open = False
-            self.is_open &= self.loss < before.point.loss
+        if iterations and self.is_open:
+            with suppress(Failure):
+                self.solution = await self.horizon.attempt.minimise(before.loss, before.point, iterations, Brisk())
+            action = abs(self.solution.point.action)
+            self.ratio = action / (action + before.point.loss - self.loss)
         if self.portrait is None or self.solution is not before:
             self.portrait = await portrait(self.solution, marks)
 
@@ -59,29 +71,26 @@ async def begin(horizon: Horizon, problem: ControlProblem, start: Start, hits: i
     with suppress(Failure):
         solution = await horizon.goal.begin(horizon.attempt, problem, start, _TOLERANCE)
         if solution.point.loss < np.inf:
-            return Descent(horizon, solution, hits, is_exact=not hits)
+            return Descent(horizon, solution, hits, is_image=not hits)
     return None
 
 
 async def screen(known: list[Descent], rows: list[Descent], marks: Tensor, margin: float) -> list[Descent]:
     """The `rows` that end on other routes than the `known` ones, and within `margin` of the least loss, rising."""
     for iterations in _WAVES:
-        if not any(row.is_open and (row.portrait is None or not row.has_converged) for row in rows):
+        if not any(row.is_open or row.portrait is None for row in rows):
             break
         await together(row.advance(iterations, marks) for row in [*known, *rows])
         rows = [row for row in rows if row.solution.point.residual < np.inf]
-        every = known + sorted(rows, key=lambda row: (not row.is_exact, row.loss))
+        every = known + sorted(rows, key=lambda row: (not row.is_image, row.loss))
         if not every:
             break
-        radii = np.array([SAME if row.is_exact else _DRIFT * row.solution.point.residual for row in every])
+        radii = np.array([_DRIFT * row.solution.point.residual for row in every])
         places = representatives([row.portrait for row in every if row.portrait], radii.clip(SAME, _WIDEST))
         limit, rows = min(row.loss for row in every) + margin, []
         for place, row in list(enumerate(every))[len(known) :]:
             if places[place] != place:
                 every[places[place]].hits += row.hits
-            elif (
-                row.loss - _HOPE * row.is_open * row.solution.point.residual**2 * abs(row.solution.point.action)
-                <= limit
-            ):
+            elif row.hope <= limit:
                 rows.append(row)
     return sorted(rows, key=lambda row: row.loss)

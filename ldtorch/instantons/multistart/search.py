@@ -198,7 +198,7 @@ class Search:
             routes = [row for row in routes if is_new(row.solution.problem.evaluate(row.solution.point.x).states[-1])]
         tied, chosen = _TIED * self._action, []
         for row in routes:
-            is_copy = self.found and self.found[0].is_on_family and not row.is_exact and abs(row.loss - least) <= tied
+            is_copy = self.found and self.found[0].is_on_family and not row.is_image and abs(row.loss - least) <= tied
             limit = self.margin + _MISJUDGED * self._action if row.has_converged else self.scope.within - tied
             if row.loss <= least + limit and not is_copy:
                 chosen.append(row)

@@ -136,7 +136,9 @@ class Attempt:
         """What stopping the descent at `solution` may cost the action."""
         return float(solution.loss.action_error(solution.point, solution.stalled) / self.softness)
 
-    async def minimise(self, loss: Loss, point: Point, limit: int | None = None) -> Solution:
+    async def minimise(
+        self, loss: Loss, point: Point, limit: int | None = None, method: Method | None = None
+    ) -> Solution:
         """Descend until the residual meets the loss's tolerance, or, with a `limit`, for at most that many steps.
 
         A descent also ends at a point that its loss marks with an infinite residual.
@@ -146,7 +148,9 @@ class Attempt:
             self.require_budget(Solution(loss, point))
             before, allowed = point, min(self.iterations_left, limit or np.inf)
             scaling = await self._scaling(loss, point)
-            point = await batched(_descend, loss, point, self, allowed, scaling, driver=self.driver)
+            point = await batched(
+                _descend, loss, point, self, allowed, scaling, driver=self.driver, method=method or self.driver.method
+            )
             if loss.tolerance < point.residual < np.inf and allowed != limit:
                 self.require_budget(Solution(loss, point))
             # A method that gives up starts afresh, with no history, for as long as that helps.
@@ -221,10 +225,10 @@ def _carry_modes(
 
 
 def _descend(
-    loss: Loss, points: Iterates, attempts: Array, allowed: Array, scaling: Scaling, *, driver: Driver
+    loss: Loss, points: Iterates, attempts: Array, allowed: Array, scaling: Scaling, *, driver: Driver, method: Method
 ) -> list[Row]:
     """Each row's point once it has met its tolerance, stalled, or taken the iterations that it is `allowed`."""
-    descent, rows, ends = driver.method.descend(loss, points, scaling), np.arange(len(points)), dict[int, Row]()
+    descent, rows, ends = method.descend(loss, points, scaling), np.arange(len(points)), dict[int, Row]()
     recent = deque([(points.loss, points.residual)], maxlen=_PATIENCE)
     points, going = next(descent)
     while True:

@@ -10,6 +10,7 @@ from ldtorch.errors import InputError
 from ldtorch.instantons.solver.losses import Iterates, Loss
 from ldtorch.numerics.optimise import rowwise
 from ldtorch.numerics.optimise.rowwise import Descent, Scaling
+from ldtorch.numerics.rows import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +41,19 @@ class LBFGS(Method):
         whole_number(self.history, "history")
 
     def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
-        reach = np.where(points.sample.length > 0, points.sample.length / 2, np.inf)
-        return rowwise.lbfgs(loss, points, self.history, reach, scaling)
+        return rowwise.lbfgs(loss, points, self.history, _reach(points), scaling)
+
+
+@dataclass(frozen=True)
+class Brisk(LBFGS):
+    """L-BFGS that gives up early on rough ground, where one iteration could take hundreds of rollouts."""
+
+    def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
+        return rowwise.lbfgs_twin(loss, points, self.history, _reach(points), scaling, trials=3)
+
+
+def _reach(points: Iterates) -> Array:
+    return np.where(points.sample.length > 0, points.sample.length / 2, np.inf)
 
 
 @dataclass(frozen=True)

@@ -55,17 +55,28 @@ class Scaling(Rows):
 
 def lbfgs(objectives: Objectives, points: Points, history: int, reach: Array, scaling: Scaling) -> Descent:
     """L-BFGS from the inverse Hessian `scaling²`, with first trials within `reach`. One row goes to `torch.optim`."""
-    if len(points) == 1:
-        single = descent.lbfgs(_One(objectives), Row(points, 0), history, reach[0], lambda v: scaling(v[None])[0])
-        for point in single:
-            yield (points := point.rows), np.array([True])
-        yield points, np.array([False])
+    if len(points) > 1:
+        yield from lbfgs_twin(objectives, points, history, reach, scaling)
+    for point in descent.lbfgs(_One(objectives), Row(points, 0), history, reach[0], lambda v: scaling(v[None])[0]):
+        yield (points := point.rows), np.array([True])
+    yield points, np.array([False])
+
+
+def lbfgs_twin(
+    objectives: Objectives,
+    points: Points,
+    history: int,
+    reach: Array,
+    scaling: Scaling,
+    trials: int = LINE_SEARCH_TRIALS,
+) -> Descent:
+    """The same for any number of rows, with at most so many `trials` in each line search."""
     nothing = points.x.new_zeros(len(points), 0, points.x.shape[1])
     memory = Memory(nothing, nothing)
     while True:
         direction = memory.direction(points.gradient, scaling)
         first = np.minimum(1, reach / on_host(direction.norm(dim=1))[0])
-        lower, lengths = line_search(objectives, points, direction, first, flatness=0.9)
+        lower, lengths = line_search(objectives, points, direction, first, 0.9, trials)
         going = yield lower, lengths > 0
         memory = memory.after(
             placed(lengths[:, None], direction) * direction, lower.gradient - points.gradient, history
@@ -151,7 +162,12 @@ def newton(objectives: Objectives, points: Points) -> Descent:
 
 
 def line_search(
-    objectives: Objectives, base: Points, direction: Tensor, length: Array, flatness: float
+    objectives: Objectives,
+    base: Points,
+    direction: Tensor,
+    length: Array,
+    flatness: float,
+    trials: int = LINE_SEARCH_TRIALS,
 ) -> tuple[Points, Array]:
     """Lower points along `direction` where the slope has shrunk by `flatness`, and the lengths of the steps to them.
 
@@ -160,7 +176,7 @@ def line_search(
     (slope,) = on_host(dot(base.gradient, direction))
     best, least, taken = base, np.zeros_like(slope), np.zeros_like(slope)
     low, low_slope, high, is_open = taken, slope, np.full_like(slope, np.inf), slope < 0
-    for _ in range(LINE_SEARCH_TRIALS):
+    for _ in range(trials):
         if not is_open.any():
             break
         own, along = base[is_open], take(direction, is_open)
