@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.instantons.control import Control, Rollout
     from ldtorch.instantons.find import find_instanton
     from ldtorch.instantons.rate_function import RateFunction, rate_function
-    from ldtorch.instantons.result import Instanton
+    from ldtorch.instantons.result import Instanton, RouteSearch
     from ldtorch.instantons.solver.methods import CG, LBFGS, ForwardBackward, Newton
     from ldtorch.models.ensemble import Ensemble
     from ldtorch.models.fields.grid import Grid
@@ -94,6 +94,7 @@ __all__ = [
     "ReactionNetwork",
     "Riccati",
     "Rollout",
+    "RouteSearch",
     "SCGF",
     "SDE",
     "SPDE",

@@ -9,6 +9,24 @@ from ldtorch.runtime.results import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class RouteSearch(Result):
+    """How thoroughly a result's routes were searched for.
+
+    Attributes:
+        starts: the number of descents, from rest, from guesses and from draws of the noise.
+        minimisers: the distinct ones that they found and that count.
+        unseen: the estimated chance that one more start finds a new one that counts: the share of the starts that
+            were alone in finding theirs (Good, 1953). It is 1 when there was no search.
+    """
+
+    starts: int
+    minimisers: int
+    unseen: float
+
+    headline: ClassVar = ("starts", "minimisers", "unseen")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Instanton(Result):
     """The most likely path to an event, whose probability is about `exp(−action/ε)`.
 
@@ -24,11 +42,12 @@ class Instanton(Result):
         hamiltonian: `(n,)`, constant when nothing depends on time. For an integral it includes λ times the integrand.
         converged: whether the target is met, the gradient is small, the point is a minimum and `rtol` is reached.
         event_time: when the observable is read: the end, or the moment of an extreme.
-        alternatives: the other local minimisers that `starts` found, by rising action.
+        alternatives: the other local minimisers that tie with it, or with `starts` all that were found, by rising action.
         iterations: the descent's iterations, over all grids.
         engine: the engine of the last grid.
         grid, pieces, inputs, control_labels: the solver's own time grid and control, for a later solve to start from.
         details: what the kind of model adds. Each entry is also an attribute.
+        search: the `RouteSearch` on which it rests. It is None for an alternative, a failure or a result of 0.1.0.
     """
 
     action: Tensor
@@ -50,8 +69,9 @@ class Instanton(Result):
     control_labels: Tensor | None
     alternatives: tuple["Instanton", ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    search: RouteSearch | None = None
 
-    headline: ClassVar = ("action", "action_error", "value", "multiplier", "steps", "converged")
+    headline: ClassVar = ("action", "action_error", "value", "multiplier", "steps", "converged", "search")
 
     @property
     def steps(self) -> int:

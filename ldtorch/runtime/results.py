@@ -28,7 +28,8 @@ class Result:
         _KINDS[cls.__name__] = cls
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={_brief(getattr(self, name))}" for name in self.headline)
+        values = {name: getattr(self, name) for name in self.headline}
+        shown = ", ".join(f"{name}={_brief(value)}" for name, value in values.items() if value is not None)
         return f"{type(self).__name__}({shown})"
 
 

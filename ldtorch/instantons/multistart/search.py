@@ -22,7 +22,7 @@ from ldtorch.instantons.horizons.thinning import thinned
 from ldtorch.instantons.multistart.proposals import images_of, propose, usual_starts
 from ldtorch.instantons.multistart.sameness import marks_of, same_routes
 from ldtorch.instantons.multistart.screening import Descent, begin, screen
-from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.instantons.solver.descent import Failure, Solution
 from ldtorch.instantons.solver.goals import Goal
 from ldtorch.instantons.solver.minimum import SOFTEST
@@ -99,6 +99,8 @@ class Search:
     found: list[Minimiser] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
+    tried: int = 0
+    """The starts so far."""
     is_wanted: bool = False
     """Whether the question calls for more than its first solves."""
 
@@ -112,10 +114,12 @@ class Search:
             horizon = self.horizon.for_start(name, is_warm=is_warm, holds_route=bool(tries))
             # At a multiplier the first grid's rough action is no use for the error, so two more follow it.
             steps = value.steps // (2 if isinstance(goal, Target) else 4) if is_close and first.steps else 0
-            tries.append((horizon, partial(read_guess(value, name, first).solve, horizon), max(first.steps, steps), 0))
+            tries.append((horizon, partial(read_guess(value, name, first).solve, horizon), max(first.steps, steps), 1))
+        self.tried += len(tries)
         await self._add(tries)
         if not (self.scope.ceiling or self.found or (guesses and not self.scope.doubts_guesses)):
-            await self._add([(self.horizon, self.horizon.from_rest, first.steps, 0)])
+            await self._add([(self.horizon, self.horizon.from_rest, first.steps, 1)])
+            self.tried += 1
         # A multiplier means the minimum that is continued from zero, unless peaks overtake each other on the way.
         has_routes = len(goal.level) == 1 and (isinstance(goal, Target) or first.functional.extreme)
         is_asked = self.starts is not None or self.scope.doubts_guesses or (has_routes and not guesses)
@@ -146,6 +150,12 @@ class Search:
                 break
         self.caveats.append(_TOO_MANY.format(len(self.found)) if self.scope.within else _RUGGED)
 
+    def summary(self, minimisers: int) -> RouteSearch:
+        """What users are told, once `minimisers` have been confirmed on fine grids."""
+        return RouteSearch(
+            self.tried, minimisers, sum(each.hits <= 1 for each in self.found) / max(self.tried, len(self.found))
+        )
+
     @property
     def margin(self) -> float:
         """A minimiser counts if its loss is within this of the least."""
@@ -171,6 +181,7 @@ class Search:
             images, needed = await images_of(known[self.found[0]].solution, horizon.goal, stretch)
         count = max(self.starts or 0, usual_starts(grid))
         exact, drawn = propose(grid, horizon.goal, math.sqrt(2 * action), images, needed, count, number)
+        self.tried += len(drawn)
         rows = await together(
             begin(horizon.for_start(f"start {number}.{n}"), grid, start, int(n >= len(exact)))
             for n, start in enumerate(exact + drawn)

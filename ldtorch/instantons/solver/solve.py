@@ -193,7 +193,11 @@ class Solver:
             found = await together(with_gradient(rest, each, item.kind, item.level) for each in found)
         caveats = [search.found[0].horizon.attempt.caveat, _STEPPED_OVER * misses_breakpoints(self.bound)]
         caveats += await search.doubts([answer.solution for answer in answers])
-        return Outcome(replace(found[0], alternatives=tuple(found[1:])), None, list(filter(None, caveats)))
+        return Outcome(
+            replace(found[0], alternatives=tuple(found[1:]), search=search.summary(len(found))),
+            None,
+            list(filter(None, caveats)),
+        )
 
     async def _answers(self, search: Search) -> list[Answer]:
         """The distinct minimisers on fine grids by rising loss, or one failure."""
