@@ -117,6 +117,11 @@ class ControlProblem:
         other.bound, other.functional = self._known["final"], self._known["final"].functional
         return other
 
+    @property
+    def ends_at_event(self) -> bool:
+        """Whether it stands for an extreme over time."""
+        return self.bound is self._known.get("final")
+
     def at(self, start: Tensor | None) -> "ControlProblem":
         """The same problem from another flat start."""
         if start is self.start:

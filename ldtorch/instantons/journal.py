@@ -29,19 +29,20 @@ class Journal:
         self.outcomes: dict[int, Any] = self.state["outcomes"]
         """The finished items of a batch by index: each instanton, and why it failed if it did."""
 
-    def unique(self, question: str) -> str:
-        """A name for a `question` that the call may have asked before."""
-        self._asked[question] += 1
-        return f"{question} #{self._asked[question]}"
+    def unique(self, index: int, question: str) -> str:
+        """A name for a `question` that the item of this `index` may have asked before."""
+        self._asked[name := f"{index}: {question}"] += 1
+        return f"{name} #{self._asked[name]}"
 
     def page(self, question: str, start: str) -> Page:
         """The descents from one start."""
         pages = self.state["descents"]
         return pages.setdefault(question, {}).setdefault(start, []) if self.checkpoint.path else []
 
-    def close(self, question: str) -> None:
+    def close(self, index: int) -> None:
         """Drop the descents of an item whose outcome is kept."""
-        self.state["descents"].pop(question, None)
+        for name in [name for name in self.state["descents"] if name.startswith(f"{index}: ")]:
+            del self.state["descents"][name]
 
     def nearest(self, x: Tensor) -> Tensor | None:
         """The control from release 0.1.0, which named none, that is nearest to `x`, if any is near."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.batch_result import unsolved
 from ldtorch.instantons.result import Instanton
-from ldtorch.instantons.solver.solve import Item, Outcome, Solver
+from ldtorch.instantons.solver.solve import Item, Solver
 
 # The items of a group are held in memory together, though they are worked on in smaller chunks if need be.
 _MOST_TOGETHER = 512
@@ -32,15 +32,15 @@ def solve_items(solver: Solver, items: Sequence[Item], announce: Callable[[int],
         if journal.checkpoint.writes and entry[0].engine != "none":
             journal.checkpoint.visit(entry[0].times, _states(solver, entry[0]))
 
-    def finish(item: Item, outcome: Outcome, name: str) -> None:
-        errors.extend([outcome.error] if outcome.error and outcome.instanton is None else [])
-        caveats.update(dict.fromkeys(outcome.caveats))
-        keep(item.index, (outcome.instanton or unsolved(solver.bound), str(outcome.error) if outcome.error else None))
-        journal.close(name)
-        announce(item.index)
-
     def work(group: list[Item]) -> dict[int, Kept]:
-        solver.solve_all(group, finish)
+        for item, outcome in zip(group, solver.solve_all(group), strict=True):
+            errors.extend([outcome.error] if outcome.error and outcome.instanton is None else [])
+            caveats.update(dict.fromkeys(outcome.caveats))
+            keep(
+                item.index, (outcome.instanton or unsolved(solver.bound), str(outcome.error) if outcome.error else None)
+            )
+            journal.close(item.index)
+            announce(item.index)
         return {item.index: kept[item.index] for item in group}
 
     left = [item for item in items if item.index not in kept]

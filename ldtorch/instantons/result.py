@@ -42,11 +42,12 @@ class Instanton(Result):
         hamiltonian: `(n,)`, constant when nothing depends on time. For an integral it includes λ times the integrand.
         converged: whether the target is met, the gradient is small, the point is a minimum and `rtol` is reached.
         event_time: when the observable is read: the end, or the moment of an extreme.
-        alternatives: the other local minimisers that tie with it, or with `starts` all that were found, by rising action.
+        alternatives: other minimisers by rising action: those that tie with it, or with `starts` all found.
         iterations: the descent's iterations, over all grids.
         engine: the engine of the last grid.
         grid, pieces, inputs, control_labels: the solver's own time grid and control, for a later solve to start from.
         details: what the kind of model adds. Each entry is also an attribute.
+        on_kink: whether it lies on a kink of the observable. `momentum` then mixes those of the sides that meet there.
         search: the `RouteSearch` on which it rests. It is None for an alternative, a failure or a result of 0.1.0.
     """
 
@@ -70,6 +71,7 @@ class Instanton(Result):
     alternatives: tuple["Instanton", ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     search: RouteSearch | None = None
+    on_kink: bool = False
 
     headline: ClassVar = ("action", "action_error", "value", "multiplier", "steps", "converged", "search")
 

@@ -111,10 +111,10 @@ def test_a_saddle_on_the_axis_of_symmetry_is_left():
     assert instanton.action == pytest.approx(2.5, rel=1e-8)
 
 
-def test_a_kink_is_solved_beside_the_minimum_and_refused_on_it():
+def test_a_kink_is_solved_beside_the_minimum_and_on_it():
     assert ld.find_instanton(static(normals(3), torch.max), target=3).action == pytest.approx(4.5)
-    with pytest.raises(ld.ConvergenceError, match="kink"):
-        ld.find_instanton(static(D.Normal(t(0, 0.3), t(1, 2)), torch.min), target=3, starts=1)
+    found = ld.find_instanton(static(D.Normal(t(0, 0.3), t(1, 2)), torch.min), target=3, starts=1)
+    assert found.on_kink and found.action == pytest.approx(4.5 + 2.7**2 / 8)
 
 
 @pytest.mark.parametrize("target", [1.0, 1.1])

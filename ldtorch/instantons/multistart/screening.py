@@ -75,9 +75,14 @@ async def begin(horizon: Horizon, problem: ControlProblem, start: Start, hits: i
     return None
 
 
-async def screen(known: list[Descent], rows: list[Descent], marks: Tensor, margin: float) -> list[Descent]:
-    """The `rows` that end on other routes than the `known` ones, and within `margin` of the least loss, rising."""
-    for iterations in _WAVES:
+async def screen(
+    known: list[Descent], rows: list[Descent], marks: Tensor, margin: float, has_kinks: bool
+) -> list[Descent]:
+    """The `rows` that end on other routes than the `known` ones, and within `margin` of the least loss, rising.
+
+    Between kinks there are many minima side by side, and descents only shed their noise.
+    """
+    for iterations in _WAVES[: 3 if has_kinks else None]:
         if not any(row.is_open or row.portrait is None for row in rows):
             break
         await together(row.advance(iterations, marks) for row in [*known, *rows])
@@ -86,7 +91,9 @@ async def screen(known: list[Descent], rows: list[Descent], marks: Tensor, margi
         if not every:
             break
         radii = np.array([_DRIFT * row.solution.point.residual for row in every])
-        places = representatives([row.portrait for row in every if row.portrait], radii.clip(SAME, _WIDEST))
+        places = representatives(
+            [row.portrait for row in every if row.portrait], radii.clip(SAME, SAME if has_kinks else _WIDEST)
+        )
         limit, rows = min(row.loss for row in every) + margin, []
         for place, row in list(enumerate(every))[len(known) :]:
             if places[place] != place:

@@ -162,6 +162,11 @@ class Search:
         return max(self.scope.within, _TIED * self._action)
 
     @property
+    def _has_kinks(self) -> bool:
+        """Rough descents then stop short of their minima, of which there are often many side by side."""
+        return any(each.horizon.attempt.has_kink for each in self.found)
+
+    @property
     def _action(self) -> float:
         return abs(self.found[0].solution.point.action) if self.found else (self.scope.ceiling or (0.0,))[0]
 
@@ -187,12 +192,18 @@ class Search:
             for n, start in enumerate(exact + drawn)
         )
         routes = await screen(
-            list(known.values()), list(filter(None, rows)), marks_of(grid), self.margin + _MISJUDGED * action
+            list(known.values()),
+            list(filter(None, rows)),
+            marks_of(grid),
+            self.margin + _MISJUDGED * action,
+            self._has_kinks,
         )
         for each, row in known.items():
             each.hits += row.hits
         routes = self._worth_solving(routes, min((row.loss for row in known.values()), default=math.inf))
-        most = (self.starts or _MOST_ROUTES) if self.scope.within else _FEW_ROUTES
+        most = (self.starts or _MOST_ROUTES) if self.scope.within else count if self._has_kinks else _FEW_ROUTES
+        for row in routes:
+            row.horizon.attempt.has_kink = self._has_kinks
         room = max(0, most - len(self.found)) if self.scope.within else most
         await self._add(
             [
@@ -210,7 +221,11 @@ class Search:
         tied, chosen = _TIED * self._action, []
         for row in routes:
             is_copy = self.found and self.found[0].is_on_family and not row.is_image and abs(row.loss - least) <= tied
-            limit = self.margin + _MISJUDGED * self._action if row.has_converged else self.scope.within - tied
+            limit = (
+                self.margin + _MISJUDGED * self._action
+                if row.has_converged or self._has_kinks
+                else self.scope.within - tied
+            )
             if row.loss <= least + limit and not is_copy:
                 chosen.append(row)
         return chosen

@@ -12,6 +12,7 @@ from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.free import whole_horizon
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solver.descent import Kink
 from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.instantons.solver.refinement import Answer
 from ldtorch.numerics.derivatives import autograd_on, pull_back
@@ -40,7 +41,7 @@ async def assemble(answer: Answer, template: ControlProblem, keep: Keep, iterati
     solution, whole = answer.solution, None
     if template.functional.extreme and not solution.problem.functional.extreme:
         whole = await whole_horizon(solution, template)
-    options = {"keep": keep, "converged": answer.failure is None}
+    options = {"keep": keep, "converged": answer.failure is None, "kink": solution.kink}
     return await batched(_instantons, solution.problem, whole, solution.point, answer.error, iterations, **options)
 
 
@@ -53,6 +54,7 @@ def _instantons(
     *,
     keep: Keep,
     converged: bool,
+    kink: Kink | None,
 ) -> list[Instanton]:
     """`whole`, if given, is the grid with the free flow after the event."""
     system, shape, x = problem.system, problem.functional.shape, points.x
@@ -60,6 +62,8 @@ def _instantons(
     is_kept = _points_to_keep(whole or problem, keep, len(x))
     kept = np.flatnonzero(is_kept.any(0)).tolist()
     times, path, momenta, events = _slices(problem, whole, points, multipliers, kept)
+    if kink is not None:  # each kink is an option of its own, so there is one row
+        momenta = problem.phase_path(kink.controls, kink.multipliers, kept, None)[1].sum(0, keepdim=True)
     is_kept = is_kept[:, kept] & np.isfinite(on_host(path.sum(2))[0])  # the free flow after an extreme may blow up
 
     def flat(values: Tensor) -> Tensor:
@@ -90,6 +94,7 @@ def _instantons(
     }
     shared: dict[str, Any] = {
         "converged": converged,
+        "on_kink": kink is not None,
         "engine": problem.engine.name,
         "control_labels": system.noise.labels,
     }

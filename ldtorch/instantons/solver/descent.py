@@ -28,13 +28,22 @@ Point = Any
 """One `Row` of `Iterates`."""
 
 
+@dataclass(frozen=True, eq=False)
+class Kink:
+    """The `controls` `(m, n)` around a minimum whose gradients, with these `multipliers` `(m, 1)`, add up to `∇S`."""
+
+    controls: Tensor
+    multipliers: Tensor
+
+
 @dataclass(frozen=True)
 class Solution:
-    """A point of a loss on one grid. `stalled` marks one where rounding or a kink ended the descent."""
+    """A point of a loss on one grid. `stalled` marks one where rounding or a rough model ended the descent."""
 
     loss: Loss
     point: Point
     stalled: bool = False
+    kink: Kink | None = None
 
     @property
     def problem(self) -> ControlProblem:
@@ -49,9 +58,10 @@ class Solution:
         """Why a descent that ended here is not to be trusted."""
         return (
             f"The descent stalled with a relative gradient of {self.point.residual:.1e}. The model or the observable "
-            "may have a kink or a jump at the minimum (abs, max, sign, a clamp, or an extreme over time that is held "
-            "back at several moments): smooth it, or raise rtol. Or the target is at the edge of its range, or the "
-            "path lingers at a saddle or a threshold and is too sensitive to its control: shorten the horizon."
+            "may have a jump at the minimum (sign, a comparison), or a kink that could not be resolved (as in an "
+            "extreme over time that is held back at several moments): smooth it, or raise rtol. Or the target is at "
+            "the edge of its range, or the path lingers at a saddle or a threshold and is too sensitive to its "
+            "control: shorten the horizon."
         )
 
 
@@ -119,6 +129,8 @@ class Attempt:
         """Whether second-order steps, if they were tried, converged where a descent did not."""
         self.proven: Point = None
         """The last point at which their Riccati sweep proved a minimum."""
+        self.has_kink = False
+        """Whether cuts have converged where a descent stalled."""
         self.page: Page = self.driver.journal.page(self.effort.name, self.name)
         self.line = -1
 

@@ -29,8 +29,8 @@ async def confirm_minimum(attempt: Attempt, goal: Goal, solution: Solution) -> S
         problem, point, tolerance = solution.problem, solution.point, solution.loss.tolerance
         rays = [] if attempt.is_warm else await goal.shortcuts(solution, not attempt.holds_route)
         tries = [(goal.from_direction, (ray, None)) for ray in rays]
-        # Differences of gradients could not show it on a path so sensitive that it needed second-order steps.
-        if point is not attempt.proven and point.multiplier.any():
+        # Differences of gradients could not show it on a kink, or on a path that needed second-order steps.
+        if point is not attempt.proven and solution.kink is None and point.multiplier.any():
             tries += [(goal.from_guess, (x, point.sample.warm)) for x in await _steps_downhill(attempt, solution)]
         found, failure = [], None
         for solve, start in tries:

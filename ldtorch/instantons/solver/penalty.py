@@ -38,6 +38,7 @@ async def by_penalty(attempt: Attempt, loss: Constrained, point: Point) -> Point
         weight = stiffness * np.fmin(1, here.length / (_STIFFNESS * await batched(_distance, loss, here)))
         weights = np.where(here.sensitivities > 0, weight / here.sensitivities**2, 0)
         penalised = Penalised(loss.problem, loss.level, _TOLERANCE, multiplier, weights)
+        before = attempt.iterations_left
         lowest = (await attempt.minimise(penalised, await batched(penalised.at, here), _ITERATIONS)).point
         point, multiplier = await batched(loss.at, lowest.sample), lowest.multiplier
         misses.append(math.dist(point.sample.value, loss.level))
@@ -45,6 +46,10 @@ async def by_penalty(attempt: Attempt, loss: Constrained, point: Point) -> Point
             if loss.holds(point) or (len(misses) > 4 and misses[-1] > 0.98 * min(misses[:-4])):
                 break
             stiffness = min(3 * stiffness, _MOST_STIFFNESS) if misses[-1] > misses[-2] / 4 else stiffness
+            continue
+        is_stuck = before - attempt.iterations_left < _ITERATIONS  # as on a kink, where more rounds are no use
+        if is_stuck and (landed := await batched(loss.land, point.x, point.sample.warm)).loss < np.inf:
+            return landed
     return point
 
 

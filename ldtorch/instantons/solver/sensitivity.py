@@ -25,6 +25,7 @@ from ldtorch.numerics.rows import Row, dot, on_host
 from ldtorch.rollout.engines.engine import Warm
 
 _RESPONSE_PRODUCTS = 100
+_ON_KINK = "This instanton lies on a kink of the observable, where its action has no gradient here. Smooth the kink."
 # On a path of up to this many numbers, a chain of steps costs little but its dispatch.
 _SMALL_PATH = 2**17
 
@@ -41,7 +42,11 @@ async def with_gradient(rest: Rest, instanton: Instanton, kind: str, level: Tens
     is_whole = len(instanton.times) > problem.steps > 0
     path = instanton.path[: problem.steps + 1].reshape(problem.steps + 1, -1) if is_whole else None
     start = await batched(_control, problem, instanton.inputs, instanton.pieces, path)
-    if kind != "multiplier" or not pull.any():  # with no pull the action is zero, and can only grow
+    if instanton.on_kink:
+        anchor = await batched(_at_target, problem, *start, instanton.action, multiplier, level)
+        with autograd_on():
+            action = limit_derivatives(anchor, 0, _ON_KINK)
+    elif kind != "multiplier" or not pull.any():  # with no pull the action is zero, and can only grow
         action = await batched(_at_target, problem, *start, instanton.action, multiplier, level)
     elif ends_at_event and instanton.event_time < template.bound.horizon:
         action = await _as_event_moves(rest, problem, start, instanton.action, level)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.assembly import Keep, assemble
 from ldtorch.instantons.solver.avoidance import clear_of_avoid, require_outward
 from ldtorch.instantons.solver.descent import Attempt, Driver, Effort, Failure
+from ldtorch.instantons.solver.domain import nan_ahead
 from ldtorch.instantons.solver.edge import Edge, find_edge, graded, reach_edge
 from ldtorch.instantons.solver.goals import Goal, unpulled
 from ldtorch.instantons.solver.losses import sample
@@ -121,11 +122,9 @@ class Solver:
         assert outcome.instanton is not None
         return outcome.instanton
 
-    def solve_all(
-        self, items: Sequence[Item], finish: Callable[[Item, Outcome, str], None] | None = None
-    ) -> list[Outcome]:
-        """Every item is tried, whatever becomes of the others. `finish` gets each outcome and its journal name."""
-        return run(self._solve_all(items, torch.is_grad_enabled(), finish))
+    def solve_all(self, items: Sequence[Item]) -> list[Outcome]:
+        """Every item is tried, whatever becomes of the others."""
+        return run(self._solve_all(items, torch.is_grad_enabled()))
 
     def with_graphs(self, solved: Sequence[tuple[Item, Instanton]]) -> list[Instanton]:
         """Instantons from a file or another rank, with the graphs of their actions if the caller records one."""
@@ -144,25 +143,18 @@ class Solver:
         """The edge of a jump process's range, if `level` lies close to it."""
         return run(find_edge(self.rest, level))
 
-    async def _solve_all(
-        self, items: Sequence[Item], tracks: bool, finish: Callable[[Item, Outcome, str], None] | None = None
-    ) -> list[Outcome]:
-        names = [self.driver.journal.unique(self._name(item)) for item in items]
-        begun = await together(self._begin(item, name, tracks) for item, name in zip(items, names, strict=True))
-        await search_together([each for each in begun if isinstance(each, Search)])
-
-        async def end(item: Item, name: str, search: Search | Outcome) -> Outcome:
+    async def _solve_all(self, items: Sequence[Item], tracks: bool) -> list[Outcome]:
+        async def end(item: Item, search: Search | Outcome) -> Outcome:
             try:
-                outcome = search if isinstance(search, Outcome) else await self._end(item, search, tracks)
+                return search if isinstance(search, Outcome) else await self._end(item, search, tracks)
             except InputError as error:
-                outcome = Outcome(None, error)
-            if finish is not None:
-                finish(item, outcome, name)
-            return outcome
+                return Outcome(None, error)
 
-        return await together(map(end, items, names, begun))
+        begun = await together(self._begin(item, tracks) for item in items)
+        await search_together([each for each in begun if isinstance(each, Search)])
+        return await together(map(end, items, begun))
 
-    async def _begin(self, item: Item, name: str, tracks: bool) -> Search | Outcome:
+    async def _begin(self, item: Item, tracks: bool) -> Search | Outcome:
         """The item's first minimisers, or its outcome if that is known already."""
         try:
             rest = await self._rest_of(item)
@@ -175,6 +167,7 @@ class Solver:
             # Whoever asks for several starts is shown all that they find.
             lists_all = not self.scope.within and ((starts or 1) > 1 or len(guesses) > 1)
             scope = replace(self.scope, within=math.inf) if lists_all else self.scope
+            name = self.driver.journal.unique(item.index, f"{item.kind} {item.level.tolist()} by {self.bound.horizon}")
             search = Search(_horizon(Attempt(self.driver, Effort(name), "rest"), goal, rest), scope, starts)
             await search.begin(guesses)
             return search
@@ -188,7 +181,8 @@ class Solver:
         answers = await clear_of_avoid(await self._answers(search))
         found = await together(assemble(answer, rest.problem, self.keep, effort.iterations) for answer in answers)
         if answers[0].failure is not None:
-            return Outcome(found[0], ConvergenceError(answers[0].failure, found[0]))
+            cause = await nan_ahead(answers[0].solution, search.horizon.goal)
+            return Outcome(found[0], ConvergenceError(cause + answers[0].failure, found[0]))
         if tracks and self._tracks(item):
             found = await together(with_gradient(rest, each, item.kind, item.level) for each in found)
         caveats = [search.found[0].horizon.attempt.caveat, _STEPPED_OVER * misses_breakpoints(self.bound)]
@@ -256,9 +250,6 @@ class Solver:
 
     def _tracks(self, item: Item) -> bool:
         return item.level.requires_grad or (item.start is not None and item.start.requires_grad) or self._model_tracks
-
-    def _name(self, item: Item) -> str:
-        return f"{item.index}: {item.kind} {item.level.tolist()} by {self.bound.horizon} to {self.rtol}"
 
     async def _rest_of(self, item: Item) -> Rest:
         if item.start is None:

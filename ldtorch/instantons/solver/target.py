@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.solver.cuts import by_cuts
 from ldtorch.instantons.solver.delays import with_delays
 from ldtorch.instantons.solver.descent import Attempt, Failure, Point, Solution
 from ldtorch.instantons.solver.goals import Goal, Start, brief, first_sample, observe, unpulled
@@ -134,23 +135,45 @@ class Target(Goal):
 
 
 async def _minimise(attempt: Attempt, loss: Constrained, point: Point) -> Solution:
-    """Descend on the surface, with the rescues: delays, then second-order steps, then a penalty."""
+    """Descend on the surface. Where that stalls short of what finer grids could mend, the observable has a kink."""
+    # The time of an extreme would need a mixture of gradients too.
+    can_cut = (
+        len(loss.level) == 1
+        and not loss.problem.ends_at_event
+        and not (loss.problem.functional.extreme and loss.problem.system.controls)
+    )
+    if can_cut and attempt.has_kink and (cut := await by_cuts(attempt, loss, point)):
+        return cut
     try:
-        if not attempt.ddp_helps:
-            point = await with_delays(attempt, loss, point)
-        while point.residual > loss.tolerance and can_use_ddp(attempt, loss):
-            before, limit = point, _BRIEF_DESCENT if attempt.ddp_helps else _LONG_DESCENT
-            point = (await attempt.minimise(loss, point, limit)).point
-            if point.residual > max(loss.tolerance, before.residual / _PACE):  # it crawls, so the path is sensitive
-                other = await by_ddp(attempt, loss, point)
-                point = (
-                    other if other is not None and other.loss <= point.loss + point.residual * point.action else point
-                )
-                break
-        return await attempt.minimise(loss, point)
+        solution = await _descend(attempt, loss, point)
+        if not (can_cut and solution.stalled and not loss.problem.system.controls):
+            return solution
+        return await _cut(attempt, loss, solution.point) or solution
     except Failure as failure:
         if failure.final or failure.solution is None:
             raise
+        if can_cut and (cut := await _cut(attempt, loss, failure.solution.point)):
+            return cut
         if not loss.holds(point := await by_penalty(attempt, loss, failure.solution.point)):
             raise
+    return await attempt.minimise(loss, point)
+
+
+async def _cut(attempt: Attempt, loss: Constrained, point: Point) -> Solution | None:
+    solution = await by_cuts(attempt, loss, point)
+    attempt.has_kink = solution is not None
+    return solution
+
+
+async def _descend(attempt: Attempt, loss: Constrained, point: Point) -> Solution:
+    """With the rescues for a descent that crawls: delays, and then second-order steps."""
+    if not attempt.ddp_helps:
+        point = await with_delays(attempt, loss, point)
+    while point.residual > loss.tolerance and can_use_ddp(attempt, loss):
+        before, limit = point, _BRIEF_DESCENT if attempt.ddp_helps else _LONG_DESCENT
+        point = (await attempt.minimise(loss, point, limit)).point
+        if point.residual > max(loss.tolerance, before.residual / _PACE):  # it crawls, so the path is sensitive
+            other = await by_ddp(attempt, loss, point)
+            point = other if other is not None and other.loss <= point.loss + point.residual * point.action else point
+            break
     return await attempt.minimise(loss, point)

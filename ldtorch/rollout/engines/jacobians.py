@@ -45,16 +45,20 @@ class AffineSteps(Rows):
 def affine_steps(
     stepper: Stepper, times: Tensor, y: Tensor, pieces: Tensor, offsets: Tensor | None, by_stages: bool
 ) -> AffineSteps:
-    """Linearise the steps from the states `y`. `offsets` is a guess of the inner stages, or None to compute them."""
+    """Linearise the steps from the states `y`. `offsets` is a guess of the inner stages, or None to compute them.
+
+    A start may lie where a derivative is infinite, as a square root's is at zero. It does not move, so that is dropped.
+    """
     shape, flat = y.shape[:2], [each.flatten(0, 1) for each in (times[:, :-1], times.diff(), y, pieces)]
     if by_stages and type(stepper) is RungeKutta:
-        parts = _by_stages(stepper, flat, None if offsets is None else offsets.movedim(2, 0).flatten(1, 2))
+        parts = _by_stages(stepper, shape, flat, None if offsets is None else offsets.movedim(2, 0).flatten(1, 2))
     else:
         chunks = [
             _whole(stepper, *chunk)
             for chunk in zip(*(each.split(tuning(y.device).cache // 2) for each in flat), strict=True)
         ]
         parts = [torch.cat(part) for part in zip(*chunks, strict=True)]
+        parts[1].unflatten(0, shape)[:, 0].nan_to_num_(0, 0, 0)
     return AffineSteps(*(part.unflatten(0, shape) for part in parts))
 
 
@@ -63,7 +67,7 @@ def _whole(stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor) -
     return [stepped, *jacobians]
 
 
-def _by_stages(stepper: RungeKutta, flat: list[Tensor], offsets: Tensor | None) -> list[Tensor]:
+def _by_stages(stepper: RungeKutta, shape: torch.Size, flat: list[Tensor], offsets: Tensor | None) -> list[Tensor]:
     """Treat the stages as unknowns too, so that the user's functions are called once rather than four times over."""
     t, dt, y, pieces = flat
     (steps, width), nodes, tableau = y.shape, y.new_tensor(_NODES)[:, None], y.new_tensor(_TABLEAU)
@@ -80,7 +84,9 @@ def _by_stages(stepper: RungeKutta, flat: list[Tensor], offsets: Tensor | None) 
         controls.flatten(0, 1),
         outputs=width,
     )
+    jacobians[0] = jacobians[0].clone() if 0 in jacobians[0].stride() else jacobians[0]
     by_state, by_control = (jacobian.unflatten(0, (4, steps)) for jacobian in jacobians)
+    by_state.unflatten(1, shape)[:, :, 0].nan_to_num_(0, 0, 0)
     constant = slopes.reshape(4, steps, width) - (by_state * offsets[:, :, None]).sum(-1)
     direct = (
         torch.cat([by_state, by_control, tilts[..., None] * by_control, constant[..., None]], -1) * dt[:, None, None]

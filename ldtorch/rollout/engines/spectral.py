@@ -104,11 +104,11 @@ class _SpectralSweep(Sweep):
         super().__init__(plan.stepper, plan.times, pieces)
         self.plan, self.stiff, self.terms = plan, stiff, terms
         self.linear, self.rows = stiff.stepping, pieces.shape[1:-1]
+        self.chunk = max(1, tuning(pieces.device).cache // (plan.stepper.system.size * self.rows.numel()))
 
     def _chunks(self, steps: range) -> list[range]:
         """`steps` in parts over which the forcing and the Jacobians are batched, and stay in cache."""
-        count = max(1, tuning(self.times.device).cache // (self.stepper.system.size * self.rows.numel()))
-        return [steps[n : n + count] for n in range(0, len(steps), count)]
+        return [steps[n : n + self.chunk] for n in range(0, len(steps), self.chunk)]
 
     def enter(self, rows: Tensor, *, dual: bool = False) -> Tensor:
         return (self.linear.basis.dual if dual else self.linear.basis).from_flat(rows)

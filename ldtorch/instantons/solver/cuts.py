@@ -1,0 +1,68 @@
+"""A target whose minimum lies on a kink of the observable, by a proximal bundle method (Kiwiel, 1985).
+
+On a kink no one gradient vanishes, but a mixture of those around it does: `∇S = Σ λᵢ ∇Fᵢ`. Each sample leaves a cut,
+the linearised constraint `eᵢ + ∇Fᵢ·d ≥ 0`, and the step `d` is the least `∇S·d + ½μ‖d‖²` within all cuts. What the
+action can still gain nearby is `½‖∇S − Σ λᵢ∇Fᵢ‖² + Σ λᵢeᵢ`, which takes the place of the gradient as the residual.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ldtorch.instantons.solver.descent import Attempt, Kink, Point, Solution
+from ldtorch.instantons.solver.losses import Constrained, sample
+from ldtorch.numerics.lockstep import batched
+from ldtorch.numerics.optimise.nonnegative import least_nonnegative
+from ldtorch.numerics.rows import Row, dot, on_host, placed
+
+_ITERATIONS = 300
+# The cuts that bear no weight are forgotten, but for the latest so many.
+_SPARE_CUTS = 30
+# Steps this much shorter than Newton's make no progress, as at a jump.
+_MOST_DAMPING = 1e4
+
+
+async def by_cuts(attempt: Attempt, loss: Constrained, point: Point) -> Solution | None:
+    """The minimum near a `point` on the surface of a scalar observable, or None if the cuts do not close in on one."""
+    sign, cuts, damping = np.sign(point.multiplier[0]), [point.sample], 1.0
+    for _ in range(_ITERATIONS):
+        here = point.sample
+        controls, normals = torch.stack([cut.x for cut in cuts]), sign * torch.cat([cut.jacobian for cut in cuts])
+        products, pulls, moves = on_host(
+            normals @ normals.T, normals @ here.cost_gradient, dot(normals, here.x - controls)
+        )
+        # Where the observable is not concave a cut passes on the wrong side, and is shifted as far to the other.
+        slack = abs(sign * (np.concatenate([cut.value for cut in cuts]) - here.value) + moves)
+        weights = least_nonnegative(products, pulls - damping * slack)
+        gradient = here.cost_gradient - placed(weights, here.x) @ normals
+        square, is_active = float(gradient @ gradient), weights > 0
+        gain, promise = square / 2 + weights @ slack, square / (2 * damping) + weights @ slack
+        if gain <= loss.tolerance * point.action + point.noise:
+            kink = Kink(controls[placed(is_active, controls)], placed(sign * weights[is_active, None], controls))
+            row = point.rows[point.index : point.index + 1]
+            row = replace(row, multiplier=np.array([[sign * weights.sum()]]), residual=np.array([gain / point.action]))
+            return Solution(loss, Row(row, 0), kink=kink if is_active.sum() > 1 else None)
+        if damping > _MOST_DAMPING:
+            break
+        attempt.charge(Solution(loss, point))
+        step = -gradient / damping
+        probe = await batched(sample, loss.problem, here.x + step, here.warm)
+        cuts = [cut for n, cut in enumerate(cuts) if is_active[n] or n >= len(cuts) - _SPARE_CUTS]
+        if probe.cost == np.inf:
+            damping *= 4
+            continue
+        cuts.append(probe)
+        # Any point inside the event is brought to its surface, and so is one that is nearly there.
+        if probe.cost - sign * weights.sum() * (probe.value - loss.level)[0] < point.action - promise / 10:
+            exact = replace(loss, tolerance=0.0, gap=loss.gap * loss.tolerance)
+            landed = await batched(exact.land, probe.x, probe.warm, boldly=True)
+            if landed.loss < point.loss - promise / 10:
+                point, damping = landed, max(1.0, damping / 2)
+                cuts.append(point.sample)
+                continue
+        # A new cut that would let the same step pass has not shown why it failed: the curvature is to blame.
+        back = float(dot(probe.jacobian[0], step)) - (probe.value - here.value)[0]
+        if abs(back) + sign * float(dot(probe.jacobian[0], step)) > -promise / (10 * weights.sum()):
+            damping *= 2
+    return None
