@@ -71,6 +71,8 @@ class Finder:
             enters = (other.multiplier.sum() > 0) == (self.kind == "above")  # and does not leave on the far side
             if enters and not any(self._are_shifts(other, known) for known in found):
                 found.append(other)
+        if any(each.on_kink for each in found):
+            raise InputError(f"An instanton lies on a kink, where the fluctuations are not Gaussian. {SAMPLE_INSTEAD}")
         return found
 
     @torch.no_grad()

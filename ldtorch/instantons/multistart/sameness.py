@@ -22,7 +22,7 @@ from ldtorch.rollout.steppers.pieces import interpolate
 from ldtorch.tuning import tuning
 
 SAME = 0.07
-"""Two minimisers are the same when the root of their gap is below this share of `√(2S)`."""
+"""Two minimisers are the same when the root of their gap is below this share of `√(2S)`, for the least action `S`."""
 # Paths are compared at so many times: as many as memory allows between these.
 _FEWEST_SLICES, _MOST_SLICES = 9, 129
 
@@ -53,7 +53,7 @@ def representatives(portraits: Sequence[Row], radii: Array = SAME) -> list[int]:
     rows: Portraits = stack(portraits)
     count = max(1, tuning(rows.states.device).chunk // max(rows.states.numel(), rows.inputs.numel()))
     (gaps,) = on_host(torch.cat([_gaps(rows[first : first + count], rows) for first in range(0, len(rows), count)]))
-    is_near, places = gaps <= (2 * radii**2 * abs(rows.action))[:, None], list[int]()
+    is_near, places = gaps <= 2 * np.reshape(radii, (-1, 1)) ** 2 * abs(rows.action).min(), list[int]()
     for place, near in enumerate(is_near):
         places.append(next((other for other in dict.fromkeys(places) if near[other]), place))
     return places

@@ -25,6 +25,9 @@ _MOST_DAMPING = 1e4
 
 async def by_cuts(attempt: Attempt, loss: Constrained, point: Point) -> Solution | None:
     """The minimum near a `point` on the surface of a scalar observable, or None if the cuts do not close in on one."""
+    exact = replace(loss, gap=loss.gap * loss.tolerance)  # a miss cannot be priced by one side's multiplier
+    if (point := await batched(exact.land, point.x, point.sample.warm)).loss == np.inf:
+        return None
     sign, cuts, damping = np.sign(point.multiplier[0]), [point.sample], 1.0
     for _ in range(_ITERATIONS):
         here = point.sample
@@ -55,7 +58,6 @@ async def by_cuts(attempt: Attempt, loss: Constrained, point: Point) -> Solution
         cuts.append(probe)
         # Any point inside the event is brought to its surface, and so is one that is nearly there.
         if probe.cost - sign * weights.sum() * (probe.value - loss.level)[0] < point.action - promise / 10:
-            exact = replace(loss, tolerance=0.0, gap=loss.gap * loss.tolerance)
             landed = await batched(exact.land, probe.x, probe.warm, boldly=True)
             if landed.loss < point.loss - promise / 10:
                 point, damping = landed, max(1.0, damping / 2)
