@@ -221,12 +221,12 @@ class ControlProblem:
     ) -> Evaluation:
         """The path of a control, at the grid points `keep`, which must end with the last."""
         if scaled.shape[:-1] == (1,):  # the user's functions are quickest with no batch
-            cost, value, states, warm, settled = self.roll_out(scaled[0], keep, warm, accuracy, track_model)
+            cost, value, states, warm, settled = self.roll_out(scaled.squeeze(0), keep, warm, accuracy, track_model)
             return Evaluation(cost[None], value[None], states[None], warm, settled)
         inputs, pieces = self.split(scaled)
         (start, cost), extreme = self.launch(inputs), self.functional.extreme
         states, warm, settled = self.engine.run(start, pieces, None if extreme else keep, warm, accuracy, track_model)
-        running, value = self.read(states[..., -1, :])
+        running, value = self.read(states.squeeze(-2) if states.shape[-2] == 1 else states[..., -1, :])
         if running is None:
             running = scaled[..., inputs.shape[-1] :].square().sum(-1) / 2
         if extreme:

@@ -20,11 +20,15 @@ Array = Any
 class Rows:
     """Base of a frozen dataclass whose fields share a first axis: tensors, arrays, other `Rows`, or None."""
 
-    @property
+    @cached_property
     def columns(self) -> list[Any]:
         return [getattr(self, name) for name in self.__dataclass_fields__]
 
     def __len__(self) -> int:
+        return self.count
+
+    @cached_property
+    def count(self) -> int:
         return len(next(column for column in self.columns if isinstance(column, (Tensor, np.ndarray, Rows))))
 
     def __getitem__(self, rows: Array) -> Self:
@@ -127,13 +131,11 @@ def _indices(rows: Array, like: Tensor) -> Tensor:
 
 
 def on_host(*columns: Tensor) -> list[Array]:
-    """Tensors with one first axis as float64 arrays, for the price of one wait for the device."""
-    flat = [column.detach().reshape(len(column), -1) for column in columns]
-    table = (flat[0] if len(flat) == 1 else torch.cat(flat, 1)).cpu().numpy().astype(np.float64)
-    arrays, first = [], 0
-    for column, part in zip(columns, flat, strict=True):
-        arrays.append(table[:, first : first + part.shape[1]].reshape(column.shape))
-        first += part.shape[1]
+    """Tensors as float64 arrays, for the price of one wait for the device."""
+    flat = columns[0] if len(columns) == 1 else torch.cat([column.flatten() for column in columns])
+    table, arrays, first = flat.numpy(force=True).astype(np.float64).ravel(), [], 0
+    for column in columns:
+        arrays.append(table[first : (first := first + column.numel())].reshape(column.shape))
     return arrays
 
 
@@ -150,9 +152,9 @@ def dot(one: Tensor, other: Tensor) -> Tensor:
 
 def project(vectors: Tensor, vector: Tensor) -> Tensor:
     """For each row, the inner products `(rows, k)` of its `vectors` `(rows, k, n)` with its `vector`."""
-    return torch.bmm(vector[:, None], vectors.mT)[:, 0]
+    return torch.bmm(vector.unsqueeze(1), vectors.mT).squeeze(1)
 
 
 def combine(weights: Tensor, vectors: Tensor) -> Tensor:
     """For each row, the sum of its `vectors` `(rows, k, n)` with its `weights` `(rows, k)`."""
-    return torch.bmm(weights[:, None], vectors)[:, 0]
+    return torch.bmm(weights.unsqueeze(1), vectors).squeeze(1)

@@ -16,7 +16,7 @@ from ldtorch.numerics.lockstep import together
 from ldtorch.numerics.rows import Row
 
 # The relative gradient at which a rough descent ends, and its iterations between looks at the other rows.
-_TOLERANCE, _WAVES = 0.02, (0, 2, 3, 5, 10, 20)
+_TOLERANCE, _WAVES = 0.02, (0, 1, 2, 3, 5, 10, 20)
 # A row that is still on its way merges with one that lies within this share, or so many times its relative gradient.
 _WIDEST, _DRIFT = 0.25, 3.0
 # Its action may yet fall by so many times the square of that gradient, and as far as in so many of its last waves.
@@ -82,7 +82,7 @@ async def screen(
 
     Between kinks there are many minima side by side, and descents only shed their noise.
     """
-    for iterations in _WAVES[: 3 if has_kinks else None]:
+    for iterations in _WAVES[: 4 if has_kinks else None]:
         if not any(row.is_open or row.portrait is None for row in rows):
             break
         await together(row.advance(iterations, marks) for row in [*known, *rows])

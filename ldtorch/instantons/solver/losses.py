@@ -60,8 +60,7 @@ def sample(
     with autograd_on():
         leaf = x.detach().requires_grad_()
         cost, value, _, warm, settled = problem.evaluate(leaf, warm, Accuracy(tolerance, iterations))
-        units = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)
-        jacobian = torch.stack([pull_back(value, [leaf], unit.expand_as(value))[0] for unit in units], 1)
+        jacobian = torch.stack([pull_back(total, [leaf])[0] for total in value.sum(0).unbind()], 1)
         is_quadratic = isinstance(problem.system.noise, GaussianNoise) and not problem.system.initial.inputs
         cost_gradient = x if is_quadratic else pull_back(cost.sum(), [leaf])[0]
     length = x.norm(dim=1)
@@ -289,7 +288,13 @@ class Constrained(Loss):
         return self._land(x, warm, np.full(len(x), np.inf), boldly, _RETRACTION_STEPS)
 
     def _land(self, x: Tensor, warm: Warm | None, reach: Array, boldly: bool, attempts: int) -> Iterates:
-        here = sample(self.problem, x, warm, self._path_tolerance(1e-4 * (attempts < _RETRACTION_STEPS)), iterations=1)
+        here = sample(
+            self.problem,
+            x,
+            warm,
+            self._path_tolerance(1.0 if boldly else 1e-4 * (attempts < _RETRACTION_STEPS)),
+            iterations=1,
+        )
         points = self.at(here)
         if (arrived := self.holds(points)).all():
             return points

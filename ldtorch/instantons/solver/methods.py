@@ -49,7 +49,7 @@ class Brisk(LBFGS):
     """L-BFGS that gives up early on rough ground, where one iteration could take hundreds of rollouts."""
 
     def descend(self, loss: Loss, points: Iterates, scaling: Scaling) -> Descent:
-        return rowwise.lbfgs_twin(loss, points, self.history, _reach(points), scaling, trials=3)
+        return rowwise.lbfgs_twin(loss, points, self.history, 2 * _reach(points), scaling, trials=3)
 
 
 def _reach(points: Iterates) -> Array:

@@ -65,8 +65,8 @@ def _modes(loss: Loss, points: Iterates) -> tuple[Array, Tensor, Tensor, Tensor]
     start = (loss.problem.random(seed=1) + white / white.norm()).expand_as(points.x)
     for count, ritz in enumerate(islice(lanczos(loss.hessian(points), start), _MOST_PRODUCTS), 1):
         values, residuals = on_host(ritz.values, ritz.residuals)
-        is_known |= ~(residuals[:, 0] >= np.maximum(0.05 * abs(values[:, 0]), -_NEGATIVE))
-        if count >= _FEWEST_PRODUCTS and is_known.all():
+        is_known |= count >= _FEWEST_PRODUCTS and ~(residuals[:, 0] >= np.maximum(0.05 * abs(values[:, 0]), -_NEGATIVE))
+        if is_known.all():
             break
     is_distinct, vectors = abs(values - 1) > _DISTINCT, ritz.vectors
     gains = np.where(is_distinct, np.maximum(values, SOFTEST) ** -0.5 - 1, 0)[:, is_distinct.any(0)]

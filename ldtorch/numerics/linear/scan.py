@@ -15,57 +15,68 @@ class Recurrence:
     """
 
     def __init__(self, matrices: Tensor) -> None:
-        *rows, steps, size, _ = matrices.shape
-        self.pairs: Recurrence | None = None
-        if steps == 1 or steps * matrices.numel() <= tuning(matrices.device).cache:  # one dense solve is then cheaper
-            blocks = matrices.new_zeros(*rows, steps, size, steps, size)
-            blocks.diagonal(-1, -4, -2).copy_(-matrices[..., 1:, :, :].movedim(-3, -1))
-            self.dense = blocks.view(*rows, steps * size, -1)
-        else:
-            self.odd, self.even = matrices[..., 1::2, :, :].contiguous(), matrices[..., 2::2, :, :].contiguous()
-            self.pairs = Recurrence(self.odd @ matrices[..., 0 : steps - 1 : 2, :, :])
+        self.rows = matrices.shape[:-3]
+        # With time as the first axis, a single problem needs no axis of rows and has the cheapest products.
+        self.levels = _Level(matrices.reshape(-1, *matrices.shape[-3:]).transpose(0, 1).squeeze(1))
 
     def solve(self, c: Tensor) -> Tensor:
         """`y` of shape `(..., steps, d)`, differentiable in `c` to any order."""
-        return _Solve.apply(c, self, False) if c.requires_grad else self._forward(c[..., None])[..., 0]
+        return _Solve.apply(c, self, False) if c.requires_grad else self.run(c, False)
 
     def solve_transposed(self, c: Tensor) -> Tensor:
         """The adjoint recurrence `y[n] = a[n+1]ᵀ y[n+1] + c[n]`, from the last step backwards."""
-        return _Solve.apply(c, self, True) if c.requires_grad else self._backward(c[..., None])[..., 0]
+        return _Solve.apply(c, self, True) if c.requires_grad else self.run(c, True)
 
-    def _forward(self, c: Tensor) -> Tensor:
+    def run(self, c: Tensor, transposed: bool) -> Tensor:
+        sweep = self.levels.backward if transposed else self.levels.forward
+        if self.rows.numel() == 1:
+            return sweep(c.reshape(*c.shape[-2:], 1)).view_as(c)
+        return sweep(c.reshape(-1, *c.shape[-2:], 1).transpose(0, 1)).transpose(0, 1).reshape(c.shape)
+
+
+class _Level:
+    """The recurrence for matrices `(steps, d, d)` or `(steps, rows, d, d)`, by that of their products in pairs."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        steps, *rows, size, _ = matrices.shape
+        self.pairs: _Level | None = None
+        if steps == 1 or steps * matrices.numel() <= tuning(matrices.device).cache:  # one dense solve is then cheaper
+            blocks = matrices.new_zeros(*rows, steps, size, steps, size)
+            blocks.diagonal(-1, -4, -2).copy_(-matrices[1:].movedim(0, -1))
+            self.dense = blocks.view(*rows, steps * size, -1)
+        else:
+            self.odd, self.even = matrices[1::2].contiguous(), matrices[2::2].contiguous()
+            self.pairs = _Level(self.odd @ matrices[0 : steps - 1 : 2])
+
+    def forward(self, c: Tensor) -> Tensor:
         if self.pairs is None:
-            return torch.linalg.solve_triangular(
-                self.dense, c.flatten(-3, -2), upper=False, unitriangular=True
-            ).view_as(c)
+            return _triangular(self.dense, c, upper=False)
         y = c.clone(memory_format=torch.contiguous_format)
-        odd, earlier, later = _interleaved(y)
-        odd.copy_(self.pairs._forward(odd + self.odd @ earlier))
-        later += self.even @ odd[..., : later.shape[-3], :, :]
+        y[1::2] = at_odd = self.pairs.forward(y[1::2] + self.odd @ y[0:-1:2])
+        y[2::2].add_(self.even @ at_odd[: self.even.shape[0]])
         return y
 
-    def _backward(self, c: Tensor) -> Tensor:
+    def backward(self, c: Tensor) -> Tensor:
         if self.pairs is None:
-            dense = self.dense.mT
-            return torch.linalg.solve_triangular(dense, c.flatten(-3, -2), upper=True, unitriangular=True).view_as(c)
+            return _triangular(self.dense.mT, c, upper=True)
         y = c.clone(memory_format=torch.contiguous_format)
-        odd, earlier, later = _interleaved(y)
-        odd[..., : later.shape[-3], :, :].add_(self.even.mT @ later)
-        odd.copy_(self.pairs._backward(odd))
-        earlier += self.odd.mT @ odd
+        y[1:-1:2].add_(self.even.mT @ y[2::2])
+        y[1::2] = at_odd = self.pairs.backward(y[1::2])
+        y[0:-1:2].add_(self.odd.mT @ at_odd)
         return y
 
 
-def _interleaved(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Views of the odd steps, and of the even ones before and after them."""
-    return y[..., 1::2, :, :], y[..., 0:-1:2, :, :], y[..., 2::2, :, :]
+def _triangular(dense: Tensor, c: Tensor, upper: bool) -> Tensor:
+    by_row = c.transpose(0, -3)
+    solved = torch.linalg.solve_triangular(dense, by_row.flatten(-3, -2), upper=upper, unitriangular=True)
+    return solved.view(by_row.shape).transpose(0, -3)
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, c: Tensor, recurrence: Recurrence, transposed: bool) -> Tensor:
         ctx.recurrence, ctx.transposed = recurrence, transposed
-        return (recurrence._backward if transposed else recurrence._forward)(c[..., None])[..., 0]
+        return recurrence.run(c, transposed)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:

@@ -57,7 +57,7 @@ def lbfgs(objectives: Objectives, points: Points, history: int, reach: Array, sc
     """L-BFGS from the inverse Hessian `scaling²`, with first trials within `reach`. One row goes to `torch.optim`."""
     if len(points) > 1:
         yield from lbfgs_twin(objectives, points, history, reach, scaling)
-    for point in descent.lbfgs(_One(objectives), Row(points, 0), history, reach[0], lambda v: scaling(v[None])[0]):
+    for point in descent.lbfgs(_One(objectives), Row(points, 0), history, reach[0], _alone(scaling)):
         yield (points := point.rows), np.array([True])
     yield points, np.array([False])
 
@@ -83,6 +83,11 @@ def lbfgs_twin(
         )
         objectives, points, reach = objectives[going], lower[going], reach[going]
         scaling, memory = scaling[going], memory[going]
+
+
+def _alone(scaling: Scaling) -> Operator:
+    basis, gains = scaling.vectors[0], scaling.gains[0]
+    return (lambda v: torch.addmv(v, basis.T, gains * (basis @ v))) if len(gains) else lambda v: v
 
 
 class _One(descent.Objective[Any]):

@@ -40,10 +40,9 @@ class Linearisation(Warm):
 
     def response(self, start: Tensor, defects: Tensor) -> Tensor:
         """The change of the paths, to first order, for a change of the starts and a defect in each step."""
-        first = defects[:, 0] + project(self.steps.from_states[:, 0], start)
-        return torch.cat(
-            [start[:, None], self.steps.recurrence.solve(torch.cat([first[:, None], defects[:, 1:]], 1))], 1
-        )
+        start, (first, later) = start.unsqueeze(1), defects.tensor_split([1], 1)
+        forcing = torch.cat([torch.baddbmm(first, start, self.steps.from_states[:, 0].mT), later], 1)
+        return torch.cat([start, self.steps.recurrence.solve(forcing)], 1)
 
     def predict(self, start: Tensor, pieces: Tensor) -> tuple[Tensor, Tensor | None]:
         """The paths and inner stages for other starts and controls, to first order."""
@@ -199,7 +198,7 @@ def _is_at_rounding(path: Tensor, steps: AffineSteps, stage_change: Tensor | int
 
 def _kept(paths: Tensor, keep: Sequence[int] | None, has_rows: bool) -> Tensor:
     points = slice(None) if keep is None else slice(keep[0], keep[0] + 1) if len(keep) == 1 else list(keep)
-    return paths[:, points] if has_rows else paths[0][points]
+    return paths[:, points] if has_rows else paths[:, points].squeeze(0)
 
 
 class _Path(torch.autograd.Function):
