@@ -20,7 +20,7 @@ Array = Any
 class Rows:
     """Base of a frozen dataclass whose fields share a first axis: tensors, arrays, other `Rows`, or None."""
 
-    @cached_property
+    @property
     def columns(self) -> list[Any]:
         return [getattr(self, name) for name in self.__dataclass_fields__]
 
@@ -84,7 +84,7 @@ def put(column: Any, mask: Array, new: Any) -> Any:
 
 def layout_of(value: Any) -> Hashable:
     """What the values of single problems must have in common to be stacked."""
-    if isinstance(value, Row):
+    if type(value) is Row:
         return value.rows.layout
     return value.shape if isinstance(value, Tensor) else getattr(value, "layout", value is None)
 
@@ -103,7 +103,7 @@ def stack(values: Sequence[Any]) -> Any:
     if isinstance(first, Tensor):
         return first[None] if len(values) == 1 else torch.stack(list(values))
     if isinstance(first, Rows):
-        return type(first)(*map(stack, zip(*(value.columns for value in values), strict=True)))
+        return type(first)(*(stack([getattr(value, name) for value in values]) for name in first.__dataclass_fields__))
     return None if first is None else first.stack(values) if hasattr(first, "stack") else np.array(values)
 
 

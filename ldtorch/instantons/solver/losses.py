@@ -1,6 +1,7 @@
 """The losses, for rows: `S − λF` at a fixed multiplier, and `S` on the surface `F = z` or with a penalty off it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -101,6 +102,10 @@ class Loss(Rows, ABC):
     problem: ControlProblem
     level: Array
     tolerance: Array
+
+    @property
+    def layout(self) -> Hashable:
+        return type(self), self.problem.layout
 
     @property
     def room(self) -> int:

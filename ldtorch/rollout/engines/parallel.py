@@ -113,7 +113,7 @@ class ParallelEngine(Engine):
     @torch.no_grad()
     def _solve(self, start: Tensor, pieces: Tensor, warm: Warm | None, accuracy: Accuracy) -> Linearisation:
         tolerance = np.maximum(accuracy.tolerance, np.full(len(start), torch.finfo(start.dtype).eps ** 0.75))
-        by_stages, offsets = len(start) * self.steps <= tuning(start.device).dispatch, None
+        by_stages, offsets = 2 * len(start) * self.steps <= tuning(start.device).dispatch, None
         guess = fallback = start[:, None].expand(-1, self.steps + 1, -1) if warm is None else warm.path
         if isinstance(warm, Linearisation):
             if (warm.error <= tolerance).all() and pieces.equal(warm.pieces) and start.equal(warm.path[:, 0]):
