@@ -33,6 +33,7 @@ FAMILIES = {
         paths.drift_rivals,
         paths.peaks,
         paths.networks,
+        paths.empty_networks,
         paths.boxes,
         wells.wells,
     )

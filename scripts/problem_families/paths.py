@@ -1,16 +1,19 @@
 """Events that are made on the way: in the drift, at a peak, at a wall, and by reactions."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 from torch import Tensor
 
 from problem_families.case import Case, tensor
-from problem_families.normals import draw_eps, sum_with
+from problem_families.normals import Curve, draw_eps, sum_with
+
+_SIZE = 16  # of a network: a power of two, so that counts over it are exact
 
 
 def drift_rivals(rng: Generator) -> Case:
@@ -82,42 +85,71 @@ def boxes(rng: Generator) -> Case:
 
 
 def networks(rng: Generator) -> Case:
-    """`∅ → A → B → ∅` from nothing, under a periodic or pulsed supply: too many of `B`, or of either species."""
-    convert, decay, phase, width = (
-        rng.uniform(0.8, 2),
-        rng.uniform(0.3, 1),
-        rng.uniform(0.2, 0.8),
-        rng.uniform(0.1, 0.2),
+    """Too many of either of two species, which decay and have a supply that varies in time."""
+    supplies, deaths, starts = [_supply(rng), _supply(rng)], rng.uniform(0.5, 1.5, 2), rng.integers(4, 17, 2)
+    rarities = 10 ** (rng.uniform(-7, -5) + rng.uniform(-1, 1, 2))
+    counts, actions, chances = np.array(list(map(_excess, supplies, deaths, starts, rarities))).T
+    levels, gains, decay = tensor(counts / _SIZE), tensor([1, rng.integers(1, 4)]), tensor(deaths)
+    return Case(
+        start=tensor(starts / _SIZE),
+        jumps=tensor([[1, 0], [0, 1], [-1, 0], [0, -1]]),
+        rates=lambda t, x: torch.stack([supplies[0](t), supplies[1](t), *(decay * x)]),
+        observable=lambda x: 1 + (gains * (x - levels)).max(),
+        horizon=1.0,
+        eps=1 / _SIZE,
+        action=float(actions.min()),
+        probability=float(chances.sum() - chances.prod()),
     )
-    is_pulsed, has_rival, gain = rng.random() < 0.5, rng.random() < 0.5, int(rng.integers(1, 4))
-    size = 16
 
-    def rates(t: Tensor, x: Tensor) -> Tensor:
-        late = tensor(t) - phase
-        supply = 0.5 + 2 * torch.exp(-((late / width) ** 2)) if is_pulsed else 1 + 0.7 * torch.cos(2 * math.pi * late)
-        return torch.stack([supply, convert * x[0], decay * x[1]])
 
-    # In a network of first order that starts empty, the counts are independent Poisson numbers.
-    jumps = tensor([[1, 0], [-1, 1], [0, -1]])
-    flow = integrate.solve_ivp(
-        lambda t, x: rates(t, tensor(x)) @ jumps, (0, 1), [0, 0], "DOP853", rtol=1e-10, atol=1e-12
-    )
-    means = size * flow.y[:, -1]
-    counts = stats.poisson.isf(10 ** (rng.uniform(-7, -5) + rng.uniform(-1, 1, 2)), means)
-    watched = slice(0 if has_rival else 1, 2)
-    actions = (counts * np.log(counts / means) - counts + means) / size
-    levels, scale = tensor(counts / size), tensor([gain, 1])
+def empty_networks(rng: Generator) -> Case:
+    """Too many of `B` in `∅ → A → B → ∅`, which starts with no molecules and has a supply that varies in time."""
+    supply, convert, decay = _supply(rng), rng.uniform(0.8, 2), rng.uniform(0.3, 0.7)
+
+    def as_b(age: float) -> float:
+        return convert * (math.exp(-decay * age) - math.exp(-convert * age)) / (convert - decay)
+
+    mean = _arrivals(supply, as_b)
+    count = stats.poisson.isf(10 ** rng.uniform(-7, -5), mean)
     return Case(
         start=tensor([0.0, 0.0]),
-        jumps=jumps,
-        rates=rates,
-        observable=(lambda x: levels[1] + (scale * (x - levels)).max()) if has_rival else (lambda x: x[1]),
-        threshold=float(levels[1]),
+        jumps=tensor([[1, 0], [-1, 1], [0, -1]]),
+        rates=lambda t, x: torch.stack([supply(t), convert * x[0], decay * x[1]]),
+        observable=lambda x: x[1],
+        threshold=float(count / _SIZE),
         horizon=1.0,
-        eps=1 / size,
-        action=float(actions[watched].min()),
-        probability=float(-np.expm1(stats.poisson.logcdf(counts - 1, means)[watched].sum())),
+        eps=1 / _SIZE,
+        action=float(count * math.log(count / mean) - count + mean) / _SIZE,
+        probability=float(stats.poisson.sf(count - 1, mean)),
     )
+
+
+def _supply(rng: Generator) -> Curve:
+    """A pulse or a season."""
+    phase, width = rng.uniform(0.2, 0.8), rng.uniform(0.15, 0.3)
+    if rng.random() < 0.5:
+        return lambda t: 0.5 + 1.5 * torch.exp(-(((t - phase) / width) ** 2))
+    return lambda t: 1 + 0.7 * torch.cos(2 * math.pi * (t - phase))
+
+
+def _arrivals(supply: Curve, chance: Callable[[float], float]) -> float:
+    """The mean of the Poisson number of supplied molecules that count at the end, each with a `chance` of its age."""
+    return _SIZE * integrate.quad(lambda t: float(supply(tensor(t))) * chance(1 - t), 0, 1)[0]
+
+
+def _excess(supply: Curve, death: float, start: int, rarity: float) -> tuple[int, float, float]:
+    """A count about that rare, its action and its tail. It is a Poisson number plus the binomial survivors."""
+    mean, survival = _arrivals(supply, lambda age: math.exp(-death * age)), math.exp(-death)
+    survivors = np.arange(start + 1)
+    tails = stats.poisson.sf(np.arange(100)[:, None] - 1 - survivors, mean) @ stats.binom.pmf(
+        survivors, start, survival
+    )
+    count = int((tails < rarity).argmax())
+
+    def exponent(tilt: float) -> float:
+        return mean * math.expm1(tilt) + start * math.log1p(survival * math.expm1(tilt)) - tilt * count
+
+    return count, -optimize.minimize_scalar(exponent, (0, 1)).fun / _SIZE, tails[count]
 
 
 def _time_integral(depth: float) -> float:
