@@ -19,6 +19,7 @@ from problem_families.calls import Reading  # noqa: E402
 from problem_families.case import Case, tensor  # noqa: E402
 from problem_families.catalogue import draw  # noqa: E402
 from problem_families.trials import run  # noqa: E402
+from problem_families.variants import VARIANTS  # noqa: E402
 from problem_families.verdicts import Verdict, judge  # noqa: E402
 
 NEAR, FAR = Reading("action", 1.25, 1.0, 0.2, 0.1), Reading("action", 1.35, 1.0, 0.2, 0.1)
@@ -29,7 +30,7 @@ NEAR, FAR = Reading("action", 1.25, 1.0, 0.2, 0.1), Reading("action", 1.35, 1.0,
     [
         ("linear_forms", "padded+rotated", 1),
         ("linear_forms", "field", 1),
-        ("smooth_rivals", "rescaled", 1),
+        ("smooth_rivals", "rotated", 1),
         ("heavy_tails", "padded", 1),
         ("linear_forms_in_time", "rotated", 1),
         ("smooth_rivals_in_time", "rescaled", 1),
@@ -43,6 +44,14 @@ def test_random_problems_are_answered_rightly(problem):
     outcomes = [outcome for _, outcome in run([problem], list(calls.CALLS), limit=120)]
     assert outcomes
     assert [outcome for outcome in outcomes if outcome.verdict != Verdict.RIGHT] == []
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_variants_keep_the_action_of_a_linear_event(variant):
+    rates, noise = tensor([0.3, 0.6, 0.9]), tensor([1.0, 0.5, 2.0])
+    action = 1 / float((noise**2 * -torch.expm1(-2 * rates) / rates).sum())
+    case = Case(0 * rates, noise, lambda x: -rates * x, observable=torch.sum, horizon=1.0, steps=16, action=action)
+    assert calls.find_instanton(VARIANTS[variant](case, np.random.default_rng(0)), 0).is_right
 
 
 def returning(reading, warning=None):
