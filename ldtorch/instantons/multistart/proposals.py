@@ -59,7 +59,7 @@ def propose(
         smooth = not isinstance(problem.system.noise, GaussianNoise)
         noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth)
         x = torch.cat([noise * placed(amplitudes[:, None], noise), images[: len(images) * (not number)]])
-        values, warm = _roll_out(problem, x)
+        values, warm = observe_all(problem, x)
         gains = np.nan_to_num(goal.shares(values) if isinstance(goal, Target) else values @ goal.level, nan=-np.inf)
         gains, reached = np.split(gains, [len(amplitudes)])
         if not number:
@@ -104,7 +104,7 @@ async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor
     return stretch * torch.cat(images), np.array(needed)
 
 
-def _roll_out(problem: ControlProblem, x: Tensor) -> tuple[Array, Warm | None]:
+def observe_all(problem: ControlProblem, x: Tensor) -> tuple[Array, Warm | None]:
     """The observable of many controls, an extreme being taken over the grid points before any blow-up."""
     sign, size = problem.functional.extreme, problem.system.size
     # So many rows fill the device by themselves, so the steps are taken in turn.

@@ -11,12 +11,15 @@ from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.multistart.sameness import SAME, portrait, representatives
 from ldtorch.instantons.solver.descent import Failure, Solution
 from ldtorch.instantons.solver.goals import Start
+from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.instantons.solver.methods import Brisk
-from ldtorch.numerics.lockstep import together
-from ldtorch.numerics.rows import Row
+from ldtorch.instantons.solver.target import Target
+from ldtorch.numerics.lockstep import batched, together
+from ldtorch.numerics.rows import Array, Row, placed
+from ldtorch.rollout.engines.engine import Warm
 
 # The relative gradient at which a rough descent ends, and its iterations between looks at the other rows.
-_TOLERANCE, _WAVES = 0.02, (0, 1, 2, 3, 5, 10, 20)
+_TOLERANCE, _WAVES = 0.02, (2, 3, 5, 10, 20)
 # A row that is still on its way merges with one that lies within this share, or so many times its relative gradient.
 _WIDEST, _DRIFT = 0.25, 3.0
 # Its action may yet fall by so many times the square of that gradient, and as far as in so many of its last waves.
@@ -55,15 +58,30 @@ class Descent:
     def is_open(self) -> bool:
         return self.ratio < 1 and not self.has_converged
 
-    async def advance(self, iterations: int, marks: Tensor) -> None:
+    async def shed_noise(self, length: float) -> None:
+        """Go to the control of this `length` that the momentum asks for, if that is lower. It has no idle noise."""
+        horizon = self.horizon
+        if isinstance(horizon.goal, Target) and len(horizon.goal.level) == 1 and self.hits and length:
+            start = await batched(_pulled, self.solution.point, horizon.goal.direction * length)
+            other = await horizon.goal.begin(horizon.attempt, self.solution.problem, start, _TOLERANCE)
+            if other.point.loss < self.loss:
+                self.solution, self.portrait = other, None
+
+    async def descend(self, iterations: int) -> None:
         before = self.solution
-        if iterations and self.is_open:
+        if self.is_open:
             with suppress(Failure):
                 self.solution = await self.horizon.attempt.minimise(before.loss, before.point, iterations, Brisk())
             action = abs(self.solution.point.action)
-            self.ratio = action / (action + before.point.loss - self.loss)
-        if self.portrait is None or self.solution is not before:
-            self.portrait = await portrait(self.solution, marks)
+            self.ratio, self.portrait = action / (action + before.point.loss - self.loss), None
+
+    async def pose(self, marks: Tensor) -> Row:
+        self.portrait = self.portrait or await portrait(self.solution, marks)
+        return self.portrait
+
+
+def _pulled(points: Iterates, length: Array) -> tuple[Tensor, Warm | None]:
+    return placed(length[:, None] / points.sample.sensitivities, points.x) * points.sample.jacobian[:, 0], None
 
 
 async def begin(horizon: Horizon, problem: ControlProblem, start: Start, hits: int) -> Descent | None:
@@ -76,28 +94,36 @@ async def begin(horizon: Horizon, problem: ControlProblem, start: Start, hits: i
 
 
 async def screen(
-    known: list[Descent], rows: list[Descent], marks: Tensor, margin: float, has_kinks: bool
+    known: list[Descent], rows: list[Descent], marks: Tensor, length: float, margin: float, has_kinks: bool
 ) -> list[Descent]:
     """The `rows` that end on other routes than the `known` ones, and within `margin` of the least loss, rising.
 
-    Between kinks there are many minima side by side, and descents only shed their noise.
+    `length` is that of the best control. Between kinks there are many minima side by side, so rows stay apart.
     """
-    for iterations in _WAVES[: 4 if has_kinks else None]:
-        if not any(row.is_open or row.portrait is None for row in rows):
-            break
-        await together(row.advance(iterations, marks) for row in [*known, *rows])
-        rows = [row for row in rows if row.solution.point.residual < np.inf]
-        every = known + sorted(rows, key=lambda row: (not row.is_image, row.loss))
-        if not every:
-            break
-        radii = np.array([_DRIFT * row.solution.point.residual for row in every])
-        places = representatives(
-            [row.portrait for row in every if row.portrait], radii.clip(SAME, SAME if has_kinks else _WIDEST)
+
+    async def sift(rows: list[Descent]) -> list[Descent]:
+        every = known + sorted(
+            (r for r in rows if r.solution.point.residual < np.inf), key=lambda r: (not r.is_image, r.loss)
         )
+        if len(every) == len(known):
+            return []
+        radii = np.array([_DRIFT * row.solution.point.residual for row in every]).clip(
+            SAME, SAME if has_kinks else _WIDEST
+        )
+        places = representatives(await together(row.pose(marks) for row in every), radii)
         limit, rows = min(row.loss for row in every) + margin, []
         for place, row in list(enumerate(every))[len(known) :]:
             if places[place] != place:
                 every[places[place]].hits += row.hits
             elif row.hope <= limit:
                 rows.append(row)
+        return rows
+
+    await together(row.shed_noise(length) for row in rows)
+    rows = await sift(rows)
+    for iterations in _WAVES[: 2 if has_kinks else None]:
+        if not any(row.is_open for row in rows):
+            break
+        await together(row.descend(iterations) for row in [*known, *rows])
+        rows = await sift(rows)
     return sorted(rows, key=lambda row: row.loss)

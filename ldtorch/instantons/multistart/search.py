@@ -5,6 +5,7 @@ solves from those that end on a new route, for as long as the new routes matter 
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,6 +20,7 @@ from ldtorch.instantons.guesses import Guess, read_guess
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.horizons.grids import STABLE_STEP, spread
 from ldtorch.instantons.horizons.thinning import thinned
+from ldtorch.instantons.multistart.jumps import pass_a_jump
 from ldtorch.instantons.multistart.proposals import images_of, propose, usual_starts
 from ldtorch.instantons.multistart.sameness import marks_of, same_routes
 from ldtorch.instantons.multistart.screening import Descent, begin, screen
@@ -33,6 +35,8 @@ from ldtorch.numerics.rows import Array, on_host
 from ldtorch.rollout.engines.engine import Warm
 
 _ROUNDS, _FEWEST_STEPS = 4, 16
+# A further route that needs more iterations than this on its first grid is given up, with a warning if it counts.
+_PATIENCE = 300
 # Losses within the first share of the action are tied, and a coarse grid may misjudge a route by the second.
 _TIED, _MISJUDGED = 0.01, 0.1
 # So many routes are solved for in a round: when only the least is wanted, and at most.
@@ -48,6 +52,10 @@ _RUGGED = (
 _TOO_MANY = (
     "The search ended with {} instantons found and more likely, so the probability may be too low. Raise starts, or "
     "check with ld.estimate."
+)
+_JUMP = (
+    "Draws of the noise also reach the event by a jump in the observable or the model, which no gradient can follow. "
+    "That route may be cheaper, and is left out. Smooth the jump, or sample the event with ld.estimate."
 )
 _LEFT_OUT = (
     "Another route to the event, with an action of about {:.3g}, did not converge and is left out, so the action may "
@@ -101,6 +109,7 @@ class Search:
     caveats: list[str] = field(default_factory=list)
     tried: int = 0
     """The starts so far."""
+    has_jump: bool = False
     is_wanted: bool = False
     """Whether the question calls for more than its first solves."""
 
@@ -162,6 +171,11 @@ class Search:
         return max(self.scope.within, _TIED * self._action)
 
     @property
+    def _relevant(self) -> float:
+        """The same for a route whose absence would change the answer, and not only a list of alternatives."""
+        return self.scope.within if self.scope.within < math.inf else 0.0
+
+    @property
     def _has_kinks(self) -> bool:
         """Rough descents then stop short of their minima, of which there are often many side by side."""
         return any(each.horizon.attempt.has_kink for each in self.found)
@@ -191,16 +205,21 @@ class Search:
             begin(horizon.for_start(f"start {number}.{n}"), grid, start, int(n >= len(exact)))
             for n, start in enumerate(exact + drawn)
         )
+        least = min((row.loss for row in known.values()), default=math.inf)
+        if isinstance(horizon.goal, Target) and not self.has_jump:
+            draws = [row.solution for row in rows if row and row.hits]
+            self.has_jump = pass_a_jump(draws, horizon.goal, least + self._relevant - _MISJUDGED * action)
         routes = await screen(
             list(known.values()),
             list(filter(None, rows)),
             marks_of(grid),
+            math.sqrt(2 * action),
             self.margin + _MISJUDGED * action,
             self._has_kinks,
         )
         for each, row in known.items():
             each.hits += row.hits
-        routes = self._worth_solving(routes, min((row.loss for row in known.values()), default=math.inf))
+        routes = self._worth_solving(routes, least)
         most = (self.starts or _MOST_ROUTES) if self.scope.within else count if self._has_kinks else _FEW_ROUTES
         for row in routes:
             row.horizon.attempt.has_kink = self._has_kinks
@@ -240,10 +259,10 @@ class Search:
 
     async def _add(self, tries: Sequence[tuple[Horizon, Origin, int, int]]) -> None:
         """Solve from each origin, on at least so many steps, and keep what is new and counts."""
-        most = self.horizon.rest.problem.bound.steps or math.inf
+        most, allowed = self.horizon.rest.problem.bound.steps or math.inf, _PATIENCE if self.found else sys.maxsize
 
         async def solve(horizon: Horizon, origin: Origin, steps: int, hits: int) -> Minimiser | Failure:
-            horizon.attempt.iterations_left = horizon.attempt.driver.method.max_iterations
+            horizon.attempt.iterations_left = min(horizon.attempt.driver.method.max_iterations, allowed)
             try:
                 return Minimiser(
                     horizon, origin, await first_solution(horizon, origin, int(min(steps, most)), most), hits
@@ -264,7 +283,7 @@ class Search:
     async def doubts(self, answers: Sequence[Solution]) -> list[str]:
         """What to warn of beside the final `answers`, such as a failure that met the goal on a route that counts."""
         best, goal = answers[0].point, self.horizon.goal
-        limit = best.loss + (self.scope.within if self.scope.within < math.inf else 0) - _TIED * abs(best.action)
+        limit = best.loss + self._relevant - _TIED * abs(best.action)
         close = [
             (failure, solution)
             for failure in self.failures
@@ -273,7 +292,8 @@ class Search:
         ]
         places = (await same_routes([*answers, *(solution for _, solution in close)]))[len(answers) :] if close else []
         left_out = [pair for pair, place in zip(close, places, strict=True) if place >= len(answers)]
-        return self.caveats + [_LEFT_OUT.format(solution.point.action, failure) for failure, solution in left_out[:1]]
+        missed = [_LEFT_OUT.format(solution.point.action, failure) for failure, solution in left_out]
+        return self.caveats + [*missed, *[_JUMP] * self.has_jump][:1]
 
 
 async def _on(problem: ControlProblem, solution: Solution) -> Any:
