@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -59,8 +60,11 @@ def test_lorenz_instanton_is_the_cheap_one_and_another_integrator_confirms_it():
 
     problem = ld.Problem(ld.SDE(lorenz), first, [1, 1, 1], 2)
     found = ld.find_instanton(problem, target=10)
-    control = CubicSpline(found.times, found.control)
-    path = solve_ivp(lambda t, x: lorenz(x) + control(t), (0, 2), [1, 1, 1], "DOP853", rtol=1e-10, atol=1e-10)
+    control, marks = CubicSpline(found.times, found.control), range(0, found.steps + 1, found.steps // 4)
+    for begin, end in pairwise(marks):  # the path lingers at the origin, where one whole replay would lose nine digits
+        span, state = found.times[[begin, end]].tolist(), found.path[begin].tolist()
+        path = solve_ivp(lambda t, x: lorenz(x) + control(t), span, state, "DOP853", rtol=1e-10, atol=1e-10)
+        assert path.y[:, -1] == pytest.approx(found.path[end].numpy(), abs=1e-3)
     assert path.y[0, -1] == pytest.approx(10, rel=1e-4)
     assert CubicSpline(found.times, found.control.square().sum(1) / 2).integrate(0, 2) == pytest.approx(found.action)
     assert found.action < ld.find_instanton(problem, target=10, starts=1, rtol=1e-3).action / 2

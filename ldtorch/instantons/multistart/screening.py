@@ -15,8 +15,7 @@ from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.instantons.solver.methods import Brisk
 from ldtorch.instantons.solver.target import Target
 from ldtorch.numerics.lockstep import batched, together
-from ldtorch.numerics.rows import Array, Row, placed
-from ldtorch.rollout.engines.engine import Warm
+from ldtorch.numerics.rows import Array, Row, combine, placed
 
 # The relative gradient at which a rough descent ends, and its iterations between looks at the other rows.
 _TOLERANCE, _WAVES = 0.02, (2, 3, 5, 10, 20)
@@ -61,8 +60,8 @@ class Descent:
     async def shed_noise(self, length: float) -> None:
         """Go to the control of this `length` that the momentum asks for, if that is lower. It has no idle noise."""
         horizon = self.horizon
-        if isinstance(horizon.goal, Target) and len(horizon.goal.level) == 1 and self.hits and length:
-            start = await batched(_pulled, self.solution.point, horizon.goal.direction * length)
+        if isinstance(horizon.goal, Target) and self.hits and length:
+            start = await batched(_pulled, self.solution.point, horizon.goal.level - horizon.goal.noiseless, length)
             other = await horizon.goal.begin(horizon.attempt, self.solution.problem, start, _TOLERANCE)
             if other.point.loss < self.loss:
                 self.solution, self.portrait = other, None
@@ -80,8 +79,10 @@ class Descent:
         return self.portrait
 
 
-def _pulled(points: Iterates, length: Array) -> tuple[Tensor, Warm | None]:
-    return placed(length[:, None] / points.sample.sensitivities, points.x) * points.sample.jacobian[:, 0], None
+def _pulled(points: Iterates, way: Array, length: Array) -> tuple[Tensor, None]:
+    """The noise disturbs the multiplier too, so the direction is that of a linear observable's instanton."""
+    pull = combine(placed(way, points.x), points.sample.normals)
+    return placed(length[:, None], pull) * pull / pull.norm(dim=1, keepdim=True), None
 
 
 async def begin(horizon: Horizon, problem: ControlProblem, start: Start, hits: int) -> Descent | None:

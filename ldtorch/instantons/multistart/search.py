@@ -57,6 +57,10 @@ _JUMP = (
     "Draws of the noise also reach the event by a jump in the observable or the model, which no gradient can follow. "
     "That route may be cheaper, and is left out. Smooth the jump, or sample the event with ld.estimate."
 )
+_BLIND = (
+    "The search for other routes learnt nothing: no draw of the noise led to this minimiser or to a cheaper one. "
+    "Raise starts, check with ld.estimate, or pass starts=1 if this is the route that you want."
+)
 _LEFT_OUT = (
     "Another route to the event, with an action of about {:.3g}, did not converge and is left out, so the action may "
     "be too high and the probability too low. {}"
@@ -109,7 +113,10 @@ class Search:
     caveats: list[str] = field(default_factory=list)
     tried: int = 0
     """The starts so far."""
+    settled: int = 0
+    """The draws among them that ended on a route that is known or cheap."""
     has_jump: bool = False
+    is_widened: bool = False
     is_wanted: bool = False
     """Whether the question calls for more than its first solves."""
 
@@ -130,7 +137,7 @@ class Search:
             await self._add([(self.horizon, self.horizon.from_rest, first.steps, 1)])
             self.tried += 1
         # A multiplier means the minimum that is continued from zero, unless peaks overtake each other on the way.
-        has_routes = len(goal.level) == 1 and (isinstance(goal, Target) or first.functional.extreme)
+        has_routes = isinstance(goal, Target) or first.functional.extreme
         is_asked = self.starts is not None or self.scope.doubts_guesses or (has_routes and not guesses)
         is_hopeless = not self.found and any(failure.final for failure in self.failures)
         is_free = bool(self.found) and not self.found[0].solution.point.sample.length
@@ -145,6 +152,7 @@ class Search:
 
     async def widen(self) -> None:
         """Look for other minimisers."""
+        self.is_widened = True
         for number in range(_ROUNDS):
             before, least = list(self.found), self.found[0].loss if self.found else math.inf
             is_cut = await self._round(number)
@@ -219,6 +227,7 @@ class Search:
         )
         for each, row in known.items():
             each.hits += row.hits
+        self.settled += sum(row.hits for row in [*known.values(), *routes])
         routes = self._worth_solving(routes, least)
         most = (self.starts or _MOST_ROUTES) if self.scope.within else count if self._has_kinks else _FEW_ROUTES
         for row in routes:
@@ -293,7 +302,8 @@ class Search:
         places = (await same_routes([*answers, *(solution for _, solution in close)]))[len(answers) :] if close else []
         left_out = [pair for pair, place in zip(close, places, strict=True) if place >= len(answers)]
         missed = [_LEFT_OUT.format(solution.point.action, failure) for failure, solution in left_out]
-        return self.caveats + [*missed, *[_JUMP] * self.has_jump][:1]
+        is_blind = self.is_widened and not self.settled and isinstance(goal, Target) and not self.scope.ceiling
+        return self.caveats + [*missed, *[_JUMP] * self.has_jump, *[_BLIND] * is_blind][:1]
 
 
 async def _on(problem: ControlProblem, solution: Solution) -> Any:
