@@ -30,11 +30,15 @@ def drift_jacobian(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
     return drift, jacobian
 
 
-def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None) -> Tensor:
-    """`a = ∂²H/∂θ²` at `θ = 0`, of shape `(n, size, size)`, at states `(n, size)`. It is `σσᵀ` for an SDE."""
+def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None, momenta: Tensor | None = None) -> Tensor:
+    """`a = ∂²H/∂θ²` at `θ = 0`, of shape `(n, size, size)`, at states `(n, size)`. It is `σσᵀ` for an SDE.
+
+    Given `momenta` `(k, size)`, it is only their products with that, `(n, k, size)`.
+    """
     t = x.new_zeros(()) if t is None else t
-    copies = x.detach().expand(system.size, -1, -1)
-    units = torch.eye(system.size, dtype=x.dtype, device=x.device)[:, None].expand_as(copies)
+    momenta = torch.eye(system.size, dtype=x.dtype, device=x.device) if momenta is None else momenta
+    copies = x.detach().expand(len(momenta), -1, -1)
+    units = momenta[:, None].expand_as(copies)
     if isinstance(system.noise, GaussianNoise):
         with torch.no_grad():
             return system.noise.push(t, copies, system.optimal_control(t, copies, units)).transpose(0, 1)

@@ -58,6 +58,15 @@ def path_scales(system: System, extent: Tensor, states: Tensor) -> Tensor:
     return torch.where((likely > 0) | (extent > _STILL * extent.max()), scale, scale.max())
 
 
+def noise_units(system: System, states: Tensor) -> Tensor:
+    """A size for each coordinate, in proportion to the noise that reaches it among `states`."""
+    spread = _own_spread(system, states)
+    if system.flow.stiff is not None or not spread.any():
+        return torch.ones_like(spread)
+    spread = _passed_on(system, states, spread)
+    return torch.where(spread > 0, spread, spread.max())
+
+
 @torch.no_grad()
 def state_sizes(system: System, states: Tensor) -> Tensor:
     """What an error in each coordinate of `states` `(n, size)` is relative to: the largest, if its units are alike."""

@@ -62,7 +62,8 @@ def find_transition(
         guess: an earlier `Transition`, or any number of states along a route, `(n, *state)`.
         rtol: the relative error of the action: by default 1e-6 in float64 and 1e-4 in float32.
         starts: how many first paths to try, bent in different ways, of which the best is kept. By default there are
-            three, or one for a guess or a large state. If it is given, the result lists its `equivalents`.
+            three, or one for a guess or a large state. If it is given, the result lists its `equivalents`. Routes over
+            other saddles are tried too, unless there is a guess or it is 1.
         strict: whether to raise `ConvergenceError`, rather than return a result that has not `converged`.
         progress: whether to show a progress bar.
         callback: called after each iteration with `iteration`, `action` and other figures.
@@ -147,4 +148,4 @@ def _as_transition(request: Request, solution: PathSolution, method: str, iterat
         action = with_gradient_of(action, solution.surrogate(*motions))
     others = tuple(_as_transition(request, other, method, iterations) for other in solution.equivalents)
     fields |= {"converged": solution.failure is None, "method": method, "iterations": iterations, "equivalents": others}
-    return Transition(action, solution.error.to(request.start), **fields)
+    return Transition(action, solution.error.to(request.start), **fields, search=solution.search)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.search import FixedPoint, require_autonomous
 from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.fingerprints import fingerprint
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
@@ -28,7 +29,7 @@ from ldtorch.transitions.mam.envelope import needs_gradient
 from ldtorch.transitions.mam.minimum import Unreachable
 from ldtorch.transitions.methods import Method
 from ldtorch.transitions.paths.endpoints import attractor_beside, bind_beside, coincide
-from ldtorch.transitions.result import Transition
+from ldtorch.transitions.result import Transition, joined, least_thorough
 
 Edges = dict[tuple[int, int], Transition]
 Solve = Callable[[int, int, Transition | None], Transition | None]
@@ -46,6 +47,7 @@ class TransitionGraph(Result):
         weights: `(n,)`. The stationary probability of attractor `i` is about `exp(−weights[i]/ε)`; the least is zero.
         transitions: the `Transition` from `i` to `j`, under the key `(i, j)`, for each finite barrier.
         converged: whether all of them have.
+        search: of their searches for routes, the `RouteSearch` that leaves most unseen.
     """
 
     attractors: Tensor
@@ -54,8 +56,9 @@ class TransitionGraph(Result):
     weights: Tensor
     transitions: Edges
     converged: bool
+    search: RouteSearch | None = None
 
-    headline = ("barriers", "weights", "converged")
+    headline = ("barriers", "weights", "converged", "search")
 
 
 @plain_torch_modes()
@@ -151,9 +154,8 @@ def _take_detours(edges: Edges, count: int, solve: Solve) -> None:
             if direct is None or not direct.converged or direct.action - direct.action_error > cost:
                 better = solve(i, j, _joined(first, second))
                 if better is not None:
-                    edges[i, j] = replace(
-                        better, converged=better.converged and bool(better.action - better.action_error <= cost)
-                    )
+                    converged = better.converged and bool(better.action - better.action_error <= cost)
+                    edges[i, j] = replace(better, converged=converged, search=joined([first.search, second.search], 1))
 
 
 def _joined(first: Transition, second: Transition) -> Transition:
@@ -180,4 +182,5 @@ def _graph(states: Tensor, edges: Edges) -> TransitionGraph:
     weights = weights - weights.min()
     # Attractors that are alike within the errors, such as mirror images, are equally likely.
     weights = weights - weights.detach().where(weights <= errors.sum(), 0.0)
-    return TransitionGraph(states, barriers, errors, weights, edges, all(t.converged for t in edges.values()))
+    converged, search = all(t.converged for t in edges.values()), least_thorough(t.search for t in edges.values())
+    return TransitionGraph(states, barriers, errors, weights, edges, converged, search)

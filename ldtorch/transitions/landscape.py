@@ -159,27 +159,53 @@ class _Landscape:
 
     @cached_property
     def _graph(self) -> SaddleGraph | None:
-        """The saddles around the ends, if there is a choice of them."""
-        frame, start = self.lagrangian.frame, self.attractor.state.flatten()
-        if self.lagrangian.wide or frame.size < 2:
-            return None
-        saddles = find_saddles(frame, torch.cat([start[None], _samples(self.ends)]))
-        return saddle_graph(frame.system, start, saddles, Run()) if len(saddles) > 1 else None
-
-    def _first_curves(self, ends: Tensor) -> Tensor:
-        """The starts for each of the `ends`, `(len(ends), starts, n, size)`: the last over the cheapest saddles."""
-        lagrangian, graph, frame = self.lagrangian, self._graph, self.lagrangian.frame
-        lines = frame.reduce(straight(self.attractor.state.flatten(), ends))
-        curves = detours(lagrangian, lines, self.starts, bold=lagrangian.wide).unflatten(0, (len(ends), -1))
-        if graph is None or not any(chains := graph.chains_to(ends)):
-            return curves
-        routes = torch.stack([graph.route(chain, end, CURVE_POINTS) for chain, end in zip(chains, ends, strict=True)])
-        routes = torch.cat([lines[:, :1], frame.reduce(routes[:, 1:-1]), lines[:, -1:]], 1)
-        return torch.cat([curves, detours(lagrangian, routes, 1)[:, None]], 1)
+        """The saddles around the ends. On a line there is no choice of them."""
+        frame, start, samples = self.lagrangian.frame, self.attractor.state.flatten(), _samples(self.ends)
+        saddles = find_saddles(frame, torch.cat([start[None], samples])) if frame.size > 1 else samples[:0]
+        return saddle_graph(frame.system, start, saddles, Run(), samples) if len(saddles) else None
 
     def _bundle(self, run: Run, done: int, ends: Tensor) -> Solved:
-        lagrangian, curves = self.lagrangian, self._first_curves(ends)
-        starts, curves = curves.shape[1], curves.flatten(0, 1)
+        """The best of the straight paths to `ends`, and then of those over saddles that cost less than they did."""
+        lagrangian = self.lagrangian
+        lines = lagrangian.frame.reduce(straight(self.attractor.state.flatten(), ends))
+        curves = detours(lagrangian, lines, self.starts, bold=lagrangian.wide)
+        solved, best = self._minimised(run, done, curves, self.starts, self.tracked)
+        actions, winners = solved[0], curves[best]
+        rows, others = self._other_routes(ends, actions)
+        if not rows:
+            return solved
+        routes = torch.cat(
+            [lines[rows, :1], lagrangian.frame.reduce(torch.stack(others)[:, 1:-1]), lines[rows, -1:]], 1
+        )
+        routes = detours(lagrangian, routes, 1)
+        (rivals, _), _ = self._minimised(run, done, routes, 1, False)
+        least, chosen = actions.nan_to_num(math.inf, math.inf).tolist(), {}
+        for number, (row, action) in enumerate(zip(rows, rivals.tolist(), strict=True)):
+            if action < (1 - self.rtol) * least[row]:
+                least[row], chosen[row] = action, number
+        if not chosen:
+            return solved
+        actions[list(chosen)], winners[list(chosen)] = rivals[list(chosen.values())], routes[list(chosen.values())]
+        # A gradient needs the paths that won in one bundle.
+        return self._minimised(run, done, winners, 1, True)[0] if self.tracked else (actions, None)
+
+    def _other_routes(self, ends: Tensor, actions: Tensor) -> tuple[list[int], list[Tensor]]:
+        """Curves that may cost less than the `actions`, and the row of `ends` to which each leads.
+
+        They pass through another well, or leave the descent into the end's own well on the way.
+        """
+        if (graph := self._graph) is None:
+            return [], []
+        rows, routes, ways = list[int](), list[Tensor](), graph.ways_to(ends, actions)
+        for row, chain in enumerate(graph.chains_to(ends) if any(ways) else ()):
+            curves = [graph.route_by(well, ends[row], CURVE_POINTS) for well in ways[row]]
+            curves += [graph.route(chain, ends[row], CURVE_POINTS)] if chain and ways[row] else []
+            rows, routes = rows + [row] * len(curves), routes + curves
+        return rows, routes
+
+    def _minimised(self, run: Run, done: int, curves: Tensor, starts: int, tracked: bool) -> tuple[Solved, Tensor]:
+        """The least action among each so many `starts` in a row, and the number of the curve that led to it."""
+        lagrangian = self.lagrangian
         speeds = lagrangian.frame.drift(curves).norm(dim=-1)
         # An end where the flow all but stops is waited at, whether or not it is exactly a fixed point.
         waits = torch.where(speeds[:, -1] <= self.rtol**0.5 * speeds.amax(1), math.inf, 0.0).to(speeds)
@@ -191,13 +217,13 @@ class _Landscape:
         visit(run, problem, iterate.bundle)
         best = best_starts(iterate, starts)
         actions = torch.where(iterate.status[best] == CONVERGED, iterate.action[best].clamp(min=0), torch.nan)
-        actions = torch.where(iterate.status[best] == UNREACHABLE, torch.inf, actions).to(ends.dtype)
-        if not self.tracked:
-            return actions, None
+        actions = torch.where(iterate.status[best] == UNREACHABLE, torch.inf, actions).to(self.ends.dtype)
+        if not tracked:
+            return (actions, None), best
         paths = sharpened(problem, iterate.bundle.take(torch.isin(iterate.bundle.owner, best)), iterate.slack)
         owner = paths.owner // starts
         momenta = paths.momenta * actions.isfinite()[owner, None, None]
-        return actions, as_list(replace(paths, momenta=momenta, owner=owner, count=len(ends)))
+        return (actions, as_list(replace(paths, momenta=momenta, owner=owner, count=len(best)))), best
 
 
 def _checked(values: Tensor, strict: bool) -> Tensor:

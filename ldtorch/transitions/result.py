@@ -1,11 +1,13 @@
 """A transition as users get it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ldtorch.equilibria.search import FixedPoint
+from ldtorch.instantons.result import RouteSearch
 from ldtorch.runtime.results import Result
 
 
@@ -29,6 +31,7 @@ class Transition(Result):
         method: the name of the method.
         iterations: the minimiser's iterations, over all grids.
         equivalents: other routes of the same action, such as mirror images, if `starts` was given and found them.
+        search: the `RouteSearch` on which it rests. It is None for an equivalent, a failure or a result of 0.1.0.
     """
 
     action: Tensor
@@ -45,11 +48,26 @@ class Transition(Result):
     method: str
     iterations: int
     equivalents: tuple["Transition", ...] = ()
+    search: RouteSearch | None = None
 
-    headline = ("action", "action_error", "saddle", "converged")
+    headline = ("action", "action_error", "saddle", "converged", "search")
 
     @property
     def saddles(self) -> Tensor:
         """All unstable `fixed_points`, `(count, *state)`."""
         states = [point.state for point in self.fixed_points if point.index > 0]
         return torch.stack(states) if states else self.path[:0]
+
+
+def least_thorough(searches: Iterable[RouteSearch | None]) -> RouteSearch | None:
+    """Of the searches for several answers, the one that leaves most unseen."""
+    return max(filter(None, searches), key=lambda search: search.unseen, default=None)
+
+
+def joined(searches: Iterable[RouteSearch | None], minimisers: int) -> RouteSearch | None:
+    """The searches that have found the `minimisers` of one answer between them, as one."""
+    parts = list(filter(None, searches))
+    starts = sum(part.starts for part in parts)
+    return (
+        RouteSearch(starts, minimisers, sum(part.unseen * part.starts for part in parts) / starts) if starts else None
+    )

@@ -18,14 +18,15 @@ from ldtorch.fluctuations.reporting import NOTICEABLE, SAMPLE_INSTEAD
 from ldtorch.fluctuations.waiting.channels import Channel
 from ldtorch.models.system import System
 from ldtorch.numerics.linear.gradients import gradient
+from ldtorch.numerics.linear.interpolation import with_ends
 from ldtorch.runtime.run import Run
-from ldtorch.transitions.mam.choice import lagrangian_for
+from ldtorch.transitions.mam.choice import frame_for
 from ldtorch.transitions.paths.basins import find_saddles, is_first
 from ldtorch.transitions.paths.saddle_graph import Link, SaddleGraph, saddle_graph
 from ldtorch.transitions.result import Transition
 
-# Up to this size other saddles are looked for, and the search is widened this often.
-_SEARCHED_SIZE, _WIDENINGS = 16, 2
+# The search for other saddles is widened this often.
+_WIDENINGS = 2
 # A climb matters if the time's logarithm changes by this much for each e-fold of its rate.
 _MATTERS = 1e-4
 # The logarithm of a rough rate is off by about this much.
@@ -102,20 +103,19 @@ def _add(rates: dict[int, dict[int, Tensor]], source: int, target: int | None, r
 @torch.no_grad()
 def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | None:
     """The chain of basins about the `best` path, or None if it has one saddle and no other is found."""
-    if system.size > _SEARCHED_SIZE:
-        return None
     path, saddles = best.path.reshape(-1, system.size), best.saddles.reshape(-1, system.size)
-    frame, around, chain, change = lagrangian_for(system, path[None], "newton").frame, path, None, 0.0
+    frame, around, chain, change = frame_for(system, path), path, None, 0.0
     for _ in range(1 + _WIDENINGS):
         known, saddles = len(saddles), torch.cat([saddles, find_saddles(frame, around)])
         saddles = saddles[is_first(frame.reduce(saddles))]
         if len(saddles) <= (1 if chain is None else known):
             return chain
-        chain, last = _chain(saddle_graph(system, path[0], saddles, Run()), path[-1], eps), chain
+        chain, last = _chain(saddle_graph(system, path[0], saddles, Run(), path[-1:]), path[-1], eps), chain
         if last is not None:
             change = float((chain.log_time(chain.rough_rates(eps)) - last.log_time(last.rough_rates(eps))).abs().max())
         sources = sorted({chain.climbs[number].source for number in chain.mattering(eps)})
-        around = chain.graph.frame.state(chain.graph.points[sources])
+        around = torch.stack([chain.graph.state_of(source) for source in sources])
+        around = torch.cat([around, saddles]) if chain.graph.frame.is_partial else around
         if sources == [0] or (last is not None and change < NOTICEABLE):
             return chain
     assert chain is not None
@@ -146,9 +146,13 @@ def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
     return replace(chain, doubts={"trap": message})
 
 
+def _curve(graph: SaddleGraph, link: Link) -> Tensor:
+    return with_ends(graph.frame.state(link.curve), graph.state_of(link.source), graph.state_of(link.target))
+
+
 def wait_along(chain: BasinChain, climb: Climb, eps: Tensor) -> Wait:
     """The wait along `chain` at the levels `eps` `(levels,)`, with each climb that matters solved by `climb`."""
-    solved = {n: climb(chain.graph.frame.state(chain.climbs[n].curve)) for n in chain.mattering(eps)}
+    solved = {n: climb(_curve(chain.graph, chain.climbs[n])) for n in chain.mattering(eps)}
     levels = torch.cat([eps, chain.vanishing(eps)])
     terms = {n: total([channel.rate(levels) for channel in channels]) for n, channels in solved.items()}
     typical = sum(channels[0].log_rate for channels in solved.values()) / len(solved)

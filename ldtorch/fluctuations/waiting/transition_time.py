@@ -19,6 +19,7 @@ from ldtorch.fluctuations.reporting import RARE_ACTION, noise_levels, rarity_dou
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of, is_one_climb, require_a_saddle
 from ldtorch.fluctuations.waiting.hopping import BasinChain, Wait, chain_around, wait_along
 from ldtorch.fluctuations.waiting.saddles import CLEAR, Saddle
+from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
@@ -27,7 +28,7 @@ from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
-from ldtorch.transitions.result import Transition
+from ldtorch.transitions.result import Transition, joined
 
 # The straight path, and two pairs that are bent opposite ways.
 STARTS = 5
@@ -46,6 +47,7 @@ class TransitionTime(Result):
             fields refuse to.
         eps: as it was given.
         transitions: the equivalent paths whose rates were summed, or over several basins the climbs that matter.
+        search: the `RouteSearch` for the path from the start to the end.
     """
 
     value: Tensor
@@ -55,8 +57,9 @@ class TransitionTime(Result):
     action: Tensor
     eps: Tensor
     transitions: tuple[Transition, ...]
+    search: RouteSearch | None = None
 
-    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions")
+    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions", "search")
 
 
 @plain_torch_modes()
@@ -75,7 +78,7 @@ def transition_time(
 ) -> TransitionTime:
     """The mean time to go from the stable point `start` to `end`, by the Eyring–Kramers formula.
 
-    For up to 16 coordinates other basins are counted too, as steps on the way or as traps.
+    Other basins are counted too, as steps on the way or as traps.
 
     Args:
         model: an SDE, a reaction network, or a field with a gradient drift.
@@ -84,7 +87,7 @@ def transition_time(
         guess, rtol, progress, callback, checkpoint: as for `find_transition`.
 
     Raises:
-        InputError: when the path crosses no saddle, or several in a large state, or its fluctuations are not Gaussian.
+        InputError: when the path crosses no saddle, or its fluctuations are not Gaussian.
     """
     model = require_model(model).at_noise(eps)
     system = bind_beside(model, start, end)
@@ -103,7 +106,10 @@ def transition_time(
     else:
         wait = wait_along(chain, partial(_climb, solve, system, tolerance), levels)
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
-    return TransitionTime(**mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions)
+    search = joined([best.search], len(wait.transitions))
+    return TransitionTime(
+        **mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions, search=search
+    )
 
 
 def _require_beyond_the_saddle(system: System, best: Transition) -> None:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import moving_directions
-from ldtorch.equilibria.units import path_scales
+from ldtorch.equilibria.units import noise_units, path_scales
 from ldtorch.errors import InputError
 from ldtorch.models.system import System
+from ldtorch.numerics.linear.interpolation import few
 from ldtorch.runtime.memory import memory_limit
 from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.frame import ZERO, Frame
@@ -21,6 +22,8 @@ from ldtorch.transitions.mam.modal import ModalLagrangian, noise_modes
 
 # Newton's method costs the cube of the size; from about here L-BFGS is faster, and for a field much sooner.
 _NEWTON_SIZE, _NEWTON_FIELD_SIZE = 40, 12
+FEW_COORDINATES = 12
+"""Up to this size several paths cost little more than one, and saddles are sought in all coordinates at once."""
 SMALL_SIZE = 64
 """Up to this size, work for each coordinate at each point of a path is affordable."""
 # With degenerate noise L-BFGS crawls, and Newton's method is kept up to this size.
@@ -56,6 +59,19 @@ def lagrangian_for(system: System, curves: Tensor, optimizer: str = "auto") -> L
     return _dense(system, start, curves[:, -1], extent, samples)
 
 
+def whole_frame(system: System, states: Tensor) -> Frame:
+    """A frame that takes no matrix to fit. In it the noise is even, and the farthest of the `states` is at 1."""
+    units = noise_units(system, few(states))
+    return Frame.fitted(system, states[0], units * (float(((states - states[0]) / units).norm(dim=1).max()) or 1), None)
+
+
+def frame_for(system: System, curve: Tensor) -> Frame:
+    """The frame about a `curve` `(n, size)` in which to look for saddles."""
+    if is_large(system):
+        return whole_frame(system, curve)
+    return lagrangian_for(system, curve[None], "newton").frame
+
+
 def fallbacks(lagrangian: Lagrangian, curve: Tensor) -> Iterator[Lagrangian]:
     """Others to try in turn, when a path along `curve` has failed under this `lagrangian`."""
     system = lagrangian.frame.system
@@ -74,22 +90,32 @@ def _room(piece_numbers: int, device: torch.device) -> int:
     return memory_limit(device) // (4 * 8 * piece_numbers)
 
 
+def _newton_numbers(size: int) -> int:
+    return _NEWTON_COPIES * ((DEGREE + 1) * size) ** 2
+
+
 def _dense(system: System, start: Tensor, ends: Tensor, extent: Tensor, samples: Tensor) -> Lagrangian:
-    numbers = _NEWTON_COPIES * ((DEGREE + 1) * system.size) ** 2
-    if (most := min(_MOST_PIECES, _room(numbers, start.device))) < 10:
+    if _room(_newton_numbers(system.size), start.device) < 10:
         raise InputError(
             f"A state of {system.size} coordinates is too large for Newton's method, which noise that depends on the "
             "state needs. Use a coarser grid, or ld.find_instanton with a target on an observable."
         )
     directions = moving_directions(system, near=samples[::3])
     frame = Frame.fitted(system, start, path_scales(system, extent, samples), directions)
+    return dense_lagrangian(frame, ends, samples)
+
+
+def dense_lagrangian(frame: Frame, ends: Tensor, samples: Tensor) -> Lagrangian:
+    """The Lagrangian for Newton's method in `frame`, for paths that pass the model's states `samples` to its `ends`."""
+    numbers = _newton_numbers(frame.size if frame.is_partial else frame.system.size)
+    most = min(_MOST_PIECES, _room(numbers, ends.device))
     if not frame.size:
         return DenseLagrangian(frame, 1.0, True, False, False, numbers, most)
-    covariances = (frame.covariance(frame.reduce(states), start.new_zeros(())) for states in (samples, ends))
+    covariances = (frame.covariance(frame.reduce(states), ends.new_zeros(())) for states in (samples, ends))
     on_the_way, at_ends = (torch.linalg.eigvalsh(each.nan_to_num(0, 0, 0)).clamp(min=0) for each in covariances)
     degenerate = bool((on_the_way[:, 0] <= ZERO * on_the_way[:, -1]).any())
     edge = frame.size > 1 and bool((at_ends[:, 0] <= _GONE * at_ends[:, -1]).any())
-    noise, wide = float(on_the_way.mean()) or 1.0, frame.size > _NEWTON_FIELD_SIZE
+    noise, wide = float(on_the_way.mean()) or 1.0, frame.size > FEW_COORDINATES
     return DenseLagrangian(frame, noise, degenerate, edge, wide, numbers, most)
 
 

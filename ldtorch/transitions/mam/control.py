@@ -58,7 +58,7 @@ def by_rollouts(model: Model, request: Request, run: Run) -> PathSolution:
         rows = replace(rows_in_time(frame, paths[0], count, []), fixed=route.rows.fixed)
     else:
         rows = rows_in_arclength(frame, Legs(paths, legs.joints), count)
-    return PathSolution(action, error, rows, route.surrogate, failure)
+    return PathSolution(action, error, rows, route.surrogate, failure, search=route.search)
 
 
 def _away_from_joints(leg: Bundle, joints: list[FixedPoint | None]) -> Tensor:

@@ -41,12 +41,14 @@ class Frame:
         scale: the size of each coordinate, `(size,)`.
         basis: orthonormal columns along which the state can move, or None if it can move along all.
         origin: the conserved part of the state.
+        is_partial: whether `basis` leaves out directions in which the state does move, so that the model is projected.
     """
 
     system: System
     scale: Tensor
     basis: Tensor | None
     origin: Tensor
+    is_partial: bool = False
 
     @classmethod
     def fitted(cls, system: System, start: Tensor, scale: Tensor, directions: Tensor | None) -> "Frame":
@@ -114,6 +116,9 @@ class Frame:
 
     def covariance(self, y: Tensor, t: Tensor) -> Tensor:
         """`a = ∂²H/∂θ²` at `θ = 0`, `(n, size, size)`."""
+        if self.is_partial:  # the whole matrix may not fit
+            momenta = self.momentum(torch.eye(self.size, dtype=y.dtype, device=y.device))
+            return self.reduce(diffusion_matrix(self.system, self.state(y), self.time(t), momenta))
         return self.reduce(self.reduce(diffusion_matrix(self.system, self.state(y), self.time(t))).mT)
 
     def hamiltonian(self, t: Tensor, y: Tensor, theta: Tensor) -> Tensor:
@@ -121,6 +126,8 @@ class Frame:
 
     def smoothed(self, direction: Tensor) -> Tensor:
         """For a field, the part of `direction` in its least damped waves. Any other state has no waves to prefer."""
+        if self.is_partial:  # its directions come by falling importance
+            return direction / 2.0 ** torch.arange(self.size, device=direction.device)
         linear = None if self.system.flow.stiff is None else self.system.flow.stiff.linear
         if linear is None or not len(linear.basis.point_shape):
             return direction

@@ -12,15 +12,18 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
+from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import (
+    few,
+    fractions,
     respaced,
     with_ends,
 )
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.assembly import PathRows, default_rows, rows_in_arclength, rows_in_time
-from ldtorch.transitions.mam.choice import fallbacks, lagrangian_for
+from ldtorch.transitions.mam.choice import dense_lagrangian, fallbacks, lagrangian_for
 from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.envelope import action_surrogate, sharpened
 from ldtorch.transitions.mam.frame import CLOSE, DETOUR, NEAR, Frame
@@ -34,12 +37,15 @@ from ldtorch.transitions.paths.guesses import CURVE_POINTS
 from ldtorch.transitions.paths.legs import Legs, divide, find_visits
 from ldtorch.transitions.paths.partial_extinction import with_noise_for_survivors
 from ldtorch.transitions.paths.saddle_graph import ROUGH_RTOL, saddle_graph
+from ldtorch.transitions.paths.subspace import subspace
 from ldtorch.transitions.request import PathGuess, Request
 
 # The error of a path that has not converged is trusted to within this factor.
 _DISTRUST = 10.0
 # Routes are compared at this many points.
 _ROUTE_POINTS = 1000
+# Detours in a few directions are so many, and are minimised to this tolerance.
+_DETOURS, _DETOUR_RTOL = 7, 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class PathSolution:
     surrogate: Callable[[Tensor, Tensor], Tensor]
     failure: str | None = None
     equivalents: tuple["PathSolution", ...] = ()
+    search: RouteSearch | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,10 @@ class PathMinima:
     run: Run
     problem: PathProblem
     iterate: PathIterate
+    others: tuple["PathMinima", ...] = ()
+    """The minimisations from other first paths, which did no better."""
+    is_surveyed: bool = False
+    """Whether the saddles around the path were searched for, and led to nothing cheaper."""
 
     @cached_property
     def best(self) -> int:
@@ -95,17 +106,34 @@ class PathMinima:
         """The states of one path, in the frame."""
         return self.iterate.bundle.path(number).values.flatten(0, 1)
 
+    def as_guess(self) -> PathGuess:
+        """The best path, with its times and momenta, for another minimisation to begin with."""
+        path = self.iterate.bundle.path(self.best)
+        times = torch.cat([path.times(fractions(2 * DEGREE + 1, path.values)[:-1]).flatten(), path.horizons])
+        y, _, theta = path.at(times)
+        curve = with_ends(self.frame.state(y), self.request.start, self.request.end)
+        return PathGuess(curve, True, times, self.frame.momentum(theta))
+
+    def search(self) -> RouteSearch:
+        """How many of the starts ended on each route that ties with the best. The survey of saddles counts as one."""
+        routes = [
+            minima.nodes(n)
+            for minima in (self, *self.others)
+            for n in minima.ties_with(self)
+            if minima.frame is self.frame
+        ]
+        starts = sum(minima.problem.starts for minima in (self, *self.others))
+        return route_search([self.nodes(self.best)] * self.is_surveyed + routes, starts + self.is_surveyed)
+
+    def ties_with(self, other: "PathMinima") -> list[int]:
+        """The starts that end as low as the best of `other`."""
+        iterate, margin = self.iterate, 2 * (self.iterate.error + other.iterate.error[other.best])
+        return ((iterate.status == CONVERGED) & (iterate.action <= other.action + margin)).nonzero()[:, 0].tolist()
+
     def equivalents(self) -> list[int]:
         """The starts that end as low as the best, but on routes of their own."""
-        iterate, best = self.iterate, self.best
-        margin = 2 * (iterate.error + iterate.error[best])
-        equal = (iterate.status == CONVERGED) & (iterate.action <= iterate.action[best] + margin)
-        routes: dict[int, Tensor] = {}
-        for number in [best, *equal.nonzero()[:, 0].tolist()]:
-            route = respaced(self.nodes(number), _ROUTE_POINTS)
-            if all(torch.cdist(route, other).amin(1).max() > CLOSE for other in routes.values()):
-                routes[number] = route
-        return list(routes)[1:]
+        numbers = [self.best, *self.ties_with(self)]
+        return [numbers[place] for place in _hits(list(map(self.nodes, numbers)))][1:]
 
     def legs(self, number: int) -> Legs:
         if self.request.finite or self.iterate.status[number] != CONVERGED:
@@ -127,7 +155,23 @@ class PathMinima:
             rows,
             lambda start, end: action_surrogate(frame, sharpened(self.problem, path, slack), start, end[None])[0],
             failure(self.iterate, number, request.rtol),
+            search=self.search() if number == self.best and self.status == CONVERGED else None,
         )
+
+
+def _hits(curves: list[Tensor]) -> dict[int, int]:
+    """For the first of the `curves` on each route, how many take that route."""
+    routes, hits = [respaced(curve, _ROUTE_POINTS) for curve in curves], dict[int, int]()
+    for place, route in enumerate(routes):
+        first = next((n for n in hits if not torch.cdist(route, routes[n]).amin(1).max() > CLOSE), place)
+        hits[first] = hits.get(first, 0) + 1
+    return hits
+
+
+def route_search(curves: list[Tensor], starts: int) -> RouteSearch:
+    """What users are told of so many `starts`, of which the best have ended on the `curves`."""
+    hits = _hits(curves).values()
+    return RouteSearch(starts, len(hits), sum(count == 1 for count in hits) / starts)
 
 
 def connected_lagrangian(request: Request, optimizer: str) -> Lagrangian:
@@ -161,27 +205,40 @@ def least_action(request: Request, method: MAM, run: Run) -> PathMinima:
         again = _minimised(request, other, method, run, saddles)
         minima = again if again.beats(minima) else minima
     if request.starts != 1 and not request.finite:
+        minima = replace(minima, is_surveyed=is_surveyed(request, lagrangian))
         minima = _improved(minima, lagrangian, _over_other_saddles(minima, saddles))
+    # In a plane with one saddle, the first detours have gone both ways already.
+    if lagrangian.frame.size > 2 or len(saddles) > 1:
+        action = minima.action if minima.status == CONVERGED else math.inf
+        guesses = cheaper_detours(request, minima.frame.state(minima.nodes(minima.best)), action, run)
+        minima = _improved(minima, lagrangian, guesses)
     return _improved(minima, lagrangian, _around_higher_saddles(minima))
 
 
+def is_surveyed(request: Request, lagrangian: Lagrangian) -> bool:
+    """Whether the saddles that a route might take are sought. With a guess they are not."""
+    frame = lagrangian.frame
+    is_unused = (frame.system.noise.additive or lagrangian.wide) and (request.starts == 1 or request.finite)
+    return not (is_unused or request.guess.given or frame.system.time_dependent)
+
+
 def saddles_beside(request: Request, lagrangian: Lagrangian) -> Tensor:
-    """The saddles that a route might take. None are sought for a guess, or where it would be dear."""
-    frame, line = lagrangian.frame, request.guess.curve
-    unused = frame.system.noise.additive and (request.starts == 1 or request.finite)
-    if unused or request.guess.given or lagrangian.wide or frame.size < 2 or frame.system.time_dependent:
-        return line[:0]
-    return find_saddles(frame, line)
+    """Those saddles. On a line there is no choice of them."""
+    line = request.guess.curve
+    return (
+        find_saddles(lagrangian.frame, line)
+        if is_surveyed(request, lagrangian) and lagrangian.frame.size > 1
+        else line[:0]
+    )
 
 
 def _improved(minima: PathMinima, lagrangian: Lagrangian, guesses: Iterator[PathGuess]) -> PathMinima:
-    """What the first of the `guesses` leads to that beats `minima`, or else those."""
+    """The best of `minima` and of what the `guesses` lead to."""
     for guess in guesses:
-        other = _minimised(
-            replace(minima.request, guess=guess, starts=1), lagrangian, MAM(), minima.run, guess.curve[:0]
-        )
-        if other.beats(minima):
-            return other
+        request = replace(minima.request, guess=guess, starts=1)
+        other = _minimised(request, lagrangian, MAM(), minima.run, guess.curve[:0])
+        best, beaten = (other, minima) if other.beats(minima) else (minima, other)
+        minima = replace(best, others=(*minima.others, beaten), is_surveyed=minima.is_surveyed)
     return minima
 
 
@@ -198,23 +255,54 @@ def _minimised(
 
 
 def _over_other_saddles(minima: PathMinima, saddles: Tensor) -> Iterator[PathGuess]:
-    """The cheapest route over the `saddles`, unless the best path takes it already or costs less."""
+    """The cheapest route over the `saddles`, and those by other wells, unless the best path is one or costs less."""
     request, frame, path = minima.request, minima.frame, minima.nodes(minima.best)
-    converged = minima.status == CONVERGED
+    converged, end = minima.status == CONVERGED, minima.request.rests[1]
 
     def is_passed(states: Tensor) -> bool:
         return converged and bool((torch.cdist(frame.reduce(states), path).amin(1) < NEAR).all())
 
-    if not len(saddles) or is_passed(saddles):
+    # Past its last saddle a path falls to an attractor for free, but to any other end it has a choice of ways.
+    if not len(saddles) or (is_passed(saddles) and end is not None):
         return
-    graph = saddle_graph(request.system, request.start, saddles, minima.run)
-    (chain,) = graph.chains_to(request.end[None])
-    if not chain or is_passed(graph.frame.state(graph.points[[link.source for link in chain]])):
-        return
+    graph = saddle_graph(request.system, request.start, saddles, minima.run, request.end[None])
+    (chain,), action = graph.chains_to(request.end[None]), minima.action if converged else math.inf
+    curves, stops = [], [link.source for link in chain]
     # A path may cut the corners of a chain, so only its steepest climb is sure to be paid for.
-    if not converged or (1 - 2 * ROUGH_RTOL) * max(link.cost for link in chain) < minima.action:
-        curve = graph.route(chain, request.end, len(chain) * CURVE_POINTS)
+    if chain and (1 - 2 * ROUGH_RTOL) * max(link.cost for link in chain) < action:
+        is_new = not is_passed(graph.frame.state(graph.points[stops]))
+        curves += [graph.route(chain, request.end, len(chain) * CURVE_POINTS)] * is_new
+    for well in graph.ways_to(request.end[None], path.new_tensor([action]))[0]:
+        if well not in (*stops, graph.number_of(request.end)) and not is_passed(
+            graph.frame.state(graph.points[[well]])
+        ):
+            curves.append(graph.route_by(well, request.end, (len(graph.chains[well]) + 1) * CURVE_POINTS))
+    for curve in curves:
         yield PathGuess(with_ends(curve, request.start, request.end))
+
+
+def cheaper_detours(request: Request, path: Tensor, action: float, run: Run) -> Iterator[PathGuess]:
+    """The best of several rough paths in a few directions, if it seems to beat the `action` of the states `path`.
+
+    A detour in a random direction of a large state would be spent on coordinates that do not matter.
+    """
+    line = request.guess.curve
+    if request.starts == 1 or request.guess.given or not action or torch.equal(request.start, request.end):
+        return
+    frame = subspace(request.system, line)
+    starts = _DETOURS if request.system.size <= DENSE_SIZE else 3
+    rough = replace(request, rtol=max(request.rtol, _DETOUR_RTOL), starts=starts, points=None)
+    lagrangian = dense_lagrangian(frame, line[-1:], few(line[1:-1]))
+    found = _minimised(rough, lagrangian, MAM(), run, line[:0])
+    nodes = found.nodes(found.best)
+    if found.status != CONVERGED or found.action >= (1 - rough.rtol) * action:
+        return
+    if action < math.inf and torch.cdist(nodes, respaced(frame.reduce(path), _ROUTE_POINTS)).amin(1).max() < NEAR:
+        return
+    if frame.size < request.system.size:  # the slow end of the descent is far cheaper in the few directions
+        finer = _minimised(replace(request, guess=found.as_guess(), starts=1), lagrangian, MAM(), run, line[:0])
+        found = finer if finer.status == CONVERGED else found
+    yield found.as_guess()
 
 
 def _around_higher_saddles(minima: PathMinima) -> Iterator[PathGuess]:

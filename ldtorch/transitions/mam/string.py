@@ -4,6 +4,7 @@ There the quasipotential `V` has `∇V = −2a⁻¹b`, so the action is the sum 
 string only has to lead to the right saddles: Newton's method finds them, and `V` does not depend on the route.
 """
 
+import math
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -18,6 +19,7 @@ from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import (
     cumulative,
     respaced,
+    with_ends,
 )
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.assembly import DEFAULT_ROWS, PathRows
@@ -25,13 +27,22 @@ from ldtorch.transitions.mam.choice import is_large
 from ldtorch.transitions.mam.elements import gauss_rule
 from ldtorch.transitions.mam.frame import NEAR, STILL
 from ldtorch.transitions.mam.lagrangian import Lagrangian
-from ldtorch.transitions.mam.least_action import PathSolution, connected_lagrangian, least_action, saddles_beside
+from ldtorch.transitions.mam.least_action import (
+    PathSolution,
+    cheaper_detours,
+    connected_lagrangian,
+    is_surveyed,
+    least_action,
+    route_search,
+    saddles_beside,
+)
 from ldtorch.transitions.methods import GMAM
 from ldtorch.transitions.paths.basins import is_first
 from ldtorch.transitions.paths.guesses import CURVE_POINTS, detours
 from ldtorch.transitions.paths.relaxation import relaxed
 from ldtorch.transitions.paths.saddle_graph import saddle_graph
 from ldtorch.transitions.request import PathGuess, Request
+from ldtorch.transitions.result import joined
 
 _SWEEPS = 400
 # A rise is integrated by both of these rules, whose difference is its error, and has this much rounding.
@@ -65,6 +76,18 @@ def relax_string(request: Request, run: Run) -> PathSolution:
     """The transition of a gradient system. Others are refused."""
     lagrangian = connected_lagrangian(request, "auto")
     _require_gradient(lagrangian, request)
+    best = _best_string(lagrangian, request, run)
+    # A path that skirts a well runs along no string.
+    action = math.inf if best.failure else float(best.action)
+    for guess in cheaper_detours(request, best.rows.states, action, run):
+        minima = least_action(replace(request, guess=guess, starts=1), GMAM(), Run(callback=run.progress.callback))
+        other = minima.solution(minima.best)
+        if other.failure is None and other.action + other.error < action - best.error.nan_to_num(0, 0):
+            best = replace(other, search=joined([best.search, other.search], 1))
+    return best
+
+
+def _best_string(lagrangian: Lagrangian, request: Request, run: Run) -> PathSolution:
     curves = [_relaxed(lagrangian, curve, request, run) for curve in _first_curves(lagrangian, request, run)]
     climbs = [_as_climb(lagrangian, request, curve) for curve in curves]
     heights = [
@@ -72,21 +95,23 @@ def relax_string(request: Request, run: Run) -> PathSolution:
     ]
     equal = [n for n, height in enumerate(heights) if not height > (1 + request.rtol) * min(heights)]
     # Only a single climb is sure to be the cheapest way. Past a valley a path may cut the corner for less.
+    surveys = int(is_surveyed(request, lagrangian))
+    search = route_search([curves[n] for n in equal[:surveys] + equal], len(curves) + surveys)
     if climbs[equal[0]] is None:
-        return _minimised(lagrangian, request, curves[equal[0]], run)
+        return replace(_minimised(lagrangian, request, curves[equal[0]], run), search=search)
     found = [climb for n in equal if (climb := climbs[n]) is not None]
     tops = torch.stack([climb.curve[climb.top] for climb in found])
     best, *others = (_solution(lagrangian, request, climb, run) for climb in compress(found, is_first(tops)))
-    return replace(best, equivalents=tuple(others))
+    return replace(best, equivalents=tuple(others), search=search)
 
 
 def _first_curves(lagrangian: Lagrangian, request: Request, run: Run) -> Tensor:
     curve = request.guess.curve
     if len(saddles := saddles_beside(request, lagrangian)) > 1:
-        graph = saddle_graph(request.system, request.start, saddles, run)
+        graph = saddle_graph(request.system, request.start, saddles, run, request.end[None])
         (chain,) = graph.chains_to(request.end[None])
-        curve = graph.route(chain, request.end, DEFAULT_ROWS) if chain else curve
-    bold = lagrangian.wide and not request.guess.given
+        curve = with_ends(graph.route(chain, request.end, DEFAULT_ROWS), request.start, request.end) if chain else curve
+    bold = lagrangian.wide and not request.guess.given and curve is request.guess.curve
     return detours(lagrangian, lagrangian.frame.reduce(curve)[None], request.starts or 1, bold=bold)
 
 

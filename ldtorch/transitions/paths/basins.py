@@ -7,9 +7,14 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.stability import spectrum
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.transitions.mam.frame import NEAR, SAME, STILL, Frame
+from ldtorch.transitions.mam.choice import FEW_COORDINATES
+from ldtorch.transitions.mam.frame import DETOUR, NEAR, SAME, STILL, Frame
+from ldtorch.transitions.paths.relaxation import COURANT
+from ldtorch.transitions.paths.subspace import subspace
+from ldtorch.tuning import tuning
 
 # Newton's method starts from this many states a coordinate, and takes this many steps.
 _SEEDS, _NEWTON_STEPS = 48, 16
@@ -17,13 +22,13 @@ _SEEDS, _NEWTON_STEPS = 48, 16
 _STRAY, _HUGGING = 1.2, 2.5
 # Saddles are kept up to this number, and this far from the given states.
 MOST_SADDLES, _FARTHEST = 24, 4.0
-COURANT = 0.5
-"""A step of the flow lasts this share of its fastest time scale."""
 _FLOW_STEPS = 300
 
 
 def find_saddles(frame: Frame, states: Tensor) -> Tensor:
     """The fixed points of index 1 that Newton's method finds near the model's `states`, nearest first."""
+    if frame.size > FEW_COORDINATES:
+        return _saddles_of_many(subspace(frame.system, states), states)
     count, sizes, (low, high) = _SEEDS * frame.size, state_sizes(frame.system, states), states.aminmax(dim=0)
     draws, ranks = fixed_normals((count, len(sizes)), states), torch.arange(count, device=states.device)[:, None]
     # A coordinate that hardly differs among the states may still have far to go, so some seeds take its whole size.
@@ -32,18 +37,66 @@ def find_saddles(frame: Frame, states: Tensor) -> Tensor:
     hugging = torch.lerp(low, high, torch.sigmoid(_HUGGING * draws[: count // 4]))
     seeds = torch.cat([hugging, states[ranks[:, 0] % len(states)] + spreads * draws])
     roots = fixed_points_near(frame, frame.reduce(seeds), sizes)
-    rates = torch.linalg.eigvals(frame.jacobians(roots)[1]) if len(roots) else roots
-    margin = 10 * torch.finfo(roots.dtype).eps ** 0.5 * rates.abs().amax(1, keepdim=True)  # a slower rate is neutral
-    saddles = frame.state(roots[((rates.real > margin).sum(1) == 1) & (rates.real.abs() > margin).all(1)])
+    saddles = frame.state(_of_index_one(frame, roots))
     distances, order = torch.cdist(saddles / sizes, states / sizes).amin(1).sort(stable=True)
     return saddles[order[distances < _FARTHEST][:MOST_SADDLES]]
 
 
+def _of_index_one(frame: Frame, roots: Tensor) -> Tensor:
+    rates = torch.linalg.eigvals(frame.jacobians(roots)[1]) if len(roots) else roots
+    margin = 10 * torch.finfo(roots.dtype).eps ** 0.5 * rates.abs().amax(1, keepdim=True)  # a slower rate is neutral
+    return roots[((rates.real > margin).sum(1) == 1) & (rates.real.abs() > margin).all(1)]
+
+
+def _saddles_of_many(frame: Frame, states: Tensor) -> Tensor:
+    """Those of a large system, from the saddles of its projection onto a partial `frame`."""
+    system, y = frame.system, frame.reduce(states)
+    count = max(_SEEDS, min(_SEEDS * frame.size, tuning(y.device).chunk // (frame.size * system.size)))
+    ranks = torch.arange(count, device=y.device)
+    seeds = y[ranks % len(y)] + (_STRAY * (ranks + 1) / count)[:, None] * fixed_normals((count, frame.size), y)
+    sizes = state_sizes(system, states)
+    roots = _of_index_one(frame, fixed_points_near(frame, seeds, sizes))
+    distances, order = torch.cdist(roots, y).amin(1).sort(stable=True)
+    roots = roots[order[distances < _FARTHEST][:MOST_SADDLES]]
+    if not len(roots):
+        return states[:0]
+    saddles, found = polish(system, frame.state(roots), sizes, _NEWTON_STEPS)
+    saddles = saddles[found & system.flow.admissible(saddles.new_zeros(()), saddles)]
+    saddles = saddles[is_first(saddles / frame.scale)]
+    spectra = [spectrum(system, saddle) for saddle in saddles]
+    # One that can shift, as a nucleus on a periodic grid can, is a continuum and no node of a graph.
+    is_isolated = [
+        each.index == 1 and bool(each.eigenvalues.real.abs().min() > SAME * each.eigenvalues[0].real)
+        for each in spectra
+    ]
+    return saddles[torch.tensor(is_isolated, dtype=torch.bool, device=saddles.device)]
+
+
 def fixed_points_near(frame: Frame, y: Tensor, sizes: Tensor) -> Tensor:
     """The distinct fixed points that Newton's method reaches from `y`, whose errors are relative to `sizes`."""
-    roots, found = polish(frame.system, frame.state(y), sizes, _NEWTON_STEPS)
+    roots, found = (
+        _projected_roots(frame, y) if frame.is_partial else polish(frame.system, frame.state(y), sizes, _NEWTON_STEPS)
+    )
     roots = frame.reduce(roots[found & frame.system.flow.admissible(roots.new_zeros(()), roots)])
     return roots[is_first(roots)]
+
+
+def _projected_roots(frame: Frame, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The model's states at which the drift has no part in the frame, by Newton steps of bounded length from `y`."""
+    y, rows = y.clone(), torch.arange(len(y), device=y.device)
+    found = torch.zeros_like(rows, dtype=torch.bool)
+    for _ in range(_NEWTON_STEPS):
+        drift, jacobian = frame.jacobians(y[rows])
+        step = torch.linalg.solve_ex(jacobian, drift).result
+        lengths = step.norm(dim=1)
+        y[rows] -= (
+            step.nan_to_num(0, 0, 0)
+            * (DETOUR * (1 + y[rows].norm(dim=1) / 2) / lengths).nan_to_num(0).clamp(max=1)[:, None]
+        )
+        found[rows] = lengths < STILL
+        if not len(rows := rows[lengths >= STILL]):
+            break
+    return frame.state(y), found
 
 
 def is_first(points: Tensor) -> Tensor:

@@ -15,26 +15,35 @@ from ldtorch.numerics.linear.interpolation import (
 )
 from ldtorch.rollout.choice import Scheme
 from ldtorch.transitions.mam.frame import Frame
-from ldtorch.transitions.paths.basins import COURANT
 
+COURANT = 0.5
+"""A step of the flow lasts this share of its fastest time scale."""
 SWEEP_STEPS = 25
 """So many explicit steps of the flow are taken before its fastest rate is measured again."""
+
+
+def flow_step(frame: Frame, around: Tensor) -> Callable[[Tensor], Tensor]:
+    """The move of states in one explicit step of the flow, which is stable at the states `around`."""
+    system, t = frame.system, frame.time(around.new_zeros(()))
+    stiff, rate = system.flow.stiff, Scheme().stepper(system).fastest_rate(t, frame.state(few(around)))
+    dt = COURANT / max(rate, float(frame.drift(around).norm(dim=-1).median()), frame.rounding)
+    damped = None if stiff is None else (stiff.linear * dt).phi(1)[1]
+
+    def move(y: Tensor) -> Tensor:
+        drift = system.drift(t, frame.state(y))
+        return dt * frame.reduce(drift if damped is None else damped(drift))
+
+    return move
 
 
 def relaxed(
     frame: Frame, curve: Tensor, sweeps: int, tolerance: float, report: Callable[[Tensor, float], None] | None = None
 ) -> Tensor:
     """The `curve` `(n, size)` once a sweep moves it less than `tolerance`, or before one blows up."""
-    system, t = frame.system, frame.time(curve.new_zeros(()))
-    stiff, stepper = system.flow.stiff, Scheme().stepper(system)
     for _ in range(sweeps):
-        before, rate = curve, stepper.fastest_rate(t, frame.state(few(curve)))
-        dt = COURANT / max(rate, float(frame.drift(curve).norm(dim=-1).median()), frame.rounding)
-        damped = None if stiff is None else (stiff.linear * dt).phi(1)[1]
+        before, step = curve, flow_step(frame, curve)
         for _ in range(SWEEP_STEPS):
-            drift = system.drift(t, frame.state(curve[1:-1]))
-            move = dt * frame.reduce(drift if damped is None else damped(drift))
-            curve = respaced(curve + torch.nn.functional.pad(move, (0, 0, 1, 1)), len(curve))
+            curve = respaced(curve + torch.nn.functional.pad(step(curve[1:-1]), (0, 0, 1, 1)), len(curve))
         if not math.isfinite(moved := float((curve - before).norm(dim=-1).max())):
             return before
         if report is not None:
