@@ -152,7 +152,7 @@ def extrapolate(
         variation = SecondVariation(grid, *grid.adopt(problem, scaled, warm), instanton.multiplier)
         return ProjectedVariation(variation, translations, float(cost), settings, report)
 
-    grid = _coarsest(problem, scaled, warm, value, 2 * float(cost) / float(instanton.multiplier))
+    grid = coarsest(problem, scaled, warm, value, 2 * float(cost) / float(instanton.multiplier))
     fine = on(grid)
     log_density, error, softest = fine.log_density, fine.estimate.error / 2, 1 - fine.estimate.largest
     for _ in range(_MOST_DOUBLINGS if problem.steps else 0):
@@ -170,10 +170,11 @@ def extrapolate(
     return Expansion(fine, instanton.action.detach(), action_error, scaled.new_tensor(log_density), error, softest)
 
 
-def _coarsest(problem: ControlProblem, scaled: Tensor, warm: Warm | None, value: Tensor, move: float) -> ControlProblem:
+def coarsest(problem: ControlProblem, scaled: Tensor, warm: Warm | None, value: Tensor, move: float) -> ControlProblem:
     """The instanton's grid, thinned as far as the path and its fluctuations allow, with all the past that matters."""
     fewest = _FEWEST_STEPS
-    if problem.steps and problem.system.flow.stiff is None:  # second order begins where a step times the rate is one
+    if problem.steps >= 2 * fewest and problem.system.flow.stiff is None:
+        # Second order begins where a step times the rate is one.
         states = problem.roll_out(scaled, spread(problem.steps, PROBES), warm).states[:, : problem.system.size]
         rate = problem.stepper.fastest_rate(problem.times[spread(problem.steps, PROBES)], states)
         fewest = max(fewest, int(problem.steps * float(problem.times.diff().max()) * rate))

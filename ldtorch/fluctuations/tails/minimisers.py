@@ -46,7 +46,7 @@ class Finder:
     def find(
         self,
         level: Tensor,
-        guesses: Sequence[Instanton] = (),
+        guesses: Sequence[Instanton | Tensor] = (),
         ceiling: tuple[float, Callable[[Tensor], bool]] | None = None,
     ) -> list[Instanton]:
         """Those at `level` by rising action, with one for each family of shifts. The `guesses` are from nearby."""
@@ -71,7 +71,7 @@ class Finder:
             enters = (other.multiplier.sum() > 0) == (self.kind == "above")  # and does not leave on the far side
             if enters and not any(self._are_shifts(other, known) for known in found):
                 found.append(other)
-        return found
+        return [replace(found[0], search=best.search and replace(best.search, minimisers=len(found))), *found[1:]]
 
     @torch.no_grad()
     def _turns_back(self, best: Instanton) -> bool:

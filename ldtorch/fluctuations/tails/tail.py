@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, finite_tensor, one_of, whole_number
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.contribution import Contribution, doubt, doubts_of, total
+from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, doubts_of, total
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
 from ldtorch.fluctuations.reporting import (
@@ -21,17 +21,20 @@ from ldtorch.fluctuations.reporting import (
     warn_of,
     without_gradient,
 )
+from ldtorch.fluctuations.tails.check import Verdict, check_expansions
 from ldtorch.fluctuations.tails.extremes import Crossings
 from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
+from ldtorch.fluctuations.tails.wells import expanded_in_well, well_doubts
 from ldtorch.instantons.find import open_solver
-from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
+from ldtorch.transitions.result import least_thorough
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +55,9 @@ class TailProbability(Result):
         method: "riccati" or "determinant".
         zero_modes: the number of translations that were integrated over.
         products: the most products with the second variation that the determinant route took on its finest grid.
+        expansion_error: the error of the expansion itself in `log_value`, as draws around the instantons show it at
+            the greatest `eps`. It is NaN where they were not taken: for jumps, or after another warning.
+        search: the `RouteSearch` on which it rests. For several thresholds, the one that leaves most unseen.
     """
 
     value: Tensor
@@ -65,8 +71,19 @@ class TailProbability(Result):
     method: str
     zero_modes: int
     products: int
+    expansion_error: Tensor | None = None
+    search: RouteSearch | None = None
 
-    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "method")
+    headline: ClassVar = (
+        "value",
+        "log_value",
+        "log_error",
+        "expansion_error",
+        "prefactor",
+        "action",
+        "method",
+        "search",
+    )
 
     @property
     def determinant(self) -> Tensor:
@@ -97,6 +114,7 @@ def tail_probability(
         method: "riccati" for small states, "determinant" for large ones, the settings of either, or "auto".
         guess: an earlier `Instanton`.
         starts: how many first guesses look for other instantons. By default 8 to 32, and more while new ones appear.
+            With 1 there is no search, for them or for the other wells of a stationary system.
         rtol: the relative accuracy of the action: by default 1e-6, or 1e-4 in float32.
         progress, callback, checkpoint: as for `find_instanton`.
 
@@ -118,7 +136,9 @@ def tail_probability(
         expander = Expander(route, solver.rtol, solver.scheme, run.report)
         finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)
         points = _follow(finder, levels.flatten(), noise.flatten(), guess)
-    return _collect(points, levels, noise, shape)
+        ends = [(level, point.instantons[0]) for level, point in zip(levels.flatten(), points, strict=True)]
+        doubts = well_doubts(finder, ends) if bound.horizon == math.inf and starts != 1 else {}
+    return _collect(points, levels, noise, shape, doubts)
 
 
 def _common_shape(kind: str, levels: Tensor, noise: Tensor) -> torch.Size:
@@ -156,6 +176,7 @@ class _Threshold:
     method: str
     zero_modes: int
     products: int
+    expansion_error: float
 
 
 def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None) -> list[_Threshold]:
@@ -179,26 +200,31 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
     bound, expander, anchor = finder.bound, finder.expander, found[0].action
     with torch.set_grad_enabled(anchor.requires_grad and not bound.functional.extreme):
         problems = [at_peak(bound, each) if bound.functional.extreme else bound for each in found]
-        expansions = [expander.expand(own, each, level) for own, each in zip(problems, found, strict=True)]
+        if bound.horizon == math.inf:
+            found, expansions = expanded_in_well(finder, found, level)
+        else:
+            expansions = [expander.expand(own, each, level) for own, each in zip(problems, found, strict=True)]
     best = min(expansions, key=lambda expansion: float(expansion.action.detach()))
     if bound.functional.extreme and bound.system.controls:
         with torch.no_grad():
             term = Crossings(finder, level.detach(), eps.detach(), found).probability()
+        logs = torch.stack([-each.action.detach() / finder.eps for each in found])
     else:
         with torch.set_grad_enabled(anchor.requires_grad or (torch.is_grad_enabled() and eps.requires_grad)):
-            term = total(
-                [tail_term(own, each, eps, expander.rtol) for own, each in zip(problems, expansions, strict=True)]
-            )
+            terms = [tail_term(own, each, eps, expander.rtol) for own, each in zip(problems, expansions, strict=False)]
+            term = total(terms)
+        logs = torch.stack([each.log_value.detach()[eps.argmax()] for each in terms])
         overlaps = overlap_doubts(found, finder.eps)
         term = term.doubting(doubt("overlap", bool(overlaps), " ".join(overlaps)))
+    is_doubted = term.doubts.keys() - {"overlap"} or rarity_doubts(best.action, eps)
+    verdict = Verdict() if is_doubted else check_expansions(bound, expander.scheme, found, expansions, logs, finder.eps)
     log_value, action = (
         _with_whole_derivatives(value, bound, expansions, [anchor, eps.sum()])
         for value in (term.log_value, best.action)
     )
     products = max(expansion.paths.products for expansion in expansions)
-    return _Threshold(
-        replace(term, log_value=log_value), action, tuple(found), best.paths.route, best.paths.zero_modes, products
-    )
+    term = replace(term, log_value=log_value).doubting(verdict.doubts)
+    return _Threshold(term, action, tuple(found), best.paths.route, best.paths.zero_modes, products, verdict.error)
 
 
 def _with_whole_derivatives(
@@ -212,12 +238,14 @@ def _with_whole_derivatives(
     return limit_derivatives(value, 1, "Only first derivatives of a tail probability are available.")
 
 
-def _collect(points: list[_Threshold], levels: Tensor, noise: Tensor, shape: torch.Size) -> TailProbability:
+def _collect(
+    points: list[_Threshold], levels: Tensor, noise: Tensor, shape: torch.Size, doubts: Doubts
+) -> TailProbability:
     rows, columns = (torch.arange(x.numel(), device=x.device).view(x.shape).expand(shape) for x in (levels, noise))
     log_value = torch.stack([point.term.log_value for point in points])[rows, columns]
     error = torch.stack([point.term.error for point in points])[rows, columns]
     action, eps = torch.stack([point.action for point in points])[rows], noise.expand(shape)
-    doubts = doubts_of([point.term for point in points]) | rarity_doubts(action, eps)
+    doubts = doubts | doubts_of([point.term for point in points]) | rarity_doubts(action, eps)
     if (log_value > math.log(math.erfc(RARE_ACTION**0.5))).any():  # one standard deviation out on either side
         doubts["rarity"] = "The event is not rare: the expansion gives it a probability of order one."
     warn_of(doubts, error)
@@ -235,4 +263,6 @@ def _collect(points: list[_Threshold], levels: Tensor, noise: Tensor, shape: tor
         method=points[-1].method,
         zero_modes=max(point.zero_modes for point in points),
         products=max(point.products for point in points),
+        expansion_error=error.new_tensor([point.expansion_error for point in points])[rows],
+        search=least_thorough(point.instantons[0].search for point in points),
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt
+from ldtorch.fluctuations.contribution import Contribution, doubt
 from ldtorch.fluctuations.expansion.gaussian import Expansion, log_zero_modes, softness_doubts
 from ldtorch.fluctuations.expansion.hamilton import end_time
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
@@ -21,8 +21,6 @@ from ldtorch.problems.problem import BoundProblem
 
 # Below this many of its deviations under zero, a normal speed's positive part is given by its asymptote.
 _FAR = 6.0
-# A greater estimate of the expansion's own error in a logarithm is worth a warning.
-_NEXT_ORDER = 0.4
 
 
 def log_normal_tail(action: Tensor, eps: Tensor) -> Tensor:
@@ -34,21 +32,7 @@ def tail_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: floa
     """The probability of the event near this instanton."""
     lattice = lattice_of(bound, expansion, rtol)
     depth = -expansion.trajectory.multiplier.abs().log() if lattice is None else lattice.log_tail()
-    term = _term(bound, expansion, lattice, eps, depth + log_normal_tail(expansion.action, eps))
-    return term.doubting(_curvature_doubts(expansion, float(eps.detach().max())))
-
-
-@torch.no_grad()
-def _curvature_doubts(expansion: Expansion, eps: float) -> Doubts:
-    """The doubt, if any, that the next order matters. It is about `ε/2S` times the log of the curvatures' factor."""
-    depth = float(2 * expansion.action)
-    curvatures = float(expansion.log_density - expansion.trajectory.multiplier.abs().log()) + math.log(depth) / 2
-    next_order = abs(curvatures) * eps / depth
-    message = (
-        f"The event's boundary is too curved for its distance: at eps = {eps:g} the next order of the expansion may "
-        f"change the logarithm by about {next_order:.1g}."
-    )
-    return doubt("curvature", next_order > _NEXT_ORDER and not expansion.paths.zero_modes, message)
+    return _term(bound, expansion, lattice, eps, depth + log_normal_tail(expansion.action, eps))
 
 
 def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Contribution:

@@ -1,6 +1,7 @@
 """A domain `F(x) < 0`: where its boundary lies, the saddles that it holds, and where the flow from one leaves it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.engines.sequential import march
-from ldtorch.transitions.mam.frame import SAME
+from ldtorch.transitions.mam.frame import NEAR, SAME
 from ldtorch.transitions.paths.endpoints import THREE_DIGITS
 from ldtorch.transitions.paths.relaxation import SWEEP_STEPS
 
@@ -23,6 +24,8 @@ from ldtorch.transitions.paths.relaxation import SWEEP_STEPS
 _OCTAVES = 30
 # The descent from a saddle is followed in so many sweeps at most.
 _SWEEPS = 200
+# A line of sight is tested at so many points.
+_SIGHT = 128
 
 
 @dataclass(frozen=True)
@@ -80,24 +83,40 @@ class Domain:
         """Whether states lie inside, or to three digits on the boundary."""
         return self.height(x) <= -THREE_DIGITS / 2 * self.height(self.rest)
 
+    def is_in_sight(self, x: Tensor) -> bool:
+        """Whether the straight line from the start to the boundary point `x` stays inside."""
+        return bool((self.height(torch.lerp(self.rest, x, fractions(_SIGHT + 1, x)[:-2, None])) < 0).all())
+
+    def is_in_basin(self, x: Tensor) -> bool:
+        """Whether the flow leads from `x` to the start."""
+        distance, slowest = (
+            (x - self.rest).norm(),
+            -float(spectrum(self.bound.system, self.rest).eigenvalues.real.max()),
+        )
+        return any((path[-1] - self.rest).norm() < NEAR * distance for path in self._flow(x, slowest, SAME * distance))
+
+    def _flow(self, x: Tensor, slowest: float, scale: Tensor) -> Iterator[Tensor]:
+        """The noiseless path from `x`, a sweep at a time, until it moves by no more than the rounding of `scale`."""
+        system, stepper = self.bound.system, Scheme().stepper(self.bound.system)
+        pieces = x.new_zeros(SWEEP_STEPS, 2 * system.controls)
+        for _ in range(_SWEEPS):
+            rate = max(stepper.fastest_rate(x.new_zeros(1), x[None]), slowest)
+            times = SWEEP_STEPS / (4 * rate) * fractions(SWEEP_STEPS + 1, x)
+            yield (path := torch.stack(march(stepper, times, x, pieces, None)))
+            if not (path[-1] - x).norm() > math.sqrt(torch.finfo(x.dtype).eps) * scale:
+                return
+            x = path[-1]
+
     def exit_beyond(self, saddle: Saddle) -> Tensor | None:
         """Where the flow from `saddle`, away from the start, meets the boundary. None if it stays inside."""
-        system, stepper = self.bound.system, Scheme().stepper(self.bound.system)
         nudge = SAME * (saddle.state - self.rest).norm() * saddle.unstable / saddle.unstable.norm()
         if self.height(saddle.state + nudge) >= 0:
             behind = saddle.state - 10 * nudge
             if not self.height(behind) < 0:
                 return saddle.state
             return self.crossing(behind[None], (saddle.state + nudge)[None])[0]
-        x, pieces = saddle.state + nudge, nudge.new_zeros(SWEEP_STEPS, 2 * system.controls)
-        for _ in range(_SWEEPS):
-            rate = max(stepper.fastest_rate(x.new_zeros(1), x[None]), saddle.rate)
-            times = SWEEP_STEPS / (4 * rate) * fractions(SWEEP_STEPS + 1, x)
-            path = torch.stack(march(stepper, times, x, pieces, None))
+        for path in self._flow(saddle.state + nudge, saddle.rate, nudge.norm()):
             if (is_out := self.height(path) >= 0).any():
                 first = int(is_out.int().argmax())
                 return self.crossing(path[first - 1 : first], path[first : first + 1])[0]
-            if not (path[-1] - x).norm() > math.sqrt(torch.finfo(x.dtype).eps) * nudge.norm():
-                break
-            x = path[-1]
         return None
