@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, linalg, sparse
+from scipy import integrate, linalg, sparse, special
 from scipy.sparse.linalg import spsolve
 
 import ldtorch as ld
@@ -153,7 +153,6 @@ def test_allen_cahn_has_the_determinant_of_the_continuum():
         (WELL, [-1], [-0.5], "crosses no saddle"),
         (WELL, [-1], [0], "saddle itself"),
         (WELL, [-1], [-1], "no wait"),
-        (ld.SDE(lambda x: -torch.sin(x), [1] + [0.5] * 16), [0] * 17, [4 * math.pi] + [0] * 16, "several steps"),
         (ld.examples.maier_stein(beta=4.0), [-1, 0], [1, 0], "zero mode"),
     ],
 )
@@ -262,3 +261,27 @@ def test_waits_follow_their_device():
         wait = ld.transition_time(model, start, -start, eps=0.1)
         leaving = ld.exit_time(model, start, lambda x: (x[0] - 0.5) * (x[0] + 2), eps=0.01)
     assert [wait.prefactor, leaving.prefactor] == pytest.approx([2**0.5 * math.pi] * 2, rel=1e-4)
+
+
+def test_a_trap_behind_the_start_counts_in_a_large_state():
+    model = ld.SDE(lambda x: torch.cat([three_wells(x[:1]), -2 * x[1:]]))
+    wait = ld.transition_time(model, [0] * 20, [2] + [0] * 19, eps=0.05, starts=1, rtol=1e-4)
+    assert abs(wait.log_value - math.log(exact_time(three_wells, np.ones_like, 0, -2.5, 2, 0.05))) < 0.04
+    assert wait.search.minimisers == len(wait.transitions)
+
+
+@pytest.mark.parametrize("scales", [(1, 1, 1), (30, 0.01, 1)])
+def test_every_wall_of_a_box_is_found_however_its_function_is_scaled(scales):
+    rates, barriers, widths, scales = torch.tensor([(3, 0.5, 1), (1, 1.1, 1.05), (0.2, 2, 1), scales]).double()
+    model, eps = ld.SDE(lambda x: -rates * x, widths * (rates / barriers).sqrt()), 0.05
+    leaving = ld.exit_time(model, [0, 0, 0], lambda x: (scales * (x.abs() - widths)).max(), eps=eps, rtol=1e-4)
+    areas = [integrate.quad(lambda u: math.exp(u * u) * special.erf(u), 0, (b / eps) ** 0.5)[0] for b in barriers]
+    assert leaving.value == pytest.approx(math.pi**0.5 / float((rates / torch.tensor(areas)).sum()), rel=eps)
+    assert leaving.search.minimisers == len(leaving.paths) == 6
+    assert "RouteSearch(starts=" in repr(leaving)
+
+
+def test_a_periodic_domain_is_left_by_its_nearest_walls():
+    leaving = ld.exit_time(ld.SDE(lambda x: -x.sin()), [0], lambda x: math.cos(2.2) - x[0].cos(), eps=0.1, rtol=1e-4)
+    assert sorted(leaving.exit_points.flatten().tolist()) == pytest.approx([-2.2, 2.2], abs=1e-3)
+    assert leaving.value == pytest.approx(exact_time(lambda x: -np.sin(x), np.ones_like, 0, 0, 2.2, 0.1), rel=0.05)

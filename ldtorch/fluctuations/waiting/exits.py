@@ -6,6 +6,7 @@ that of Eyring and Kramers. The exponent is the least quasipotential on the boun
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.fluctuations.contribution import Contribution, doubt, total
+from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
 from ldtorch.fluctuations.expansion.routes import Automatic, Expander
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
@@ -24,17 +25,21 @@ from ldtorch.fluctuations.waiting.channels import Channel, channels_of
 from ldtorch.fluctuations.waiting.domain import Domain
 from ldtorch.fluctuations.waiting.saddles import CLEAR
 from ldtorch.fluctuations.waiting.transition_time import STARTS, mean_time
+from ldtorch.fluctuations.waiting.walls import guesses_to, walls_of
 from ldtorch.instantons.find import open_solver
-from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.numerics.linear.interpolation import few
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 from ldtorch.transitions.find import find_transition
+from ldtorch.transitions.mam.choice import frame_for
 from ldtorch.transitions.mam.frame import NEAR
-from ldtorch.transitions.result import Transition
+from ldtorch.transitions.paths.basins import find_saddles
+from ldtorch.transitions.result import Transition, joined
 
 # Near a saddle the boundary must be the separatrix, to this cosine in the metric of the noise.
 _ALONG = 0.995
@@ -54,6 +59,7 @@ class ExitTime(Result):
         exit_points: those of all the ways out that were summed, `(n, *state)`, by rising action.
         shares: the chance of leaving by each of them, `(n, *eps.shape)`.
         paths: for each, the `Instanton` that ends on the boundary, or the `Transition` that climbs to a saddle.
+        search: the `RouteSearch` of all those.
     """
 
     value: Tensor
@@ -66,8 +72,9 @@ class ExitTime(Result):
     exit_points: Tensor
     shares: Tensor
     paths: tuple[Instanton | Transition, ...]
+    search: RouteSearch | None = None
 
-    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "barrier", "exit_point")
+    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "barrier", "exit_point", "search")
 
 
 @dataclass(frozen=True)
@@ -167,27 +174,46 @@ def _beyond(region: Domain, channel: Channel, eps: Tensor) -> _Exit:
 
 
 def _through_boundary(region: Domain, finder: Finder, others: list[_Exit], eps: Tensor) -> list[_Exit]:
-    """The ways out against the flow."""
-    level = region.rest.new_zeros(())
-    instantons = _beside_saddles(region, finder, others) if others else finder.find(level)
-    return [_against_flow(finder, instanton, eps) for instanton in instantons]
-
-
-def _beside_saddles(region: Domain, finder: Finder, others: list[_Exit]) -> list[Instanton]:
-    """Instantons that compete with the saddles. A plain search would crawl up to a saddle and never arrive."""
-    saddles = torch.stack([_rows(way.path)[-1] for way in others])
-    with torch.no_grad():
-        if not region.is_entered():
-            return []
+    """The ways out against the flow, which compete with the `others` over saddles."""
+    level, saddles = region.rest.new_zeros(()), region.rest.expand(0, -1)
+    saddles = torch.stack([_rows(way.path)[-1] for way in others]) if others else saddles
 
     def is_clear(last: Tensor) -> bool:
-        return bool(((last - saddles).norm(dim=1) > _NEAR_SADDLE * (region.rest - saddles).norm(dim=1)).all())
+        """A descent towards a state beside a saddle, or beyond it, would crawl up to that and never arrive."""
+        is_apart = (last - saddles).norm(dim=1) > _NEAR_SADDLE * (region.rest - saddles).norm(dim=1)
+        return bool(is_apart.all()) and ((not others and region.is_in_sight(last)) or region.is_in_basin(last))
 
-    try:
-        found = finder.find(region.rest.new_zeros(()), ceiling=(min(way.action for way in others), is_clear))
-    except ConvergenceError:
-        return []
-    return [each for each in found if not _passes(each, saddles, region.rest)]
+    with torch.no_grad():
+        if others and not region.is_entered():
+            return []
+        action = min((way.action for way in others), default=math.inf)
+        walls = walls_of(region, finder.eps, action, is_clear)
+        guesses: list[Instanton | Tensor] = [*guesses_to(region, finder.solver.rest.problem, walls)]
+        if others:  # the search tries the mirror image of a first guess, which would crawl up to a saddle
+            guesses = []
+    found: list[Instanton] | None = None
+    with suppress(ConvergenceError):
+        if guesses and not others:  # a lone wall needs no guess, and the checkpoints of release 0.1.0 have none
+            first = replace(finder, starts=1).find(level, guesses[:1] if len(guesses) > 1 else ())[0]
+            action = float(first.action.detach())
+            guesses = [first, *guesses] if len(guesses) > 1 else [first]  # it may have left for another wall
+        found = finder.find(level, guesses, (action, is_clear)) if action < math.inf else None
+    found = found or ([] if others else finder.find(level, guesses))
+    exits = [_against_flow(finder, each, eps) for each in found if not _passes(each, saddles, region.rest)]
+    if region.bound.system.size > DENSE_SIZE and exits:
+        exits[0] = replace(exits[0], rate=exits[0].rate.doubting(_saddle_doubts(region, exits[0])))
+    return exits
+
+
+@torch.no_grad()
+def _saddle_doubts(region: Domain, way: _Exit) -> Doubts:
+    """The doubt, if any, that a domain too large to be searched along rays holds a saddle near this `way` out."""
+    system, states = region.bound.system, torch.cat([region.rest[None], few(_rows(way.path).flip(0))])
+    saddles = find_saddles(frame_for(system, states), states)
+    message = (
+        f"The domain holds a saddle, and above {DENSE_SIZE} coordinates the ways out over saddles are not counted."
+    )
+    return doubt("saddles", len(saddles) > 0 and region.holds(saddles).any(), message)
 
 
 def _rows(way: Instanton | Transition) -> Tensor:
@@ -221,6 +247,7 @@ def _against_flow(finder: Finder, instanton: Instanton, eps: Tensor) -> _Exit:
 def _collect(region: Domain, exits: list[_Exit], eps: Tensor) -> ExitTime:
     if not exits:
         raise ConvergenceError(f"No way out of the domain was found. {SAMPLE_INSTEAD}")
+    searches = [way.path.search for way in exits]
     exits = [way for way in exits if way.action <= exits[0].action + NEGLIGIBLE * eps.max()]
     points = [way.point for way in exits if way.point is not None]
     if len(points) < len(exits):
@@ -237,4 +264,5 @@ def _collect(region: Domain, exits: list[_Exit], eps: Tensor) -> ExitTime:
         exit_points=exit_points,
         shares=torch.stack([way.rate.log_value - rate.log_value for way in exits]).exp().to(eps),
         paths=tuple(way.path for way in exits),
+        search=joined(searches, len(exits)),
     )
