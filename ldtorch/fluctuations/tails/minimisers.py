@@ -46,7 +46,7 @@ class Finder:
     def find(
         self,
         level: Tensor,
-        guesses: Sequence[Instanton] = (),
+        guesses: Sequence[Instanton | Tensor] = (),
         ceiling: tuple[float, Callable[[Tensor], bool]] | None = None,
     ) -> list[Instanton]:
         """Those at `level` by rising action, with one for each family of shifts. The `guesses` are from nearby."""
@@ -73,7 +73,7 @@ class Finder:
                 found.append(other)
         if any(each.on_kink for each in found):
             raise InputError(f"An instanton lies on a kink, where the fluctuations are not Gaussian. {SAMPLE_INSTEAD}")
-        return found
+        return [replace(found[0], search=best.search and replace(best.search, minimisers=len(found))), *found[1:]]
 
     @torch.no_grad()
     def _turns_back(self, best: Instanton) -> bool:
