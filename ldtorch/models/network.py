@@ -96,7 +96,7 @@ class ReactionNetwork(Model):
                 "Return one rate for each row of jumps."
             )
         rates = batched if len(batched.shape) == 1 else lambda t, x: batched(t, x).reshape(*x.shape[:-1], shape[0])
-        process = JumpProcess(self.jumps.to(start), rates, start.reshape(-1), self.reactions)
+        process = JumpProcess(self.jumps.to(start), rates, start.reshape(-1), self.reactions, self.species)
         process.time_dependent, process.vectorised = self.takes_time, batched.vectorised
         process.max_events = whole_number(self.max_events, "max_events")
         return System(StateSpace(start), process, process, Start(start))

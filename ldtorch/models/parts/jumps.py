@@ -6,13 +6,14 @@ See Shwartz and Weiss, Large Deviations for Performance Analysis (1995).
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ldtorch.errors import InputError
+from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.parts.noise import Process
 
 MAX_EVENTS = 1_000_000
@@ -41,9 +42,13 @@ class JumpProcess(Process):
         rates: Callable[[Tensor, Tensor], Tensor],
         start: Tensor,
         names: Sequence[str] | None = None,
+        species: Sequence[str] | None = None,
     ) -> None:
         super().__init__(len(jumps))
         self.jumps, self.rates, self._names = jumps, rates, names or range(len(jumps))
+        self._species = species or range(len(start))
+        self.is_count = (start.detach() >= 0) & (jumps < 0).any(0)
+        """The species that are not to turn negative, and of which nobody has yet been told that they did."""
         with torch.no_grad():
             self._typical = self._typical_rates(start.detach())
             self.require_admissible(start.new_zeros(()), start)
@@ -72,6 +77,27 @@ class JumpProcess(Process):
                 f"({state}). Write a reversible reaction as two, and make each rate vanish where its reaction "
                 "cannot happen, with .clamp(min=0) if need be."
             )
+
+    def warn_of_overdraft(self, t: Tensor, x: Tensor, least: Tensor, eps: float) -> None:
+        """Tell once of each species whose `least` count on some paths was negative. `x` holds their later states."""
+        for species in (self.is_count & (least < 0)).nonzero()[:, 0].tolist():
+            self.is_count = self.is_count.index_fill(0, least.new_tensor([species], dtype=torch.long), False)
+            names = " or ".join(str(self._names[reaction]) for reaction in self._overdrawing(t, x, species, eps))
+            warnings.warn(
+                f"The count of species {self._species[species]} went negative: reaction {names} fires when too few are "
+                "left. The paths follow the rates as they are written. Make that rate vanish there, as with "
+                "rate * (x[i] > 0), unless the coordinate is meant to have a sign.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    def _overdrawing(self, t: Tensor, x: Tensor, species: int, eps: float) -> list[int]:
+        """The reactions that would fire at the states `x` with too few of a `species`, or else all that take any."""
+        takers, found, short = (self.jumps[:, species] < 0).nonzero()[:, 0].tolist(), [], x.clone()
+        for reaction in takers:
+            short[:, species] = ((-self.jumps[reaction, species]).ceil() - 1) * eps
+            found += [reaction] * bool((self.rates(t, short)[:, reaction] > 0).any())
+        return found or takers
 
     def _tilted(self, t: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rates, their positive part, and the root of the factor by which `u` multiplies that."""

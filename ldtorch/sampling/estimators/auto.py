@@ -42,8 +42,10 @@ class AutoSampling(SamplingMethod):
                 return mixture.pilot.sampler()
             if not mixture.minimisers:
                 return MonteCarlo().prepare(task, rounds)
-            return independent(task, mixture, Importance.name)
+            return independent(mixture.audited(), mixture, Importance.name)
         guide = task.guide
+        if guide.is_partial:  # a pilot is too small to show what the routes leave out
+            return Splitting().prepare(task, rounds)
         methods: list[SamplingMethod] = [MonteCarlo()]
         if guide.push is not None:
             methods = [Importance(), MonteCarlo()]
@@ -64,7 +66,7 @@ def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict
     count = min(max(task.capacity(), SMALL_SAMPLE), _PILOT)
     trial, last = replace(task, samples=count), len(methods) - 1
     pilots: dict[int, Tally] = {}
-    may_miss = task.guide.is_crowded or task.guide.is_timeless
+    may_miss = task.guide.is_crowded or task.guide.is_timeless or bool(task.guide.caveats)
     for index, method in enumerate(methods):
         efficiency = max(map(_efficiency, pilots.values()), default=0.0)
         is_check = index == last and may_miss  # it alone can see a route that was missed

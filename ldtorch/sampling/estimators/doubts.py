@@ -3,6 +3,7 @@
 from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.sampling.estimators.result import Estimate
 from ldtorch.sampling.estimators.sampler import Sampler
+from ldtorch.sampling.guides.importance import Guided
 from ldtorch.sampling.kernels.kernel import FAILURE_CURE
 from ldtorch.sampling.smc.tally import Tally
 
@@ -65,4 +66,23 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
             f"size of {result.effective_samples:.3g} and {tally.ancestors} ancestors, so the value is likely too low "
             "and its error bar too narrow. Use more samples, another method, or a better guide or score."
         )
-    return found
+    return found + _route_doubts(sampler)
+
+
+def _route_doubts(sampler: Sampler) -> list[str]:
+    """What particles that are pushed along the guide's routes may have missed."""
+    guide = sampler.task.guide
+    if guide.push is not None or not isinstance(sampler.model, Guided) or sampler.model.tilt is None:
+        return []
+    if guide.is_partial:
+        return [
+            "The routes that were found do not cover the event: it has a continuous family of them, very many, or one "
+            'that no descent converges on. So the value is likely too low. Use method="splitting".'
+        ]
+    # At a multiplier the search's caveats say which minimum it has taken, and the least is the one that counts.
+    check = ' The particles follow the routes of that search, so check the value with method="splitting", guide=False.'
+    return (
+        []
+        if guide.is_audited or not sampler.task.question.is_threshold
+        else [caveat + check for caveat in guide.caveats]
+    )

@@ -23,6 +23,7 @@ from ldtorch.runtime.ranks import together
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.estimators.exit_rate import WINDOWS, ExitRate, mean_time, settling_doubt
+from ldtorch.sampling.guides.gauges import passage_score
 from ldtorch.sampling.guides.scores import timed_score
 from ldtorch.sampling.kernels.choice import stopping_kernel
 from ldtorch.sampling.kernels.kernel import FAILURE_CURE, MAX_STEPS
@@ -94,8 +95,8 @@ def sample_exit_time(
     `domain = f − z` this gives the return time of the threshold `z`.
 
     Args:
-        score: a function that is greater nearer to an exit. By default it is `domain`, or the distance from the
-            typical states if a pilot run sees more exits by that.
+        score: a function that is greater nearer to an exit. By default it is `domain`, or its gauge if that
+            function first falls towards an exit, or the distance from the typical states if a pilot run prefers that.
         samples: the number of particles, by default 8192. With `rtol` it is the budget.
         rtol: sample until the relative standard error is this small.
         steps: the number of time steps in a unit of time. By default they resolve the flow and the domain.
@@ -124,6 +125,8 @@ def sample_exit_time(
         rate = ExitRate(kernel, open_step(kernel, steps), max_steps, members, ranking)
         trail, wanted = trail_of(bound.system, bound.functional), partial(_wanted, rtol, most)
         with Rounds("exit", progress, callback, checkpoint, identify, trail, seed, group, like) as rounds:
+            if score is None:
+                rate.score = passage_score(kernel, rate.dt, max_steps, rounds.side_stream(1))
             shortest, cloud = rounds.ranks.first(partial(rate.pilot, score is None, rounds.side_stream(0)))
             rate = rate if cloud is None else rate.by_distance(cloud)
             # The windows are lengthened while the rate still changes.

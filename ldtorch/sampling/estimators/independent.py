@@ -7,7 +7,7 @@ from ldtorch.errors import InputError
 from ldtorch.sampling.estimators.mixture import Mixture
 from ldtorch.sampling.estimators.passage import passage_sampler
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
-from ldtorch.sampling.guides.importance import Guided
+from ldtorch.sampling.guides.importance import Defended, Guided
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.guides.tilts import TILTS, Tilt, choose_tilt
 from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel
@@ -62,11 +62,14 @@ class Importance(SamplingMethod):
         if task.max_steps is not None and task.guide.push is not None:
             return passage_sampler(task, self.name, push=task.guide.push)
         if Mixture.serves(task):
-            return independent(task, Mixture(task, rounds).checked(), self.name)
-        return independent(task, choose_tilt(task, self.tilt, self.recomputations), self.name)
+            mixture = Mixture(task, rounds).checked()
+            return independent(mixture.audited(), mixture, self.name)
+        tilt = choose_tilt(task, self.tilt, self.recomputations)
+        is_defended = tilt is not None and task.question.is_threshold and task.guide.push is None
+        return independent(task, tilt, self.name, Defended if is_defended else Guided)
 
 
-def independent(task: Task, tilt: Tilt | None, name: str) -> Sampler:
+def independent(task: Task, tilt: Tilt | None, name: str, model: type[Guided] = Guided) -> Sampler:
     """The sampler for which each particle is a replicate."""
     tilts, cost, stored = (0, 0.0, 0) if tilt is None else (len(tilt.log_shares), tilt.cost, tilt.stored)
-    return Sampler(task, name, Guided(task, tilt), task.capacity(tilts // 2, stored), 1 + cost * tilts)
+    return Sampler(task, name, model(task, tilt), task.capacity(tilts // 2, stored), 1 + cost * tilts)

@@ -7,21 +7,19 @@ weight, a descent from there finds the minimiser that is missing.
 
 import math
 import warnings
+from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.instantons.control_problem import ControlProblem
-from ldtorch.instantons.solver.descent import Attempt, Driver, Failure
-from ldtorch.instantons.solver.methods import LBFGS
-from ldtorch.instantons.solver.target import Target
-from ldtorch.numerics.lockstep import run
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.estimators.subsets import MAX_LEVELS, SubsetPilot, subset_pilot
+from ldtorch.sampling.guides.audit import descend
 from ldtorch.sampling.guides.guide import mixture_shares
+from ldtorch.sampling.guides.importance import UNTILTED
 from ldtorch.sampling.guides.references import skeleton_problem
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.guides.tilts import Tilt
@@ -37,12 +35,8 @@ _UNCOVERED = 60.0
 _UNSEEN = 3000.0
 # The most descents: where each takes milliseconds, and where each rolls paths out. And how many may find nothing new.
 _STATIC_DESCENTS, _DYNAMIC_DESCENTS, _FRUITLESS = 128, 8, 3
-# A tilt need not be precise, and at a kink the descent would only stall.
-_TOLERANCE, _ITERATIONS = 1e-2, 30
 # A minimiser is kept if it cuts the weight of the hit that led to it to this share.
 _GAIN = 0.25
-# This share of the draws is not tilted. That bounds every weight, so their variance is finite and is seen to be.
-_UNTILTED = 0.02
 # Subset simulation has about this relative variance a draw for each level, so a mixture with more is the worse.
 _LEVEL_VARIANCE = 12.0
 
@@ -74,9 +68,9 @@ class Mixture(Tilt):
         self.minimisers, law = minimisers, self.kernel.law
         centres = torch.stack([self.task.times.new_zeros(law.inputs), *minimisers])
         self.inputs, losses = self.kernel.input_tilt_of(centres), law.cost(centres).double()
-        self.log_shares = losses.new_full((1,), math.log(_UNTILTED) if minimisers else 0.0)
+        self.log_shares = losses.new_full((1,), math.log(UNTILTED) if minimisers else 0.0)
         if minimisers:
-            tilted = mixture_shares(losses[1:], self.kernel.eps) + math.log1p(-_UNTILTED)
+            tilted = mixture_shares(losses[1:], self.kernel.eps) + math.log1p(-UNTILTED)
             self.log_shares = torch.cat([self.log_shares, tilted])
 
     def _weights(self) -> Tensor:
@@ -105,22 +99,25 @@ class Mixture(Tilt):
                 fruitless += 1
 
     @cached_property
-    def _problem(self) -> tuple[ControlProblem, Target]:
+    def _problem(self) -> ControlProblem:
         task, kernel = self.task, self.kernel
         bound = BoundProblem(kernel.system, kernel.functional, kernel.horizon, task.steps)
-        problem = skeleton_problem(bound, task.question, task.times)
-        return problem, Target(
-            *(np.array(each.tolist()) for each in (task.question.level, problem.evaluate(problem.zeros()).value))
-        )
+        return skeleton_problem(bound, task.question, task.times)
 
     def _descend(self, inputs: Tensor) -> Tensor:
         """Where a descent from `inputs` ends. Any point is a valid tilt, so one that stalled at a kink serves too."""
         self.descents_left -= 1
-        attempt, (problem, goal) = Attempt(Driver(_TOLERANCE, LBFGS(max_iterations=_ITERATIONS))), self._problem
-        try:
-            return run(goal.from_guess(attempt, problem, (inputs, None), _TOLERANCE)).point.x
-        except Failure as failure:
-            return inputs if failure.solution is None else failure.solution.point.x
+        solution, _ = descend(self._problem, self.task.question, inputs)
+        return inputs if solution is None else solution.point.x
+
+    def audited(self) -> Task:
+        """The task, with what the pilots have added to its search."""
+        descents = (_DYNAMIC_DESCENTS if self.task.steps else _STATIC_DESCENTS) - self.descents_left
+        guide = self.task.guide
+        search = guide.search and replace(
+            guide.search, starts=guide.search.starts + descents, minimisers=len(self.minimisers)
+        )
+        return replace(self.task, guide=replace(guide, search=search, is_audited=True, is_partial=False))
 
     @property
     def is_efficient(self) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import to_tensor
 from ldtorch.errors import InputError
+from ldtorch.instantons.result import RouteSearch
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.estimators.paths import TIME_ROUNDING, Paths
@@ -46,6 +47,7 @@ class Estimate(Result):
             the hits arrived, by rising time, and their weights, which sum to 1. `cdf` adds them up.
         hitting_replicates, replicates: the independent particle or group of each of those, and how many there were.
         undecided: the share of the paths that had not stopped when `max_steps` ended the run.
+        search: the `RouteSearch` behind the guide, or None if no instanton was found.
     """
 
     value: Tensor
@@ -73,8 +75,9 @@ class Estimate(Result):
     hitting_replicates: Tensor | None = None
     replicates: int = 0
     undecided: float = 0.0
+    search: RouteSearch | None = None
 
-    headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits")
+    headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits", "search")
 
     def interval(self, confidence: float = CONFIDENCE) -> tuple[Tensor, Tensor]:
         """A confidence interval for `value`. With no hits it runs from 0 to `upper_bound`."""
@@ -159,6 +162,7 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         repeat_relative_errors=number([_relative_error(sampler, each) for each in experiments]) if repeats else None,
         replicates=moments.count,
         undecided=tally.undecided / moments.count,
+        search=task.guide.search,
         **_hitting(sampler, tally),
     )
 

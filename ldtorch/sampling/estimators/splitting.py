@@ -18,8 +18,9 @@ from ldtorch.numerics.repeatable import nth_least
 from ldtorch.sampling.estimators.passage import passage_sampler
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
 from ldtorch.sampling.estimators.subsets import MAX_LEVELS, STALL_GAIN, STALL_LEVELS, log_total, paid, subset_pilot
+from ldtorch.sampling.guides.gauges import passage_score
 from ldtorch.sampling.guides.importance import Guided
-from ldtorch.sampling.guides.scores import Score, forecast_score, observed_score, timed_score, user_score
+from ldtorch.sampling.guides.scores import Score, forecast_score, gauge_score, observed_score, timed_score, user_score
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel
 from ldtorch.sampling.layout import arranged, stacked
@@ -43,7 +44,7 @@ class Splitting(SamplingMethod):
 
     Args:
         score: a function `score(t, x)` that is greater nearer to the event. Any score is unbiased, and a good one is
-            precise. By default the instanton supplies one, or the observed function does, so no gradient is needed.
+            precise. By default the instanton supplies one, or else the observed function or the event's gauge does.
         dropped: the share of the paths that each level drops.
         groups: the number of independent runs, whose spread is the error bar.
         max_levels: where to give up. At the default `dropped` it allows for probabilities down to 1e-600.
@@ -65,7 +66,11 @@ class Splitting(SamplingMethod):
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
         kernel, guide = task.kernel, task.guide
         if isinstance(kernel, StoppingKernel):
-            ranking = kernel.nearness if self.score is None else timed_score(kernel, self.score)
+            ranking = (
+                passage_score(kernel, task.dt, task.max_steps or task.steps, rounds.side_stream(0))
+                if self.score is None
+                else timed_score(kernel, self.score)
+            )
             return passage_sampler(task, self.name, ranking, groups=self.groups)
         if not kernel.system.controls:
             given = None if self.score is None else user_score(kernel, task.times, self.score)
@@ -78,7 +83,9 @@ class Splitting(SamplingMethod):
         elif guide.has_momenta and not (guide.is_timeless or guide.is_crowded) and guide.references[0].controls.any():
             score = forecast_score(task)
         else:
-            score = observed_score(task, stations, rounds.side_stream(0))
+            score = gauge_score(task, stations, rounds.side_stream(1)) or observed_score(
+                task, stations, rounds.side_stream(0)
+            )
         # Only a quarter of the paths move at the average step of a level.
         particles = task.capacity(-0.75 * kernel.footprint, (len(stations) + 1) * (kernel.width + 1))
         return Sampler(task, self.name, AdaptiveSplitting(task, self, score, [0, *stations], members), particles)

@@ -5,6 +5,7 @@ exactly unbiased, however small it is, because the moves keep the law within a l
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from torch import Tensor
 from ldtorch.errors import ConvergenceError
 from ldtorch.numerics.repeatable import nth_least
 from ldtorch.sampling.estimators.sampler import Sampler
+from ldtorch.sampling.guides.gauges import gauge, is_misleading
 from ldtorch.sampling.guides.scores import Score
 from ldtorch.sampling.guides.task import SMALL_SAMPLE, Task
 from ldtorch.sampling.kernels.parameters import ParameterKernel
@@ -35,19 +37,24 @@ _ACCEPTANCE, _FIRST_STRIDE = 0.4, 0.6
 _UNGUIDED_LEVELS = 60
 # A group needs about this many members for each level, or its estimates are too skewed for their error bar.
 _MEMBERS_A_LEVEL = 60
+# The tail of a normal underflows beyond this, and no quantile goes with it.
+_FURTHEST = 37.0
 
 
 class Subsets(FeynmanKac):
     """Each step climbs one of the `levels`, given with its stride. The rows are standard normals.
 
-    They carry the `scores` and the `log_payoffs` of the paths that they lead to.
+    They carry the `scores` and the `log_payoffs` of the paths that they lead to. If `is_radial` the score is the
+    event's gauge among the normals.
     """
 
     kernel: ParameterKernel
 
-    def __init__(self, task: Task, score: Score | None, levels: list[tuple[float, float]], members: int) -> None:
+    def __init__(
+        self, task: Task, score: Score | None, levels: list[tuple[float, float]], members: int, is_radial: bool = False
+    ) -> None:
         super().__init__(task.kernel, task.dt, len(levels), members)
-        self.task, self.score, self.levels = task, score, levels
+        self.task, self.score, self.levels, self.is_radial = task, score, levels, is_radial
 
     def begin(self, count: int, stream: Stream) -> Particles:
         particles = self.gather(stream.normals(count, self.kernel.law.normals, dtype=torch.float64), stream)
@@ -104,6 +111,15 @@ class Subsets(FeynmanKac):
     def _path(self, normals: Tensor, stream: Stream) -> Iterator[Tensor]:
         return self.kernel.path(self.task.times, self.dt, self.kernel.launch_drawn(self.statistic(normals)), stream)
 
+    def gauges(self, normals: Tensor, stream: Stream) -> Tensor:
+        """The share of the way to the event that each draw has gone."""
+
+        def is_inside(normals: Tensor) -> Tensor:
+            rows = deque(self._path(normals.clamp(-_FURTHEST, _FURTHEST), stream), 1)[0]
+            return self.task.question.outcome(self.task.times[-1], rows)[0] == 0
+
+        return gauge(is_inside, normals)
+
     def _scored(self, particles: Particles, stream: Stream) -> Particles:
         question, horizon, best = self.task.question, self.task.times[-1], None
         for step, rows in enumerate(self._path(particles.rows, stream)):
@@ -111,7 +127,12 @@ class Subsets(FeynmanKac):
                 best = self.score(step, rows) if best is None else torch.fmax(best, self.score(step, rows))
         log_payoffs, failed = question.outcome(horizon, rows)
         stream.bookmark.visit(horizon, rows[:, : self.kernel.size])
-        best = self.kernel.observe(horizon, rows) @ question.direction if best is None else best
+        if best is None:
+            best = (
+                self.gauges(particles.rows, stream)
+                if self.is_radial
+                else self.kernel.observe(horizon, rows) @ question.direction
+            )
         scores = best.nan_to_num(-math.inf).masked_fill(failed, -math.inf)
         if question.is_threshold:
             scores = scores.masked_fill(log_payoffs == 0, math.inf)
@@ -140,7 +161,7 @@ class SubsetPilot(NamedTuple):
         """Each group is a replicate. The groups of a round climb the levels side by side."""
         task, levels = self.model.task, self.model.levels
         members = task.members(groups, default=max(SMALL_SAMPLE, _MEMBERS_A_LEVEL * len(levels)))
-        model = Subsets(task, self.model.score, levels, _CHAIN * max(members // _CHAIN, 1))
+        model = Subsets(task, self.model.score, levels, _CHAIN * max(members // _CHAIN, 1), self.model.is_radial)
         # Where the pilot found no way to the event no effort would, so `rtol` gets the smallest budget.
         cost = 1 + len(levels) * (1 - 1 / _CHAIN) if len(self.hits) else math.inf
         return Sampler(task, "splitting", model, _CHAIN * task.capacity(), cost)
@@ -154,6 +175,9 @@ def subset_pilot(task: Task, score: Score | None, stream: Stream, max_levels: in
         max_levels = min(max_levels, _UNGUIDED_LEVELS)
     particles, stride, tried = model.begin(model.members, stream), _FIRST_STRIDE, [-math.inf]
     goal = float(question.direction @ question.level) if question.is_threshold and score is None else None
+    if goal is not None and is_misleading(particles.carried["scores"], model.gauges(particles.rows, stream)):
+        model.is_radial, goal = True, 1.0
+        particles = model.begin(model.members, stream)
     log_behind = particles.log_weights.new_full((), -math.inf)
     while len(model.levels) < max_levels:
         level = _next_level(scores := particles.carried["scores"])

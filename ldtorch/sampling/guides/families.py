@@ -15,9 +15,9 @@ from torch import Tensor
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.sampling.guides.guide import NEGLIGIBLE, ReferencePath
+from ldtorch.sampling.guides.guide import NEGLIGIBLE, ReferencePath, is_uncovered
 from ldtorch.sampling.guides.question import Question
-from ldtorch.sampling.guides.references import reference_of, split_cost
+from ldtorch.sampling.guides.references import control_of, reference_of, split_cost
 from ldtorch.sampling.smc.rounds import chunk_size
 
 # A copy is scaled by these factors to find the cheapest that works. One that needs more is of no account.
@@ -154,17 +154,22 @@ def _completed(
     ]
 
 
-def with_ridge(problem: ControlProblem, question: Question, references: list[ReferencePath]) -> list[ReferencePath]:
-    """`references`, and those on a great circle through the cheapest that no other covers, if it is a ridge."""
+def with_ridge(
+    problem: ControlProblem, question: Question, references: list[ReferencePath]
+) -> tuple[list[ReferencePath], bool]:
+    """`references`, and those on a great circle through the cheapest that no other covers, if it is a ridge.
+
+    Also whether the ridge goes on in a further direction. It is then a sphere, which no mixture covers.
+    """
     best, eps = references[0], question.kernel.eps
     if problem.functional.extreme or not (
         question.is_threshold and isinstance(problem.system.noise, GaussianNoise) and best.controls.any()
     ):
-        return references
-    controls = [problem.join(c.inputs, torch.cat([c.controls, torch.zeros_like(c.controls)], -1)) for c in references]
+        return references, False
+    controls = [control_of(problem, reference) for reference in references]
     circle, found = _Circle(problem, question.level, controls[0]), list(references)
     if (across := circle.across()) is None or not circle.is_affordable(circle.rescaled(across), eps):
-        return references
+        return references, False
     count = min(4 * math.ceil(math.pi / 2 * circle.radius / (_SPACING * eps**0.5)), _MOST_COPIES // 2)
     for angle in (2 * math.pi * number / count for number in range(1, count)):
         x = circle.rescaled(math.cos(angle) * controls[0] + math.sin(angle) * across)
@@ -173,7 +178,7 @@ def with_ridge(problem: ControlProblem, question: Question, references: list[Ref
             found.append(
                 replace(reference_of(problem, question, x, circle.warm, best.multiplier, problem.steps), shifted=True)
             )
-    return sorted(found, key=lambda reference: reference.loss)
+    return sorted(found, key=lambda reference: reference.loss), circle.is_sphere(across, torch.stack(controls), eps)
 
 
 class _Circle:
@@ -183,18 +188,29 @@ class _Circle:
         self.problem, self.level, self.known, self.radius = problem, level, known, float(known.norm())
         _, self.noiseless, _, self.warm, _ = problem.evaluate(problem.zeros())
 
-    def across(self) -> Tensor | None:
-        """The one at right angles that goes furthest, or None if the observable is not convex that way."""
-        x = _at_right_angles(self.problem.random(_SEED)[0], self.known)
+    def across(self, *others: Tensor) -> Tensor | None:
+        """The one at right angles, to any `others` too, that goes furthest. None if the observable is not convex."""
+        x = _at_right_angles(self.problem.random(_SEED + len(others))[0], self.known, *others)
         if not self._share(x) + self._share(-x) > 2 * _SUGGESTIVE:
             return None
         for _ in range(_ITERATIONS):
             with autograd_on():
                 leaf = x.detach().requires_grad_()
-                x = _at_right_angles(pull_back(self._share(leaf), [leaf])[0], self.known)
+                x = _at_right_angles(pull_back(self._share(leaf), [leaf])[0], self.known, *others)
             if not x.isfinite().all():
                 return None
         return x
+
+    def is_sphere(self, across: Tensor, covered: Tensor, eps: float) -> bool:
+        """Whether cheap controls lead from the circle through `across` to a pole, far from all that are `covered`."""
+        if (pole := self.across(across)) is None:
+            return False
+        if not self.is_affordable(between := self.rescaled((self.known + across + pole) / 3**0.5), eps):
+            return False
+        return any(
+            is_uncovered(float((covered * (covered - x)).sum(1).min()), (float(x @ x) - self.radius**2) / 2, eps)
+            for x in (between, self.rescaled(pole))
+        )
 
     def rescaled(self, x: Tensor) -> Tensor:
         """The multiple of `x` that gets to the level if the share grows as a power of it, or NaN."""
@@ -218,7 +234,8 @@ class _Circle:
         return ((value - self.noiseless) / (self.level - self.noiseless)).sum()
 
 
-def _at_right_angles(direction: Tensor, known: Tensor) -> Tensor:
-    """The part of `direction` across the control `known`, made as long as that."""
-    across = direction - (direction @ known) / (known @ known) * known
-    return across * (known.norm() / across.norm())
+def _at_right_angles(direction: Tensor, *known: Tensor) -> Tensor:
+    """The part of `direction` across the `known` controls, which are orthogonal, made as long as the first."""
+    for each in known:
+        direction = direction - (direction @ each) / (each @ each) * each
+    return direction * (known[0].norm() / direction.norm())

@@ -7,10 +7,15 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.instantons.result import RouteSearch
 from ldtorch.sampling.kernels.kernel import StateFunction
 
 # A route that is less likely than the best by e to this power cannot show in any error bar.
 NEGLIGIBLE = 12.0
+EXPLAINED = 3.0
+"""A route explains the hits to which its tilt gives at most e to this power times the weight of its own."""
+# A part of the event that is less likely than the best route by e to this power shifts no estimate.
+_SLIGHT = 7.0
 # The part of the particles that is spread evenly over the references, in case the prefactors upset the actions' order.
 _EVEN_SHARE = 0.2
 _CROWD = 8
@@ -39,7 +44,7 @@ class ReferencePath:
     loss: float
     """The action, less `λF` for a multiplier. The reference adds about `exp(−loss/ε)` to the answer."""
     shifted: bool = False
-    """Whether it is a copy of an instanton at another time, or further along a ridge, and so not quite a minimum."""
+    """Whether it is no minimum: a copy of an instanton at another time or further along a ridge, or a mean of hits."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,13 @@ class Guide:
     step_bias: float = math.nan
     trouble: Exception | None = None
     """Why no instanton was found."""
+    search: RouteSearch | None = None
+    caveats: tuple[str, ...] = ()
+    """The search's own doubts of its routes."""
+    is_audited: bool = False
+    """Whether draws that need no gradient have looked for hits that the references do not explain."""
+    is_partial: bool = False
+    """Whether a part of the event is known to lie far from all references, as with a sphere of routes."""
 
     @property
     def is_timeless(self) -> bool:
@@ -65,7 +77,7 @@ class Guide:
     @property
     def is_crowded(self) -> bool:
         """Whether the search found so many routes that there are likely more, as with a continuous symmetry."""
-        return sum(not reference.shifted for reference in self.references) >= _CROWD
+        return self.is_partial or sum(not reference.shifted for reference in self.references) >= _CROWD
 
     @property
     def has_momenta(self) -> bool:
@@ -99,6 +111,14 @@ class Guide:
                 f"{method} needs an instanton, and none was found. {self.trouble} If the event can happen, pass a "
                 'guide or a score of your own, or use method="splitting" or "monte_carlo", which need no gradient.'
             ) from self.trouble
+
+
+def is_uncovered(deficit: float, excess: float, eps: float) -> bool:
+    """Whether a control `x` in the event needs a tilt of its own. It costs `excess` more than the best route.
+
+    Its `deficit` is the least `‖c‖² − x·c` of the routes `c`, and adds `exp((deficit − excess)/ε)` to the variance.
+    """
+    return excess < _SLIGHT * eps and deficit - max(excess, 0) > EXPLAINED * eps
 
 
 def mixture_shares(losses: Tensor, eps: float) -> Tensor:

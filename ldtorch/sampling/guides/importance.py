@@ -4,6 +4,7 @@ Each particle follows one tilt, and is weighted against them all: `dP/dQ = 1 / Î
 1995). With no tilt it is plain Monte Carlo.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,9 +18,14 @@ from ldtorch.sampling.smc.loop import FeynmanKac, smc
 from ldtorch.sampling.smc.particles import Particles
 from ldtorch.sampling.streams import Stream
 
+UNTILTED = 0.02
+"""The share of the draws for a probability that is not tilted. It bounds every weight, whatever the routes miss."""
+
 
 class Guided(FeynmanKac):
     """Particles on a task's grid. They carry the `labels` of their tilts, and their `log_ratios` against every tilt."""
+
+    untilted = 0.0
 
     def __init__(self, task: Task, tilt: Tilt | None, members: int = 1) -> None:
         super().__init__(task.kernel, task.dt, task.steps, members, task.kept)
@@ -32,9 +38,13 @@ class Guided(FeynmanKac):
     def begin(self, count: int, stream: Stream) -> Particles:
         labels = torch.bucketize(stream.uniforms(count, dtype=torch.float64), running_sum(self.log_shares.exp())[:-1])
         shifts = None if self.tilt is None or self.tilt.inputs is None else self.tilt.inputs[:, None]
-        rows, log_ratio = self.kernel.begin(count, stream, None if shifts is None else _own(shifts, labels))
+        carried, own = {"labels": labels}, None if shifts is None else _own(shifts, labels)
+        if self.untilted:
+            carried["is_tilted"] = (stream.uniforms(count, 1) >= self.untilted).to(self.times)
+            own = None if own is None else own * carried["is_tilted"]
+        rows, log_ratio = self.kernel.begin(count, stream, own)
         log_ratios = self.log_shares.new_zeros(len(self.log_shares), count) if shifts is None else log_ratio(shifts)
-        return self.gather(rows, stream).carrying(labels=labels, log_ratios=log_ratios.double().T)
+        return self.gather(rows, stream).carrying(**carried, log_ratios=log_ratios.double().T)
 
     def move(self, particles: Particles, end: int, stream: Stream) -> Particles:
         if self.tilt is None:
@@ -45,6 +55,7 @@ class Guided(FeynmanKac):
         # Pushing a particle that is already sure of the event would only spread its weight.
         idle = self.question.settled(particles.rows) if self.question.can_settle else None
         own = own if idle is None else torch.where(idle[:, None], 0.0, own)
+        own = own * carried["is_tilted"] if "is_tilted" in carried else own
         rows, log_ratio = self.kernel.advance(self.times[step], self.dt, particles.rows, stream, own)
         gained = log_ratio(tilts) if idle is None else log_ratio(tilts).masked_fill_(idle, 0.0)
         carried = {**carried, **remembered, "log_ratios": gained.double().add_(carried["log_ratios"].T).T}
@@ -52,10 +63,20 @@ class Guided(FeynmanKac):
 
     def finish(self, particles: Particles, stream: Stream) -> Particles:
         log_payoffs, failed = self.question.outcome(self.times[-1], particles.rows)
-        log_factors = log_payoffs - (self.log_shares[:, None] - particles.carried["log_ratios"].T).logsumexp(0)
+        log_density = (self.log_shares[:, None] - particles.carried["log_ratios"].T).logsumexp(0)
+        if self.untilted:
+            plain = log_density.new_full((), math.log(self.untilted))
+            log_density = (log_density + math.log1p(-self.untilted)).logaddexp(plain)
+        log_factors = log_payoffs - log_density
         particles = particles.weighted(log_factors, failed | log_factors.isnan())
         hits = replace(particles, rows=self.kernel.arrivals(particles.rows), carried={}).hits()
         return hits.noting(ceilings=log_factors.new_zeros(1)) if self.tilt is None and self.members == 1 else hits
+
+
+class Defended(Guided):
+    """The same with a share of plain particles (Hesterberg, 1995)."""
+
+    untilted = UNTILTED
 
 
 def typical(task: Task, steps: list[int], count: int, stream: Stream) -> Iterator[tuple[int, Tensor]]:

@@ -20,10 +20,11 @@ from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.lockstep import run, together
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import BoundProblem
+from ldtorch.sampling.guides.audit import Audit
 from ldtorch.sampling.guides.families import with_ridge, with_shifts
 from ldtorch.sampling.guides.guide import Guide, ReferencePath, SearchDeclined
 from ldtorch.sampling.guides.question import Question
-from ldtorch.sampling.guides.references import loss_of, reference_from, skeleton_problem
+from ldtorch.sampling.guides.references import control_of, loss_of, reference_from, skeleton_problem
 from ldtorch.sampling.guides.routes import InstantonSearch
 from ldtorch.sampling.kernels.kernel import MarkovKernel, StateFunction
 from ldtorch.sampling.kernels.steps import MOST_STEPS, open_step, resolving_steps, time_grid, warn_of_pulses
@@ -85,9 +86,25 @@ class Planner:
             if self.bound.horizon == math.inf:
                 _warn_of_another_basin(problem, guide.references[0])
             if needs_guide:
-                references = with_shifts(problem, question, list(guide.references))
-                guide = replace(guide, references=tuple(with_ridge(problem, question, references)))
+                guide = self._completed(problem, question, guide, instantons[0], starts != 1)
         return kernel, times, guide
+
+    def _completed(
+        self, problem: ControlProblem, question: Question, guide: Guide, best: Instanton, audits: bool
+    ) -> Guide:
+        """`guide` with the families of its routes, and with those that an audit finds missing."""
+        references, is_sphere = with_ridge(problem, question, with_shifts(problem, question, list(guide.references)))
+        guide = replace(guide, references=tuple(references), is_partial=is_sphere)
+        if is_sphere or not (audits and Audit.serves(question)):
+            return guide
+        guide = Audit(problem, question).completed(guide)
+        first = guide.references[0]
+        if first.shifted or first.end < problem.steps or first.loss > references[0].loss - self.kernel.eps:
+            return guide
+        # The step's bias is that of the route which the paths take.
+        if (found := self.search.follow(best, problem.times, *problem.split(control_of(problem, first)))) is None:
+            return guide
+        return replace(guide, step_bias=(loss_of(found, question) - first.loss) / self.kernel.eps)
 
     def _bias_bound(self, question: Question, guide: Guide, times: Tensor, instantons: list[Instanton]) -> float:
         """The size of the step's bias. Under multiplicative noise it can vanish on one grid by chance."""
@@ -121,7 +138,12 @@ class Planner:
     def _guide(self, question: Question, times: Tensor, instantons: list[Instanton]) -> Guide:
         exact, trouble = question.kernel.exact, self.search.trouble
         guide = Guide(
-            push=self.push, given=self.guess is not None, step_bias=0.0 if exact else math.nan, trouble=trouble
+            push=self.push,
+            given=self.guess is not None,
+            step_bias=0.0 if exact else math.nan,
+            trouble=trouble,
+            search=self.search.summary,
+            caveats=self.search.caveats,
         )
         if not instantons:
             return guide

@@ -39,6 +39,16 @@ def skeleton_problem(bound: BoundProblem, question: Question, times: Tensor) -> 
     return ControlProblem(replace(bound, horizon=float(times[-1])), question.kernel.skeleton(), times)
 
 
+def ending_at(whole: ControlProblem, end: int) -> ControlProblem:
+    """For an extreme over time, the problem that observes the grid point `end` alone."""
+    return whole.ending_at(whole.times).on_shared(end, lambda: whole.times[: end + 1])
+
+
+def control_of(problem: ControlProblem, reference: ReferencePath) -> Tensor:
+    """The flat control of a `reference`. For Gaussian noise, half its square is the action."""
+    return problem.join(reference.inputs, torch.cat([reference.controls, torch.zeros_like(reference.controls)], -1))
+
+
 async def reference_from(
     whole: ControlProblem, question: Question, noiseless: Tensor, instanton: Instanton, rtol: float
 ) -> tuple[ReferencePath, bool]:
@@ -46,7 +56,7 @@ async def reference_from(
     problem = whole
     if question.extreme > 0 and whole.system.controls:
         end = min(max(round(float(instanton.event_time / whole.times[-1]) * whole.steps), 1), whole.steps)
-        problem = whole.ending_at(whole.times).on_shared(end, lambda: whole.times[: end + 1])
+        problem = ending_at(whole, end)
     x, warm = await read_guess(instanton, "guide", problem).on(problem)
     multiplier, is_solved = instanton.multiplier.reshape(-1), question.kernel.exact
     if not is_solved:

@@ -10,8 +10,9 @@ from torch import Tensor
 from ldtorch.binding.batching import takes_time
 from ldtorch.errors import InputError
 from ldtorch.problems.functions import state_function
+from ldtorch.sampling.guides.gauges import gauge, is_misleading
 from ldtorch.sampling.guides.importance import typical
-from ldtorch.sampling.guides.task import SMALL_SAMPLE, Task
+from ldtorch.sampling.guides.task import LARGE_SAMPLE, SMALL_SAMPLE, Task
 from ldtorch.sampling.kernels.kernel import MarkovKernel, StateFunction
 from ldtorch.sampling.streams import Stream
 
@@ -67,6 +68,26 @@ def forecast_score(task: Task) -> Score:
         slopes, offsets = momenta, spent - spent.new_tensor([reference.loss for reference in guide.references])
     offsets, width = (offsets - (slopes * path).sum(-1))[..., None], path.shape[-1]
     return lambda step, rows: torch.addmm(offsets[step], slopes[step], rows[:, :width].T).amax(0)
+
+
+def gauge_score(task: Task, steps: list[int], stream: Stream) -> Score | None:
+    """The gauge of the event at the grid points `steps`, if the observed function would mislead."""
+    kernel, question = task.kernel, task.question
+    if not question.is_threshold or question.extreme < 0 or kernel.functional.rate is not None:
+        return None
+    centres = {}
+    for step, rows in typical(task, steps, LARGE_SAMPLE, stream):
+        centres[step] = (cloud := rows[:, : kernel.size]).nanmean(0)
+
+    def score(step: int, rows: Tensor) -> Tensor:
+        end = step if question.can_settle else steps[-1]
+        return gauge(
+            lambda deviations: question.meets(kernel.read(task.times[end], centres[end] + deviations)),
+            rows[:, : kernel.size] - centres[step],
+        )
+
+    observed = kernel.read(task.times[steps[-1]], cloud) @ question.direction
+    return score if is_misleading(observed, score(steps[-1], cloud)) else None
 
 
 def observed_score(task: Task, steps: list[int], stream: Stream) -> Score:

@@ -54,6 +54,8 @@ class DirectMethod:
         """The total rate of each walker in the last round."""
         self.lowest = end.new_zeros(len(kernel.jumps))
         """The least value that each rate has had."""
+        self.fewest = end.new_zeros(kernel.size)
+        """The least count that each species has had, if that is negative."""
 
     def play(self, walkers: Walkers) -> None:
         """One event for each walker, or else the rest of its time."""
@@ -113,6 +115,7 @@ class DirectMethod:
         else:
             chosen = torch.searchsorted(cumulative.T, mark.nan_to_num(math.inf)[:, None], right=True)[:, 0]
             walkers.counts = walkers.counts + self._padded_jumps.index_select(0, chosen).T
+        self.fewest = torch.fmin(self.fewest, walkers.counts.amin(1))
         if walkers.fired_up_to is not None:
             walkers.fired_up_to += passed if self.kernel.has_few_reactions else cumulative > mark
 

@@ -90,7 +90,11 @@ class GillespieKernel(JumpKernel):
             going = active.left > 0
             expected = (rounds.total * active.left).nan_to_num(0)
             figures = [going.sum(), expected.sum(), rounds.total.nan_to_num(0).max(), rounds.lowest.min(), rounds.end]
-            count, events, fastest, lowest, end = torch.stack(figures).tolist()
+            count, events, fastest, lowest, end, overdraft = torch.stack(
+                [*figures, self.overdraft(rounds.fewest)]
+            ).tolist()
+            if overdraft:
+                self.warn_of_overdraft(rounds.end, active.counts, rounds.fewest)
             if lowest < 0:
                 self._refuse_negative(rounds, active)
             budget.spend(burst, fastest * self.volume, end, self.horizon, float(expected.max()))

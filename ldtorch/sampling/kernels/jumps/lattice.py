@@ -63,6 +63,14 @@ class JumpKernel(MarkovKernel):
         rates = self.system.part(JumpProcess).rates(t.to(self.dtype), self.states(counts)).T.double()
         return rates.contiguous() if self.has_few_reactions else rates
 
+    def overdraft(self, fewest: Tensor) -> Tensor:
+        """Whether any of the `fewest` counts `(size,)` is negative news. It stays on the device."""
+        return (self.system.part(JumpProcess).is_count & (fewest < 0)).any()
+
+    def warn_of_overdraft(self, t: Tensor, counts: Tensor, fewest: Tensor) -> None:
+        """Name the species and the reaction. The paths go on as the rates say, since a clamp would be another model."""
+        self.system.part(JumpProcess).warn_of_overdraft(t.to(self.dtype), self.states(counts), fewest, self.eps)
+
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
         return untilted(super().begin(count, stream).rows)
 

@@ -57,7 +57,12 @@ class TauLeapingKernel(JumpKernel):
         if not self.functional.is_final:
             after = self.recorded(t, dt, rows, after, dt * self.functional.at(t, x))
         after, events = arranged(after), EventCounts(firings.T, exposure.T)
-        any_strayed, exploded = torch.stack([strayed.any(), drawable.max() >= _MOST_FIRINGS]).tolist()
+        fewest = counts.masked_fill(strayed, 0).nan_to_num(0).amin(1)
+        any_strayed, exploded, overdraft = torch.stack(
+            [strayed.any(), drawable.max() >= _MOST_FIRINGS, self.overdraft(fewest)]
+        ).tolist()
+        if overdraft:
+            self.warn_of_overdraft(t, counts, fewest)
         if exploded:
             raise ConvergenceError(
                 f"One leap at the time {float(t):.4g} passes the limit of {_MOST_FIRINGS:.2g} events. The population "

@@ -1,0 +1,109 @@
+"""Draws of the noise that look for what the known routes leave out. They need no gradient.
+
+The noise is raised until draws reach the event. A route with the control `c` explains a hit `x` if `x·c` is nearly
+`‖c‖²`, since its tilt then gives that hit a modest weight. The draws are centred on the other hits while the noise is
+lowered again, by the cross-entropy method (Rubinstein, 1999) with tempered weights.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.sampling.guides.guide import EXPLAINED
+from ldtorch.sampling.guides.question import Question
+from ldtorch.sampling.guides.task import LARGE_SAMPLE, SMALL_SAMPLE
+from ldtorch.sampling.smc.rounds import chunk_size
+from ldtorch.sampling.streams import Stream
+
+# At first the cheapest known route lies so many deviations of the noise away, and one draw in 25 arrives by it.
+_FIRST_LEAD = 1.75
+# The noise is held over spans of time: as many as leave so many draws to each number, but no fewer than the second.
+_DRAWS_A_NUMBER, _FEWEST_SPANS = 4, 8
+# The centre follows at least so many of the hits that are explained least.
+_FOLLOWED = 32
+# The weights are tempered to this spread of their logarithms, and to at most this power, which parts mirror images.
+_SPREAD, _GREATEST_POWER = 1.5, 0.5
+# The noise is lowered while this share of the draws hit.
+_AMPLE = 0.2
+
+
+class Centre(NamedTuple):
+    """The mean `control` of draws of the variance `eps`. Their finite number adds about `blur` to its square."""
+
+    control: Tensor
+    eps: float
+    blur: float
+    unexplained: float
+    """The share of their hits that no route explains. Near 1 they have a route of their own, and are no fringe."""
+
+
+class Scouts:
+    """Draws for a threshold `question` about Gaussian noise, on the grid of `problem`. They are always the same."""
+
+    def __init__(self, problem: ControlProblem, question: Question) -> None:
+        self.problem, self.question, self.stream = problem, question, Stream(0, 2, problem.times)
+        self.count = min(max(chunk_size(problem.stepper.width, problem.times), SMALL_SAMPLE), LARGE_SAMPLE)
+        self.inputs, self.noises = problem.system.initial.inputs, problem.system.controls
+        spans = min(max(self.count // _DRAWS_A_NUMBER // self.noises, _FEWEST_SPANS), problem.steps)
+        self.spans = [step * spans // problem.steps for step in range(problem.steps)]
+        is_within = problem.times.new_tensor(self.spans) == torch.arange(spans, device=problem.times.device)[:, None]
+        self.basis = is_within.to(problem.times) / is_within.to(problem.times).sum(1, keepdim=True).sqrt()
+        """`(spans, steps)`, with orthonormal rows."""
+
+    def centres(self, known: Tensor, reaches: Tensor) -> Iterator[Centre]:
+        """Ever better centres, for as long as any hit `x` has `x·c` short of the `reaches` of all `known` controls."""
+        eps, routes = self.question.kernel.eps, self._held(known)
+        sigma = max(float((known.square().sum(1) / routes.norm(dim=1)).min()) / _FIRST_LEAD, eps**0.5)
+        centre, blur = torch.zeros_like(routes[0]), 0.0
+        while True:
+            normals = self.stream.increments(self.count, len(centre)).to(centre)
+            normals = normals[self._hit(centre + sigma * normals)]
+            deficits = (reaches - (centre + sigma * normals) @ routes.T).amin(1)
+            if not (deficits > EXPLAINED * eps).any():
+                return
+            bar = deficits.topk(min(_FOLLOWED, len(deficits))).values[-1].clamp(EXPLAINED * eps, EXPLAINED * sigma**2)
+            pulls = (followed := normals[deficits >= bar]) @ centre / sigma
+            power = float((_SPREAD / pulls.std(correction=0)).clamp(max=_GREATEST_POWER))
+            weights = (-power * pulls).softmax(0)
+            centre = centre + sigma * weights @ followed
+            blur = (1 - power) ** 2 * blur + len(centre) * sigma**2 * float(weights @ weights)
+            yield Centre(self._control(centre), sigma**2, blur, float((deficits > EXPLAINED * eps).double().mean()))
+            sigma = max(sigma * (1 - power / 2 * (len(normals) >= _AMPLE * self.count)), eps**0.5)
+
+    def _held(self, controls: Tensor) -> Tensor:
+        """The coordinates of `controls` `(count, size)` among those that are held over each span."""
+        inputs, pieces = self.problem.split(controls)
+        return torch.cat([inputs, (self.basis @ (pieces[..., : self.noises] * self.problem.root_dt)).flatten(1)], 1)
+
+    def _control(self, held: Tensor) -> Tensor:
+        means = self.basis.T @ held[self.inputs :].view(-1, self.noises) / self.problem.root_dt
+        return self.problem.join(held[: self.inputs], pad(means, (0, self.noises)))
+
+    def _hit(self, held: Tensor) -> Tensor:
+        heights = self.basis.amax(1, keepdim=True) / self.problem.root_dt[0]
+        pieces = pad(held[:, self.inputs :].unflatten(1, (-1, self.noises)) * heights, (0, self.noises)).unbind(1)
+        return self._ends(held[:, : self.inputs], [pieces[span] for span in self.spans]) < math.inf
+
+    def end_of(self, control: Tensor) -> float:
+        """The grid point at which one `control` is sure of the event, or infinity."""
+        inputs, pieces = self.problem.split(control[None])
+        return float(self._ends(inputs, list(pieces.unbind(1))))
+
+    def _ends(self, inputs: Tensor, pieces: list[Tensor]) -> Tensor:
+        problem, question, kernel = self.problem, self.question, self.question.kernel
+        y = problem.launch(inputs)[0].expand(len(inputs), -1)
+        ends = torch.full_like(y[:, 0], math.inf)
+        is_open = ends > 0
+        for step, (advance, piece) in enumerate(zip(problem.stepper.along(problem.times), pieces, strict=True), 1):
+            y = advance(y, piece)
+            if kernel.functional.avoid is not None:
+                is_open &= kernel.functional.avoid(problem.times[step], y[:, : kernel.size])[:, 0] <= 0
+            if question.can_settle or step == problem.steps:
+                arrives = is_open & question.meets(kernel.read(problem.times[step], y))
+                ends, is_open = ends.masked_fill(arrives, step), is_open & ~arrives
+        return ends
