@@ -4,7 +4,7 @@ dX = Σ ν_r a_r dt + √ε Σ ν_r √a_r dW_r    (Gillespie, The chemical Lang
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -34,6 +34,8 @@ class ReactionNetwork(Model):
             a tensor or a tuple, and none may be negative.
         time_dependent: whether `rates` takes the time first. By default it does if it has two required arguments.
         max_events: the most events that one path may have in an exact simulation. It can be changed as an attribute.
+        signed: the indices of the coordinates that may be negative, such as a position or a net current, or True for
+            all. Any other that starts at zero or above is a count, and a path that takes it below gives a warning.
 
     Attributes:
         species: the name of each coordinate, for a network read from a file.
@@ -44,13 +46,25 @@ class ReactionNetwork(Model):
     """
 
     def __init__(
-        self, jumps: Any, rates: Callable[..., Any], *, time_dependent: bool | None = None, max_events: int = MAX_EVENTS
+        self,
+        jumps: Any,
+        rates: Callable[..., Any],
+        *,
+        time_dependent: bool | None = None,
+        max_events: int = MAX_EVENTS,
+        signed: bool | Sequence[int] = False,
     ) -> None:
         self.jumps = finite_tensor(jumps, "jumps", placement(None))
         if self.jumps.ndim != 2:
             raise InputError(
                 f"jumps has shape {tuple(self.jumps.shape)}. Give one row for each reaction and one column for each "
                 "species, such as [[1], [-1]] for the birth and death of one species."
+            )
+        species = range(self.jumps.shape[1])
+        self.signed = list(species) * signed if isinstance(signed, bool) else signed
+        if not (isinstance(self.signed, Sequence) and all(index in species for index in self.signed)):
+            raise InputError(
+                f"signed must be True, False or a list of indices below {len(species)}, not {signed!r:.60}."
             )
         self.rates, self.max_events = rates, whole_number(max_events, "max_events")
         self.takes_time = takes_time(rates, "rates", time_dependent)
@@ -99,6 +113,7 @@ class ReactionNetwork(Model):
         process = JumpProcess(self.jumps.to(start), rates, start.reshape(-1), self.reactions, self.species)
         process.time_dependent, process.vectorised = self.takes_time, batched.vectorised
         process.max_events = whole_number(self.max_events, "max_events")
+        process.is_count[list(self.signed)] = False
         return System(StateSpace(start), process, process, Start(start))
 
     def __repr__(self) -> str:

@@ -140,7 +140,7 @@ def test_a_passage_between_wells_that_can_come_at_any_time():
 
 def test_a_sphere_of_instantons_that_no_mixture_covers_gives_a_warning():
     problem = ld.Problem(BROWNIAN, lambda x: x.square().sum(), np.zeros(5), 1.0, steps=25)
-    with pytest.warns(ld.AccuracyWarning, match="collapsed"):
+    with pytest.warns(ld.AccuracyWarning, match="collapsed|do not cover"):
         ld.estimate(problem, above=1, eps=0.025, method="importance", samples=3000, seed=0)
     split = ld.estimate(problem, above=1, eps=0.025, method="splitting", guide=False, seed=0)
     assert_agrees(split, chi2.logsf(40, 5), 0.4)

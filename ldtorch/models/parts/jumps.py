@@ -47,7 +47,7 @@ class JumpProcess(Process):
         super().__init__(len(jumps))
         self.jumps, self.rates, self._names = jumps, rates, names or range(len(jumps))
         self._species = species or range(len(start))
-        self.is_count = (start.detach() >= 0) & (jumps < 0).any(0)
+        self.is_count = (start.detach() >= 0) & (jumps < 0).any(0) & (jumps == jumps.round()).all(0)
         """The species that are not to turn negative, and of which nobody has yet been told that they did."""
         with torch.no_grad():
             self._typical = self._typical_rates(start.detach())
@@ -86,7 +86,7 @@ class JumpProcess(Process):
             warnings.warn(
                 f"The count of species {self._species[species]} went negative: reaction {names} fires when too few are "
                 "left. The paths follow the rates as they are written. Make that rate vanish there, as with "
-                "rate * (x[i] > 0), unless the coordinate is meant to have a sign.",
+                "rate * (x[i] > 0), or give the network signed=[i] if it is meant to have a sign.",
                 AccuracyWarning,
                 stacklevel=2,
             )

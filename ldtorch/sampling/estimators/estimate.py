@@ -18,9 +18,11 @@ from ldtorch.runtime.ranks import together
 from ldtorch.runtime.storage import PathLike
 from ldtorch.sampling.estimators.auto import AutoSampling
 from ldtorch.sampling.estimators.cloning import Cloning
+from ldtorch.sampling.estimators.coarse import CoarseRun
 from ldtorch.sampling.estimators.doubts import doubts
 from ldtorch.sampling.estimators.effort import Effort
 from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
+from ldtorch.sampling.estimators.passage import coarse_run
 from ldtorch.sampling.estimators.paths import checked_times
 from ldtorch.sampling.estimators.result import Estimate, summarise
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
@@ -29,6 +31,7 @@ from ldtorch.sampling.guides.planning import Planner
 from ldtorch.sampling.guides.question import pose
 from ldtorch.sampling.guides.scores import user_score
 from ldtorch.sampling.guides.task import Task
+from ldtorch.sampling.guides.walls import wall_doubts
 from ldtorch.sampling.kernels.kernel import MAX_STEPS
 from ldtorch.sampling.kernels.steps import own_steps
 from ldtorch.sampling.smc.rounds import Rounds
@@ -115,7 +118,9 @@ def estimate(
                 replace(question, kernel=kernel), times, found, _kept(moments, times), size, not bound.steps, budget
             )
             sampler = rounds.ranks.each(lambda: chosen.prepare(task, rounds))
+            coarse = rounds.ranks.each(lambda: coarse_run(sampler, rounds.side_stream(1)))
             tally, converged = effort.spend(sampler, rounds)
+        sampler = sampler if coarse is None else _with_bias(sampler, tally, coarse)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
     _vouch(result, sampler, tally, effort, strict)
     return result
@@ -160,6 +165,11 @@ def _identity(method: SamplingMethod, planner: Planner) -> dict[str, Any]:
     }
 
 
+def _with_bias(sampler: Sampler, tally: Tally, coarse: CoarseRun) -> Sampler:
+    bias, task = coarse.bias(tally.replicates.log_mean, sampler.relative_error(tally.replicates)), sampler.task
+    return replace(sampler, task=replace(task, guide=replace(task.guide, step_bias=bias.value), sure_bias=bias.sure))
+
+
 def _vouch(result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool) -> None:
     """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
     found = doubts(sampler, tally, result)
@@ -167,6 +177,7 @@ def _vouch(result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, str
         raise ConvergenceError(_unfinished(sampler.task, result), result)
     if strict and not result.converged:
         raise ConvergenceError(" ".join([_shortfall(result, effort), *found]), result)
+    found += wall_doubts(sampler.task.guide.wall_bias, float(result.relative_error))
     for doubt in found + _grid_doubts(sampler.task, tally, effort):
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
@@ -190,7 +201,8 @@ def _grid_doubts(task: Task, tally: Tally, effort: Effort) -> list[str]:
     """A warning if the grid was ours to choose, and its bias is still the greater part of the error."""
     if abs(task.own_bias) <= max(tally.replicates.relative_error, 3 * effort.bias_tolerance):
         return []
+    steps = task.steps if task.max_steps is None else f"a unit of time's {math.ceil(1 / task.dt)}"
     return [
-        f"On {task.steps} steps, the time step still shifts log_value by about {task.own_bias:.2g}, which is most of "
+        f"On {steps} steps, the time step still shifts log_value by about {task.own_bias:.2g}, which is most of "
         "its error bar. Give the problem more steps, or subtract step_bias."
     ]

@@ -22,13 +22,16 @@ from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import together
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
+from ldtorch.sampling.estimators.coarse import CoarseRun, StepBias, coarsening
 from ldtorch.sampling.estimators.exit_rate import WINDOWS, ExitRate, mean_time, settling_doubt
 from ldtorch.sampling.guides.gauges import passage_score
 from ldtorch.sampling.guides.scores import timed_score
+from ldtorch.sampling.guides.walls import wall_doubts, wall_step
 from ldtorch.sampling.kernels.choice import stopping_kernel
 from ldtorch.sampling.kernels.kernel import FAILURE_CURE, MAX_STEPS
 from ldtorch.sampling.kernels.steps import open_step, own_steps
 from ldtorch.sampling.smc.rounds import GROUPS, Batch, Rounds, more_needed
+from ldtorch.sampling.streams import Stream
 
 # The size of each group by default, and the most groups.
 _MEMBERS, _MOST_GROUPS = 512, 4096
@@ -36,6 +39,8 @@ _MEMBERS, _MOST_GROUPS = 512, 4096
 _TRUSTED_ERROR = 0.3
 # A run is made at most this often, with windows twice as long each time.
 _ATTEMPTS = 3
+# The bias of a curved wall is held to this share of `rtol`, or of the second number, the usual error without it.
+_BIAS_SHARE, _USUAL_ERROR = 0.3, 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +49,8 @@ class SampledExitTime(Result):
 
     Attributes:
         value, log_value: the mean time from the start.
-        std_error, relative_error: its statistical error, from independent groups. The time step's is not in it.
+        std_error, relative_error: its statistical error, from independent groups. Without `steps` it includes, in
+            quadrature, as much of `step_bias` as is more than noise.
         return_time: the mean wait once the start is forgotten, which is one over the rate of exits. It is NaN if
             nearly all paths leave before that.
         exit_states, exit_weights: where paths leave, `(n, *state)`, with weights that sum to 1.
@@ -52,6 +58,8 @@ class SampledExitTime(Result):
         dt, horizon: the time step, and for how long the particles ran.
         converged: False when `rtol` was not met within the budget.
         seed: the seed that repeats the run.
+        step_bias: about how much the time step adds to `log_value`, from a pilot run with longer steps. It is 0 for a
+            network, and NaN for a `Simulator` or where that run fails.
     """
 
     value: Tensor
@@ -66,8 +74,9 @@ class SampledExitTime(Result):
     horizon: float
     converged: bool
     seed: int
+    step_bias: Tensor | None = None
 
-    headline = ("value", "relative_error", "return_time", "samples")
+    headline = ("value", "relative_error", "step_bias", "return_time", "samples")
 
 
 def sample_exit_time(
@@ -122,21 +131,28 @@ def sample_exit_time(
             options = {"eps": eps, "samples": [members, most], "rtol": rtol, "scheme": scheme, "max_steps": max_steps}
             return {**bound.identity(), "score": ranking(t[0], x), **options}
 
-        rate = ExitRate(kernel, open_step(kernel, steps), max_steps, members, ranking)
+        tolerance = math.inf if steps else _BIAS_SHARE * (rtol or _USUAL_ERROR)
+        factor, bend = wall_step(kernel, like.new_zeros(1), dt := open_step(kernel, steps), math.inf, tolerance)
+        rate = ExitRate(kernel, dt / factor, max_steps, members, ranking)
         trail, wanted = trail_of(bound.system, bound.functional), partial(_wanted, rtol, most)
         with Rounds("exit", progress, callback, checkpoint, identify, trail, seed, group, like) as rounds:
             if score is None:
                 rate.score = passage_score(kernel, rate.dt, max_steps, rounds.side_stream(1))
             shortest, cloud = rounds.ranks.first(partial(rate.pilot, score is None, rounds.side_stream(0)))
             rate = rate if cloud is None else rate.by_distance(cloud)
+            coarse = rounds.ranks.each(partial(_coarse_run, rate, shortest, not steps, rounds.side_stream(2)))
             # The windows are lengthened while the rate still changes.
             for attempt in range(rounds.state[0] if rounds.state else 0, _ATTEMPTS):
                 draw = partial(rate.draw, window := shortest * 2**attempt)
                 found = rounds.collect(draw, rate.capacity, wanted, partial(_figures, members), [window], attempt)
                 if not settling_doubt(found) or 2 * window > max_steps:
                     break
-        result = _summarise(found, rate, window, rtol, rounds.seed)
-    _vouch(result, found, strict)
+        mean, bias = mean_time(found), StepBias(0.0 if kernel.exact else math.nan, 0.0)
+        if coarse is not None:
+            bias = coarse.bias(float(mean.value.log()), float(mean.relative_error))
+            bias = bias._replace(sure=0.0) if steps else bias
+        result = _summarise(found, rate, window, rtol, rounds.seed, bias)
+    _vouch(result, found, strict, bias, bend)
     return result
 
 
@@ -148,6 +164,19 @@ def _bind(problem: Problem) -> BoundProblem:
             "ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
         )
     return bound
+
+
+def _coarse_run(rate: ExitRate, window: int, is_own_grid: bool, stream: Stream) -> CoarseRun | None:
+    """The same windows of time in longer steps, where steps have a bias."""
+    if not (plan := coarsening(rate.kernel, is_own_grid)):
+        return None
+    coarse = ExitRate(rate.kernel, plan[0] * rate.dt, rate.steps, min(rate.members, _MEMBERS), rate.score)
+    counts = [min(coarse.capacity, GROUPS - first) for first in range(0, GROUPS, coarse.capacity)]
+    batches = [coarse.draw(math.ceil(window / plan[0]), count, stream) for count in counts]
+    mean = mean_time(found := {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]})
+    return CoarseRun(
+        math.nan if found["failures"].any() else float(mean.value.log()), float(mean.relative_error), plan[1]
+    )
 
 
 def _wanted(rtol: float | None, most: int, found: Batch) -> int:
@@ -177,13 +206,16 @@ def _figures(members: int, found: Batch) -> dict[str, Any]:
     }
 
 
-def _summarise(found: Batch, rate: ExitRate, window: int, rtol: float | None, seed: int) -> SampledExitTime:
+def _summarise(
+    found: Batch, rate: ExitRate, window: int, rtol: float | None, seed: int, bias: StepBias
+) -> SampledExitTime:
     mean = mean_time(found)
+    error = mean.relative_error.hypot(mean.value.new_tensor(bias.sure))
     return SampledExitTime(
         value=mean.value,
         log_value=mean.value.log(),
-        std_error=mean.value * mean.relative_error,
-        relative_error=mean.relative_error,
+        std_error=mean.value * error,
+        relative_error=error,
         return_time=mean.return_time,
         exit_states=rate.kernel.system.space.unpack(found["states"]),
         exit_weights=mean.exit_weights,
@@ -192,10 +224,11 @@ def _summarise(found: Batch, rate: ExitRate, window: int, rtol: float | None, se
         horizon=WINDOWS * window * rate.dt,
         converged=bool(mean.relative_error <= (rtol or math.inf)),
         seed=seed,
+        step_bias=mean.value.new_tensor(bias.value),
     )
 
 
-def _vouch(result: SampledExitTime, found: Batch, strict: bool) -> None:
+def _vouch(result: SampledExitTime, found: Batch, strict: bool, bias: StepBias, bend: float) -> None:
     """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
     if strict and not result.converged:
         raise ConvergenceError(
@@ -203,7 +236,12 @@ def _vouch(result: SampledExitTime, found: Batch, strict: bool) -> None:
             " Raise samples or rtol, or give a better score.",
             result,
         )
-    doubts = settling_doubt(found)
+    doubts = settling_doubt(found) + wall_doubts(bend, float(result.relative_error))
+    if bias.sure > mean_time(found).relative_error:
+        doubts.append(
+            f"With steps of {result.dt:.3g}, the time step still shifts log_value by about {bias.value:.2g}, which is "
+            "most of its error bar. Give more steps, or subtract step_bias."
+        )
     if failures := int(found["failures"].sum()):
         doubts.append(f"{failures} particles turned NaN or infinite, and were dropped. {FAILURE_CURE}")
     if result.relative_error > _TRUSTED_ERROR:

@@ -93,7 +93,9 @@ class Mixture(Tilt):
                 break
             is_untried &= (self.hits != self.hits[worst]).any(1)
             before = self.minimisers
-            self._adopt([*before, self._descend(self.kernel.law.inputs_at(self.hits[worst].to(self.task.times)))])
+            end, is_minimum = self._descend(self.kernel.law.inputs_at(self.hits[worst].to(self.task.times)))
+            candidates = [end] if is_minimum else [end, self._mean_near(end, self.hits[weights >= _UNCOVERED])]
+            self._adopt(min(([*before, each] for each in candidates), key=self._mean_log_weight))
             if not self._weights()[worst] < _GAIN * weight:
                 self._adopt(before)
                 fruitless += 1
@@ -104,11 +106,24 @@ class Mixture(Tilt):
         bound = BoundProblem(kernel.system, kernel.functional, kernel.horizon, task.steps)
         return skeleton_problem(bound, task.question, task.times)
 
-    def _descend(self, inputs: Tensor) -> Tensor:
-        """Where a descent from `inputs` ends. Any point is a valid tilt, so one that stalled at a kink serves too."""
+    def _descend(self, inputs: Tensor) -> tuple[Tensor, bool]:
+        """Where a descent from `inputs` ends, and whether at a minimum. Any point is a valid tilt."""
         self.descents_left -= 1
-        solution, _ = descend(self._problem, self.task.question, inputs)
-        return inputs if solution is None else solution.point.x
+        solution, is_minimum = descend(self._problem, self.task.question, inputs)
+        return inputs if solution is None else solution.point.x, is_minimum
+
+    def _mean_near(self, inputs: Tensor, hits: Tensor) -> Tensor:
+        """The mean of the `hits` that lie the way of `inputs`. A descent that stalls at a jump keeps its idle noise."""
+        law, hits = self.kernel.law, hits.to(inputs)
+        places = law.inputs_at(hits)
+        for share in (0, 1 / 2):  # the first direction is mostly that noise, so only its sign tells
+            if (is_near := places @ inputs > share * (inputs @ inputs)).any():
+                inputs = law.inputs_at(hits[is_near].mean(0))
+        return inputs
+
+    def _mean_log_weight(self, minimisers: list[Tensor]) -> float:
+        self._adopt(minimisers)
+        return float(self._weights().log().mean().nan_to_num(math.inf))
 
     def audited(self) -> Task:
         """The task, with what the pilots have added to its search."""

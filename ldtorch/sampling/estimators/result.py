@@ -30,6 +30,7 @@ class Estimate(Result):
             includes `step_bias`, in quadrature. With no hits it is half of `upper_bound`.
         relative_error: `std_error / value`, which is also the error of `log_value`.
         step_bias: about how much the time step adds to `log_value`: `(S − S_dt)/ε`. NaN if there is no instanton.
+            For a passage with no horizon it comes from a pilot run with longer steps.
         upper_bound: a 95% upper confidence bound. It is what there is to say when nothing hit.
         samples: the number of particles, without any pilot run.
         hits: how many of them ended in the event.

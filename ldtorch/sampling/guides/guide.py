@@ -59,6 +59,8 @@ class Guide:
     given: bool = False
     """Whether the user asked for a guide, by passing one."""
     step_bias: float = math.nan
+    wall_bias: float = 0.0
+    """The size of what the shape of a boundary adds to that."""
     trouble: Exception | None = None
     """Why no instanton was found."""
     search: RouteSearch | None = None

@@ -26,6 +26,7 @@ from ldtorch.sampling.guides.guide import Guide, ReferencePath, SearchDeclined
 from ldtorch.sampling.guides.question import Question
 from ldtorch.sampling.guides.references import control_of, loss_of, reference_from, skeleton_problem
 from ldtorch.sampling.guides.routes import InstantonSearch
+from ldtorch.sampling.guides.walls import wall_step
 from ldtorch.sampling.kernels.kernel import MarkovKernel, StateFunction
 from ldtorch.sampling.kernels.steps import MOST_STEPS, open_step, resolving_steps, time_grid, warn_of_pulses
 from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel
@@ -63,8 +64,9 @@ class Planner:
         """
         given, like = self.bound.steps, self.kernel.system.start
         if self.bound.horizon == math.inf and isinstance(self.kernel, StoppingKernel):
-            times = time_grid(open_step(self.kernel, given), 1, like)
-            return self.kernel, times, self._guide(self.search.question, times, [])
+            factor, bend = self._walls(self.kernel, dt := open_step(self.kernel, given), math.inf)
+            times = time_grid(dt / factor, 1, like)
+            return self.kernel, times, replace(self._guide(self.search.question, times, []), wall_bias=bend)
         needs_guide = needs_guide and self.push is None
         instantons = self.search.run(starts if needs_guide else 1, needs_guide)
         kernel = self.kernel.over(horizon := self._horizon(instantons))
@@ -74,6 +76,8 @@ class Planner:
         steps = given or resolving_steps(kernel, horizon, spare=1 if instantons else 2)
         if not given and kernel.exact and instantons and horizon:  # the guide must be stable on this grid
             steps = max(steps, self.search.coarsest.steps)
+        factor, bend = self._walls(kernel, horizon / max(steps, 1), horizon)
+        steps = first_steps = given or min(steps * factor, MOST_STEPS)
         for refinement in range(_REFINEMENTS):
             guide = self._guide(question, times := time_grid(horizon, steps, like), instantons)
             known = float(instantons[0].action_error) / kernel.eps if instantons else 0.0
@@ -87,7 +91,14 @@ class Planner:
                 _warn_of_another_basin(problem, guide.references[0])
             if needs_guide:
                 guide = self._completed(problem, question, guide, instantons[0], starts != 1)
-        return kernel, times, guide
+        return kernel, times, replace(guide, wall_bias=bend and bend * first_steps / steps)
+
+    def _walls(self, kernel: MarkovKernel, dt: float, horizon: float) -> tuple[int, float]:
+        """The factor by which a boundary shortens steps that are ours to choose, and the bias that it leaves."""
+        if not (self.search.question.is_threshold and horizon):
+            return 1, 0.0
+        tolerance = math.inf if self.bound.steps else self.tolerance
+        return wall_step(kernel, self.search.question.level, dt, horizon, tolerance)
 
     def _completed(
         self, problem: ControlProblem, question: Question, guide: Guide, best: Instanton, audits: bool

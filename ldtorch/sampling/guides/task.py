@@ -40,6 +40,8 @@ class Task:
     """Whether the user left the grid to us, and so asks about continuous time."""
     max_steps: int | None = None
     """For a passage with no horizon, the budget of steps. `times` then holds the first step alone."""
+    sure_bias: float | None = None
+    """Where the guide's `step_bias` was sampled, the size of it that is more than noise."""
 
     @property
     def kernel(self) -> MarkovKernel:
@@ -61,7 +63,8 @@ class Task:
     @property
     def own_bias(self) -> float:
         """The step bias that the error bar must answer for."""
-        return self.guide.step_bias if self.is_continuous and math.isfinite(self.guide.step_bias) else 0.0
+        bias = self.guide.step_bias if self.sure_bias is None else math.copysign(self.sure_bias, self.guide.step_bias)
+        return bias if self.is_continuous and math.isfinite(bias) else 0.0
 
     @property
     def is_hopeless(self) -> bool:

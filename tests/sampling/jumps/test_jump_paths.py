@@ -51,7 +51,9 @@ def test_jumps_need_not_be_whole_nor_counts_positive():
     x = final(ld.ReactionNetwork([[0.5], [-0.5]], lambda x: (3.0, 5.0)), [0.1], 1.0, samples=5000)
     assert_law(2 * (x[:, 0] - 0.1), stats.skellam(3, 5))
     for steps in (None, 3):
-        x = final(ld.ReactionNetwork([[1], [-1]], lambda x: (3.0, 5.0)), [0], 1.0, samples=5000, steps=steps)
+        x = final(
+            ld.ReactionNetwork([[1], [-1]], lambda x: (3.0, 5.0), signed=[0]), [0], 1.0, samples=5000, steps=steps
+        )
         assert_law(x[:, 0], stats.skellam(3, 5))
 
 
@@ -124,7 +126,7 @@ def test_the_limit_spares_a_fast_transient_and_can_be_lowered():
 
 @pytest.mark.parametrize("steps", [None, 20])
 def test_a_rate_that_turns_negative_on_a_path_is_refused(steps):
-    network = ld.ReactionNetwork([[1], [-1]], lambda x: (5.0, 2.5 - x[0]))
+    network = ld.ReactionNetwork([[1], [-1]], lambda x: (5.0, 2.5 - x[0]), signed=True)
     with pytest.raises(ld.InputError, match="negative rate .* reaction 1"):
         final(network, [0], 3.0, samples=20, steps=steps)
 
@@ -160,3 +162,14 @@ def test_cases_of_the_sbml_suite_pass_its_rule(case):
         z = samples**0.5 * (counts.mean(1) - mean) / sd
         y = (samples / 2) ** 0.5 * (counts.var(1) / sd**2 - 1)
         assert (z.abs() >= 3).sum() + (y.abs() >= 5).sum() <= 1
+
+
+@pytest.mark.parametrize("steps", [None, 40])
+def test_a_count_that_goes_negative_is_named_and_not_clamped(steps):
+    jumps = [[1, 0], [-1, 0], [0, -1], [0, -2]]
+    network = ld.ReactionNetwork(jumps, lambda x: (1.0, x[0], 0 * x[1], 0.5))
+    network.species, network.reactions = ["A", "B"], ["birth", "death", "decay", "export"]
+    with pytest.warns(ld.AccuracyWarning, match="species B went negative: reaction export fires") as caught:
+        end = ld.simulate(network, [3.0, 3.0], 8.0, samples=2000, steps=steps, seed=0).states[-1]
+    assert len(caught) == 1
+    assert end[:, 1].mean() == pytest.approx(3 - 8, abs=0.3)
