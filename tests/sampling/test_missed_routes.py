@@ -76,6 +76,15 @@ def test_splitting_along_a_function_that_first_falls(problem, exact):
     assert_agrees(ld.estimate(problem, above=1, eps=0.04, method="splitting", guide=False, seed=0), exact, 0.2)
 
 
+def test_splitting_says_when_the_dynamics_hide_a_route_from_its_score():
+    """The second coordinate drives the first only from 0.5 on, and then at once."""
+    model = ld.SDE(lambda x: (200 * (x[1] - 0.5).relu(), 0 * x[1]))
+    problem = ld.Problem(model, lambda x: x[0], np.zeros(2), 1.0, steps=16)
+    with pytest.warns(ld.AccuracyWarning, match="score misses a route|No hits") as caught:
+        ld.estimate(problem, above=0.8, eps=0.01, method="splitting", guide=False, samples=4000, seed=0)
+    assert any("score misses a route" in str(each.message) for each in caught)
+
+
 def test_an_exit_that_the_domains_function_hides_in_many_coordinates():
     ask = {"eps": 0.06, "steps": 30, "samples": 1024, "seed": 0}
     found = ld.sample_exit_time(ld.SDE(lambda x: -x), np.zeros(10), lambda x: hidden(x) - 1, **ask)

@@ -27,6 +27,7 @@ from ldtorch.sampling.estimators.paths import checked_times
 from ldtorch.sampling.estimators.result import Estimate, summarise
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
 from ldtorch.sampling.estimators.splitting import Splitting
+from ldtorch.sampling.estimators.witness import witness, witness_doubts
 from ldtorch.sampling.guides.planning import Planner
 from ldtorch.sampling.guides.question import pose
 from ldtorch.sampling.guides.scores import user_score
@@ -35,7 +36,7 @@ from ldtorch.sampling.guides.walls import wall_doubts
 from ldtorch.sampling.kernels.kernel import MAX_STEPS
 from ldtorch.sampling.kernels.steps import own_steps
 from ldtorch.sampling.smc.rounds import Rounds
-from ldtorch.sampling.smc.tally import Tally
+from ldtorch.sampling.smc.tally import Moments, Tally
 
 METHODS: dict[str, type[SamplingMethod]] = {
     method.name: method for method in (AutoSampling, MonteCarlo, Importance, Cloning, Splitting)
@@ -80,7 +81,7 @@ def estimate(
         seed: repeats a run. By default a fresh one is drawn, and the result tells it.
         scheme: "euler" or "second_order". "auto" is the first when the problem has `steps`, and else the second,
             as it also is for a passage with no horizon.
-        starts: how many first guesses the search for instantons tries.
+        starts: how many first guesses the search for instantons tries. With 1, no other route is looked for.
         paths: True, or a list of times, to keep the weighted paths of the hits at the nearest grid points.
         repeats: run this many independent experiments of `samples` particles as one batch, and pool them.
         max_steps: for a `FirstPassage` with no horizon, the budget of steps for each path.
@@ -119,10 +120,11 @@ def estimate(
             )
             sampler = rounds.ranks.each(lambda: chosen.prepare(task, rounds))
             coarse = rounds.ranks.each(lambda: coarse_run(sampler, rounds.side_stream(1)))
+            seen = rounds.ranks.each(lambda: witness(bound, sampler, rounds.side_stream(2)))
             tally, converged = effort.spend(sampler, rounds)
         sampler = sampler if coarse is None else _with_bias(sampler, tally, coarse)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
-    _vouch(result, sampler, tally, effort, strict)
+    _vouch(result, sampler, tally, effort, strict, seen)
     return result
 
 
@@ -170,9 +172,11 @@ def _with_bias(sampler: Sampler, tally: Tally, coarse: CoarseRun) -> Sampler:
     return replace(sampler, task=replace(task, guide=replace(task.guide, step_bias=bias.value), sure_bias=bias.sure))
 
 
-def _vouch(result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool) -> None:
+def _vouch(
+    result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool, seen: Moments | None
+) -> None:
     """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
-    found = doubts(sampler, tally, result)
+    found = doubts(sampler, tally, result) + witness_doubts(seen, result)
     if strict and tally.undecided:
         raise ConvergenceError(_unfinished(sampler.task, result), result)
     if strict and not result.converged:

@@ -170,6 +170,7 @@ def _coarse_run(rate: ExitRate, window: int, is_own_grid: bool, stream: Stream) 
     """The same windows of time in longer steps, where steps have a bias."""
     if not (plan := coarsening(rate.kernel, is_own_grid)):
         return None
+    assert rate.score is not None
     coarse = ExitRate(rate.kernel, plan[0] * rate.dt, rate.steps, min(rate.members, _MEMBERS), rate.score)
     counts = [min(coarse.capacity, GROUPS - first) for first in range(0, GROUPS, coarse.capacity)]
     batches = [coarse.draw(math.ceil(window / plan[0]), count, stream) for count in counts]

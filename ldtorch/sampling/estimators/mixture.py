@@ -132,7 +132,7 @@ class Mixture(Tilt):
         search = guide.search and replace(
             guide.search, starts=guide.search.starts + descents, minimisers=len(self.minimisers)
         )
-        return replace(self.task, guide=replace(guide, search=search, is_audited=True, is_partial=False))
+        return replace(self.task, guide=replace(guide, search=search, is_audited=len(self.hits) > 0, is_partial=False))
 
     @property
     def is_efficient(self) -> bool:

@@ -5,7 +5,6 @@ guide gains the mean of such hits instead.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
 
@@ -24,16 +23,14 @@ from ldtorch.sampling.guides.families import with_shifts
 from ldtorch.sampling.guides.guide import EXPLAINED, Guide, ReferencePath, is_uncovered
 from ldtorch.sampling.guides.question import Question
 from ldtorch.sampling.guides.references import control_of, ending_at, reference_of
-from ldtorch.sampling.guides.scouts import Centre, Scouts
+from ldtorch.sampling.guides.scouts import Scouts, cooled
 
 # If so many descents in a row all find a new route, there are more than a mixture can hold.
 _DESCENTS = 6
-# The passes of the scouts before a descent, and the most after it. They rest when one gains less than this many ε.
-_ROUGH_PASSES, _MOST_PASSES, _REST = 5, 80, 0.2
+# The passes of the scouts before a descent.
+_ROUGH_PASSES = 5
 # A tilt need not be precise, and at a jump the descent would only stall.
 _TOLERANCE, _ITERATIONS = 1e-2, 30
-# Draws have a route of their own if no other explains this share of their hits.
-_APART = 0.9
 # A control on the event's boundary is lengthened by this factor, to be sure that it arrives.
 _BEYOND = 1.05
 
@@ -98,7 +95,7 @@ class Audit:
             if deficit > EXPLAINED * self.eps:
                 return found if is_uncovered(deficit, found.loss - least, self.eps) else None
         # A descent that ends on a known route may have leapt over a jump, so only the draws can tell.
-        centre = self._cooled(chain(rough[-1:], centres))
+        centre = cooled(chain(rough[-1:], centres), self.eps)
         if centre is None or (end := self.scouts.end_of(_BEYOND * centre.control)) == math.inf:
             return None
         problem, x = self._until(end, centre.control)
@@ -135,15 +132,3 @@ class Audit:
             return self.problem, control
         problem = ending_at(self.problem, int(end))
         return problem, control[: problem.size]
-
-    def _cooled(self, centres: Iterator[Centre]) -> Centre | None:
-        """The centre once it has come to rest at the question's own noise, unless it is on a known route's fringe."""
-        centre, action = None, math.inf
-        for centre in islice(centres, _MOST_PASSES):
-            before, action = action, float(centre.control @ centre.control) / 2
-            is_resting = math.isclose(centre.eps, self.eps) and before - action < _REST * self.eps
-            if centre.unexplained < (_APART if is_resting else 1 / 2):
-                return None
-            if is_resting:
-                break
-        return centre

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.multistart.search import Scope
 from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.instantons.solver.descent import Driver
 from ldtorch.instantons.solver.methods import LBFGS
 from ldtorch.instantons.solver.solve import Item, Solver
+from ldtorch.numerics.muting import muted
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.guides.guide import NEGLIGIBLE
 from ldtorch.sampling.guides.question import Question
@@ -81,7 +82,8 @@ class InstantonSearch:
         given = {} if guess is None else {"guide": guess}
         if isinstance(guess, (list, tuple)):
             given = {f"guide[{n}]": each for n, each in enumerate(guess)}
-        (outcome,) = self.solver.solve_all([Item(self.question.kind, self.question.level, given, starts)])
+        with muted(AccuracyWarning):  # those of the action, which only guides here. Doubts of the routes are caveats
+            (outcome,) = self.solver.solve_all([Item(self.question.kind, self.question.level, given, starts)])
         if outcome.error is not None:
             raise outcome.error
         assert outcome.instanton is not None

@@ -7,6 +7,7 @@ lowered again, by the cross-entropy method (Rubinstein, 1999) with tempered weig
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -30,6 +31,12 @@ _FOLLOWED = 32
 _SPREAD, _GREATEST_POWER = 1.5, 0.5
 # The noise is lowered while this share of the draws hit.
 _AMPLE = 0.2
+# With no route to go by, the noise is raised by this factor, at most so often.
+_RAISE, _RAISINGS = 1.4, 14
+# A centre is at rest when a pass gains less than this many ε, or after so many.
+_REST, _MOST_PASSES = 0.2, 80
+# Draws have a route of their own if no other explains this share of their hits.
+_APART = 0.9
 
 
 class Centre(NamedTuple):
@@ -40,6 +47,19 @@ class Centre(NamedTuple):
     blur: float
     unexplained: float
     """The share of their hits that no route explains. Near 1 they have a route of their own, and are no fringe."""
+
+
+def cooled(centres: Iterator[Centre], eps: float) -> Centre | None:
+    """The centre once it has come to rest at the noise `eps`, unless it is on the fringe of a known route."""
+    centre, action = None, math.inf
+    for centre in islice(centres, _MOST_PASSES):
+        before, action = action, float(centre.control @ centre.control) / 2
+        is_resting = math.isclose(centre.eps, eps) and before - action < _REST * eps
+        if centre.unexplained < (_APART if is_resting else 1 / 2):
+            return None
+        if is_resting:
+            break
+    return centre
 
 
 class Scouts:
@@ -55,10 +75,25 @@ class Scouts:
         self.basis = is_within.to(problem.times) / is_within.to(problem.times).sum(1, keepdim=True).sqrt()
         """`(spans, steps)`, with orthonormal rows."""
 
+    def likeliest(self) -> Tensor | None:
+        """The mean control on the route that the draws take when none is known. None if they arrive often, or never."""
+        eps, size = self.question.kernel.eps, self.inputs + len(self.basis) * self.noises
+        for raising in range(_RAISINGS):
+            sigma = eps**0.5 * _RAISE**raising
+            if self._hit(sigma * self.stream.increments(self.count, size).to(self.basis)).sum() >= _FOLLOWED / 4:
+                nowhere, unreached = self.basis.new_zeros(1, size), self.basis.new_full((1,), math.inf)
+                centre = cooled(self._centres(nowhere, unreached, sigma), eps) if raising else None
+                return centre and centre.control
+        return None
+
     def centres(self, known: Tensor, reaches: Tensor) -> Iterator[Centre]:
         """Ever better centres, for as long as any hit `x` has `x·c` short of the `reaches` of all `known` controls."""
         eps, routes = self.question.kernel.eps, self._held(known)
         sigma = max(float((known.square().sum(1) / routes.norm(dim=1)).min()) / _FIRST_LEAD, eps**0.5)
+        return self._centres(routes, reaches, sigma)
+
+    def _centres(self, routes: Tensor, reaches: Tensor, sigma: float) -> Iterator[Centre]:
+        eps = self.question.kernel.eps
         centre, blur = torch.zeros_like(routes[0]), 0.0
         while True:
             normals = self.stream.increments(self.count, len(centre)).to(centre)

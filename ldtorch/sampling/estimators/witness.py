@@ -1,0 +1,70 @@
+"""A second opinion on particles that only a score leads: importance sampling, which needs none.
+
+A score can hide a route in the dynamics, as when a coordinate drives the observable only once it is large. Both
+methods err low when they fail, so a witness that is clearly higher shows that the score has failed.
+"""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.sampling.estimators.independent import independent
+from ldtorch.sampling.estimators.result import Estimate
+from ldtorch.sampling.estimators.sampler import Sampler
+from ldtorch.sampling.guides.audit import Audit
+from ldtorch.sampling.guides.references import skeleton_problem
+from ldtorch.sampling.guides.scouts import Scouts
+from ldtorch.sampling.guides.task import LARGE_SAMPLE, Task
+from ldtorch.sampling.guides.tilts import OpenLoop, Tilt
+from ldtorch.sampling.smc.tally import Moments, Tally
+from ldtorch.sampling.streams import Stream
+
+# The two disagree if this many of their errors do not bridge the gap.
+_DISAGREEMENT = 3.0
+
+
+class _Scouted(Tilt):
+    """One control, given as its `inputs` and `pieces`."""
+
+    def __init__(self, task: Task, inputs: Tensor, pieces: Tensor) -> None:
+        self.log_shares = inputs.new_zeros(1).double()
+        self.inputs = inputs[None] if len(inputs) else None
+        self.tilts = pieces[:, None, None, : task.kernel.system.controls]
+
+    def at(self, step: int, rows: Tensor) -> Tensor:
+        return self.tilts[step]
+
+
+def witness(bound: BoundProblem, sampler: Sampler, stream: Stream) -> Moments | None:
+    """The weights of a small tilted run, if the `sampler` is one that needs it and the event is rare."""
+    task = sampler.task
+    is_scored = sampler.members > 1 and getattr(sampler.model, "tilt", None) is None
+    if not (is_scored and task.steps and task.max_steps is None and Audit.serves(task.question)):
+        return None
+    if task.guide.is_audited:
+        tilt: Tilt = OpenLoop(task)
+    else:
+        problem = skeleton_problem(bound, task.question, task.times)
+        if (control := Scouts(problem, task.question).likeliest()) is None:
+            return None
+        tilt = _Scouted(task, *problem.split(control))
+    tilted, tally = independent(replace(task, kept=()), tilt, "witness"), Tally()
+    for first in range(0, LARGE_SAMPLE, tilted.capacity):
+        tally += tilted.draw(min(tilted.capacity, LARGE_SAMPLE - first), stream)
+    return tally.replicates
+
+
+def witness_doubts(seen: Moments | None, result: Estimate) -> list[str]:
+    """A warning if the witness has `seen` clearly more of the event than `result`."""
+    if seen is None or not seen.mean:
+        return []
+    own = result.log_value + _DISAGREEMENT * result.relative_error if result.hits else result.upper_bound.log()
+    if seen.log_mean - _DISAGREEMENT * seen.relative_error <= own:
+        return []
+    return [
+        f"The score misses a route to the event: a small run of importance sampling gives {math.exp(seen.log_mean):.2g}"
+        f', so {float(result.value):.2g} is too low. Use method="auto" with the default guide, or a score that '
+        "rises along every route."
+    ]
