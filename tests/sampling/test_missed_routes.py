@@ -100,3 +100,10 @@ def test_a_sphere_of_routes_goes_to_splitting(kind):
     passage = 2 * math.sqrt(2 / math.pi / 0.04) * math.exp(-1 / 0.08)  # of the three-dimensional Bessel process
     assert_agrees(found, passage if kind is ld.TimeMaximum else chi2.sf(1 / 0.04, 3), 0.3)
     assert found.method == "splitting"
+
+
+def test_a_ridge_that_leads_down_to_the_only_route_is_covered():
+    problem = ld.Problem(BROWNIAN, lambda x: x[0] + 0.46 * x[1] ** 2, np.zeros(2), 1.0, steps=16)
+    y, deviation = np.linspace(-2, 2, 4001), 0.02**0.5
+    exact = 4 * (norm.pdf(y, scale=deviation) * norm.sf((1 - 0.46 * y**2) / deviation)).mean()
+    assert_agrees(ld.estimate(problem, above=1, eps=0.02, method="importance", seed=0), exact, 0.05)

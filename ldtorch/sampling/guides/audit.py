@@ -26,19 +26,25 @@ from ldtorch.sampling.guides.references import control_of, ending_at, reference_
 from ldtorch.sampling.guides.scouts import Scouts, cooled
 
 # If so many descents in a row all find a new route, there are more than a mixture can hold.
-_DESCENTS = 6
+_DESCENTS = 12
 # The passes of the scouts before a descent.
 _ROUGH_PASSES = 5
 # A tilt need not be precise, and at a jump the descent would only stall.
 _TOLERANCE, _ITERATIONS = 1e-2, 30
+# So few iterations take the idle noise out of a control, and leave it where it is on a ridge.
+_BRIEF = 2
 # A control on the event's boundary is lengthened by this factor, to be sure that it arrives.
 _BEYOND = 1.05
+# The same for one that is to cost no more than its neighbours on a family.
+_TIED = 1.02
 
 
-def descend(problem: ControlProblem, question: Question, x: Tensor) -> tuple[Solution | None, bool]:
+def descend(
+    problem: ControlProblem, question: Question, x: Tensor, iterations: int = _ITERATIONS
+) -> tuple[Solution | None, bool]:
     """Where a rough descent from the control `x` ends, and whether that is a minimum."""
     goal = Target(*(np.array(each.tolist()) for each in (question.level, problem.evaluate(problem.zeros()).value)))
-    attempt = Attempt(Driver(_TOLERANCE, LBFGS(max_iterations=_ITERATIONS)))
+    attempt = Attempt(Driver(_TOLERANCE, LBFGS(max_iterations=iterations)))
     try:
         solution = run(goal.from_guess(attempt, problem, (x, None), _TOLERANCE))
     except Failure as failure:
@@ -63,10 +69,10 @@ class Audit:
         return question.is_threshold and question.extreme >= 0 and is_gaussian
 
     def completed(self, guide: Guide) -> Guide:
-        """`guide` with the routes that it lacked. It is partial if they did not end, or cannot be followed."""
+        """`guide` with the routes that it lacked. It is partial if they do not end, or cannot be followed."""
         references = list(guide.references)
         for _ in range(_DESCENTS):
-            if (found := self._missing(references)) is None:
+            if (found := self._missing(references)) is None or self._is_on_family(found, references):
                 break
             references = sorted([*references, found], key=lambda reference: reference.loss)
             if any(found is each for each in references[:2]):
@@ -81,6 +87,16 @@ class Audit:
         )
         return replace(guide, references=tuple(references), search=search, is_audited=True, is_partial=is_partial)
 
+    def _is_on_family(self, found: ReferencePath, references: list[ReferencePath]) -> bool:
+        """Whether a new minimum ties with the best, and so does the control halfway to the nearest known one."""
+        if found.shifted or abs(found.loss - references[0].loss) > (_TIED - 1) * found.loss:
+            return False
+        x = control_of(self.problem, found)
+        halfway = x + max(
+            (control_of(self.problem, each) for each in references if not each.shifted), key=lambda c: float(c @ x)
+        )
+        return self.scouts.end_of(_TIED * x.norm() / halfway.norm() * halfway) < math.inf
+
     def _missing(self, references: list[ReferencePath]) -> ReferencePath | None:
         known, least = torch.stack([control_of(self.problem, each) for each in references]), references[0].loss
         # A mean lies inside the event, by about as much again as is tolerated.
@@ -89,11 +105,19 @@ class Audit:
         centres = self.scouts.centres(known, reaches)
         if len(rough := list(islice(centres, _ROUGH_PASSES))) < _ROUGH_PASSES:
             return None
-        found, is_minimum = self._descended(rough[-1].control)
+
+        def deficit_of(x: Tensor) -> float:
+            return float((reaches - known @ x).min())
+
+        found, is_minimum = self._descended(rough[-1].control, _ITERATIONS)
         if found is not None and is_minimum:
-            deficit = float((reaches - known @ control_of(self.problem, found)).min())
+            deficit = deficit_of(control_of(self.problem, found))
             if deficit > EXPLAINED * self.eps:
                 return found if is_uncovered(deficit, found.loss - least, self.eps) else None
+            # The way back to a known route may be a ridge, which is nearly as cheap and far from it.
+            found, _ = self._descended(rough[-1].control, _BRIEF)
+            if found and is_uncovered(deficit_of(control_of(self.problem, found)), found.loss - least, self.eps):
+                return replace(found, shifted=True)
         # A descent that ends on a known route may have leapt over a jump, so only the draws can tell.
         centre = cooled(chain(rough[-1:], centres), self.eps)
         if centre is None or (end := self.scouts.end_of(_BEYOND * centre.control)) == math.inf:
@@ -101,17 +125,17 @@ class Audit:
         problem, x = self._until(end, centre.control)
         found = reference_of(problem, self.question, x, None, 0 * self.question.level, self.problem.steps)
         found = replace(found, loss=found.loss - centre.blur / 2 - EXPLAINED * self.eps, shifted=True)
-        if not is_uncovered(float((reaches - known @ centre.control).min()), found.loss - least, self.eps):
+        if not is_uncovered(deficit_of(centre.control), found.loss - least, self.eps):
             return None
         self.blurs[id(found)] = centre.blur
         return found
 
-    def _descended(self, control: Tensor) -> tuple[ReferencePath | None, bool]:
+    def _descended(self, control: Tensor, iterations: int) -> tuple[ReferencePath | None, bool]:
         """The end of a descent from `control` unless it has left that behind, and whether it is a minimum."""
         end = self.scouts.end_of(control)
         problem, x = self._until(self._peak(control) if self.question.can_settle else end, control)
         self.descents += 1
-        solution, is_minimum = descend(problem, self.question, x)
+        solution, is_minimum = descend(problem, self.question, x, iterations)
         if solution is None or (end < math.inf and solution.point.loss > float(x @ x) / 2 + self.eps):
             return None, False
         multiplier = placed(solution.point.multiplier, x)
