@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import to_tensor
 from ldtorch.errors import InputError
+from ldtorch.instantons.result import RouteSearch
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.estimators.paths import TIME_ROUNDING, Paths
@@ -29,6 +30,7 @@ class Estimate(Result):
             includes `step_bias`, in quadrature. With no hits it is half of `upper_bound`.
         relative_error: `std_error / value`, which is also the error of `log_value`.
         step_bias: about how much the time step adds to `log_value`: `(S − S_dt)/ε`. NaN if there is no instanton.
+            For a passage with no horizon it comes from a pilot run with longer steps.
         upper_bound: a 95% upper confidence bound. It is what there is to say when nothing hit.
         samples: the number of particles, without any pilot run.
         hits: how many of them ended in the event.
@@ -46,6 +48,7 @@ class Estimate(Result):
             the hits arrived, by rising time, and their weights, which sum to 1. `cdf` adds them up.
         hitting_replicates, replicates: the independent particle or group of each of those, and how many there were.
         undecided: the share of the paths that had not stopped when `max_steps` ended the run.
+        search: the `RouteSearch` behind the guide, or None if no instanton was found.
     """
 
     value: Tensor
@@ -73,8 +76,9 @@ class Estimate(Result):
     hitting_replicates: Tensor | None = None
     replicates: int = 0
     undecided: float = 0.0
+    search: RouteSearch | None = None
 
-    headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits")
+    headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits", "search")
 
     def interval(self, confidence: float = CONFIDENCE) -> tuple[Tensor, Tensor]:
         """A confidence interval for `value`. With no hits it runs from 0 to `upper_bound`."""
@@ -159,6 +163,7 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         repeat_relative_errors=number([_relative_error(sampler, each) for each in experiments]) if repeats else None,
         replicates=moments.count,
         undecided=tally.undecided / moments.count,
+        search=task.guide.search,
         **_hitting(sampler, tally),
     )
 

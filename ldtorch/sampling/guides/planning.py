@@ -20,11 +20,13 @@ from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.lockstep import run, together
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.problems.problem import BoundProblem
+from ldtorch.sampling.guides.audit import Audit
 from ldtorch.sampling.guides.families import with_ridge, with_shifts
 from ldtorch.sampling.guides.guide import Guide, ReferencePath, SearchDeclined
 from ldtorch.sampling.guides.question import Question
-from ldtorch.sampling.guides.references import loss_of, reference_from, skeleton_problem
+from ldtorch.sampling.guides.references import control_of, loss_of, reference_from, skeleton_problem
 from ldtorch.sampling.guides.routes import InstantonSearch
+from ldtorch.sampling.guides.walls import wall_step
 from ldtorch.sampling.kernels.kernel import MarkovKernel, StateFunction
 from ldtorch.sampling.kernels.steps import MOST_STEPS, open_step, resolving_steps, time_grid, warn_of_pulses
 from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel
@@ -62,8 +64,9 @@ class Planner:
         """
         given, like = self.bound.steps, self.kernel.system.start
         if self.bound.horizon == math.inf and isinstance(self.kernel, StoppingKernel):
-            times = time_grid(open_step(self.kernel, given), 1, like)
-            return self.kernel, times, self._guide(self.search.question, times, [])
+            factor, bend = self._walls(self.kernel, dt := open_step(self.kernel, given), math.inf)
+            times = time_grid(dt / factor, 1, like)
+            return self.kernel, times, replace(self._guide(self.search.question, times, []), wall_bias=bend)
         needs_guide = needs_guide and self.push is None
         instantons = self.search.run(starts if needs_guide else 1, needs_guide)
         kernel = self.kernel.over(horizon := self._horizon(instantons))
@@ -73,6 +76,8 @@ class Planner:
         steps = given or resolving_steps(kernel, horizon, spare=1 if instantons else 2)
         if not given and kernel.exact and instantons and horizon:  # the guide must be stable on this grid
             steps = max(steps, self.search.coarsest.steps)
+        factor, bend = self._walls(kernel, horizon / max(steps, 1), horizon)
+        steps = first_steps = given or min(steps * factor, MOST_STEPS)
         for refinement in range(_REFINEMENTS):
             guide = self._guide(question, times := time_grid(horizon, steps, like), instantons)
             known = float(instantons[0].action_error) / kernel.eps if instantons else 0.0
@@ -85,9 +90,32 @@ class Planner:
             if self.bound.horizon == math.inf:
                 _warn_of_another_basin(problem, guide.references[0])
             if needs_guide:
-                references = with_shifts(problem, question, list(guide.references))
-                guide = replace(guide, references=tuple(with_ridge(problem, question, references)))
-        return kernel, times, guide
+                guide = self._completed(problem, question, guide, instantons[0], starts != 1)
+        return kernel, times, replace(guide, wall_bias=bend and bend * first_steps / steps)
+
+    def _walls(self, kernel: MarkovKernel, dt: float, horizon: float) -> tuple[int, float]:
+        """The factor by which a boundary shortens steps that are ours to choose, and the bias that it leaves."""
+        if not (self.search.question.is_threshold and horizon):
+            return 1, 0.0
+        tolerance = math.inf if self.bound.steps else self.tolerance
+        return wall_step(kernel, self.search.question.level, dt, horizon, tolerance)
+
+    def _completed(
+        self, problem: ControlProblem, question: Question, guide: Guide, best: Instanton, audits: bool
+    ) -> Guide:
+        """`guide` with the families of its routes, and with those that an audit finds missing."""
+        references, is_sphere = with_ridge(problem, question, with_shifts(problem, question, list(guide.references)))
+        guide = replace(guide, references=tuple(references), is_partial=is_sphere)
+        if is_sphere or not (audits and Audit.serves(question)):
+            return guide
+        guide = Audit(problem, question).completed(guide)
+        first = guide.references[0]
+        if first.shifted or first.end < problem.steps or first.loss > references[0].loss - self.kernel.eps:
+            return guide
+        # The step's bias is that of the route which the paths take.
+        if (found := self.search.follow(best, problem.times, *problem.split(control_of(problem, first)))) is None:
+            return guide
+        return replace(guide, step_bias=(loss_of(found, question) - first.loss) / self.kernel.eps)
 
     def _bias_bound(self, question: Question, guide: Guide, times: Tensor, instantons: list[Instanton]) -> float:
         """The size of the step's bias. Under multiplicative noise it can vanish on one grid by chance."""
@@ -121,7 +149,12 @@ class Planner:
     def _guide(self, question: Question, times: Tensor, instantons: list[Instanton]) -> Guide:
         exact, trouble = question.kernel.exact, self.search.trouble
         guide = Guide(
-            push=self.push, given=self.guess is not None, step_bias=0.0 if exact else math.nan, trouble=trouble
+            push=self.push,
+            given=self.guess is not None,
+            step_bias=0.0 if exact else math.nan,
+            trouble=trouble,
+            search=self.search.summary,
+            caveats=self.search.caveats,
         )
         if not instantons:
             return guide
