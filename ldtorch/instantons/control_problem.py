@@ -172,8 +172,11 @@ class ControlProblem:
         scaled = self.noise(seed, count, smooth=True)
         return scaled / scaled.norm(dim=1, keepdim=True)
 
-    def noise(self, seed: int, count: int, smooth: bool = False) -> Tensor:
-        """Controls `(count, size)` that are white noise at ε = 1, held over each step, or else its slowest waves."""
+    def noise(self, seed: int, count: int, smooth: bool = False, taper: int = 0) -> Tensor:
+        """Controls `(count, size)` that are white noise at ε = 1, held over each step, or else its slowest waves.
+
+        The noise grows with this power `taper` of the step's number.
+        """
         inputs, controls = self.system.initial.inputs, self.system.controls
         terms = _RANDOM_WAVES if smooth else self.steps
         draws = fixed_normals((count, inputs + terms * controls), self.times, seed)
@@ -182,6 +185,8 @@ class ControlProblem:
             phases = (torch.arange(self.steps, device=draws.device).to(draws) + 0.5) * math.pi / max(self.steps, 1)
             waves = torch.cos(phases[:, None] * torch.arange(terms, device=draws.device))
             means = waves @ means / max(self.steps, 1) ** 0.5
+        if taper:
+            means = means * torch.linspace(0, 1, self.steps, dtype=means.dtype, device=means.device)[:, None] ** taper
         return torch.cat([draws[:, :inputs], pad(means, (0, controls)).flatten(1)], -1)
 
     def transfer(self, other: "ControlProblem", scaled: Tensor) -> Tensor:

@@ -42,7 +42,9 @@ def require_smooth(bound: BoundProblem, trajectory: Trajectory) -> None:
     """Refuse a corner of the observable at the event, and one of the model that the instanton crosses."""
     last, value = trajectory.states[-1], observed(bound)
     extent, beside = _surroundings(bound.system, trajectory)
-    if _jumps(lambda y, _: value(y), last - beside, last + 0.7 * beside, extent):
+    # A corner across a coordinate that the instanton leaves alone counts as much as any other.
+    scales = extent, torch.full_like(extent, float(extent.max()))
+    if any(_jumps(lambda y, _: value(y), last - beside, last + 0.7 * beside, scale) for scale in scales):
         raise InputError(
             "The observable has a corner at the instanton, as a min, max or abs has where its branches meet, so the "
             f"event has no smooth boundary to expand around. {SAMPLE_INSTEAD}"

@@ -189,8 +189,6 @@ def _through_boundary(region: Domain, finder: Finder, others: list[_Exit], eps: 
         action = min((way.action for way in others), default=math.inf)
         walls = walls_of(region, finder.eps, action, is_clear)
         guesses: list[Instanton | Tensor] = [*guesses_to(region, finder.solver.rest.problem, walls)]
-        if others:  # the search tries the mirror image of a first guess, which would crawl up to a saddle
-            guesses = []
     found: list[Instanton] | None = None
     with suppress(ConvergenceError):
         if guesses and not others:  # a lone wall needs no guess, and the checkpoints of release 0.1.0 have none

@@ -40,8 +40,8 @@ def usual_starts(problem: ControlProblem) -> int:
 
 def propose(
     problem: ControlProblem, goal: Goal, length: float, images: Tensor, needed: Array, count: int, seed: int
-) -> tuple[list[Start], list[Start]]:
-    """Those `images` that go the share of the way that is `needed`, and `count` draws.
+) -> tuple[list[Start], list[Start] | None]:
+    """Those `images` that go the share of the way that is `needed`, and up to `count` draws, or None if they blow up.
 
     `length` is that of the best control so far, or zero. The images are rolled out with the first draws.
     """
@@ -51,13 +51,14 @@ def propose(
         middle, span = max(length, 1) / 2, 2 * _SPAN
     else:  # one draw in `each` then arrives by a route as cheap as the known one
         middle, span = (length / NormalDist().inv_cdf(1 - 1 / each), _SPAN) if length else (1.0, _WIDEST_SPAN)
+    taper = 0
     kept: list[Start] = []
     ranked: list[tuple[tuple[bool, float], Start]] = []
     for number in range(_PASSES):
         amplitudes = np.geomspace(middle / span, middle * span, count * each)
         # The velocity of a jump process is convex in the control, so white noise would push it one way.
         smooth = not isinstance(problem.system.noise, GaussianNoise)
-        noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth)
+        noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth, taper)
         x = torch.cat([noise * placed(amplitudes[:, None], noise), images[: len(images) * (not number)]])
         values, warm = observe_all(problem, x)
         gains = np.nan_to_num(goal.shares(values) if isinstance(goal, Target) else values @ goal.level, nan=-np.inf)
@@ -66,14 +67,19 @@ def propose(
             kept = _starts(x, warm, len(gains) + np.flatnonzero(reached >= needed if has_level else reached > -np.inf))
         if not has_level or len(goal.level) > 1:  # there is no arriving, so the best at each amplitude is taken
             return kept, _starts(x, warm, gains.reshape(count, each).argmax(1) + each * np.arange(count))
+        is_lost = 2 * np.isinf(gains).sum() > len(gains)
         if span == _SPAN:
             rows = np.flatnonzero(gains >= _PROMISING)
             ranks = [(False, amplitudes[row]) if gains[row] >= 1 else (True, -gains[row]) for row in rows]
             ranked += zip(ranks, _starts(x, warm, rows), strict=True)
         if len(ranked) >= count or (span > _SPAN and gains.max() < 1):
             break
+        if is_lost and span == _SPAN and problem.system.controls:  # noise that comes late has less time to do harm
+            taper += 2
+            continue
         middle, span = _SPAN * (_SPAN * middle if span == _SPAN else amplitudes[(gains >= 1).argmax()]), _SPAN
-    return kept, [start for _, start in sorted(ranked, key=lambda entry: entry[0])[:count]]
+    drawn = [start for _, start in sorted(ranked, key=lambda entry: entry[0])[:count]]
+    return kept, drawn or (None if is_lost else [])
 
 
 def _width(problem: ControlProblem) -> int:

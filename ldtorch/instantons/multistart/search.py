@@ -58,7 +58,7 @@ _JUMP = (
     "That route may be cheaper, and is left out. Smooth the jump, or sample the event with ld.estimate."
 )
 _BLIND = (
-    "The search for other routes learnt nothing: no draw of the noise led to this minimiser or to a cheaper one. "
+    "The search for other routes learnt nothing: no draw of the noise led to a minimum. "
     "Raise starts, check with ld.estimate, or pass starts=1 if this is the route that you want."
 )
 _LEFT_OUT = (
@@ -113,8 +113,8 @@ class Search:
     caveats: list[str] = field(default_factory=list)
     tried: int = 0
     """The starts so far."""
-    settled: int = 0
-    """The draws among them that ended on a route that is known or cheap."""
+    is_informed: bool = False
+    """Whether any draw has ended on a minimum, or on a route that is cheap."""
     has_jump: bool = False
     is_widened: bool = False
     is_wanted: bool = False
@@ -127,7 +127,7 @@ class Search:
         for name, value in guesses.items():
             is_close = _is_close(value, goal)
             is_warm = is_close and len(guesses) == 1 and (self.starts or 1) == 1
-            horizon = self.horizon.for_start(name, is_warm=is_warm, holds_route=bool(tries))
+            horizon = self.horizon.for_start(name, is_warm=is_warm, holds_route=bool(tries or self.scope.ceiling))
             # At a multiplier the first grid's rough action is no use for the error, so two more follow it.
             steps = value.steps // (2 if isinstance(goal, Target) else 4) if is_close and first.steps else 0
             tries.append((horizon, partial(read_guess(value, name, first).solve, horizon), max(first.steps, steps), 1))
@@ -208,7 +208,8 @@ class Search:
             images, needed = await images_of(known[self.found[0]].solution, horizon.goal, stretch)
         count = max(self.starts or 0, usual_starts(grid))
         exact, drawn = propose(grid, horizon.goal, math.sqrt(2 * action), images, needed, count, number)
-        self.tried += len(drawn)
+        self.is_informed |= drawn == []  # not one comes near, so no route is as wide as a half-space
+        self.tried += len(drawn := drawn or [])
         rows = await together(
             begin(horizon.for_start(f"start {number}.{n}"), grid, start, int(n >= len(exact)))
             for n, start in enumerate(exact + drawn)
@@ -216,7 +217,9 @@ class Search:
         least = min((row.loss for row in known.values()), default=math.inf)
         if isinstance(horizon.goal, Target) and not self.has_jump:
             draws = [row.solution for row in rows if row and row.hits]
-            self.has_jump = pass_a_jump(draws, horizon.goal, least + self._relevant - _MISJUDGED * action)
+            self.has_jump = pass_a_jump(
+                draws, horizon.goal, horizon.rest.state, least + self._relevant - _MISJUDGED * action
+            )
         routes = await screen(
             list(known.values()),
             list(filter(None, rows)),
@@ -227,7 +230,8 @@ class Search:
         )
         for each, row in known.items():
             each.hits += row.hits
-        self.settled += sum(row.hits for row in [*known.values(), *routes])
+        ended = [*known.values(), *routes, *(row for row in rows if row and row.has_converged)]
+        self.is_informed |= any(row.hits for row in ended)
         routes = self._worth_solving(routes, least)
         most = (self.starts or _MOST_ROUTES) if self.scope.within else count if self._has_kinks else _FEW_ROUTES
         for row in routes:
@@ -302,7 +306,7 @@ class Search:
         places = (await same_routes([*answers, *(solution for _, solution in close)]))[len(answers) :] if close else []
         left_out = [pair for pair, place in zip(close, places, strict=True) if place >= len(answers)]
         missed = [_LEFT_OUT.format(solution.point.action, failure) for failure, solution in left_out]
-        is_blind = self.is_widened and not self.settled and isinstance(goal, Target) and not self.scope.ceiling
+        is_blind = self.is_widened and not self.is_informed and isinstance(goal, Target) and not self.scope.ceiling
         return self.caveats + [*missed, *[_JUMP] * self.has_jump, *[_BLIND] * is_blind][:1]
 
 
