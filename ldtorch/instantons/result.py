@@ -48,6 +48,7 @@ class Instanton(Result):
         grid, pieces, inputs, control_labels: the solver's own time grid and control, for a later solve to start from.
         details: what the kind of model adds. Each entry is also an attribute.
         on_kink: whether it lies on a kink of the observable. `momentum` then mixes those of the sides that meet there.
+        on_jump: whether that kink is a jump. `value` may then lie beyond the threshold.
         search: the `RouteSearch` on which it rests. It is None for an alternative, a failure or a result of 0.1.0.
     """
 
@@ -72,6 +73,7 @@ class Instanton(Result):
     details: dict[str, Any] = field(default_factory=dict)
     search: RouteSearch | None = None
     on_kink: bool = False
+    on_jump: bool = False
 
     headline: ClassVar = ("action", "action_error", "value", "multiplier", "steps", "converged", "search")
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.fluctuations.expansion.routes import Expander
 from ldtorch.fluctuations.expansion.translations import translations_of
-from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
+from ldtorch.fluctuations.reporting import NOTICEABLE, SAMPLE_INSTEAD
 from ldtorch.instantons.multistart.search import Scope
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.solve import Item, Solver
@@ -71,8 +71,14 @@ class Finder:
             enters = (other.multiplier.sum() > 0) == (self.kind == "above")  # and does not leave on the far side
             if enters and not any(self._are_shifts(other, known) for known in found):
                 found.append(other)
+        # A corner holds less than the half-space that stands for it, so a dear one may be left out.
+        found = [
+            each for each in found if not each.on_kink or each.action < best.action - math.log(NOTICEABLE) * self.eps
+        ]
         if any(each.on_kink for each in found):
-            raise InputError(f"An instanton lies on a kink, where the fluctuations are not Gaussian. {SAMPLE_INSTEAD}")
+            raise InputError(
+                f"An instanton lies on a kink or a jump, where the fluctuations are not Gaussian. {SAMPLE_INSTEAD}"
+            )
         return [replace(found[0], search=best.search and replace(best.search, minimisers=len(found))), *found[1:]]
 
     @torch.no_grad()

@@ -1,52 +1,68 @@
-"""Whether draws reach the event by a jump of the observable. No gradient shows one, so descents slide off its route."""
+"""Whether draws of the noise cross a jump on their way to the event. No gradient shows one, so descents miss it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ldtorch.instantons.multistart.proposals import observe_all, usual_starts
-from ldtorch.instantons.solver.descent import Solution
-from ldtorch.instantons.solver.target import Target
-from ldtorch.numerics.rows import Array, on_host, placed, stack
-from ldtorch.rollout.peaks import state_at
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.multistart.gauge import Gauge
+from ldtorch.instantons.multistart.proposals import Draws, observe_all, usual_starts
+from ldtorch.numerics.linear.interpolation import fractions
+from ldtorch.numerics.repeatable import median
+from ldtorch.numerics.rows import on_host, placed
 
-# So many draws are looked at. A jump is what keeps this share of the way however finely a step is cut.
-_SUSPECTS, _JUMP = 4, 0.02
-
-
-def pass_a_jump(draws: Sequence[Solution], goal: Target, rest: Tensor, limit: float) -> bool:
-    """It looks at those draws that would cost less than `limit` if the observable were linear from them on."""
-    promises = [each.point.action - (each.point.residual * each.point.sample.slope) ** 2 / 2 for each in draws]
-    chosen = [draws[n].point for n in sorted(np.argsort(promises)[:_SUSPECTS]) if promises[n] < limit]
-    if not chosen or draws[0].problem.functional.rate is not None:  # an integral over a jump is continuous
-        return False
-    problem, points = draws[0].problem, stack(chosen)
-    parts = usual_starts(problem)
-    if not problem.system.controls:  # the model may jump with its parameters too
-        return _jumps(
-            lambda x: goal.shares(observe_all(problem, x.flatten(0, 1))[0]), points.x, -points.gradient, parts
-        )
-    # Under noise in time only the observable can, though a sensitive path may seem to.
-    keep = None if problem.functional.extreme else [problem.steps]
-    states, t = problem.roll_out(points.x, keep, points.sample.warm).states, problem.times[-1]
-    if problem.functional.extreme:
-        pieces = problem.split(points.x)[1]
-        t = problem.peak(states, pieces)[0][:, None]
-        states = state_at(problem.stepper, problem.times, states, pieces, t)
-    last = states[:, 0, : len(rest)]
-    return _jumps(lambda x: goal.shares(on_host(problem.functional.at(t, x))[0]), last, rest - last, parts)
+# A jump keeps this share of a function's range however finely a step is cut, and so many times the dtype's epsilon.
+_JUMP, _ROUNDING = 1e-3, 1e5
+# Where each look at a function is a rollout, only so many draws get one.
+_SUSPECTS = 4
 
 
-def _jumps(shares: Callable[[Tensor], Array], first: Tensor, steps: Tensor, parts: int) -> bool:
-    """Whether `shares` jumps on any of the segments, of which the steepest part is cut again and again."""
-    low, width = np.zeros(len(first)), 1.0
-    while width > 1e3 * torch.finfo(first.dtype).eps:
-        fractions = low[:, None] + width * np.linspace(0, 1, parts + 1)
-        values = shares(first[:, None] + placed(fractions[..., None], first) * steps[:, None])
-        changes = np.nan_to_num(abs(np.diff(values.reshape(fractions.shape))), posinf=0)
-        if changes.max() < _JUMP:
+class Jumps(NamedTuple):
+    """Where a jump was met, and the `spread` of the draws' last states around the noiseless one."""
+
+    in_model: bool
+    has_gauge: bool
+    """Whether the event's `Gauge` can stand in for the observable."""
+    spread: Tensor
+
+
+def jumps_of(problem: ControlProblem, draws: Draws, rest: Tensor) -> Jumps | None:
+    """Those between the noiseless last state `rest` and the states at which the `draws` were observed."""
+    system, parts = problem.system, usual_starts(problem)
+    t, steps = draws.times[:, None], draws.states - rest
+    in_observable, in_model = _has_jump(lambda y: problem.functional.at(t, y), rest, steps, parts), False
+    if system.controls:
+        u = rest.new_full((system.controls,), 0.0 if system.noise.additive else 0.1)
+        in_model = _has_jump(lambda y: system.velocity(t, y, u.expand(*y.shape[:-1], -1)), rest, steps, parts)
+    elif problem.steps and not in_observable:
+
+        def observed(x: Tensor) -> Tensor:
+            return placed(observe_all(problem, x.flatten(0, 1)).values, x).unflatten(0, x.shape[:2])
+
+        in_model = _has_jump(observed, problem.zeros(), draws.x[:_SUSPECTS], parts)
+    has_gauge = not in_model and Gauge.serves(problem)
+    return Jumps(in_model, has_gauge, steps.square().mean(0).sqrt()) if in_observable or in_model else None
+
+
+def _has_jump(function: Callable[[Tensor], Tensor], origin: Tensor, steps: Tensor, parts: int) -> bool:
+    """Whether `function` jumps on one of the `steps` from `origin`, whose roughest part is cut again and again."""
+    precision, shares = torch.finfo(origin.dtype), fractions(parts + 1, origin)
+    least, width, low = max(_JUMP, _ROUNDING * precision.eps), 1.0, steps.new_zeros(len(steps), 1)
+    ranges, sizes = None, np.zeros(len(steps))
+    while width > 1e2 * precision.eps:
+        values = function(origin + (low + width * shares)[..., None] * steps[:, None])
+        if ranges is None:
+            finite = values.nan_to_num(0, 0, 0)
+            floor = precision.eps**0.5 * finite.abs().amax((1, 2), keepdim=True) + precision.tiny
+            ranges = finite.amax(1, keepdim=True) - finite.amin(1, keepdim=True) + floor
+        changes = values.diff(dim=1)
+        size, part = ((changes - median(changes, 1)[:, None]).abs() / ranges).nan_to_num(0, 0, 0).amax(2).max(1)
+        before, (sizes,) = sizes, on_host(size)
+        if sizes.max() < least:
             return False
-        low, width = low + width * changes.argmax(1) / parts, width / parts
-    return True
+        low, width = low + shares[part, None] * width, width / parts
+    # At a pole the change grows as the part shrinks, and at a root it falls.
+    return bool(((sizes >= least) & (abs(sizes - before) < sizes / 4)).any())

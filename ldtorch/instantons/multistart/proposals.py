@@ -5,6 +5,7 @@ gets the same noise however many there are, so a route's chance depends on its a
 """
 
 import math
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
@@ -13,12 +14,12 @@ from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.solver.descent import Solution
-from ldtorch.instantons.solver.goals import ROUGH, Goal, Start
+from ldtorch.instantons.solver.goals import ROUGH, Goal
 from ldtorch.instantons.solver.losses import sample
 from ldtorch.instantons.solver.target import Target
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.lockstep import batched
-from ldtorch.numerics.rows import Array, Row, on_host, placed
+from ldtorch.numerics.rows import Array, Row, Rows, on_host, placed
 from ldtorch.rollout.engines.engine import Warm
 from ldtorch.rollout.engines.sequential import SequentialEngine
 from ldtorch.tuning import tuning
@@ -33,6 +34,17 @@ _PROMISING, _SYMMETRIC = 0.4, 0.98
 _RULING, _MOST_EXCHANGES = 0.3, 1024
 
 
+@dataclass(frozen=True, eq=False)
+class Draws(Rows):
+    """Controls `x`, with the `values` of their observables, and the `times` and `states` at which those were read."""
+
+    x: Tensor
+    warm: Warm | None
+    values: Array
+    times: Tensor
+    states: Tensor
+
+
 def usual_starts(problem: ControlProblem) -> int:
     """How many starts a round has by default. Few, where their arithmetic outweighs its dispatch."""
     return int(np.clip(tuning(problem.times.device).dispatch // 2 // _width(problem) * problem.is_vectorised, 8, 32))
@@ -40,7 +52,7 @@ def usual_starts(problem: ControlProblem) -> int:
 
 def propose(
     problem: ControlProblem, goal: Goal, length: float, images: Tensor, needed: Array, count: int, seed: int
-) -> tuple[list[Start], list[Start] | None]:
+) -> tuple[list[Row], list[Row] | None]:
     """Those `images` that go the share of the way that is `needed`, and up to `count` draws, or None if they blow up.
 
     `length` is that of the best control so far, or zero. The images are rolled out with the first draws.
@@ -52,26 +64,26 @@ def propose(
     else:  # one draw in `each` then arrives by a route as cheap as the known one
         middle, span = (length / NormalDist().inv_cdf(1 - 1 / each), _SPAN) if length else (1.0, _WIDEST_SPAN)
     taper = 0
-    kept: list[Start] = []
-    ranked: list[tuple[tuple[bool, float], Start]] = []
+    kept: list[Row] = []
+    ranked: list[tuple[tuple[bool, float], Row]] = []
     for number in range(_PASSES):
         amplitudes = np.geomspace(middle / span, middle * span, count * each)
         # The velocity of a jump process is convex in the control, so white noise would push it one way.
         smooth = not isinstance(problem.system.noise, GaussianNoise)
         noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth, taper)
         x = torch.cat([noise * placed(amplitudes[:, None], noise), images[: len(images) * (not number)]])
-        values, warm = observe_all(problem, x)
+        values = (draws := observe_all(problem, x)).values
         gains = np.nan_to_num(goal.shares(values) if isinstance(goal, Target) else values @ goal.level, nan=-np.inf)
         gains, reached = np.split(gains, [len(amplitudes)])
         if not number:
-            kept = _starts(x, warm, len(gains) + np.flatnonzero(reached >= needed if has_level else reached > -np.inf))
+            kept = _picked(draws, len(gains) + np.flatnonzero(reached >= needed if has_level else reached > -np.inf))
         if not has_level or len(goal.level) > 1:  # there is no arriving, so the best at each amplitude is taken
-            return kept, _starts(x, warm, gains.reshape(count, each).argmax(1) + each * np.arange(count))
+            return kept, _picked(draws, gains.reshape(count, each).argmax(1) + each * np.arange(count))
         is_lost = 2 * np.isinf(gains).sum() > len(gains)
         if span == _SPAN:
             rows = np.flatnonzero(gains >= _PROMISING)
             ranks = [(False, amplitudes[row]) if gains[row] >= 1 else (True, -gains[row]) for row in rows]
-            ranked += zip(ranks, _starts(x, warm, rows), strict=True)
+            ranked += zip(ranks, _picked(draws, rows), strict=True)
         if len(ranked) >= count or (span > _SPAN and gains.max() < 1):
             break
         if is_lost and span == _SPAN and problem.system.controls:  # noise that comes late has less time to do harm
@@ -86,8 +98,8 @@ def _width(problem: ControlProblem) -> int:
     return max(problem.stepper.width, problem.system.initial.inputs)
 
 
-def _starts(x: Tensor, warm: Warm | None, rows: Array) -> list[Start]:
-    return [(x[row], Row(warm, row) if warm else None) for row in rows.tolist()]
+def _picked(draws: Draws, rows: Array) -> list[Row]:
+    return [Row(draws, row) for row in rows.tolist()]
 
 
 async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor, Array]:
@@ -110,23 +122,21 @@ async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor
     return stretch * torch.cat(images), np.array(needed)
 
 
-def observe_all(problem: ControlProblem, x: Tensor) -> tuple[Array, Warm | None]:
+def observe_all(problem: ControlProblem, x: Tensor) -> Draws:
     """The observable of many controls, an extreme being taken over the grid points before any blow-up."""
     sign, size = problem.functional.extreme, problem.system.size
     # So many rows fill the device by themselves, so the steps are taken in turn.
     engine = SequentialEngine(problem.stepper, problem.times) if problem.is_parallel else problem.engine
-    values, paths = [], []
+    keep, ends = None if sign or problem.is_parallel else [problem.steps], []
     for part in x.split(len(x) if problem.is_parallel else 4 * problem.room):
         inputs, pieces = problem.split(part)
-        paths.append(
-            engine.run(
-                problem.launch(inputs)[0], pieces, None if sign or problem.is_parallel else [problem.steps]
-            ).states
-        )
+        paths = engine.run(problem.launch(inputs)[0], pieces, keep).states
         if sign:
-            heights = sign * problem.functional.at(problem.times, paths[-1][..., :size])
-            values.append(sign * heights.nan_to_num(-math.inf, -math.inf, -math.inf).amax(1))
+            heights = sign * problem.functional.at(problem.times, paths[..., :size])
+            heights, steps = heights.nan_to_num(-math.inf, -math.inf, -math.inf).max(1)
+            states = paths.take_along_dim(steps[..., None], 1)[:, 0]
+            ends.append((sign * heights, problem.times[steps[:, 0]], states))
         else:
-            values.append(problem.read(paths[-1][:, -1])[1])
-        del paths[problem.is_parallel :]
-    return on_host(torch.cat(values))[0], Warm(paths[0]) if paths else None
+            ends.append((problem.read(paths[:, -1])[1], problem.times[-1].expand(len(part)), paths[:, -1]))
+    values, times, states = map(torch.cat, zip(*ends, strict=True))
+    return Draws(x, Warm(paths) if problem.is_parallel else None, on_host(values)[0], times, states[:, :size])

@@ -1,7 +1,7 @@
 """Rough descents from many starts on a coarse grid, as rows. Those that merge, or cannot matter, are dropped."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -9,9 +9,10 @@ from torch import Tensor
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.multistart.sameness import SAME, portrait, representatives
+from ldtorch.instantons.solver.cuts import by_cuts
 from ldtorch.instantons.solver.descent import Failure, Solution
 from ldtorch.instantons.solver.goals import Start
-from ldtorch.instantons.solver.losses import Iterates
+from ldtorch.instantons.solver.losses import Constrained, Iterates
 from ldtorch.instantons.solver.methods import Brisk
 from ldtorch.instantons.solver.target import Target
 from ldtorch.numerics.lockstep import batched, together
@@ -23,6 +24,10 @@ _TOLERANCE, _WAVES = 0.02, (2, 3, 5, 10, 20)
 _WIDEST, _DRIFT = 0.25, 3.0
 # Its action may yet fall by so many times the square of that gradient, and as far as in so many of its last waves.
 _HOPE, _PACE = 10.0, 3
+# A wave that gains less than this share of what its gradient promises has met a kink. So many cuts then follow it.
+_JAMMED, _CUTS = 0.25, 24
+# A draw's gradient tells of a cheaper route if it promises this share of the least loss. So many of those are followed.
+_CHEAPER, _FOLLOWED = 0.75, 4
 
 
 @dataclass(eq=False)
@@ -44,6 +49,12 @@ class Descent:
     @property
     def has_converged(self) -> bool:
         return self.solution.point.residual <= _TOLERANCE
+
+    @property
+    def promise(self) -> float:
+        """The loss that one step would reach if the observable were linear."""
+        point = self.solution.point
+        return self.loss - (point.residual * point.sample.slope) ** 2 / 2
 
     @property
     def hope(self) -> float:
@@ -71,8 +82,17 @@ class Descent:
         if self.is_open:
             with suppress(Failure):
                 self.solution = await self.horizon.attempt.minimise(before.loss, before.point, iterations, Brisk())
+            if self.is_open and before.point.loss - self.loss < _JAMMED * (self.loss - self.promise):
+                await self.cut()
             action = abs(self.solution.point.action)
             self.ratio, self.portrait = action / (action + before.point.loss - self.loss), None
+
+    async def cut(self) -> None:
+        """Descend within the cuts of several gradients, which keeps to a route that needs several things at once."""
+        if isinstance(loss := self.solution.loss, Constrained) and len(loss.level) == 1:
+            with suppress(Failure):
+                self.solution = await by_cuts(self.horizon.attempt, loss, self.solution.point, _CUTS) or self.solution
+            self.portrait = None
 
     async def pose(self, marks: Tensor) -> Row:
         self.portrait = self.portrait or await portrait(self.solution, marks)
@@ -120,7 +140,17 @@ async def screen(
                 rows.append(row)
         return rows
 
+    # Shedding the noise at once may leap from a draw's own route, of which the gradient shows only one condition.
+    bar = _CHEAPER * min((row.loss for row in known), default=np.inf)
+    drawn = {
+        row: replace(row, horizon=row.horizon.for_start(f"{row.horizon.attempt.name} by cuts"), hits=0)
+        for row in rows
+        if row.hits and row.promise < bar
+    }
     await together(row.shed_noise(length) for row in rows)
+    leapt = sorted((own for row, own in drawn.items() if row.loss > bar), key=lambda row: row.promise)[:_FOLLOWED]
+    await together(row.cut() for row in leapt)
+    rows = rows + leapt
     rows = await sift(rows)
     for iterations in _WAVES[: 2 if has_kinks else None]:
         if not any(row.is_open for row in rows):

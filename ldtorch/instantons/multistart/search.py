@@ -20,7 +20,7 @@ from ldtorch.instantons.guesses import Guess, read_guess
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.horizons.grids import STABLE_STEP, spread
 from ldtorch.instantons.horizons.thinning import thinned
-from ldtorch.instantons.multistart.jumps import pass_a_jump
+from ldtorch.instantons.multistart.jumps import Jumps, jumps_of
 from ldtorch.instantons.multistart.proposals import images_of, propose, usual_starts
 from ldtorch.instantons.multistart.sameness import marks_of, same_routes
 from ldtorch.instantons.multistart.screening import Descent, begin, screen
@@ -31,7 +31,7 @@ from ldtorch.instantons.solver.minimum import SOFTEST
 from ldtorch.instantons.solver.refinement import Origin, first_solution
 from ldtorch.instantons.solver.target import Target
 from ldtorch.numerics.lockstep import batched, together
-from ldtorch.numerics.rows import Array, on_host
+from ldtorch.numerics.rows import Array, on_host, stack
 from ldtorch.rollout.engines.engine import Warm
 
 _ROUNDS, _FEWEST_STEPS = 4, 16
@@ -54,8 +54,8 @@ _TOO_MANY = (
     "check with ld.estimate."
 )
 _JUMP = (
-    "Draws of the noise also reach the event by a jump in the observable or the model, which no gradient can follow. "
-    "That route may be cheaper, and is left out. Smooth the jump, or sample the event with ld.estimate."
+    "Draws of the noise cross a jump in the {} on their way to the event, which no gradient shows. A route that needs "
+    "it may be cheaper, and is left out. Smooth the jump, or sample the event with ld.estimate."
 )
 _BLIND = (
     "The search for other routes learnt nothing: no draw of the noise led to a minimum. "
@@ -77,6 +77,8 @@ class Scope:
     """Whether to search even when there is a guess."""
     ceiling: tuple[float, Callable[[Tensor], bool]] | None = None
     """An action that is known by other means, and which last states are new. There is then no solve from rest."""
+    minds_jumps: bool = True
+    """Whether to look for routes over jumps. A caller that draws from the event itself will see them anyway."""
     is_near_edge: bool = False
     """Whether the level is a rung of the ladder that leads to the edge of a jump process's range."""
 
@@ -115,7 +117,9 @@ class Search:
     """The starts so far."""
     is_informed: bool = False
     """Whether any draw has ended on a minimum, or on a route that is cheap."""
-    has_jump: bool = False
+    jumps: Jumps | None = None
+    is_by_gauge: bool = False
+    """Whether the observable is a `Gauge`, which has jumps only where its rays graze the event."""
     is_widened: bool = False
     is_wanted: bool = False
     """Whether the question calls for more than its first solves."""
@@ -138,7 +142,9 @@ class Search:
             self.tried += 1
         # A multiplier means the minimum that is continued from zero, unless peaks overtake each other on the way.
         has_routes = isinstance(goal, Target) or first.functional.extreme
-        is_asked = self.starts is not None or self.scope.doubts_guesses or (has_routes and not guesses)
+        # A descent slides off a jump, so a guess on one does not hold its route.
+        is_held = guesses and not any(isinstance(each, Instanton) and each.on_jump for each in guesses.values())
+        is_asked = self.starts is not None or self.scope.doubts_guesses or (has_routes and not is_held)
         is_hopeless = not self.found and any(failure.final for failure in self.failures)
         is_free = bool(self.found) and not self.found[0].solution.point.sample.length
         self.is_wanted = bool(self.starts != 1 and is_asked and not (is_hopeless or is_free))
@@ -210,16 +216,21 @@ class Search:
         exact, drawn = propose(grid, horizon.goal, math.sqrt(2 * action), images, needed, count, number)
         self.is_informed |= drawn == []  # not one comes near, so no route is as wide as a half-space
         self.tried += len(drawn := drawn or [])
+        if (
+            isinstance(horizon.goal, Target)
+            and drawn
+            and not number
+            and self.scope.minds_jumps
+            and not self.is_by_gauge
+        ):
+            self.jumps = jumps_of(grid, stack(drawn), horizon.rest.state)
+        if self.jumps and self.jumps.has_gauge:  # that search follows
+            return False
         rows = await together(
-            begin(horizon.for_start(f"start {number}.{n}"), grid, start, int(n >= len(exact)))
-            for n, start in enumerate(exact + drawn)
+            begin(horizon.for_start(f"start {number}.{n}"), grid, (draw.x, draw.warm), int(n >= len(exact)))
+            for n, draw in enumerate(exact + drawn)
         )
         least = min((row.loss for row in known.values()), default=math.inf)
-        if isinstance(horizon.goal, Target) and not self.has_jump:
-            draws = [row.solution for row in rows if row and row.hits]
-            self.has_jump = pass_a_jump(
-                draws, horizon.goal, horizon.rest.state, least + self._relevant - _MISJUDGED * action
-            )
         routes = await screen(
             list(known.values()),
             list(filter(None, rows)),
@@ -235,7 +246,7 @@ class Search:
         routes = self._worth_solving(routes, least)
         most = (self.starts or _MOST_ROUTES) if self.scope.within else count if self._has_kinks else _FEW_ROUTES
         for row in routes:
-            row.horizon.attempt.has_kink = self._has_kinks
+            row.horizon.attempt.has_kink = self._has_kinks or self.is_by_gauge or row.solution.kink is not None
         room = max(0, most - len(self.found)) if self.scope.within else most
         await self._add(
             [
@@ -307,7 +318,8 @@ class Search:
         left_out = [pair for pair, place in zip(close, places, strict=True) if place >= len(answers)]
         missed = [_LEFT_OUT.format(solution.point.action, failure) for failure, solution in left_out]
         is_blind = self.is_widened and not self.is_informed and isinstance(goal, Target) and not self.scope.ceiling
-        return self.caveats + [*missed, *[_JUMP] * self.has_jump, *[_BLIND] * is_blind][:1]
+        jumps = [_JUMP.format("model" if self.jumps.in_model else "observable")] if self.jumps else []
+        return self.caveats + [*jumps, *missed, *[_BLIND] * is_blind][:1]
 
 
 async def _on(problem: ControlProblem, solution: Solution) -> Any:

@@ -22,6 +22,8 @@ async def search_together(searches: Sequence[Search]) -> None:
         chosen |= {side[place] for place in spread(len(side) - 1, max(_FEWEST_SEARCHED, len(side) // _SEARCHED_SHARE))}
     firsts = {each: each.found[0] for each in solved}
     await together(each.widen() for each in searches if each in chosen)
+    if any(each.jumps for each in chosen):  # a route over a jump cannot be followed from a neighbour
+        await together(each.widen() for each in searches if each.is_wanted and not each.is_widened)
     for side in sides:
         sources = {each for each in side if each.found[0] is not firsts[each]}
         sources |= {outer for inner, outer in pairwise(side) if _has_jumped(inner, outer)}

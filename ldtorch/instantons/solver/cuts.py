@@ -21,15 +21,22 @@ _ITERATIONS = 300
 _SPARE_CUTS = 30
 # Steps this much shorter than Newton's make no progress, as at a jump.
 _MOST_DAMPING = 1e4
+# From a point that lacks more than this share of the way, the surface may be reached on another route.
+_NEARLY = 0.1
+# On a kink the point's own gradient promises so many times more than the mixture. On a smooth surface it does not.
+_SHARP = 100
 
 
-async def by_cuts(attempt: Attempt, loss: Constrained, point: Point) -> Solution | None:
-    """The minimum near a `point` on the surface of a scalar observable, or None if the cuts do not close in on one."""
+async def by_cuts(attempt: Attempt, loss: Constrained, point: Point, limit: int | None = None) -> Solution | None:
+    """The minimum near a `point` on the surface of a scalar observable, or None if the cuts do not close in on one.
+
+    With a `limit` on the iterations they are rough: they end after one whole step, and give the lowest point so far.
+    """
     exact = replace(loss, gap=loss.gap * loss.tolerance)  # a miss cannot be priced by one side's multiplier
-    if (point := await batched(exact.land, point.x, point.sample.warm)).loss == np.inf:
+    if not limit and (point := await batched(exact.land, point.x, point.sample.warm)).loss == np.inf:
         return None
     sign, cuts, damping = np.sign(point.multiplier[0]), [point.sample], 1.0
-    for _ in range(_ITERATIONS):
+    for _ in range(limit or _ITERATIONS):
         here = point.sample
         controls, normals = torch.stack([cut.x for cut in cuts]), sign * torch.cat([cut.jacobian for cut in cuts])
         products, pulls, moves = on_host(
@@ -43,9 +50,10 @@ async def by_cuts(attempt: Attempt, loss: Constrained, point: Point) -> Solution
         gain, promise = square / 2 + weights @ slack, square / (2 * damping) + weights @ slack
         if gain <= loss.tolerance * point.action + point.noise:
             kink = Kink(controls[placed(is_active, controls)], placed(sign * weights[is_active, None], controls))
+            is_kink = is_active.sum() > 1 and point.residual**2 * point.action > _SHARP * gain
             row = point.rows[point.index : point.index + 1]
             row = replace(row, multiplier=np.array([[sign * weights.sum()]]), residual=np.array([gain / point.action]))
-            return Solution(loss, Row(row, 0), kink=kink if is_active.sum() > 1 else None)
+            return Solution(loss, Row(row, 0), kink=kink if is_kink else None)
         if damping > _MOST_DAMPING:
             break
         attempt.charge(Solution(loss, point))
@@ -57,9 +65,12 @@ async def by_cuts(attempt: Attempt, loss: Constrained, point: Point) -> Solution
             continue
         cuts.append(probe)
         # Any point inside the event is brought to its surface, and so is one that is nearly there.
-        if probe.cost - sign * weights.sum() * (probe.value - loss.level)[0] < point.action - promise / 10:
+        is_near = sign * (probe.value - loss.level)[0] > -_NEARLY * loss.gap
+        if is_near and probe.cost - sign * weights.sum() * (probe.value - loss.level)[0] < point.action - promise / 10:
             landed = await batched(exact.land, probe.x, probe.warm, boldly=True)
             if landed.loss < point.loss - promise / 10:
+                if limit and damping == 1:
+                    return Solution(loss, landed, True)
                 point, damping = landed, max(1.0, damping / 2)
                 cuts.append(point.sample)
                 continue
@@ -67,4 +78,4 @@ async def by_cuts(attempt: Attempt, loss: Constrained, point: Point) -> Solution
         back = float(dot(probe.jacobian[0], step)) - (probe.value - here.value)[0]
         if abs(back) + sign * float(dot(probe.jacobian[0], step)) > -promise / (10 * weights.sum()):
             damping *= 2
-    return None
+    return Solution(loss, point, True) if limit else None

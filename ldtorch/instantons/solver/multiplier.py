@@ -93,8 +93,8 @@ class Multiplier(Goal):
             solution = await self._within(attempt, problem, end, _NEXT_BRANCH * end.length, tolerance)
         except Failure:
             raise Failure(
-                f"{ending} S − λF has no minimum near there. Ask for a target instead, which also reaches where I(z) "
-                "is not convex, or pass a guess near another branch.",
+                f"{ending} S − λF has no minimum near there, or one on a kink. Ask for a target instead, which also "
+                "reaches kinks and where I(z) is not convex, or pass a guess near another branch.",
                 Solution(last, await batched(last.at, end)),
                 narrow=reached > 0.95,
             ) from None

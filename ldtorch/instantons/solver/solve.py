@@ -17,6 +17,7 @@ from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.horizons.free import FreeHorizon, HeldHorizon
 from ldtorch.instantons.horizons.grids import Rest, decisive_value, find_rest, misses_breakpoints, uniform_problem
 from ldtorch.instantons.horizons.infinite import InfiniteHorizon, stationary_rest
+from ldtorch.instantons.multistart.gauge import Gauge
 from ldtorch.instantons.multistart.sameness import same_routes
 from ldtorch.instantons.multistart.search import Minimiser, Scope, Search
 from ldtorch.instantons.multistart.sharing import search_together
@@ -40,6 +41,7 @@ from ldtorch.rollout.choice import Scheme
 
 Starts = int | Sequence[Any] | None
 
+_JUMPS = "The observable or the model has jumps, which no gradient shows. Smooth them, or use ld.estimate. "
 _STEPPED_OVER = (
     "The model switches or pulses in time more often than these steps can follow, so action_error may not hold. "
     "Raise steps, or leave it out."
@@ -177,14 +179,22 @@ class Solver:
             return Outcome(None, error)
 
     async def _end(self, item: Item, search: Search, tracks: bool) -> Outcome:
+        outcome = await self._over_jump(item, search) or await self._outcome(search)
+        if outcome.instanton is None or outcome.error is not None or not (tracks and self._tracks(item)):
+            return outcome
+        rest, found = search.horizon.rest, outcome.instanton.minimisers
+        best, *others = await together(with_gradient(rest, each, item.kind, item.level) for each in found)
+        return replace(outcome, instanton=replace(best, alternatives=tuple(others)))
+
+    async def _outcome(self, search: Search, gauge: Gauge | None = None) -> Outcome:
         rest, effort = search.horizon.rest, search.horizon.attempt.effort
         answers = await clear_of_avoid(await self._answers(search))
         found = await together(assemble(answer, rest.problem, self.keep, effort.iterations) for answer in answers)
         if answers[0].failure is not None:
-            cause = await nan_ahead(answers[0].solution, search.horizon.goal)
+            cause = _JUMPS if search.jumps else await nan_ahead(answers[0].solution, search.horizon.goal)
             return Outcome(found[0], ConvergenceError(cause + answers[0].failure, found[0]))
-        if tracks and self._tracks(item):
-            found = await together(with_gradient(rest, each, item.kind, item.level) for each in found)
+        if gauge is not None:
+            found = [gauge.restated(each, answer.solution) for each, answer in zip(found, answers, strict=True)]
         caveats = [search.found[0].horizon.attempt.caveat, _STEPPED_OVER * misses_breakpoints(self.bound)]
         caveats += await search.doubts([answer.solution for answer in answers])
         return Outcome(
@@ -192,6 +202,24 @@ class Solver:
             None,
             list(filter(None, caveats)),
         )
+
+    async def _over_jump(self, item: Item, search: Search) -> Outcome | None:
+        """The outcome of the same search on the event's gauge, if the observable jumps and that search succeeds."""
+        jumps, goal, rest = search.jumps, search.horizon.goal, search.horizon.rest
+        if not (jumps and jumps.has_gauge and isinstance(goal, Target)):
+            return None
+        gauge, effort = Gauge(rest, goal, jumps.spread), search.horizon.attempt.effort
+        attempt = Attempt(self.driver, replace(effort, name=f"{effort.name} by its gauge"), "rest")
+        other = Search(_horizon(attempt, *gauge.question()), search.scope, search.starts, is_by_gauge=True)
+        other.tried = len(search.found)
+        await together(map(other.follow, search.found))
+        await other.widen()
+        outcome = await self._outcome(other, gauge)
+        if outcome.instanton is None or outcome.error is not None:
+            return None
+        # A target must be met exactly, and a jump may carry the observable past it.
+        misses = [abs(goal.shares(np.array([each.value.item()])) - 1) for each in outcome.instanton.minimisers]
+        return None if item.kind == "target" and max(misses) > self.rtol**0.5 else outcome
 
     async def _answers(self, search: Search) -> list[Answer]:
         """The distinct minimisers on fine grids by rising loss, or one failure."""

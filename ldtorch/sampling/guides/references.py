@@ -59,6 +59,8 @@ async def reference_from(
         problem = ending_at(whole, end)
     x, warm = await read_guess(instanton, "guide", problem).on(problem)
     multiplier, is_solved = instanton.multiplier.reshape(-1), question.kernel.exact
+    if instanton.on_jump:
+        return _over_jump(problem, question, x, instanton), True
     if not is_solved:
         goal = (Target if question.is_threshold else Multiplier)(
             np.array(question.level.tolist()), np.array(noiseless.tolist())
@@ -71,6 +73,14 @@ async def reference_from(
             cost, value, *_ = problem.evaluate(x, stack([warm]))
             is_solved = bool((multiplier @ (value - instanton.value.reshape(-1))).abs() < _NEARLY * cost)
     return reference_of(problem, question, x, stack([warm]), multiplier, whole.steps), is_solved
+
+
+def _over_jump(problem: ControlProblem, question: Question, x: Tensor, instanton: Instanton) -> ReferencePath:
+    """Its control as it is, since a descent would slide off. The last momentum prices what the skeleton's end lacks."""
+    found, space = reference_of(problem, question, x, None, 0 * question.level, problem.steps), problem.system.space
+    lack = instanton.path[-1].flatten() - space.unpack(found.path[-1, : space.size]).flatten()
+    price = float((space.volume * instanton.momentum[-1].flatten()) @ lack) if problem.system.controls else 0.0
+    return replace(found, loss=found.loss + price)
 
 
 def reference_of(

@@ -38,7 +38,7 @@ class InstantonSearch:
         self.guess, self.trouble, self.tolerance, self.rtol = guess, trouble, tolerance, _ROUGH
         self.summary: RouteSearch | None = None
         self.caveats: tuple[str, ...] = ()
-        scope = Scope(NEGLIGIBLE * self.kernel.eps, doubts_guesses=True)
+        scope = Scope(NEGLIGIBLE * self.kernel.eps, doubts_guesses=True, minds_jumps=bool(bound.system.controls))
         self.solver = Solver(replace(bound, steps=None), Driver(self.rtol), scope=scope)
 
     @property
@@ -59,7 +59,8 @@ class InstantonSearch:
                 self.question = replace(self.question, level=edge.inside(self.kernel.eps / 2))
             found, self.caveats = self._solve(self.guess, starts)
             self.summary = found[0].search
-            if found[0].action_error > self.tolerance * self.kernel.eps / 2 and found[0].path.dtype == torch.float64:
+            is_rough = found[0].action_error > self.tolerance * self.kernel.eps / 2
+            if is_rough and found[0].path.dtype == torch.float64 and not found[0].on_jump:
                 self.rtol = max(self.tolerance * self.kernel.eps / 2 / float(found[0].action), _FINE)
                 self.solver.driver = replace(self.solver.driver, rtol=self.rtol)
                 found[0] = self._solve(found[0], 1)[0][0]
