@@ -120,6 +120,8 @@ def as_system(bound: System | Dynamics) -> System:
     }
     process = _view(bound, _PROCESS, fingerprints.OwnFingerprints, *(kind for kind, holds in kinds.items() if holds))
     process.describe = lambda path: bound.describe(path.new_zeros(0), path)
+    if bound.jumps is not None:  # such a model never told which of its coordinates are counts
+        process.is_count = bound.start.new_zeros(bound.size).bool()
     start = bound.ensemble or _view(bound, _START, Start if bound.law is None else DrawnStart)
     return _Adapted(_view(bound, _SPACE, StateSpace), process, process, start, bound)
 

@@ -133,7 +133,7 @@ def _indices(rows: Array, like: Tensor) -> Tensor:
 def on_host(*columns: Tensor) -> list[Array]:
     """Tensors as float64 arrays, for the price of one wait for the device."""
     flat = columns[0] if len(columns) == 1 else torch.cat([column.flatten() for column in columns])
-    table, arrays, first = flat.numpy(force=True).astype(np.float64).ravel(), [], 0
+    table, arrays, first = flat.detach().cpu().numpy().astype(np.float64).ravel(), [], 0
     for column in columns:
         arrays.append(table[first : (first := first + column.numel())].reshape(column.shape))
     return arrays

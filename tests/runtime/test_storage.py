@@ -22,6 +22,8 @@ def test_nested_results_come_back_whole(rates, tmp_path):
     loaded = ld.load(tmp_path / "new" / "rates.pt")["rates"]
     for field in dataclasses.fields(ld.Instanton):
         before, after = (getattr(result.instantons[1], field.name) for result in (rates, loaded))
+        if field.name == "search":
+            before, after = vars(before), vars(after)
         assert torch.equal(before, after) if isinstance(before, torch.Tensor) else before == after
     assert repr(loaded) == repr(rates)
     assert torch.load(tmp_path / "new" / "rates.pt", weights_only=True)["version"] == 1

@@ -68,13 +68,15 @@ def require_smooth_model(system: System, hamiltonian: HamiltonianFunction, traje
     def energy(y: Tensor, n: Tensor) -> Tensor:
         return hamiltonian(t[n], y, momenta[n].expand_as(y))
 
-    if _jumps(energy, points[:-1], points[1:], extent):
+    # Where the gradient all but vanishes along the path, the work of the momentum sets the scale, and not rounding.
+    floor = _SMALL * float((momenta.abs() @ extent).max() / (t[-1] - trajectory.times[0]))
+    if _jumps(energy, points[:-1], points[1:], extent, floor):
         raise not_twice_differentiable("the first derivative jumps on the way")
     late = few(torch.arange(len(t), device=t.device).flip(0))
-    _require_second_derivative(lambda y, n: energy(y, late[n]), points[1:][late], extent)
+    _require_second_derivative(lambda y, n: energy(y, late[n]), points[1:][late], extent, floor)
 
 
-def _require_second_derivative(function: Rowwise, points: Tensor, extent: Tensor) -> None:
+def _require_second_derivative(function: Rowwise, points: Tensor, extent: Tensor, floor: float = 0.0) -> None:
     """Refuse a function whose second derivative by autograd, at `points` `(n, width)`, is not its gradient's slope."""
     rows, direction = torch.arange(len(points), device=points.device), extent * fixed_normals(points.shape, points)
     length = torch.finfo(points.dtype).eps ** (1 / 3)
@@ -85,7 +87,9 @@ def _require_second_derivative(function: Rowwise, points: Tensor, extent: Tensor
     misses, sizes, slopes = (part.abs().amax(1) for part in (product[0] * extent - slope, ahead, slope))
     # Far from the origin, the rounding of the points themselves shows in the differences.
     blur = 10 * length**2 * float((points.abs() / extent).max())
-    if (misses > (_MISMATCH + blur) * sizes.max() + _CURVED_MISMATCH * slopes).sum() > len(points) / _SUSPECTS:
+    if (misses > (_MISMATCH + blur) * (sizes.max() + floor) + _CURVED_MISMATCH * slopes).sum() > len(
+        points
+    ) / _SUSPECTS:
         raise not_twice_differentiable(
             "autograd's second derivative is not the slope of the first, as when a custom backward is written in "
             "NumPy or detaches its inputs"
@@ -101,11 +105,11 @@ def _surroundings(system: System, trajectory: Trajectory) -> tuple[Tensor, Tenso
     return extent, _SMALL * extent * fixed_normals((_SUSPECTS, len(extent)), extent)
 
 
-def _jumps(function: Rowwise, first: Tensor, last: Tensor, extent: Tensor) -> bool:
+def _jumps(function: Rowwise, first: Tensor, last: Tensor, extent: Tensor, floor: float = 0.0) -> bool:
     """Whether the function's gradient jumps on one of the segments from `first` to `last`, `(n, width)`."""
     segments = torch.arange(len(first), device=first.device)
     gradients = _gradients(function, torch.stack([first, (first + last) / 2, last]), segments) * extent
-    least = _SMALL * gradients.abs().max()
+    least = _SMALL * (gradients.abs().max() + floor)
     bends = gradients.diff(n=2, dim=0)[0].abs().amax(-1)
     segments = bends.topk(min(_SUSPECTS, len(bends))).indices
     first, last, columns = first[segments], last[segments], torch.arange(len(segments), device=first.device)

@@ -104,8 +104,10 @@ class Crossings:
         finder = replace(
             self.finder, solver=replace(solver, bound=bound, driver=replace(solver.driver, rtol=rtol)), starts=1
         )
-        # A mirror image of the extreme's instanton may have dropped out at the neighbour, and count again here.
-        found = finder.find(self.level, [*guesses, *self.instantons[len(guesses) :]])
+        # A route of the extreme may have dropped out at the neighbour, and count again here.
+        found = finder.find(
+            self.level, [*guesses, *self.instantons] if len(guesses) < len(self.instantons) else guesses
+        )
         expansions = [finder.expander.expand(bound, instanton, self.level) for instanton in found]
         rate = total([crossing_term(bound, expansion, self.eps, rtol) for expansion in expansions])
         return _Moment(min(float(expansion.action) for expansion in expansions), rate, found)

@@ -19,7 +19,7 @@ _AMPLE = 0.15
 # With a smaller share than this, the weights may have a tail that the pilot has not seen.
 _POOR = 0.02
 _FEWEST_EFFECTIVE = 4
-_SPARSE = 0.04  # the same, when the routes are so many that some are likely missing
+_SPARSE = 0.08  # the same, when the routes are so many that some are likely missing. A pilot overrates it twofold
 # A failing method errs low. So one is passed over if another's answer is higher by this many standard errors.
 _DISAGREEMENT = 3.0
 

@@ -120,7 +120,7 @@ def estimate(
             )
             sampler = rounds.ranks.each(lambda: chosen.prepare(task, rounds))
             coarse = rounds.ranks.each(lambda: coarse_run(sampler, rounds.side_stream(1)))
-            seen = rounds.ranks.each(lambda: witness(bound, sampler, rounds.side_stream(2)))
+            seen = rounds.ranks.each(lambda: None if starts == 1 else witness(bound, sampler, rounds.side_stream(2)))
             tally, converged = effort.spend(sampler, rounds)
         sampler = sampler if coarse is None else _with_bias(sampler, tally, coarse)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
