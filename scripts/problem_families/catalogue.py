@@ -21,7 +21,7 @@ def _in_time(family: Family) -> Family:
     return timed
 
 
-_OF_BOTH = (normals.linear_forms, normals.smooth_rivals, normals.shocks)
+_OF_BOTH = (normals.linear_forms, normals.smooth_rivals, normals.shocks, normals.series_parallel)
 FAMILIES = {
     family.__name__: family
     for family in (

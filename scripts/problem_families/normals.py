@@ -50,12 +50,29 @@ def smooth_rivals(rng: Generator) -> Case:
 
 def shocks(rng: Generator) -> Case:
     """`x₀`, plus a jump when the latent `x₁` passes a level. No gradient shows the jump."""
-    level, jump = rng.uniform(0.5, 0.9), rng.uniform(0.4, 0.9)
-    action = min(1, level**2 + (1 - jump) ** 2) / 2
+    level, jump = rng.uniform(0.5, 0.9), rng.uniform(0.4, 1.2)
+    action = min(1, level**2 + max(1 - jump, 0) ** 2) / 2
     eps = draw_eps(action, rng)
     shocked, with_jump, without = special.ndtr(-np.array([level, 1 - jump, 1]) / eps**0.5)
     probability = shocked * with_jump + (1 - shocked) * without
     return _inputs(2, lambda x: x[0] + jump * (x[1] >= level).to(x.dtype), 1.0, eps, action, probability)
+
+
+def series_parallel(rng: Generator) -> Case:
+    """One part fails alone, or two or three must fail together. No one gradient shows the second route."""
+    count = int(rng.integers(2, 4))
+    levels = rng.uniform(0.7, 1.3, count)
+    levels = np.r_[1, levels * rng.uniform(0.75, 1.15) / np.linalg.norm(levels)]
+    action = min(1, levels[1:] @ levels[1:]) / 2
+    eps = draw_eps(action, rng)
+    alone, *others = special.ndtr(-levels / eps**0.5)
+    gains, shift = tensor(np.r_[1, np.exp(rng.uniform(0, 1, count)) / levels[1:]]), tensor(levels)
+
+    def observable(x: Tensor) -> Tensor:
+        margins = gains * (x - shift)
+        return 1 + torch.maximum(margins[0], margins[1:].min())
+
+    return _inputs(count + 1, observable, 1.0, eps, action, alone + (1 - alone) * math.prod(others))
 
 
 def heavy_tails(rng: Generator) -> Case:

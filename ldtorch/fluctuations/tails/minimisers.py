@@ -48,6 +48,7 @@ class Finder:
         level: Tensor,
         guesses: Sequence[Instanton | Tensor] = (),
         ceiling: tuple[float, Callable[[Tensor], bool]] | None = None,
+        allows_jumps: bool = False,
     ) -> list[Instanton]:
         """Those at `level` by rising action, with one for each family of shifts. The `guesses` are from nearby."""
         edge = self.solver.edge(level.detach().reshape(1))
@@ -75,7 +76,7 @@ class Finder:
         found = [
             each for each in found if not each.on_kink or each.action < best.action - math.log(NOTICEABLE) * self.eps
         ]
-        if any(each.on_kink for each in found):
+        if any(each.on_kink and not (each.on_jump and allows_jumps) for each in found):
             raise InputError(
                 f"An instanton lies on a kink or a jump, where the fluctuations are not Gaussian. {SAMPLE_INSTEAD}"
             )

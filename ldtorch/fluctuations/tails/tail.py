@@ -52,7 +52,7 @@ class TailProbability(Result):
         action: `I`, the least action.
         threshold, eps: as they were given.
         instantons: those that were summed, by rising action. For several thresholds, one such tuple for each.
-        method: "riccati" or "determinant".
+        method: "riccati" or "determinant". At a jump it is "first_order", with a warning.
         zero_modes: the number of translations that were integrated over.
         products: the most products with the second variation that the determinant route took on its finest grid.
         expansion_error: the error of the expansion itself in `log_value`, as draws around the instantons show it at
@@ -184,16 +184,26 @@ def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None
     points: dict[int, _Threshold] = {}
     guesses: Sequence[Instanton] = () if guess is None else (guess,)
     for index in levels.argsort(descending=finder.kind == "below").tolist():
-        found = finder.find(levels[index], guesses)
+        found = finder.find(levels[index], guesses, allows_jumps=True)
         if not found[0].action > 0:
             raise InputError(
                 f"The event is not rare: with no noise the observable is {float(found[0].value.sum()):.6g}, which is "
                 f"already {finder.kind} {float(levels[index].detach()):.6g}. Ask for the opposite tail and take it "
                 f"from 1. {SAMPLE_INSTEAD}"
             )
-        points[index] = _point(finder, found, levels[index], eps)
+        has_jump = any(each.on_jump for each in found)
+        points[index] = _first_order(found, eps) if has_jump else _point(finder, found, levels[index], eps)
         guesses = found
     return [points[index] for index in range(len(levels))]
+
+
+def _first_order(found: list[Instanton], eps: Tensor) -> _Threshold:
+    """A half-space for each instanton, which has the exponent right. At a jump there is nothing to expand."""
+    actions = torch.stack([each.action for each in found])
+    log_value = torch.special.log_ndtr(-(2 * actions[:, None] / eps).sqrt()).logsumexp(0)
+    message = "A route to the event ends at a jump of the observable. Only the exponent is known, not the prefactor."
+    term = Contribution(log_value, found[0].action_error / eps.detach(), {"jump": message})
+    return _Threshold(term, actions[0], tuple(found), "first_order", 0, 0, math.nan)
 
 
 def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> _Threshold:

@@ -15,6 +15,7 @@ from ldtorch.instantons.solver.goals import Start
 from ldtorch.instantons.solver.losses import Constrained, Iterates
 from ldtorch.instantons.solver.methods import Brisk
 from ldtorch.instantons.solver.target import Target
+from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.lockstep import batched, together
 from ldtorch.numerics.rows import Array, Row, combine, placed
 
@@ -54,7 +55,7 @@ class Descent:
     def promise(self) -> float:
         """The loss that one step would reach if the observable were linear."""
         point = self.solution.point
-        return self.loss - (point.residual * point.sample.slope) ** 2 / 2
+        return self.loss - point.residual**2 * point.action
 
     @property
     def hope(self) -> float:
@@ -93,6 +94,12 @@ class Descent:
             with suppress(Failure):
                 self.solution = await by_cuts(self.horizon.attempt, loss, self.solution.point, _CUTS) or self.solution
             self.portrait = None
+
+    async def shed_by_cuts(self) -> None:
+        """Far from a minimum, gradients can balance by chance. So the row goes on with its own."""
+        await self.cut()
+        loss = self.solution.loss
+        self.solution = Solution(loss, await batched(loss.at, self.solution.point.sample))
 
     async def pose(self, marks: Tensor) -> Row:
         self.portrait = self.portrait or await portrait(self.solution, marks)
@@ -141,7 +148,7 @@ async def screen(
         return rows
 
     # Shedding the noise at once may leap from a draw's own route, of which the gradient shows only one condition.
-    bar = _CHEAPER * min((row.loss for row in known), default=np.inf)
+    bar = _CHEAPER * (least := min((row.loss for row in known), default=np.inf))
     drawn = {
         row: replace(row, horizon=row.horizon.for_start(f"{row.horizon.attempt.name} by cuts"), hits=0)
         for row in rows
@@ -149,8 +156,10 @@ async def screen(
     }
     await together(row.shed_noise(length) for row in rows)
     leapt = sorted((own for row, own in drawn.items() if row.loss > bar), key=lambda row: row.promise)[:_FOLLOWED]
-    await together(row.cut() for row in leapt)
-    rows = rows + leapt
+    await together(row.shed_by_cuts() for row in leapt)
+    # Cuts take the cost for a square. Under jumps they can end on the plateau where a reaction is switched off.
+    is_square = bool(rows) and isinstance(rows[0].solution.problem.system.noise, GaussianNoise)
+    rows = rows + [row for row in leapt if is_square or row.loss < least]
     rows = await sift(rows)
     for iterations in _WAVES[: 2 if has_kinks else None]:
         if not any(row.is_open for row in rows):
