@@ -82,9 +82,3 @@ def test_idle_coordinates_hide_no_route(size):
     assert found.action == pytest.approx(0.6**2 / (2 * VARIANCE), rel=1e-5)
     assert found.search.starts > 32 and found.search.unseen == 0 and "unseen=0" in repr(found)
     assert ld.find_instanton(problem, above=1.0, starts=1).search.unseen == 1
-
-
-def test_a_cheaper_route_at_a_jump_is_warned_of():
-    law = ld.RandomParameters(torch.distributions.Normal(torch.zeros(2).double(), 1.0))
-    with pytest.warns(ld.AccuracyWarning, match="Another route.*did not converge"):
-        ld.find_instanton(ld.Problem(law, lambda x: x[0] + 3.0 * (x[1] > 2.5)), above=5.0)

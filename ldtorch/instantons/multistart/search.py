@@ -132,6 +132,7 @@ class Search:
             is_close = _is_close(value, goal)
             is_warm = is_close and len(guesses) == 1 and (self.starts or 1) == 1
             horizon = self.horizon.for_start(name, is_warm=is_warm, holds_route=bool(tries or self.scope.ceiling))
+            horizon.attempt.has_kink = isinstance(value, Instanton) and value.on_kink
             # At a multiplier the first grid's rough action is no use for the error, so two more follow it.
             steps = value.steps // (2 if isinstance(goal, Target) else 4) if is_close and first.steps else 0
             tries.append((horizon, partial(read_guess(value, name, first).solve, horizon), max(first.steps, steps), 1))
@@ -153,6 +154,7 @@ class Search:
         """Solve from the route that a neighbouring question takes."""
         problem, (x, _) = other.solution.problem, other.solution.control
         horizon = self.horizon.for_start(f"{other.horizon.attempt.effort.name} {other.horizon.attempt.name}")
+        horizon.attempt.has_kink = other.horizon.attempt.has_kink
         origin = partial(Guess(problem.times, *problem.split(x)).solve, horizon)
         await self._add([(horizon, origin, self.horizon.rest.problem.steps, 0)])
 

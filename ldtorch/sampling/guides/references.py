@@ -65,8 +65,10 @@ async def reference_from(
         goal = (Target if question.is_threshold else Multiplier)(
             np.array(question.level.tolist()), np.array(noiseless.tolist())
         )
+        attempt = Attempt(Driver(rtol))
+        attempt.has_kink = instanton.on_kink
         try:
-            solution = await goal.from_guess(Attempt(Driver(rtol)), problem, (x, warm), math.sqrt(rtol) / 10)
+            solution = await goal.from_guess(attempt, problem, (x, warm), math.sqrt(rtol) / 10)
             (x, warm), multiplier, is_solved = solution.control, placed(solution.point.multiplier, x), True
         except Failure:
             # The action is stationary, so the control as it is gives it to second order if it nearly meets the goal.
