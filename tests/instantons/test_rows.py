@@ -82,3 +82,12 @@ def test_idle_coordinates_hide_no_route(size):
     assert found.action == pytest.approx(0.6**2 / (2 * VARIANCE), rel=1e-5)
     assert found.search.starts > 32 and found.search.unseen == 0 and "unseen=0" in repr(found)
     assert ld.find_instanton(problem, above=1.0, starts=1).search.unseen == 1
+
+
+def test_a_route_that_wins_only_for_items_that_are_not_searched():
+    """The second output lags at rest in every item, and is the cheaper from the fourth start alone."""
+    starts = torch.tensor([[n / 100, 0.7 * (n == 3)] for n in range(9)], dtype=torch.float64)
+    problem = ld.Problem(ld.SDE(lambda x: -x), lambda x: torch.maximum(x[0], 3 * x[1] - 2.4), starts, 1.0, 16)
+    gaps = torch.tensor([1.0, 3.4 / 3], dtype=torch.float64) - starts / math.e
+    batch = ld.find_instanton(problem, above=1.0, batch="start")
+    torch.testing.assert_close(batch.action, gaps.amin(1) ** 2 / (2 * VARIANCE), rtol=1e-5, atol=0)

@@ -120,6 +120,8 @@ class Search:
     jumps: Jumps | None = None
     is_by_gauge: bool = False
     """Whether the observable is a `Gauge`, which has jumps only where its rays graze the event."""
+    rivals: list[Descent] | None = None
+    """If other questions go by this search: its rough ends on further routes, which may be the cheapest for those."""
     is_widened: bool = False
     is_wanted: bool = False
     """Whether the question calls for more than its first solves."""
@@ -150,10 +152,10 @@ class Search:
         is_free = bool(self.found) and not self.found[0].solution.point.sample.length
         self.is_wanted = bool(self.starts != 1 and is_asked and not (is_hopeless or is_free))
 
-    async def follow(self, other: Minimiser) -> None:
+    async def follow(self, other: Minimiser | Descent) -> None:
         """Solve from the route that a neighbouring question takes."""
         problem, (x, _) = other.solution.problem, other.solution.control
-        horizon = self.horizon.for_start(f"{other.horizon.attempt.effort.name} {other.horizon.attempt.name}")
+        horizon = self.horizon.for_start(f"{other.horizon.attempt.account.name} {other.horizon.attempt.name}")
         horizon.attempt.has_kink = other.horizon.attempt.has_kink
         origin = partial(Guess(problem.times, *problem.split(x)).solve, horizon)
         await self._add([(horizon, origin, self.horizon.rest.problem.steps, 0)])
@@ -238,9 +240,11 @@ class Search:
             list(filter(None, rows)),
             marks_of(grid),
             math.sqrt(2 * action),
-            self.margin + _MISJUDGED * action,
+            max(self.margin + _MISJUDGED * action, action * (self.rivals is not None)),
             self._has_kinks,
         )
+        if self.rivals is not None and not number:
+            self.rivals = [row for row in routes if row.has_converged][:_FEW_ROUTES]
         for each, row in known.items():
             each.hits += row.hits
         ended = [*known.values(), *routes, *(row for row in rows if row and row.has_converged)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.multistart.search import Minimiser, Search
@@ -21,13 +22,17 @@ async def search_together(searches: Sequence[Search]) -> None:
     for side in filter(None, sides):
         chosen |= {side[place] for place in spread(len(side) - 1, max(_FEWEST_SEARCHED, len(side) // _SEARCHED_SHARE))}
     firsts = {each: each.found[0] for each in solved}
+    for each in chosen:
+        each.rivals = [] if any(side and not chosen.issuperset(side) for side in sides) else None
     await together(each.widen() for each in searches if each in chosen)
     if any(each.jumps for each in chosen):  # a route over a jump cannot be followed from a neighbour
         await together(each.widen() for each in searches if each.is_wanted and not each.is_widened)
     for side in sides:
-        sources = {each for each in side if each.found[0] is not firsts[each]}
-        sources |= {outer for inner, outer in pairwise(side) if _has_jumped(inner, outer)}
-        await together(_follow_nearest(side, place, sources) for place in range(len(side)) if sources)
+        moved = {each for each in side if each.found[0] is not firsts[each]}
+        moved |= {outer for inner, outer in pairwise(side) if _has_jumped(inner, outer)}
+        routes = {each: [*each.found[: each in moved], *(each.rivals or ())] for each in side}
+        routes = {each: own for each, own in routes.items() if own}
+        await together(_follow_nearest(side, place, routes) for place in range(len(side)) if routes)
 
 
 def _remoteness(search: Search) -> float:
@@ -35,13 +40,10 @@ def _remoteness(search: Search) -> float:
     return abs(goal.level - goal.noiseless * isinstance(goal, Target)).max()
 
 
-async def _follow_nearest(side: list[Search], place: int, sources: set[Search]) -> None:
-    """Try the routes of the nearest of `sources` inwards and outwards."""
-    nearest = [
-        next((each for each in part if each in sources), None) for part in (side[:place][::-1], side[place + 1 :])
-    ]
-    for route in [source.found[0] for source in nearest if source]:
-        await side[place].follow(route)
+async def _follow_nearest(side: list[Search], place: int, routes: dict[Search, list[Any]]) -> None:
+    """Try the `routes` of the nearest search that has any, inwards and outwards."""
+    for part in (side[:place][::-1], side[place + 1 :]):
+        await together(map(side[place].follow, next((routes[each] for each in part if each in routes), ())))
 
 
 def _neighbour(search: Search, solved: list[Search]) -> Minimiser | None:

@@ -99,7 +99,7 @@ class Driver:
 
 
 @dataclass(eq=False)
-class Effort:
+class Account:
     """The rounds in which any descent of one question took part, and that question's `name` in the journal."""
 
     name: str = ""
@@ -111,7 +111,7 @@ class Attempt:
     """The descents from one start, with their budget and what they have learnt."""
 
     driver: Driver
-    effort: Effort = field(default_factory=Effort)
+    account: Account = field(default_factory=Account)
     name: str = ""
     is_warm: bool = False
     """Whether the only start is an earlier answer to nearly the same question."""
@@ -131,7 +131,7 @@ class Attempt:
         """The last point at which their Riccati sweep proved a minimum."""
         self.has_kink = False
         """Whether cuts have converged where a descent stalled."""
-        self.page: Page = self.driver.journal.page(self.effort.name, self.name)
+        self.page: Page = self.driver.journal.page(self.account.name, self.name)
         self.line = -1
 
     @property
@@ -272,8 +272,8 @@ def _count(driver: Driver, problem: ControlProblem, points: Iterates, attempts: 
     """Charge a round to the `attempts` that took part in it, and report the row that is `shown`."""
     for attempt in attempts:
         attempt.iterations_left -= 1
-    for effort in {attempt.effort for attempt in attempts}:
-        effort.iterations += 1
+    for account in {attempt.account for attempt in attempts}:
+        account.iterations += 1
     driver.report(
         action=float(points.action[shown]),
         value=points.sample.value[shown].reshape(problem.functional.shape).tolist(),

@@ -24,7 +24,7 @@ from ldtorch.instantons.multistart.sharing import search_together
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.assembly import Keep, assemble
 from ldtorch.instantons.solver.avoidance import clear_of_avoid, require_outward
-from ldtorch.instantons.solver.descent import Attempt, Driver, Effort, Failure
+from ldtorch.instantons.solver.descent import Account, Attempt, Driver, Failure
 from ldtorch.instantons.solver.domain import nan_ahead
 from ldtorch.instantons.solver.edge import Edge, find_edge, graded, reach_edge
 from ldtorch.instantons.solver.goals import Goal, unpulled
@@ -170,7 +170,7 @@ class Solver:
             lists_all = not self.scope.within and ((starts or 1) > 1 or len(guesses) > 1)
             scope = replace(self.scope, within=math.inf) if lists_all else self.scope
             name = self.driver.journal.unique(item.index, f"{item.kind} {item.level.tolist()} by {self.bound.horizon}")
-            search = Search(_horizon(Attempt(self.driver, Effort(name), "rest"), goal, rest), scope, starts)
+            search = Search(_horizon(Attempt(self.driver, Account(name), "rest"), goal, rest), scope, starts)
             await search.begin(guesses)
             return search
         except ConvergenceError as error:
@@ -187,9 +187,9 @@ class Solver:
         return replace(outcome, instanton=replace(best, alternatives=tuple(others)))
 
     async def _outcome(self, search: Search, gauge: Gauge | None = None) -> Outcome:
-        rest, effort = search.horizon.rest, search.horizon.attempt.effort
+        rest, account = search.horizon.rest, search.horizon.attempt.account
         answers = await clear_of_avoid(await self._answers(search))
-        found = await together(assemble(answer, rest.problem, self.keep, effort.iterations) for answer in answers)
+        found = await together(assemble(answer, rest.problem, self.keep, account.iterations) for answer in answers)
         if answers[0].failure is not None:
             cause = _JUMPS if search.jumps else await nan_ahead(answers[0].solution, search.horizon.goal)
             return Outcome(found[0], ConvergenceError(cause + answers[0].failure, found[0]))
@@ -208,8 +208,8 @@ class Solver:
         jumps, goal, rest = search.jumps, search.horizon.goal, search.horizon.rest
         if not (jumps and jumps.has_gauge and isinstance(goal, Target)):
             return None
-        gauge, effort = Gauge(rest, goal, jumps.spread), search.horizon.attempt.effort
-        attempt = Attempt(self.driver, replace(effort, name=f"{effort.name} by its gauge"), "rest")
+        gauge, account = Gauge(rest, goal, jumps.spread), search.horizon.attempt.account
+        attempt = Attempt(self.driver, replace(account, name=f"{account.name} by its gauge"), "rest")
         other = Search(_horizon(attempt, *gauge.question()), search.scope, search.starts, is_by_gauge=True)
         other.tried = len(search.found)
         await together(map(other.follow, search.found))
