@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.solver.descent import Attempt, Driver, Failure, Solution
-from ldtorch.instantons.solver.methods import LBFGS
+from ldtorch.instantons.solver.methods import Brisk
 from ldtorch.instantons.solver.target import Target
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.lockstep import run
@@ -44,7 +44,7 @@ def descend(
 ) -> tuple[Solution | None, bool]:
     """Where a rough descent from the control `x` ends, and whether that is a minimum."""
     goal = Target(*(np.array(each.tolist()) for each in (question.level, problem.evaluate(problem.zeros()).value)))
-    attempt = Attempt(Driver(_TOLERANCE, LBFGS(max_iterations=iterations)))
+    attempt = Attempt(Driver(_TOLERANCE, Brisk(max_iterations=iterations)))
     try:
         solution = run(goal.from_guess(attempt, problem, (x, None), _TOLERANCE))
     except Failure as failure:
