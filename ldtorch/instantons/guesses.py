@@ -35,9 +35,10 @@ class Guess:
     async def solve(self, horizon: Horizon, steps: int, tolerance: float) -> Solution:
         """The minimum that a descent from here finds."""
         problem = horizon.for_guess(self.grid, steps)
-        return await horizon.settle(
-            await horizon.goal.from_guess(horizon.attempt, problem, await self.on(problem), tolerance)
-        )
+        # Over another horizon the control may fall so far short that the gradient there leads to another route.
+        is_moved = problem.steps and not math.isclose(problem.end, float(self.grid[-1]), rel_tol=1e-6)
+        descend = horizon.goal.from_direction if is_moved else horizon.goal.from_guess
+        return await horizon.settle(await descend(horizon.attempt, problem, await self.on(problem), tolerance))
 
     async def on(self, problem: ControlProblem) -> Start:
         """The control on the grid of `problem`, with the ends of both aligned."""
