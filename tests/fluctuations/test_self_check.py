@@ -76,3 +76,16 @@ def test_a_well_that_does_not_matter_is_not_warned_of():
     x = np.linspace(-2, 2.4, 44001)
     density = np.exp((x**2 - x**4 / 2 + 0.2 * x) / 0.03)
     assert tail.value == pytest.approx(density[x > 1.4].sum() / density.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize(("size", "rate", "level", "count"), [(100, 1e-9, 1.7, 100), (30, 1e-6, 1.8, 50)])
+def test_a_tail_that_one_rare_burst_makes_is_warned_of(size, rate, level, count):
+    problem = ld.Problem(ld.ReactionNetwork([[1], [size]], lambda x: (1.0, rate)), torch.sum, [0.0], 1.0)
+    with pytest.warns(ld.AccuracyWarning, match="few large jumps"):
+        ld.tail_probability(problem, above=level, eps=1 / count, starts=1)
+
+
+def test_a_tail_that_many_small_bursts_make_is_right():
+    problem = ld.Problem(ld.ReactionNetwork([[1], [3]], lambda x: (1.0, 0.2)), torch.sum, [0.0], 1.0)
+    right = sum(stats.poisson.pmf(n, 10) * stats.poisson.sf(149 - 3 * n, 50) for n in range(80))
+    assert ld.tail_probability(problem, above=3.0, eps=0.02, starts=1).value.item() == pytest.approx(right, rel=0.03)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from scipy.stats import norm
+from scipy.stats import ncx2, norm
 
 import ldtorch as ld
 
@@ -93,3 +93,33 @@ def test_a_gate_too_steep_for_any_draw_to_feel():
     y = torch.linspace(2.4, 2.6, 200_001, dtype=torch.float64)
     right = (y**2 + (4 - 3 * torch.sigmoid(500 * (y - 2.5))) ** 2).min() / 2
     assert ld.find_instanton(problem, above=4.0).action.item() == pytest.approx(right.item(), rel=1e-6)
+
+
+def test_a_ratio_enters_its_event_at_the_pole():
+    problem = ld.Problem(normals(2), lambda x: (8 + x[0]) / (4.5 + x[1]))
+    assert ld.find_instanton(problem, below=-3.0).action.item() == pytest.approx(4.5**2 / 2)
+    with pytest.warns(ld.AccuracyWarning, match="far side"):
+        ld.find_instanton(problem, below=-3.0, guess=[-2.0, -6.5])
+
+
+def test_the_cheapest_three_of_ten_parts_fail_whatever_their_scales():
+    random = torch.Generator().manual_seed(1)
+    strengths, scales = (low + torch.rand(10, generator=random, dtype=torch.float64) for low in (2.5, 0.4))
+    found = ld.find_instanton(ld.Problem(normals(10), lambda x: (scales * (x - strengths)).sort().values[-3]), above=0)
+    assert found.action.item() == pytest.approx(strengths.sort().values[:3].square().sum().item() / 2)
+
+
+def test_a_narrow_resonance_is_found_and_sampled():
+    problem = ld.Problem(normals(2), lambda x: x[0] + 3 / (1 + ((x[1] - 3) / 0.01) ** 2))
+    y = torch.linspace(-8, 8, 400_001, dtype=torch.float64)
+    rest = 6 - 3 / (1 + ((y - 3) / 0.01) ** 2)
+    assert ld.find_instanton(problem, above=6.0).action.item() == pytest.approx((y**2 + rest**2).min() / 2, rel=1e-5)
+    found = ld.estimate(problem, above=6.0, samples=40_000, seed=0)
+    assert abs(found.value - (norm.pdf(y) * norm.sf(rest)).sum() * 4e-5) < 3 * found.std_error < 0.6 * found.value
+
+
+def test_a_small_target_that_the_pilot_passes_by():
+    centre = torch.tensor([0, 4.6, 0], dtype=torch.float64)
+    problem = ld.Problem(normals(3), lambda x: torch.maximum(x[0] - 6, 0.3 - (x - centre).norm()))
+    found = ld.estimate(problem, above=0.0, samples=40_000, seed=0)
+    assert abs(found.value - norm.sf(6) - ncx2.cdf(0.09, 3, 4.6**2)) < 3 * found.std_error < 0.4 * found.value

@@ -13,6 +13,7 @@ from ldtorch.fluctuations.contribution import Doubts, doubt
 from ldtorch.fluctuations.expansion.determinant import ProjectedVariation, coarsest
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.tails.lines import line_weights, values_of
+from ldtorch.fluctuations.tails.lumps import lump_doubts
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.grids import uniform_problem
 from ldtorch.instantons.result import Instanton
@@ -61,7 +62,8 @@ def check_expansions(
     """Test the `expansions` about the instantons `found`, which add up the probabilities `exp(logs)` at `eps`."""
     system = bound.system
     if not isinstance(system.noise, GaussianNoise):
-        return _by_curvature(expansions, eps)
+        lumps = lump_doubts(system, expansions[int(logs.argmax())].trajectory, eps)
+        return Verdict(doubts=_curvature_doubts(expansions, eps) | lumps)
     try:
         if isinstance(system.initial, DrawnStart) and not system.initial.law.is_normal:
             sums = _by_tilting(*_discrete(bound, scheme, found[0]), found, eps) - logs.double().logsumexp(0)
@@ -182,7 +184,7 @@ def _jackknife(left_out: Tensor) -> float:
     return float((left_out.std(correction=0) * math.sqrt(len(left_out) - 1)).nan_to_num(math.inf))
 
 
-def _by_curvature(expansions: Sequence[Expansion], eps: float) -> Verdict:
+def _curvature_doubts(expansions: Sequence[Expansion], eps: float) -> Doubts:
     """Jumps have no Gaussian to draw from. The next order is about `ε/2S` times the log of the curvatures' factor."""
     orders = []
     for expansion in expansions:
@@ -193,4 +195,4 @@ def _by_curvature(expansions: Sequence[Expansion], eps: float) -> Verdict:
         f"The event's boundary is too curved for its distance: at eps = {eps:g} the next order of the expansion may "
         f"change the logarithm by about {max(orders):.1g}."
     )
-    return Verdict(doubts=doubt("curvature", max(orders) > _TOLERATED, message))
+    return doubt("curvature", max(orders) > _TOLERATED, message)

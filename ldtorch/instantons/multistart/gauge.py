@@ -110,7 +110,8 @@ class Gauge:
         way, ends = abs(self.goal.level - self.goal.noiseless)[0], torch.stack([low, high])[..., None] * rays
         before, after = self._observed(ends)
         is_jump = ((after - before).abs() > torch.finfo(rays.dtype).eps ** 0.5 * way) & high.isfinite()
-        return ends[1], is_jump, (before + after) / 2
+        level = float(self.goal.level[0])
+        return ends[1], is_jump, torch.stack([before, after]).clamp(level - way, level + way).mean(0)
 
     def _normals(self, rays: Tensor, is_jump: Tensor, middles: Tensor) -> Tensor:
         """The gradient at the ends of `rays` on the boundary. It is the same all along them."""

@@ -33,7 +33,9 @@ def jumps_of(problem: ControlProblem, draws: Draws, rest: Tensor) -> Jumps | Non
     """Those between the noiseless last state `rest` and the states at which the `draws` were observed."""
     system, parts = problem.system, usual_starts(problem)
     t, steps = draws.times[:, None], draws.states - rest
-    in_observable, in_model = _has_jump(lambda y: problem.functional.at(t, y), rest, steps, parts), False
+    # At a pole a ratio leaps from one end of its range to the other. No path crosses a pole of the model.
+    in_observable = _has_jump(lambda y: problem.functional.at(t, y), rest, steps, parts, Gauge.serves(problem))
+    in_model = False
     if system.controls:
         u = rest.new_full((system.controls,), 0.0 if system.noise.additive else 0.1)
         in_model = _has_jump(lambda y: system.velocity(t, y, u.expand(*y.shape[:-1], -1)), rest, steps, parts)
@@ -47,7 +49,9 @@ def jumps_of(problem: ControlProblem, draws: Draws, rest: Tensor) -> Jumps | Non
     return Jumps(in_model, has_gauge, steps.square().mean(0).sqrt()) if in_observable or in_model else None
 
 
-def _has_jump(function: Callable[[Tensor], Tensor], origin: Tensor, steps: Tensor, parts: int) -> bool:
+def _has_jump(
+    function: Callable[[Tensor], Tensor], origin: Tensor, steps: Tensor, parts: int, poles: bool = False
+) -> bool:
     """Whether `function` jumps on one of the `steps` from `origin`, whose roughest part is cut again and again."""
     precision, shares = torch.finfo(origin.dtype), fractions(parts + 1, origin)
     least, width, low = max(_JUMP, _ROUNDING * precision.eps), 1.0, steps.new_zeros(len(steps), 1)
@@ -65,4 +69,4 @@ def _has_jump(function: Callable[[Tensor], Tensor], origin: Tensor, steps: Tenso
             return False
         low, width = low + shares[part, None] * width, width / parts
     # At a pole the change grows as the part shrinks, and at a root it falls.
-    return bool(((sizes >= least) & (abs(sizes - before) < sizes / 4)).any())
+    return bool(((sizes >= least) & (sizes > 0.75 * before) & (poles | (0.75 * sizes < before))).any())

@@ -18,6 +18,7 @@ from ldtorch.instantons.solver.goals import ROUGH, Goal
 from ldtorch.instantons.solver.losses import sample
 from ldtorch.instantons.solver.target import Target
 from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.numerics.lockstep import batched
 from ldtorch.numerics.rows import Array, Row, Rows, on_host, placed
 from ldtorch.rollout.engines.engine import Warm
@@ -32,6 +33,8 @@ _SPAN, _WIDEST_SPAN, _PASSES = 1.5, 1e3, 4
 _PROMISING, _SYMMETRIC = 0.4, 0.98
 # One input rules a control if it holds this share of its square. It is then exchanged with at most so many others.
 _RULING, _MOST_EXCHANGES = 0.3, 1024
+# With so few inputs and no time, this many points fill the ball of cheaper controls, and so many hits are taken.
+_FEW_INPUTS, _FILLING, _FILLED = 12, 2**14, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +54,19 @@ def usual_starts(problem: ControlProblem) -> int:
 
 
 def propose(
-    problem: ControlProblem, goal: Goal, length: float, images: Tensor, needed: Array, count: int, seed: int
+    problem: ControlProblem,
+    goal: Goal,
+    length: float,
+    images: Tensor,
+    needed: Array,
+    count: int,
+    seed: int,
+    centre: Tensor | None = None,
 ) -> tuple[list[Row], list[Row] | None]:
     """Those `images` that go the share of the way that is `needed`, and up to `count` draws, or None if they blow up.
 
-    `length` is that of the best control so far, or zero. The images are rolled out with the first draws.
+    `length` is that of the best control so far, or zero. The images are rolled out with the first draws. Draws
+    around a `centre`, which goes half of the way, find the neighbours of its route in a rugged action.
     """
     fitting = 4 * tuning(problem.times.device).cache // (count * _width(problem)) * problem.is_vectorised
     each, has_level = int(np.clip(fitting, _FEWEST_DRAWS, _MOST_DRAWS)), isinstance(goal, Target)
@@ -63,7 +74,7 @@ def propose(
         middle, span = max(length, 1) / 2, 2 * _SPAN
     else:  # one draw in `each` then arrives by a route as cheap as the known one
         middle, span = (length / NormalDist().inv_cdf(1 - 1 / each), _SPAN) if length else (1.0, _WIDEST_SPAN)
-    taper = 0
+    middle, taper = middle if centre is None else middle / 2, 0
     kept: list[Row] = []
     ranked: list[tuple[tuple[bool, float], Row]] = []
     for number in range(_PASSES):
@@ -71,7 +82,8 @@ def propose(
         # The velocity of a jump process is convex in the control, so white noise would push it one way.
         smooth = not isinstance(problem.system.noise, GaussianNoise)
         noise = problem.noise(_PASSES * seed + number, len(amplitudes), smooth, taper)
-        x = torch.cat([noise * placed(amplitudes[:, None], noise), images[: len(images) * (not number)]])
+        noise = noise * placed(amplitudes[:, None], noise)
+        x = torch.cat([noise if centre is None else centre + noise, images[: len(images) * (not number)]])
         values = (draws := observe_all(problem, x)).values
         gains = np.nan_to_num(goal.shares(values) if isinstance(goal, Target) else values @ goal.level, nan=-np.inf)
         gains, reached = np.split(gains, [len(amplitudes)])
@@ -94,6 +106,18 @@ def propose(
     return kept, drawn or (None if is_lost else [])
 
 
+def cheaper_hits(problem: ControlProblem, goal: Goal, length: float, seed: int) -> list[Row]:
+    """Controls shorter than `length` that reach the event. Among few inputs they show routes too narrow for draws."""
+    if problem.steps or problem.size > _FEW_INPUTS or not (problem.functional.vectorised and isinstance(goal, Target)):
+        return []
+    if not length or len(goal.level) > 1:
+        return []
+    noise = problem.noise(_PASSES * seed, _FILLING)
+    radii = length * (1 + fractions(_FILLING, noise)[:, None] * _SYMMETRIC) / 2
+    draws = observe_all(problem, radii * noise / noise.norm(dim=1, keepdim=True))
+    return _picked(draws, np.flatnonzero(goal.shares(draws.values) >= 1)[:_FILLED])
+
+
 def _width(problem: ControlProblem) -> int:
     return max(problem.stepper.width, problem.system.initial.inputs)
 
@@ -102,11 +126,12 @@ def _picked(draws: Draws, rows: Array) -> list[Row]:
     return [Row(draws, row) for row in rows.tolist()]
 
 
-async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor, Array]:
+async def images_of(known: Solution, goal: Goal, stretch: float, has_kinks: bool) -> tuple[Tensor, Array]:
     """Controls that a symmetry would make minimisers too, lengthened by `stretch`, and the share that each must go.
 
     They are the mirror image, the reflection in the linear response, which undoes a broken symmetry, and the control
-    with its ruling input swapped for each other: under heavy tails any one input can make the event alone.
+    with its ruling input swapped for each other: under heavy tails any one input can make the event alone, and
+    where several must act together, a cheaper one may take the place of the dearest.
     """
     problem, x, inputs = known.problem, known.point.x, known.problem.system.initial.inputs
     images = [-x[None]]
@@ -114,7 +139,7 @@ async def images_of(known: Solution, goal: Goal, stretch: float) -> tuple[Tensor
         response = (await batched(sample, problem, problem.zeros(), None, ROUGH)).jacobian
         images.append(2 * (response @ x) / response.square().sum() * response - x)
     needed, ruler = [_PROMISING, _SYMMETRIC][: len(images)], int(x[:inputs].abs().argmax()) if inputs else 0
-    if inputs > 1 and x[ruler] ** 2 >= _RULING * (x @ x):
+    if inputs > 1 and (has_kinks or x[ruler] ** 2 >= _RULING * (x @ x)):
         others = torch.arange(min(inputs, _MOST_EXCHANGES), device=x.device)[:, None]
         swapped = x.expand(len(others), -1).index_copy(1, others[:1, 0] + ruler, x[others])
         images += [swapped.scatter(1, others, sign * x[ruler].expand_as(others)) for sign in (1, -1)]

@@ -29,6 +29,8 @@ _HOPE, _PACE = 10.0, 3
 _JAMMED, _CUTS = 0.25, 24
 # A draw's gradient tells of a cheaper route if it promises this share of the least loss. So many of those are followed.
 _CHEAPER, _FOLLOWED = 0.75, 4
+# Cuts tell losses apart that differ by this share.
+_LOWER = 1e-3
 
 
 @dataclass(eq=False)
@@ -141,7 +143,8 @@ async def screen(
         places = representatives(await together(row.pose(marks) for row in every), radii)
         limit, rows = min(row.loss for row in every) + margin, []
         for place, row in list(enumerate(every))[len(known) :]:
-            if places[place] != place:
+            # Routes that share one side of a kink look alike.
+            if places[place] != place and not (has_kinks and row.loss < (1 - _LOWER) * every[places[place]].loss):
                 every[places[place]].hits += row.hits
             elif row.hope <= limit:
                 rows.append(row)
@@ -152,10 +155,11 @@ async def screen(
     drawn = {
         row: replace(row, horizon=row.horizon.for_start(f"{row.horizon.attempt.name} by cuts"), hits=0)
         for row in rows
-        if row.hits and row.promise < bar
+        if (row.hits or has_kinks) and row.promise < bar
     }
     await together(row.shed_noise(length) for row in rows)
-    leapt = sorted((own for row, own in drawn.items() if row.loss > bar), key=lambda row: row.promise)[:_FOLLOWED]
+    leapt = sorted((own for row, own in drawn.items() if row.loss > bar or has_kinks), key=lambda row: row.promise)
+    leapt = leapt[: None if has_kinks else _FOLLOWED]
     await together(row.shed_by_cuts() for row in leapt)
     # Cuts take the cost for a square. Under jumps they can end on the plateau where a reaction is switched off.
     is_square = bool(rows) and isinstance(rows[0].solution.problem.system.noise, GaussianNoise)

@@ -21,7 +21,7 @@ from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.horizons.grids import STABLE_STEP, spread
 from ldtorch.instantons.horizons.thinning import thinned
 from ldtorch.instantons.multistart.jumps import Jumps, jumps_of
-from ldtorch.instantons.multistart.proposals import images_of, propose, usual_starts
+from ldtorch.instantons.multistart.proposals import cheaper_hits, images_of, propose, usual_starts
 from ldtorch.instantons.multistart.sameness import marks_of, same_routes
 from ldtorch.instantons.multistart.screening import Descent, begin, screen
 from ldtorch.instantons.result import Instanton, RouteSearch
@@ -34,6 +34,7 @@ from ldtorch.numerics.lockstep import batched, together
 from ldtorch.numerics.rows import Array, on_host, stack
 from ldtorch.rollout.engines.engine import Warm
 
+# The search for the least of many minima between kinks has twice as many rounds.
 _ROUNDS, _FEWEST_STEPS = 4, 16
 # A further route that needs more iterations than this on its first grid is given up, with a warning if it counts.
 _PATIENCE = 300
@@ -45,6 +46,8 @@ _FEW_ROUTES, _MOST_ROUTES = 4, 128
 _OFTEN = 3
 # A guess whose value or multiplier is within this share of the goal needs no coarse grid first.
 _CLOSE = 0.05
+# The first grid gives the noiseless value to this share, so it cannot tell the side of a level that is nearer.
+_ROUGHLY = 1e-3
 _RUGGED = (
     "The action has many local minima, and the search was still finding lower ones when it ended, so this may not be "
     "the least. Raise starts, or check with ld.estimate."
@@ -56,6 +59,10 @@ _TOO_MANY = (
 _JUMP = (
     "Draws of the noise cross a jump in the {} on their way to the event, which no gradient shows. A route that needs "
     "it may be cheaper, and is left out. Smooth the jump, or sample the event with ld.estimate."
+)
+_FAR_SIDE = (
+    "This instanton lies on the far side of the event: a weaker noise goes beyond the level, so the least action is "
+    "lower. No descent has found the near side. Look for a pole or a narrow peak, and check with ld.estimate."
 )
 _BLIND = (
     "The search for other routes learnt nothing: no draw of the noise led to a minimum. "
@@ -115,6 +122,8 @@ class Search:
     caveats: list[str] = field(default_factory=list)
     tried: int = 0
     """The starts so far."""
+    lone: int = 0
+    """Between kinks: those of the last round that ended alone on a route not much dearer than the best."""
     is_informed: bool = False
     """Whether any draw has ended on a minimum, or on a route that is cheap."""
     jumps: Jumps | None = None
@@ -163,7 +172,7 @@ class Search:
     async def widen(self) -> None:
         """Look for other minimisers."""
         self.is_widened = True
-        for number in range(_ROUNDS):
+        for number in range(2 * _ROUNDS):
             before, least = list(self.found), self.found[0].loss if self.found else math.inf
             is_cut = await self._round(number)
             if not self.found or (self.starts and not number and self.scope.within == math.inf):
@@ -171,16 +180,20 @@ class Search:
             best = self.found[0]
             is_lower = best.loss < least - _TIED / 10 * abs(best.solution.point.action)
             new = [each for each in self.found if each not in before and not each.is_on_family]
-            if not (is_lower and before) and not (self.scope.within and any(each.hits < _OFTEN for each in new)):
+            is_new = self.scope.within and any(each.hits < _OFTEN for each in new)
+            # Between kinks, a round around the best follows every wide one that met other routes.
+            if not (is_lower and before or is_new or self._has_kinks and self.lone and not number % 2):
                 return
-            if is_cut and self.scope.within:
+            if (is_cut and self.scope.within) or (number + 1 == _ROUNDS and (self.scope.within or not self._has_kinks)):
                 break
         self.caveats.append(_TOO_MANY.format(len(self.found)) if self.scope.within else _RUGGED)
 
     def summary(self, minimisers: int) -> RouteSearch:
         """What users are told, once `minimisers` have been confirmed on fine grids."""
         return RouteSearch(
-            self.tried, minimisers, sum(each.hits <= 1 for each in self.found) / max(self.tried, len(self.found))
+            self.tried,
+            minimisers,
+            min(1, (self.lone + sum(each.hits <= 1 for each in self.found)) / max(self.tried, 1)),
         )
 
     @property
@@ -215,11 +228,13 @@ class Search:
         images, needed = grid.zeros().expand(0, -1), np.zeros(0)
         if self.found and not self.found[0].is_mirrored and self.found[0] in known:
             self.found[0].is_mirrored, stretch = True, math.sqrt(1 + min(self.margin / action, 3))
-            images, needed = await images_of(known[self.found[0]].solution, horizon.goal, stretch)
-        count = max(self.starts or 0, usual_starts(grid))
-        exact, drawn = propose(grid, horizon.goal, math.sqrt(2 * action), images, needed, count, number)
+            images, needed = await images_of(known[self.found[0]].solution, horizon.goal, stretch, self._has_kinks)
+        count, length = max(self.starts or 0, usual_starts(grid)), math.sqrt(2 * action)
+        is_local = self._has_kinks and number % 2 and self.found[0] in known
+        centre = known[self.found[0]].solution.point.x / 2 if is_local else None
+        exact, drawn = propose(grid, horizon.goal, length, images, needed, count, number, centre)
         self.is_informed |= drawn == []  # not one comes near, so no route is as wide as a half-space
-        self.tried += len(drawn := drawn or [])
+        self.tried += len(drawn := (drawn or []) + cheaper_hits(grid, horizon.goal, length, number))
         if (
             isinstance(horizon.goal, Target)
             and drawn
@@ -239,12 +254,16 @@ class Search:
             list(known.values()),
             list(filter(None, rows)),
             marks_of(grid),
-            math.sqrt(2 * action),
+            length,
             max(self.margin + _MISJUDGED * action, action * (self.rivals is not None)),
             self._has_kinks,
         )
         if self.rivals is not None and not number:
             self.rivals = [row for row in routes if row.has_converged][:_FEW_ROUTES]
+        self.lone = (
+            sum(not row.is_image and row.hits <= 1 and row.loss > least + _TIED * action for row in routes)
+            * self._has_kinks
+        )
         for each, row in known.items():
             each.hits += row.hits
         ended = [*known.values(), *routes, *(row for row in rows if row and row.has_converged)]
@@ -304,6 +323,8 @@ class Search:
         self.failures += [result for result in results if isinstance(result, Failure)]
         every = self.found + [result for result in results if isinstance(result, Minimiser)]
         if len(every) > len(self.found):
+            # Routes that share one side of a kink look alike, so the clearly lower one stands for both.
+            every.sort(key=lambda each: each.loss + _TIED / 10 * self._action * (each not in self.found))
             places = await same_routes([each.solution for each in every])
             for place, each in zip(places, every, strict=True):
                 every[place].hits += each.hits * (every[place] is not each)
@@ -325,7 +346,10 @@ class Search:
         missed = [_LEFT_OUT.format(solution.point.action, failure) for failure, solution in left_out]
         is_blind = self.is_widened and not self.is_informed and isinstance(goal, Target) and not self.scope.ceiling
         jumps = [_JUMP.format("model" if self.jumps.in_model else "observable")] if self.jumps else []
-        return self.caveats + [*jumps, *missed, *[_BLIND] * is_blind][:1]
+        way = goal.level - goal.noiseless
+        is_beyond = isinstance(goal, Target) and len(way) == 1 and best.multiplier @ way < 0
+        is_beyond = is_beyond and norm(way) > _ROUGHLY * norm(goal.level)
+        return self.caveats + [*jumps, *missed, *[_FAR_SIDE] * bool(is_beyond), *[_BLIND] * is_blind][:1]
 
 
 async def _on(problem: ControlProblem, solution: Solution) -> Any:

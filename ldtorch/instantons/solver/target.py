@@ -114,7 +114,8 @@ class Target(Goal):
         if len(self.level) > 1 or not point.sample.length:
             return []
         if self.direction * point.multiplier[0] < 0:
-            return [point.x / 2]
+            here = point.sample  # the event may be thin, so one ray begins just inside it
+            return [point.x / 2, point.x + 0.1 * float((self.level - self.noiseless)[0]) * here.normals[0]]
         low, high = 0.0, 2.0
         for _ in range(_MIRROR_HALVINGS * mirrored):  # the mirror image may pass the target and then blow up
             scale = (low + high) / 2

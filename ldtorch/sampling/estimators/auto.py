@@ -9,11 +9,12 @@ from ldtorch.sampling.estimators.independent import Importance, MonteCarlo, inde
 from ldtorch.sampling.estimators.mixture import Mixture
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
 from ldtorch.sampling.estimators.splitting import Splitting
+from ldtorch.sampling.estimators.witness import is_clearly_above, tilted_run
 from ldtorch.sampling.guides.task import SMALL_SAMPLE, Task
 from ldtorch.sampling.smc.rounds import Rounds
 from ldtorch.sampling.smc.tally import Tally
 
-_PILOT = 1000
+_PILOT, _WITNESSES = 1000, 8000
 # A pilot whose effective sample size is this share of its particles cannot be beaten by much.
 _AMPLE = 0.15
 # With a smaller share than this, the weights may have a tail that the pilot has not seen.
@@ -38,7 +39,7 @@ class AutoSampling(SamplingMethod):
             return (Splitting() if task.guide.push is None else Importance()).prepare(task, rounds)
         if Mixture.serves(task):  # its pilot has seen the event, so no other is needed
             mixture = Mixture(task, rounds)
-            if not mixture.is_efficient:
+            if not (mixture.is_efficient or _sees_more(mixture, rounds)):
                 return mixture.pilot.sampler()
             if not mixture.minimisers:
                 return MonteCarlo().prepare(task, rounds)
@@ -59,6 +60,14 @@ class AutoSampling(SamplingMethod):
         ready: dict[int, Sampler] = {}
         best = rounds.ranks.first(lambda: _pick(task, methods, rounds.alone(), ready))
         return ready[best] if best in ready and ready[best].members == 1 else methods[best].prepare(task, rounds)
+
+
+def _sees_more(mixture: Mixture, rounds: Rounds) -> bool:
+    """Whether subset simulation has lost a narrow part of the event, by which a mixture is then misjudged too."""
+    if not mixture.minimisers:
+        return False
+    seen = tilted_run(mixture.task, mixture, _WITNESSES, rounds.side_stream(_WITNESSES))
+    return is_clearly_above(seen, mixture.log_probability + 1)
 
 
 def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict[int, Sampler]) -> int:

@@ -39,6 +39,8 @@ _STATIC_DESCENTS, _DYNAMIC_DESCENTS, _FRUITLESS = 128, 8, 3
 _GAIN = 0.25
 # Subset simulation has about this relative variance a draw for each level, so a mixture with more is the worse.
 _LEVEL_VARIANCE = 12.0
+# A pilot has missed the event's main part if it has passed by this share of the known routes.
+_MISSED = 0.8
 
 
 class Mixture(Tilt):
@@ -137,9 +139,19 @@ class Mixture(Tilt):
     @property
     def is_efficient(self) -> bool:
         """Whether it beats subset simulation. The mean weight of the hits is one plus its relative variance."""
-        if not len(self.hits):  # the pilot did no better
+        if not len(self.hits) or self._unvisited() > _MISSED:  # the pilot did no better
             return bool(self.minimisers)
         return bool(self._weights().mean() <= _LEVEL_VARIANCE * (len(self.pilot.model.levels) + 1))
+
+    def _unvisited(self) -> float:
+        """The share of the minimisers, weighed by their actions, that the pilot's hits have all but passed by."""
+        if not self.minimisers:
+            return 0.0
+        assert self.inputs is not None
+        nearest = self.kernel.log_ratio(self.hits, self.inputs[1:, None]).argmin(0)
+        shares = (-self.kernel.law.cost(torch.stack(self.minimisers)) / self.kernel.eps).softmax(0)
+        visits = (nearest == torch.arange(len(shares), device=shares.device)[:, None]).double().mean(1)
+        return float((shares - visits / (1 - _MISSED)).clamp(min=0).sum())
 
     def checked(self) -> "Mixture":
         """The mixture, for a user who asked for it, with a warning if it misses a part of the event."""

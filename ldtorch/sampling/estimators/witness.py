@@ -50,18 +50,28 @@ def witness(bound: BoundProblem, sampler: Sampler, stream: Stream) -> Moments | 
         if (control := Scouts(problem, task.question).likeliest()) is None:
             return None
         tilt = _Scouted(task, *problem.split(control))
+    return tilted_run(task, tilt, LARGE_SAMPLE, stream)
+
+
+def tilted_run(task: Task, tilt: Tilt, count: int, stream: Stream) -> Moments:
+    """The weights of `count` particles of importance sampling."""
     tilted, tally = independent(replace(task, kept=()), tilt, "witness"), Tally()
-    for first in range(0, LARGE_SAMPLE, tilted.capacity):
-        tally += tilted.draw(min(tilted.capacity, LARGE_SAMPLE - first), stream)
+    for first in range(0, count, tilted.capacity):
+        tally += tilted.draw(min(tilted.capacity, count - first), stream)
     return tally.replicates
+
+
+def is_clearly_above(seen: Moments, log_value: float) -> bool:
+    """Whether a tilted run has `seen` more of the event than its error allows for."""
+    return bool(seen.mean and seen.log_mean - _DISAGREEMENT * seen.relative_error > log_value)
 
 
 def witness_doubts(seen: Moments | None, result: Estimate) -> list[str]:
     """A warning if the witness has `seen` clearly more of the event than `result`."""
-    if seen is None or not seen.mean:
+    if seen is None:
         return []
     own = result.log_value + _DISAGREEMENT * result.relative_error if result.hits else result.upper_bound.log()
-    if seen.log_mean - _DISAGREEMENT * seen.relative_error <= own:
+    if not is_clearly_above(seen, float(own)):
         return []
     return [
         f"The score misses a route to the event: a small run of importance sampling gives {math.exp(seen.log_mean):.2g}"
