@@ -113,8 +113,11 @@ def test_a_narrow_resonance_is_found_and_sampled():
     problem = ld.Problem(normals(2), lambda x: x[0] + 3 / (1 + ((x[1] - 3) / 0.01) ** 2))
     y = torch.linspace(-8, 8, 400_001, dtype=torch.float64)
     rest = 6 - 3 / (1 + ((y - 3) / 0.01) ** 2)
-    assert ld.find_instanton(problem, above=6.0).action.item() == pytest.approx((y**2 + rest**2).min() / 2, rel=1e-5)
-    found = ld.estimate(problem, above=6.0, samples=40_000, seed=0)
+    assert ld.find_instanton(problem, above=6.0).action.item() == pytest.approx(
+        float((y**2 + rest**2).min() / 2), rel=1e-5
+    )
+    with pytest.warns(ld.AccuracyWarning, match="collapsed"):  # few draws of unit variance fall on the resonance
+        found = ld.estimate(problem, above=6.0, samples=40_000, seed=0)
     assert abs(found.value - (norm.pdf(y) * norm.sf(rest)).sum() * 4e-5) < 3 * found.std_error < 0.6 * found.value
 
 

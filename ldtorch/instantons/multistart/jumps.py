@@ -38,7 +38,15 @@ def jumps_of(problem: ControlProblem, draws: Draws, rest: Tensor) -> Jumps | Non
     in_model = False
     if system.controls:
         u = rest.new_full((system.controls,), 0.0 if system.noise.additive else 0.1)
-        in_model = _has_jump(lambda y: system.velocity(t, y, u.expand(*y.shape[:-1], -1)), rest, steps, parts)
+
+        def velocity(y: Tensor) -> Tensor:
+            controls, stiff = u.expand(*y.shape[:-1], -1), system.flow.stiff
+            if stiff is None:
+                return system.velocity(t, y, controls)
+            # The linear part has no jump, but it magnifies rounding into what looks like one.
+            return stiff.remainder(t, y) + system.noise.push(t, y, controls)
+
+        in_model = _has_jump(velocity, rest, steps, parts)
     elif problem.steps and not in_observable:
 
         def observed(x: Tensor) -> Tensor:

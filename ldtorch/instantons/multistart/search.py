@@ -347,8 +347,9 @@ class Search:
         is_blind = self.is_widened and not self.is_informed and isinstance(goal, Target) and not self.scope.ceiling
         jumps = [_JUMP.format("model" if self.jumps.in_model else "observable")] if self.jumps else []
         way = goal.level - goal.noiseless
-        is_beyond = isinstance(goal, Target) and len(way) == 1 and best.multiplier @ way < 0
-        is_beyond = is_beyond and norm(way) > _ROUGHLY * norm(goal.level)
+        # About this much is saved on the near side. Past a separatrix that is nothing, as all values cost alike.
+        saving = -best.multiplier @ way if isinstance(goal, Target) and len(way) == 1 else 0.0
+        is_beyond = saving > self.horizon.attempt.driver.rtol * best.action and norm(way) > _ROUGHLY * norm(goal.level)
         return self.caveats + [*jumps, *missed, *[_FAR_SIDE] * bool(is_beyond), *[_BLIND] * is_blind][:1]
 
 
