@@ -1,26 +1,21 @@
 import math
-import sys
 import warnings
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from problem_families import calls, wells
+from problem_families.__main__ import main
+from problem_families.calls import Reading
+from problem_families.case import Case, tensor
+from problem_families.catalogue import draw
+from problem_families.trials import run
+from problem_families.variants import VARIANTS
+from problem_families.verdicts import Verdict, judge
 
 import ldtorch as ld
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
-
-from problem_families import calls, wells  # noqa: E402
-from problem_families.__main__ import main  # noqa: E402
-from problem_families.calls import Reading  # noqa: E402
-from problem_families.case import Case, tensor  # noqa: E402
-from problem_families.catalogue import draw  # noqa: E402
-from problem_families.trials import run  # noqa: E402
-from problem_families.variants import VARIANTS  # noqa: E402
-from problem_families.verdicts import Verdict, judge  # noqa: E402
 
 NEAR, FAR = Reading("action", 1.25, 1.0, 0.2, 0.1), Reading("action", 1.35, 1.0, 0.2, 0.1)
 

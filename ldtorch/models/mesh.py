@@ -16,7 +16,7 @@ from ldtorch.models.operators import Basis, Operator
 from ldtorch.models.parts.flow import Flow
 from ldtorch.models.parts.noise import GaussianNoise, Noise
 from ldtorch.models.parts.space import StateSpace
-from ldtorch.models.stiff import Forcing, Stiff, Term, mean_amplitude
+from ldtorch.models.stiff import Forcing, NoiseTerm, Stiff, Term, mean_amplitude
 from ldtorch.models.system import System
 
 # Eigenvectors serve as a basis while their condition number is below the dtype's epsilon to this power.
@@ -158,7 +158,8 @@ class _Matrix(Stiff):
 
     def __init__(self, rest: System, has_drift: bool, linear: Operator, stepping: Operator) -> None:
         self.noise, self.linear, self.stepping = rest.noise, linear, stepping
-        self.constant_noise = rest.noise.additive
+        if not rest.noise.additive:
+            self.noise_term = NoiseTerm(stepping.basis, lambda u: u, rest.noise.push, rest.noise.vectorised)
         self._anywhere = rest.start.new_zeros(()), rest.start.detach()  # for noise that depends on neither
         drift = Batched(rest.flow.drift, [linear.basis.shape], time_dependent=True)
         drift.shape, drift.vectorised = linear.basis.shape, rest.vectorised

@@ -25,30 +25,57 @@ class Term:
     """
 
     def __init__(self, basis: Basis, function: Batched, inner: Tensor | None, outer: Tensor | None) -> None:
-        self.basis, self.function, self.outer = basis, function, outer
+        self.basis, self.function, self.inner, self.outer = basis, function, inner, outer
+        self.is_plain = inner is None
+        """Whether the function sees the state itself. Such terms can share one sample."""
         self._conjugate = None if outer is None else outer.conj().resolve_conj()
-        analyse, synthesise = basis.dual.analyse, basis.synthesise
-        self.sample: Callable[[Tensor], Tensor] = synthesise if inner is None else lambda c: synthesise(inner * c)
-        """From coefficients to the state that the function sees."""
-        self.sample_transposed: Callable[[Tensor], Tensor] = analyse if inner is None else lambda x: inner * analyse(x)
-        """From a cotangent of that state to dual coefficients."""
-        self._analyse, self._synthesise_dual = basis.analyse, basis.dual.synthesise
+        self._dual, self._rank = basis.dual, len(function.argument_shapes[0])
 
-    def evaluate(self, t: Tensor, state: Tensor) -> Tensor:
-        """The function, for states `(..., *state_shape)`."""
-        function, rank = self.function, len(self.function.argument_shapes[0])
-        if state.ndim > rank:
-            return function(t, state.flatten(-rank))
+    def sample(self, coefficients: Tensor) -> Tensor:
+        """The state that the function sees."""
+        return self.basis.synthesise(coefficients if self.inner is None else self.inner * coefficients)
+
+    def sample_transposed(self, cotangent: Tensor, total: Tensor | None) -> Tensor:
+        """`total` plus the dual coefficients of a cotangent of that state."""
+        return add_product(total, self.inner, self._dual.analyse(cotangent))
+
+    def evaluate(self, t: Tensor, state: Tensor, *drive: Tensor) -> Tensor:
+        """The function, for states `(..., *state_shape)`. Only a `NoiseTerm` takes a `drive`."""
+        function = self.function
+        if state.ndim > self._rank:
+            return function(t, state.flatten(-self._rank))
         return function.single(t, state) if function.time_dependent else function.single(state)
 
-    def deposit(self, values: Tensor, total: Tensor) -> Tensor:
+    def deposit(self, values: Tensor, total: Tensor | None) -> Tensor:
         """`total` plus the coefficients that the function's `values` contribute."""
-        coefficients = self._analyse(values)
-        return total + coefficients if self.outer is None else torch.addcmul(total, self.outer, coefficients)
+        return add_product(total, self.outer, self.basis.analyse(values))
 
     def deposit_transposed(self, coefficients: Tensor) -> Tensor:
         """From dual coefficients to a cotangent of the function's values."""
-        return self._synthesise_dual(coefficients if self._conjugate is None else self._conjugate * coefficients)
+        return self._dual.synthesise(coefficients if self._conjugate is None else self._conjugate * coefficients)
+
+
+class NoiseTerm(Term):
+    """Noise that depends on the state or the time: `σu = push(t, x, drive(u))`, with `x` flat.
+
+    `drive` is the part that does not, and is worked out for many steps at once.
+    """
+
+    def __init__(self, basis: Basis, drive: Callable[[Tensor], Tensor], push: Forcing, vectorised: bool) -> None:
+        function = Batched(push, [basis.state_shape], time_dependent=True)
+        function.shape, function.vectorised = basis.state_shape, vectorised
+        super().__init__(basis, function, None, None)
+        self.drive, self.push = drive, push
+
+    def evaluate(self, t: Tensor, state: Tensor, *drive: Tensor) -> Tensor:
+        return self.push(t, state.flatten(-self._rank), *drive)
+
+
+def add_product(total: Tensor | None, factor: Tensor | None, values: Tensor) -> Tensor:
+    """`total + factor · values` in one operation. None stands for a total of zero, or a factor of one."""
+    if factor is None:
+        return values if total is None else total + values
+    return factor * values if total is None else torch.addcmul(total, factor, values)
 
 
 class Stiff(ABC):
@@ -60,8 +87,13 @@ class Stiff(ABC):
     """`L` on the basis where steps are cheapest. All coefficients below belong to that basis."""
     terms: tuple[Term, ...]
     """The parts of `N`."""
-    constant_noise: bool
-    """Whether σ depends on neither the state nor the time."""
+    noise_term: NoiseTerm | None = None
+    """The noise, unless it is constant."""
+
+    @property
+    def constant_noise(self) -> bool:
+        """Whether σ depends on neither the state nor the time."""
+        return self.noise_term is None
 
     @property
     @abstractmethod

@@ -127,7 +127,7 @@ def _joined(parts: Sequence[Any]) -> Any:
 
 
 def _indices(rows: Array, like: Tensor) -> Tensor:
-    return torch.from_numpy(np.flatnonzero(rows) if rows.dtype == bool else rows).to(like.device)
+    return torch.from_numpy(np.flatnonzero(rows) if rows.dtype == bool else rows).to(like.device, non_blocking=True)
 
 
 def on_host(*columns: Tensor) -> list[Array]:
@@ -142,7 +142,8 @@ def on_host(*columns: Tensor) -> list[Array]:
 def placed(array: Array, like: Tensor) -> Tensor:
     """An array as a tensor with the device of `like` and, unless it holds truth values, its dtype."""
     tensor = torch.from_numpy(np.array(array))
-    return tensor.to(like.device) if tensor.dtype == torch.bool else tensor.to(like)
+    # A copy from the host need not wait for the work that is queued.
+    return (tensor if tensor.dtype == torch.bool else tensor.to(like.dtype)).to(like.device, non_blocking=True)
 
 
 def dot(one: Tensor, other: Tensor) -> Tensor:

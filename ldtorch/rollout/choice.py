@@ -54,8 +54,9 @@ class Scheme:
         """The bytes that a gradient may hold, or the time slices of a result."""
         start = system.start
         sizes = _DEFAULT_STATES * system.size, _CONTROL_COPIES * steps * system.controls
-        default = max(tuning(start.device).gradient_bytes, max(sizes) * start.element_size())
-        return min(self.memory or default, memory_limit(start.device))
+        limit = memory_limit(start.device)
+        default = max(min(tuning(start.device).gradient_bytes, _GRAPH_SHARE * limit), max(sizes) * start.element_size())
+        return min(self.memory or default, limit)
 
     def require_room(self, stepper: Stepper, steps: int, vectorised: bool) -> None:
         """Refuse a grid that does not fit in memory, before anything of its size is allocated."""
@@ -89,7 +90,7 @@ class Scheme:
         graph_budget = min(self.memory or _GRAPH_SHARE * limit, limit)
         graph = Schedule.within(graph_budget, steps, _graph_bytes(stepper), state_bytes)
         budget = self.budget(system, steps)
-        if steps and self.engine == "auto" and isinstance(stepper, Exponential) and SpectralSweeper.serves(stepper):
+        if steps and self.engine == "auto" and type(stepper) is Exponential:
             sweeper = SpectralSweeper(stepper, times.t())
             budget -= sweeper.keep_weights_within(budget / 2, spare=0 if self.memory else graph_budget)
             schedule = Schedule.within(budget, steps, sweeper.step_bytes(), state_bytes)

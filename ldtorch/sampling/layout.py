@@ -12,6 +12,11 @@ def arranged(rows: Tensor) -> Tensor:
     return rows.T.contiguous().T if rows.shape[1] <= NARROW else rows.contiguous()
 
 
+def shaped(numbers: Tensor, count: int, width: int) -> Tensor:
+    """Flat `numbers` whose order does not matter, as rows `(count, width)` in that layout."""
+    return numbers.view(width, count).T if width <= NARROW else numbers.view(count, width)
+
+
 def taken(tensor: Tensor, index: Tensor) -> Tensor:
     """`tensor[index]` in the layout of `tensor`. On a transposed one, `index_select` is twenty times as slow."""
     if not tensor.shape[1:].numel():

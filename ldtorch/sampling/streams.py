@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ldtorch.runtime.ranks import Ranks
 from ldtorch.sampling.bookmark import Bookmark
-from ldtorch.sampling.layout import NARROW
+from ldtorch.sampling.layout import shaped
 
 # torch's CPU generator keeps 32 bits of a seed. An odd stride visits all of them before it repeats.
 _SEEDS, _STRIDE = 2**32, 0x9E3779B1
@@ -37,9 +37,12 @@ class Stream:
         That is five times as fast as float64, and reaches only 5.7σ. A path adds up many of them,
         so its own tails are not cut. For a number that is drawn once, use `normals`.
         """
-        shape = (size, count) if size <= NARROW else (count, size)
-        draws = torch.randn(shape, generator=self.generator, dtype=torch.float32, device=self.device)
-        return draws.T if size <= NARROW else draws
+        draws = torch.randn(count * size, generator=self.generator, dtype=torch.float32, device=self.device)
+        return shaped(draws, count, size)
+
+    def key(self) -> Tensor:
+        """A random place in the sequence of `counted_normals`."""
+        return torch.randint(-(2**63), 2**63 - 1, (), generator=self.generator, device=self.device)
 
     def normals(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         """Standard normals with the tails of float64."""

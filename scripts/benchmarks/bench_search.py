@@ -6,14 +6,15 @@ from functools import partial
 import torch
 
 import ldtorch as ld
-from benchmarks.measure import Row, launches, timed
+from benchmarks.measure import Row, timed
+from benchmarks.operations import counted
 
 
 def _cost(problem: ld.Problem, target: float, repeats: int) -> Iterator[Row]:
     alone, searched = (partial(ld.find_instanton, problem, target=target, starts=starts) for starts in (1, None))
     (short, first), (long, second) = timed(alone, repeats), timed(searched, repeats)
     assert abs(first.action - second.action) <= first.action_error + second.action_error
-    few, many = launches(alone), launches(searched)
+    few, many = counted(alone).launches, counted(searched).launches
     yield Row("launches with the search, relative", many / few, at_most=4, detail=f"{few} to {many}")
     yield Row("time with the search, relative", long / short, at_most=5, detail=f"{short:.2f} to {long:.2f} s")
 

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 Value = TypeVar("Value")
 
@@ -61,21 +60,6 @@ def _clock() -> float:
         return time.perf_counter()
     children = os.times()
     return time.process_time() + children.children_user + children.children_system
-
-
-class _Launches(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not (function.is_view or function is torch.ops.aten._local_scalar_dense.default)
-        return function(*args, **kwargs or {})
-
-
-def launches(function: Callable[[], Any]) -> int:
-    """The operations of a call that would each launch a kernel on a GPU."""
-    with _Launches() as counter:
-        function()
-    return counter.count
 
 
 def peak_memory(function: Callable[..., Any], *arguments: Any) -> tuple[float, float]:

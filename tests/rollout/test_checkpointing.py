@@ -37,6 +37,12 @@ MODELS = {
         torch.stack([RING.x.sin(), RING.x.cos()]) / 3,
     ),
     "multiplicative": (ld.SPDE(WALLS, lambda k: -(k**2), flux=torch.square, noise=torch.cos), WALLS.x.sin()),
+    "multiplicative ring": (ld.SPDE(RING, -1, torch.sin, noise=lambda t, u: t + u * u.mean()), RING.x.sin()),
+    "noise alone": (ld.SPDE(CHANNEL, -1, noise=lambda u: (u[1].cos(), 1 + u[0])), fixed_normals((2, 6, 7), LIKE) / 9),
+    "multiplicative mesh": (
+        ld.SDE(torch.sin, torch.cos, linear=-torch.ones(4, 4).tril() - torch.eye(4).flip(0)),
+        LIKE[:4],
+    ),
     "mesh": (ld.SDE(torch.sin, linear=3 * fixed_normals((10, 10), LIKE) - 9 * torch.eye(10)), LIKE[:10]),
     "defective mesh": (ld.SDE(lambda x: x.roll(1) ** 2, linear=torch.ones(4, 4).tril() - 9 * torch.eye(4)), LIKE[:4]),
     "plain": (ld.SDE(lambda x: x.roll(1) - x**3), LIKE[:3]),
@@ -66,6 +72,32 @@ def test_checkpoints_and_the_written_adjoint_agree_with_plain_backprop(name):
         expected = derivatives(system, Scheme("torchdiffeq", order=order))
         for engine, memory in schemes:
             assert_close(derivatives(system, Scheme(engine, memory, order)), expected, rtol=1e-11, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["long waves", "not pointwise", "between symbols", "multiplicative", "mesh"])
+@pytest.mark.parametrize("rows", ["one", "on one grid", "on their own grids"])
+def test_the_written_adjoint_carries_integrals_and_rows(name, rows):
+    system = MODELS[name][0].bind(MODELS[name][1])
+    lead = () if rows == "one" else (3,)
+
+    def integrand(t, x, u):
+        return torch.stack([(x.roll(1, -1) * x).sum(-1) * t.cos(), x[..., 1] * u[..., 0]], -1)
+
+    def results(scheme):
+        stepper = scheme.stepper(system, integrand, 2)
+        times = stepper.grid(1.0, STEPS) * (LIKE.new_tensor([[1], [0.7], [0.4]]) if "own" in rows else 1)
+        start = torch.cat([system.start, LIKE[1:3]]).expand(*lead, -1).clone().requires_grad_()
+        pieces = (fixed_normals((*lead, STEPS, 2 * system.controls), LIKE) / 10).requires_grad_()
+        engine = scheme.build(stepper, times, True)
+        states = engine.run(start, pieces, [2, 3, STEPS]).states
+        gradients = torch.autograd.grad((states.sin() * fixed_normals(states.shape, LIKE)).sum(), [start, pieces])
+        return engine.name, [states, *gradients, engine.momenta(start, pieces, start.detach().cos())]
+
+    expected = results(Scheme("torchdiffeq"))[1]
+    for memory in (None, 1):
+        engine, found = results(Scheme(memory=memory))
+        assert engine == "spectral"
+        assert_close(found, expected, rtol=1e-11, atol=1e-12)
 
 
 def test_the_written_adjoint_is_the_gradient_of_the_discrete_steps():

@@ -164,7 +164,7 @@ async def screen(
     # Cuts take the cost for a square. Under jumps they can end on the plateau where a reaction is switched off, or at
     # rates so high that the grid is unstable and the cost negative.
     is_square = bool(rows) and isinstance(rows[0].solution.problem.system.noise, GaussianNoise)
-    rows = rows + [row for row in leapt if is_square or 0 < row.solution.point.action and row.loss < least]
+    rows = rows + [row for row in leapt if is_square or row.solution.point.action > 0 and row.loss < least]
     rows = await sift(rows)
     for iterations in _WAVES[: 2 if has_kinks else None]:
         if not any(row.is_open for row in rows):

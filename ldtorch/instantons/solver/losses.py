@@ -41,6 +41,8 @@ class Samples(Rows):
     slope: Array
     sensitivities: Array
     settled: Array
+    triangle: Array
+    """`R` of the QR factors of the observable's gradients and the cost's, which has all their lengths and angles."""
 
     @cached_property
     def normals(self) -> Tensor:
@@ -48,6 +50,16 @@ class Samples(Rows):
         lengths = placed(np.where(self.sensitivities > 0, self.sensitivities, 1)[..., None], self.x)
         units = self.jacobian / lengths
         return (units if units.shape[1] == 1 else torch.linalg.pinv(units.nan_to_num(0, 0, 0)).mT) / lengths
+
+    @cached_property
+    def small_normals(self) -> Array:
+        """The `normals` in the basis of the `triangle`, which tells their products with no wait for the device."""
+        lengths = np.where(self.sensitivities > 0, self.sensitivities, 1)[..., None]
+        units = self.triangle[..., :-1].swapaxes(1, 2) / lengths
+        if units.shape[1] > 1:
+            cutoff = torch.finfo(self.x.dtype).eps * max(self.jacobian.shape[1:])
+            units = np.linalg.pinv(np.nan_to_num(units, posinf=0, neginf=0), cutoff).swapaxes(1, 2)
+        return units / lengths
 
     def towards(self, level: Array) -> Tensor:
         """The shortest steps that would bring a linear observable to `level`."""
@@ -58,17 +70,29 @@ def sample(
     problem: ControlProblem, x: Tensor, warm: Warm | None, tolerance: Array = 0.0, *, iterations: int | None = None
 ) -> Samples:
     """Roll the controls out, with that `Accuracy`, and differentiate."""
+    return _sample_along(problem, x, warm, Accuracy(tolerance, iterations))[0]
+
+
+def _sample_along(
+    problem: ControlProblem, x: Tensor, warm: Warm | None, accuracy: Accuracy, way: "_Retraction | None" = None
+) -> tuple[Samples, list[Array]]:
+    """Also, for the same one wait, the slopes of the observable and the cost along a `way`, and its reach."""
     with autograd_on():
         leaf = x.detach().requires_grad_()
-        cost, value, _, warm, settled = problem.evaluate(leaf, warm, Accuracy(tolerance, iterations))
-        jacobian = torch.stack([pull_back(total, [leaf])[0] for total in value.sum(0).unbind()], 1)
+        cost, value, _, warm, settled = problem.evaluate(leaf, warm, accuracy)
+        by_value = [pull_back(total, [leaf])[0] for total in value.sum(0).unbind()]
         is_quadratic = isinstance(problem.system.noise, GaussianNoise) and not problem.system.initial.inputs
         cost_gradient = x if is_quadratic else pull_back(cost.sum(), [leaf])[0]
-    length = x.norm(dim=1)
-    slope = length if is_quadratic else cost_gradient.norm(dim=1)
-    costs, values, lengths, slopes, sizes = on_host(cost, value, length, slope, jacobian.norm(dim=2))
-    costs = np.where(np.isfinite(costs + slopes + (values + sizes).sum(1)), costs, np.inf)
-    return Samples(x, cost_gradient, jacobian, warm, costs, values, lengths, slopes, sizes, np.full(len(x), settled))
+    gradients = torch.stack([*by_value, cost_gradient.detach()], 1)
+    along = [] if way is None else [gradients @ way.normals.mT, way.reach]
+    costs, values, lengths, triangle, *products = on_host(
+        cost, value, x.norm(dim=1), torch.linalg.qr(gradients.mT, mode="r").R, *along
+    )
+    sizes = np.sqrt(np.square(triangle).sum(1))
+    # A square that the dtype cannot hold would spoil the products that follow.
+    is_finite = np.isfinite(costs + values.sum(1)) & (sizes.max(1) < torch.finfo(x.dtype).max ** 0.5)
+    columns = np.where(is_finite, costs, np.inf), values, lengths, sizes[:, -1], sizes[:, :-1], np.full(len(x), settled)
+    return Samples(x, cost_gradient, gradients[:, :-1], warm, *columns, triangle), products
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +187,8 @@ class Loss(Rows, ABC):
     def _iterates(self, here: Samples, multiplier: Array, loss: Array, action: Array) -> Iterates:
         gradient = here.cost_gradient - combine(placed(multiplier, here.x), here.jacobian)
         noise = self.rounding * (abs(here.cost) + abs(multiplier * here.value).sum(1))
-        (length,) = on_host(gradient.norm(dim=1))
+        left = here.triangle[..., -1] - (here.triangle[..., :-1] * multiplier[:, None]).sum(-1)
+        length = np.sqrt(np.square(left).sum(1))
         residual = np.where(length == 0, 0, length / np.maximum(np.maximum(here.slope, length), noise**0.5))
         loss = np.where(np.isfinite(loss + length), loss, np.inf)
         return Iterates(here, gradient, loss, noise, multiplier, action, residual)
@@ -204,7 +229,7 @@ class _Retraction(Rows):
     """The inner products of the normals."""
     sensitivities: Array
     residual: Array
-    reach: Array
+    reach: Tensor
     shift: Array
     correction: Array
     least: Array
@@ -233,7 +258,7 @@ class Constrained(Loss):
     gap: Array
 
     def at(self, here: Samples) -> Iterates:
-        return self._on_surface(here, on_host(project(here.normals, here.cost_gradient))[0])
+        return self._on_surface(here, (here.small_normals * here.triangle[:, None, :, -1]).sum(-1))
 
     def accept(self, points: Iterates) -> Iterates:
         return self.at(points.sample)
@@ -255,17 +280,18 @@ class Constrained(Loss):
         That stays well conditioned where the path alone is exponentially sensitive, as it is near a separatrix.
         """
         here, normals = base.sample, base.sample.normals
-        foretold, metric, length = on_host(project(here.jacobian, step), normals @ normals.mT, step.norm(dim=1))
-        shift, least = self.level - here.value - foretold, np.full(len(base), np.inf)
-        way = _Retraction(
-            here.x + step, normals, metric, here.sensitivities, base.residual, length, shift, shift, least
-        )
-        return self._retract(replace(way, reach=length + way.length(shift)), here.warm, _RETRACTION_STEPS)
+        aside, shift = combine(project(here.jacobian, step), normals), self.level - here.value
+        reach = step.norm(dim=1) + (here.towards(self.level) - aside).norm(dim=1)
+        metric, least = here.small_normals @ here.small_normals.swapaxes(1, 2), np.full(len(base), np.inf)
+        origin = here.x + (step - aside)
+        way = _Retraction(origin, normals, metric, here.sensitivities, base.residual, reach, shift, shift, least)
+        return self._retract(way, here.warm, _RETRACTION_STEPS)
 
     def _retract(self, way: _Retraction, warm: Warm | None, attempts: int) -> Iterates:
         x = way.origin + combine(placed(way.shift, way.origin), way.normals)
-        there = sample(self.problem, x, warm, self._path_tolerance(way.residual), iterations=1)
-        response, pull = on_host(there.jacobian @ way.normals.mT, project(way.normals, there.cost_gradient))
+        accuracy = Accuracy(self._path_tolerance(way.residual), iterations=1)
+        there, (slopes, reach) = _sample_along(self.problem, x, warm, accuracy, way)
+        response, pull = slopes[:, :-1], slopes[:, -1]
         inverse, miss = way.inverse(response, self.rounding / _ROUNDING), way.length(there.value - self.level)
         points = self._on_surface(there, np.einsum("ri,rij->rj", pull, inverse))
         is_worse = np.isinf(points.loss) | (there.settled & (miss >= way.least))
@@ -273,7 +299,7 @@ class Constrained(Loss):
         if arrived.all():
             return points
         newton, back = np.einsum("rij,rj->ri", inverse, self.level - there.value), is_worse[:, None]
-        going = ~arrived & np.where(is_worse, way.least < np.inf, there.settled | (way.length(newton) <= 2 * way.reach))
+        going = ~arrived & np.where(is_worse, way.least < np.inf, there.settled | (way.length(newton) <= 2 * reach))
         if attempts == 1 or not going.any():
             return points.only(arrived)
         correction = np.where(back, way.correction / 2, newton)
@@ -303,13 +329,12 @@ class Constrained(Loss):
         points = self.at(here)
         if (arrived := self.holds(points)).all():
             return points
-        step = here.towards(self.level)
-        (length,) = on_host(step.norm(dim=1))
+        length = np.linalg.norm(((self.level - here.value)[..., None] * here.small_normals).sum(1), axis=1)
         reach = here.length / 2 if boldly else np.where(reach < np.inf, reach, here.length / 10)
         going = ~arrived & (points.loss < np.inf) & (length < np.inf if boldly else length <= reach)
         if attempts == 1 or not going.any():
             return points.only(arrived)
-        x = torch.addcmul(x, placed(np.fmin(1, reach / length)[:, None], x), step)
+        x = torch.addcmul(x, placed(np.fmin(1, reach / length)[:, None], x), here.towards(self.level))
         reach = np.where(here.settled & (length > 0), length, reach)
         further = self[going]._land(take(x, going), take(here.warm, going), reach[going], boldly, attempts - 1)
         return points.only(arrived).put(going, further)

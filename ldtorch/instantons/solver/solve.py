@@ -316,5 +316,6 @@ async def _at_rest(rest: Rest) -> Any:
     """The noiseless path as a solution, even where it has no gradient."""
     here = await batched(sample, rest.problem, rest.problem.zeros(), rest.warm)
     rows = here.rows[here.index : here.index + 1]
-    rows = replace(rows, cost=np.zeros(1), cost_gradient=rows.x, jacobian=torch.zeros_like(rows.jacobian))
+    flat = {"jacobian": torch.zeros_like(rows.jacobian), "triangle": np.zeros_like(rows.triangle)}
+    rows = replace(rows, cost=np.zeros(1), cost_gradient=rows.x, **flat)
     return await unpulled(rest.problem, Row(rows, 0))

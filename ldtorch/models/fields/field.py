@@ -24,7 +24,7 @@ from ldtorch.models.parts.flow import Flow
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
-from ldtorch.models.stiff import Forcing, Stiff, Term, mean_amplitude
+from ldtorch.models.stiff import Forcing, NoiseTerm, Stiff, Term, mean_amplitude
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on
 
@@ -158,10 +158,12 @@ class _Spectral(Stiff):
     """A field's linear part and noise on its modes."""
 
     def __init__(self, noise: _FieldNoise, terms: FieldTerms, linear: Operator, root: Operator) -> None:
-        self.noise, self.modes, self.forced, self.constant_noise = noise, noise.modes, noise.forced, noise.additive
+        self.noise, self.modes, self.forced = noise, noise.modes, noise.forced
         self.terms, self.confined = terms.full, terms.confined
         self.linear = self.stepping = linear
         self.sigma = root * noise.space.volume**-0.5
+        if not noise.additive:
+            self.noise_term = NoiseTerm(self.modes, self._field, noise.scaled, noise.vectorised)
 
     @property
     def covariance(self) -> Operator | None:
@@ -176,8 +178,10 @@ class _Spectral(Stiff):
     def forcing(self, t: Tensor, coefficients: Tensor, u: Tensor) -> Tensor:
         if self.constant_noise:
             return self.coloured(u)
-        modes = self.modes
-        return modes.analyse(self.noise.scaled(t, modes.to_flat(coefficients), modes.synthesise(self.coloured(u))))
+        return self.modes.analyse(self.noise.scaled(t, self.modes.to_flat(coefficients), self._field(u)))
+
+    def _field(self, u: Tensor) -> Tensor:
+        return self.modes.synthesise(self.coloured(u))
 
     def forcing_transposed(self, coefficients: Tensor) -> Tensor:
         if self.sigma.mixes:

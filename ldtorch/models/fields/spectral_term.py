@@ -12,7 +12,7 @@ from ldtorch.binding.probes import probe
 from ldtorch.errors import InputError
 from ldtorch.models.fields.modes import Modes
 from ldtorch.models.fields.symbols import read_symbol
-from ldtorch.models.stiff import Term
+from ldtorch.models.stiff import Term, add_product
 from ldtorch.numerics.derivatives import autograd_on
 
 
@@ -60,14 +60,17 @@ def _symbols(given: Sequence[Any], name: str, modes: Modes) -> Tensor:
 
 class _Filtered(Term):
     def __init__(self, modes: Modes, function: Batched, inner: Tensor, outer: Tensor) -> None:
-        super().__init__(modes, function, None, outer)
-        self.position = position = -len(modes.shape) - 1
-        self.is_stacked = function.shape != modes.state_shape
-        self.outers, conjugates = outer.unbind(), inner.conj().resolve_conj().unbind()
-        self.sample = lambda c: modes.synthesise(inner * c.unsqueeze(position))
-        self.sample_transposed = lambda x: _contract(conjugates, modes.analyse(x).unbind(position), None)
+        super().__init__(modes, function, inner, outer)
+        self.position, self.is_stacked = -len(modes.shape) - 1, function.shape != modes.state_shape
+        self.outers, self.conjugates = outer.unbind(), inner.conj().resolve_conj().unbind()
 
-    def deposit(self, values: Tensor, total: Tensor) -> Tensor:
+    def sample(self, coefficients: Tensor) -> Tensor:
+        return super().sample(coefficients.unsqueeze(self.position))
+
+    def sample_transposed(self, cotangent: Tensor, total: Tensor | None) -> Tensor:
+        return _contract(self.conjugates, self.basis.analyse(cotangent).unbind(self.position), total)
+
+    def deposit(self, values: Tensor, total: Tensor | None) -> Tensor:
         coefficients = self.basis.analyse(values)
         return _contract(self.outers, coefficients.unbind(self.position) if self.is_stacked else [coefficients], total)
 
@@ -78,6 +81,6 @@ class _Filtered(Term):
 
 def _contract(symbols: Sequence[Tensor], parts: Sequence[Tensor], total: Tensor | None) -> Tensor:
     for symbol, part in zip(symbols, parts, strict=True):
-        total = symbol * part if total is None else torch.addcmul(total, symbol, part)
+        total = add_product(total, symbol, part)
     assert total is not None
     return total

@@ -8,7 +8,7 @@ from torch import Tensor
 from ldtorch.binding.batching import Batched
 from ldtorch.errors import InputError
 from ldtorch.models.fields.modes import Modes
-from ldtorch.models.stiff import Term
+from ldtorch.models.stiff import Term, add_product
 
 
 class FieldTerms(NamedTuple):
@@ -33,11 +33,12 @@ class Divergence(Term):
             slope = (slope if outer is None else slope * outer).to(modes.dtype)
             self.axes.append((axis, modes.opposite(axis), roll, slope.conj().resolve_conj(), slope))
 
-    def deposit(self, values: Tensor, total: Tensor) -> Tensor:
+    def deposit(self, values: Tensor, total: Tensor | None) -> Tensor:
         parts = values.unbind(self.position) if self.stacked else (values,)
         for part, (axis, modes, roll, symbol, _) in zip(parts, self.axes, strict=True):
             coefficients = modes.analyse(part)
-            total = torch.addcmul(total, symbol, coefficients.roll(-roll, axis) if roll else coefficients)
+            total = add_product(total, symbol, coefficients.roll(-roll, axis) if roll else coefficients)
+        assert total is not None
         return total
 
     def deposit_transposed(self, coefficients: Tensor) -> Tensor:

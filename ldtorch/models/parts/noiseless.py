@@ -44,8 +44,6 @@ class Noiseless(Process, GaussianNoise):
 class _Unforced(Stiff):
     """A stiff drift with no noise."""
 
-    constant_noise = True
-
     def __init__(self, forced: Stiff) -> None:
         self.linear, self.stepping, self.terms = forced.linear, forced.stepping, forced.terms
 

@@ -84,7 +84,7 @@ def lbfgs(
         history_size=history,
         line_search_fn="strong_wolfe",
     )
-    trials: list[tuple[Tensor, P]] = []
+    trials: list[tuple[Tensor, P, float]] = []
     calls = count()  # in each iteration the first is at the point itself
 
     def closure() -> float:
@@ -92,15 +92,17 @@ def lbfgs(
         if trial is None:  # an infinite loss with a NaN gradient makes the search bisect
             step.grad = torch.full_like(step, math.nan)
             return math.inf
-        if trial is not point:
-            trials.append((step.detach().clone(), trial))
         step.grad = scaling(trial.gradient) / unit
-        return _rise(point, trial) / unit**2
+        if trial is point:
+            return 0.0
+        trials.append((step.detach().clone(), trial, change := _rise(point, trial)))
+        return change / unit**2
 
     while True:
         optimiser.step(closure)
-        taken = next((trial for tried, trial in reversed(trials) if torch.equal(tried, step)), None)
-        if taken is None or not _rise(point, taken) < 0:
+        ends = trials if next(calls) == 2 else (each for each in reversed(trials) if torch.equal(each[0], step))
+        _, taken, change = next(iter(ends), (None, None, 0.0))
+        if taken is None or not change < 0:
             return
         point = objective.accept(taken)
         yield point

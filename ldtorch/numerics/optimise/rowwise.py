@@ -75,8 +75,7 @@ def lbfgs_twin(
     memory = Memory(nothing, nothing)
     while True:
         direction = memory.direction(points.gradient, scaling)
-        first = np.minimum(1, reach / on_host(direction.norm(dim=1))[0])
-        lower, lengths = line_search(objectives, points, direction, first, 0.9, trials)
+        lower, lengths = line_search(objectives, points, direction, np.ones(len(points)), 0.9, trials, reach)
         going = yield lower, lengths > 0
         memory = memory.after(
             placed(lengths[:, None], direction) * direction, lower.gradient - points.gradient, history
@@ -173,12 +172,14 @@ def line_search(
     length: Array,
     flatness: float,
     trials: int = LINE_SEARCH_TRIALS,
+    reach: Array = np.inf,
 ) -> tuple[Points, Array]:
     """Lower points along `direction` where the slope has shrunk by `flatness`, and the lengths of the steps to them.
 
-    A row that finds no lower point stays, with a length of zero.
+    The first trial is within `reach`. A row that finds no lower point stays, with a length of zero.
     """
-    (slope,) = on_host(dot(base.gradient, direction))
+    slope, size = on_host(dot(base.gradient, direction), direction.norm(dim=1))
+    length = np.fmin(length, reach / size)
     best, least, taken = base, np.zeros_like(slope), np.zeros_like(slope)
     low, low_slope, high, is_open = taken, slope, np.full_like(slope, np.inf), slope < 0
     for _ in range(trials):

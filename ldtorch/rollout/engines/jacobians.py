@@ -9,13 +9,8 @@ from torch import Tensor
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.linear.scan import Recurrence
 from ldtorch.numerics.rows import Rows
-from ldtorch.rollout.steppers.pieces import SLOPE_SCALE
 from ldtorch.rollout.steppers.stepper import RungeKutta, Stepper
 from ldtorch.tuning import tuning
-
-_NODES = (0, 1 / 3, 2 / 3, 1)
-# The later rows of the 3/8 rule's tableau, and then its weights.
-_TABLEAU = ((1 / 3, 0, 0, 0), (-1 / 3, 1, 0, 0), (1, -1, 1, 0), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +65,9 @@ def _whole(stepper: Stepper, t: Tensor, dt: Tensor, y: Tensor, pieces: Tensor) -
 def _by_stages(stepper: RungeKutta, shape: torch.Size, flat: list[Tensor], offsets: Tensor | None) -> list[Tensor]:
     """Treat the stages as unknowns too, so that the user's functions are called once rather than four times over."""
     t, dt, y, pieces = flat
-    (steps, width), nodes, tableau = y.shape, y.new_tensor(_NODES)[:, None], y.new_tensor(_TABLEAU)
-    tilts = (SLOPE_SCALE * (2 * nodes - 1))[..., None]
+    (steps, width), (nodes, tilts, tableau) = y.shape, stepper.butcher
     mean, slope = pieces.tensor_split(2, -1)
-    times, controls = t + nodes * dt, mean + tilts * slope
+    times, controls = torch.addcmul(t, nodes, dt), torch.addcmul(mean, tilts, slope)
     if offsets is None:
         offsets = _exact_offsets(stepper, times, dt, y, controls, tableau)
     offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])

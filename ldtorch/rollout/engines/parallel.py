@@ -116,7 +116,8 @@ class ParallelEngine(Engine):
         by_stages, offsets = 2 * len(start) * self.steps <= tuning(start.device).dispatch, None
         guess = fallback = start[:, None].expand(-1, self.steps + 1, -1) if warm is None else warm.path
         if isinstance(warm, Linearisation):
-            if (warm.error <= tolerance).all() and pieces.equal(warm.pieces) and start.equal(warm.path[:, 0]):
+            may_be_known = accuracy.iterations is None and (warm.error <= tolerance).all()  # a trial has moved
+            if may_be_known and (pieces == warm.pieces).all() & (start == warm.path[:, 0]).all():
                 return warm
             (guess, offsets), by_stages = warm.predict(start, pieces), warm.steps.stages is not None
         window = _Window(self.times.expand(len(start), -1), pieces, tolerance, np.full(len(start), by_stages))
@@ -140,7 +141,7 @@ class ParallelEngine(Engine):
     ) -> Linearisation:
         """One iteration, and up to `iterations` for the rows that contract. `history` holds their earlier moves."""
         steps = self._steps(window, path, offsets)
-        correction = pad(steps.recurrence.solve(steps.stepped - path[:, 1:]), (0, 0, 1, 0))
+        correction = pad(steps.recurrence.solve(defects := steps.stepped - path[:, 1:]), (0, 0, 1, 0))
         better, new_offsets = (
             path + correction,
             steps.stage_offsets(correction[:, :-1], torch.zeros_like(window.pieces)),
@@ -151,9 +152,11 @@ class ParallelEngine(Engine):
         # A coordinate inherits its neighbours' rounding. The cap keeps a diverging iterate from excusing itself.
         floor = floor + project(steps.from_states[:, -1].abs().clamp(max=1), floor)
         allowed = torch.addcmul(floor, placed(window.tolerance[:, None], floor), high - low)
-        (moved,) = on_host(((correction[:, 1:].abs() + stage_change) / allowed[:, None]).amax((1, 2)))
+        moves = (correction[:, 1:].abs() + stage_change) / allowed[:, None]
+        moved, defect, rounding = on_host(moves.amax((1, 2)), torch.linalg.vector_norm(defects, np.inf, (1, 2)), floor)
         settled, error = moved <= 1, moved * window.tolerance
-        if (going := np.isfinite(moved) & ~settled).any():
+        going = np.isfinite(moved) & ~settled
+        if (going & (defect * precision.eps**0.5 <= rounding.max(1))).any():
             at_rounding = going & _is_at_rounding(path, steps, stage_change)
             if (is_noise := at_rounding & (error >= _NEARLY)).any():
                 correction = correction.masked_fill(placed(is_noise[:, None, None], path), 0)

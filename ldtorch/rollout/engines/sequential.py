@@ -1,6 +1,8 @@
 """The reference engine: torchdiffeq steps through time, and backprop gives the adjoint."""
 
+import math
 from collections.abc import Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -9,9 +11,12 @@ from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.rollout.engines.engine import EXACT, Accuracy, Engine, Trace, Warm
 from ldtorch.rollout.steppers.stepper import Stepper
 
+# torchdiffeq reads its clock after each of its steps, which on a GPU is a wait. So one of them is this many of ours.
+_BLOCK = 64
+
 
 class _Steps:
-    """A one-step map as the right-hand side `step(y) − y` of Euler's method with unit steps.
+    """Blocks of one-step maps as the right-hand side `block(y) − y` of Euler's method with unit steps.
 
     Pieces come from one `unbind` and states are collected on the way: indexing the control by time, or asking
     `odeint` for every time, would make the backward pass quadratic in the number of steps.
@@ -22,11 +27,13 @@ class _Steps:
         self.steps = enumerate(zip(stepper.along(times), pieces.unbind(), strict=True))
         self.kept: list[Tensor] = []
 
-    def __call__(self, _: Tensor, y: Tensor) -> Tensor:
-        index, (step, piece) = next(self.steps)
-        if index in self.keep:
-            self.kept.append(y)
-        return step(y, piece) - y
+    def __call__(self, _: Tensor, first: Tensor) -> Tensor:
+        y = first
+        for index, (step, piece) in islice(self.steps, _BLOCK):
+            if index in self.keep:
+                self.kept.append(y)
+            y = step(y, piece)
+        return y - first
 
 
 def march(stepper: Stepper, times: Tensor, start: Tensor, pieces: Tensor, keep: Sequence[int] | None) -> list[Tensor]:
@@ -38,8 +45,9 @@ def march(stepper: Stepper, times: Tensor, start: Tensor, pieces: Tensor, keep: 
         return [start]
     keep = range(count + 1) if keep is None else keep
     steps = _Steps(stepper, times, pieces, keep)
-    grid = torch.arange(count + 1, dtype=start.dtype, device=start.device)
-    last = odeint(steps, start, grid[::count], method="euler", options={"grid_constructor": lambda *_: grid})[-1]
+    blocks = math.ceil(count / _BLOCK)
+    grid = torch.arange(blocks + 1, dtype=start.dtype, device=start.device)
+    last = odeint(steps, start, grid[::blocks], method="euler", options={"grid_constructor": lambda *_: grid})[-1]
     return steps.kept + [last] * (count in steps.keep)
 
 

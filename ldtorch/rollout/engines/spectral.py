@@ -1,22 +1,21 @@
-"""Exponential steps that stay in coefficient space, with their adjoint written out.
+"""Sweeps of exponential steps, block by block. On a GPU a block that comes up again is one replay."""
 
-Autograd is asked only about the user's functions. That spares the transforms between steps, the full complex
-transforms in the backward pass of a real one, and most of the overhead of a graph.
-"""
-
-from collections.abc import Container, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import math
+from collections.abc import Callable, Container, Hashable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldtorch.models.stiff import Stiff, Term
-from ldtorch.rollout.engines.linearised import Pull, Recording, pointwise_pulls, record, recorded_bytes
+from ldtorch.models.stiff import NoiseTerm, Stiff, Term
+from ldtorch.numerics.repeatable import running_sum
+from ldtorch.numerics.replay import Replayer, Signature, Tensors, repays_replay
+from ldtorch.rollout.engines.linearised import may_be_pointwise, recorded_bytes
+from ldtorch.rollout.engines.spectral_blocks import Block, BlockStepper, Stages, Tape, stacked
 from ldtorch.rollout.engines.sweeps import Sweep, WayBack
 from ldtorch.rollout.steppers.exponential import Exponential
-from ldtorch.rollout.steppers.pieces import control_at
-from ldtorch.rollout.steppers.tableaus import Weights, is_uniform
+from ldtorch.rollout.steppers.tableaus import is_uniform
 from ldtorch.tuning import tuning
 
 # The bookkeeping of one recorded call, beyond its tensors.
@@ -28,35 +27,29 @@ class SpectralSweeper:
 
     def __init__(self, stepper: Exponential, times: Tensor) -> None:
         self.stepper, self.times, self.tableau = stepper, times, stepper.tableau
-        system = stepper.system
-        nodes = times.new_tensor(self.tableau.nodes)
-        self.moments = torch.addcmul(times[:-1, ..., None], times.diff(dim=0)[..., None], nodes).movedim(-1, 1)
-        self.fractions, which = nodes.unique(return_inverse=True)
-        self.stage_fractions: list[int] = which.tolist()
-        self.shapes = control_at(torch.eye(2, dtype=times.dtype, device=times.device), nodes)
-        """The mean's and the slope's share of the control at each stage, `(2, stages)`."""
-        self.uniform = is_uniform(times)
-        self.pointwise = (
-            4 * system.size <= tuning(times.device).dispatch
-        )  # beyond, autograd costs little beside arithmetic
+        self.stages, self.dt = Stages(self.tableau.nodes, self.tableau.quadrature, times), times.diff(dim=0)
+        self.moments = torch.addcmul(times[:-1, ..., None], self.dt[..., None], self.stages.nodes).movedim(-1, 1)
+        self.keeps_weights = self.uniform = is_uniform(times)
+        is_small = (
+            4 * stepper.system.size <= tuning(times.device).dispatch
+        )  # else autograd costs little beside arithmetic
+        self.pointwise = is_small and all(map(may_be_pointwise, _with_noise(stepper.stiff, stepper.stiff.terms)))
         """Whether the user's functions may act point by point. The first path that shows otherwise clears it."""
-        self.keeps_weights = self.uniform
         self._symbol: Tensor | None = None
-        self._weights: dict[bool, list[Weights]] = {}
+        self._tables: dict[bool, Tensor] = {}
         self._growth = 0.0
-
-    @staticmethod
-    def serves(stepper: Any) -> bool:
-        """Whether the written adjoint covers all that `stepper` does."""
-        return type(stepper) is Exponential and stepper.integrand is None and stepper.stiff.constant_noise
+        self._replayers: dict[bool, tuple[Signature, Replayer]] = {}
 
     @torch.no_grad()
     def step_bytes(self) -> float:
         """What the tape holds for one step, at most."""
-        start, stiff = self.stepper.system.start.detach(), self.stepper.stiff
-        coefficients = stiff.stepping.basis.from_flat(start)
-        sizes = [recorded_bytes(term, term.sample(coefficients)) + _RECORD_BYTES for term in stiff.terms_from(start)]
-        return len(self.tableau.nodes) * sum(sizes)
+        system, stiff = self.stepper.system, self.stepper.stiff
+        start = system.start.detach()
+        coefficients, total = stiff.stepping.basis.from_flat(start), start.nbytes * (self.stepper.integrand is not None)
+        for term in _with_noise(stiff, stiff.terms_from(start)):
+            drive = [term.drive(start.new_zeros(system.controls))] if isinstance(term, NoiseTerm) else []
+            total += recorded_bytes(term, term.sample(coefficients), *drive) + _RECORD_BYTES
+        return len(self.tableau.nodes) * total
 
     @torch.no_grad()
     def keep_weights_within(self, budget: float, spare: float) -> float:
@@ -65,147 +58,184 @@ class SpectralSweeper:
         Functions of matrices cost more than the steps themselves, so those may take `spare` bytes instead.
         """
         linear = self.stepper.stiff.stepping
-        needed = (
-            2 * self.moments[:, 0].numel() * self.tableau.count * linear.symbol.numel() * linear.basis.dtype.itemsize
-        )
+        needed = 2 * self.dt.numel() * self.tableau.count * linear.symbol.numel() * linear.basis.dtype.itemsize
         self.keeps_weights = self.uniform or needed <= max(budget, spare * linear.mixes)
         return needed if needed <= budget and not self.uniform else 0
 
     def __call__(self, start: Tensor, pieces: Tensor, momenta: bool) -> Sweep:
-        stiff = self.stepper.stiff
-        if self._symbol is None or not torch.equal(self._symbol, stiff.stepping.symbol):
-            self._symbol, self._weights = stiff.stepping.symbol.detach().clone(), {}
+        stiff, system = self.stepper.stiff, self.stepper.system
+        symbol, x = stiff.stepping.symbol, start[..., : system.size]
+        if self._symbol is None or not torch.equal(self._symbol, symbol):
+            self._symbol, self._tables = symbol.detach().clone(), {}
             if len(stiff.stepping.basis.periodic) > 1:
-                self._growth = float(stiff.stepping.eigenvalues().detach().real.max() * self.times.diff(dim=0).max())
+                self._growth = float(stiff.stepping.eigenvalues().detach().real.max() * self.dt.max())
         # Short waves that stay empty do not act on the rest, but they do have momenta of their own.
-        return _SpectralSweep(self, pieces, stiff, stiff.terms if momenta else stiff.terms_from(start))
+        terms = stiff.terms if momenta else stiff.terms_from(x)
+        blocks = BlockStepper(self.stepper, stiff, terms, self.stages)
+        replays = system.vectorised and repays_replay(x.numel(), x.device)
+        return _SpectralSweep(self, pieces, blocks, self._replayer(blocks, terms is stiff.terms) if replays else None)
 
-    def weights(self, stiff: Stiff, steps: range, adjoint: bool) -> Sequence[Weights]:
-        """The weights of `steps`, or their transposes."""
-        linear = stiff.stepping.T if adjoint else stiff.stepping
+    @torch.no_grad()
+    def _replayer(self, blocks: BlockStepper, is_full: bool) -> Replayer:
+        """That of earlier sweeps, unless the model has changed since, as it may between the calls of a `Control`."""
+        system, stiff, integrand = self.stepper.system, blocks.stiff, self.stepper.integrand
+        x = system.start.detach().clone()
+        t, u, c = x.new_zeros(()), x.new_zeros(system.controls), stiff.stepping.basis.from_flat(x)
+        with Signature(t, x, u, c) as signature:
+            stiff.explicit(t, c, stiff.forcing(t, c, u))
+            if integrand is not None:
+                integrand(t, x, u)
+        if is_full not in self._replayers or self._replayers[is_full][0].entries != signature.entries:
+            self._replayers[is_full] = signature, Replayer()
+        return self._replayers[is_full][1]
+
+    def table(self, stiff: Stiff, steps: range, adjoint: bool) -> Tensor:
+        """The weights of `steps`, or their transposes, as a `Block` holds them."""
         if not self.keeps_weights:
-            return list(self.tableau.weights_along(linear, self.times[steps.start : steps.stop + 1], uniform=False))
-        if adjoint not in self._weights:
-            self._weights[adjoint] = list(self.tableau.weights_along(linear, self.times, self.uniform))
-        return self._weights[adjoint][steps.start : steps.stop]
+            return self.tableau.table(stiff.stepping, self.dt[steps.start : steps.stop], adjoint)
+        if adjoint not in self._tables:
+            batch = max(1, tuning(self.dt.device).cache // (stiff.stepping.symbol.numel() * self.dt[0].numel()))
+            parts = [self.dt.mean()[None]] if self.uniform else self.dt.split(batch)
+            self._tables[adjoint] = torch.cat([self.tableau.table(stiff.stepping, dt, adjoint) for dt in parts], 1)
+        return self._tables[adjoint] if self.uniform else self._tables[adjoint][:, steps.start : steps.stop]
 
-    def is_cleaned(self, step: int) -> bool:
-        """Whether to drop, after this step, the part of the coefficients that belongs to no real field.
+    def cleaned(self, steps: range) -> tuple[int, ...]:
+        """After which of `steps`, counted from the first, to drop the part of the coefficients of no real field.
 
         With several periodic axes, rounding leaves such a part. `N` never sees it, so nothing checks its growth by `L`.
         """
-        return int((step + 1) * self._growth) > int(step * self._growth)
+        growth = self._growth
+        return tuple(n - steps.start for n in steps if int((n + 1) * growth) > int(n * growth)) if growth > 0 else ()
+
+
+def _with_noise(stiff: Stiff, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    return terms if stiff.noise_term is None else (stiff.noise_term, *terms)
 
 
 class _SpectralSweep(Sweep):
-    """Its tape lists, by step, stage and term, the state that the function saw or a recording of its call."""
+    """It carries coefficients, and behind them any integrals. Its tape lists that of each block."""
 
-    def __init__(self, plan: SpectralSweeper, pieces: Tensor, stiff: Stiff, terms: tuple[Term, ...]) -> None:
+    def __init__(self, plan: SpectralSweeper, pieces: Tensor, blocks: BlockStepper, replayer: Replayer | None) -> None:
         super().__init__(plan.stepper, plan.times, pieces)
-        self.plan, self.stiff, self.terms = plan, stiff, terms
-        self.linear, self.rows = stiff.stepping, pieces.shape[1:-1]
-        self.chunk = max(1, tuning(pieces.device).cache // (plan.stepper.system.size * self.rows.numel()))
-
-    def _chunks(self, steps: range) -> list[range]:
-        """`steps` in parts over which the forcing and the Jacobians are batched, and stay in cache."""
-        return [steps[n : n + self.chunk] for n in range(0, len(steps), self.chunk)]
+        self.plan, self.blocks, self.replayer, self.basis = plan, blocks, replayer, blocks.basis
+        self.size, self.has_integrals = plan.stepper.system.size, plan.stepper.integrand is not None
+        sizes = tuning(pieces.device)
+        self.length = min(max(1, sizes.cache // (self.size * pieces.shape[1:-1].numel())), sizes.block_steps)
+        """The steps of a block, over which the forcing and the Jacobians are batched, and stay in cache."""
 
     def enter(self, rows: Tensor, *, dual: bool = False) -> Tensor:
-        return (self.linear.basis.dual if dual else self.linear.basis).from_flat(rows)
+        basis = self.basis.dual if dual else self.basis
+        return self._joined(basis.from_flat(rows[..., : self.size]), rows[..., self.size :])
 
     def leave(self, carried: Tensor, *, dual: bool = False) -> Tensor:
-        return (self.linear.basis.dual if dual else self.linear.basis).to_flat(carried)
+        coefficients, integrals = self._apart(carried)
+        x = (self.basis.dual if dual else self.basis).to_flat(coefficients)
+        return x if integrals is None else torch.cat([x, integrals], -1)
+
+    def _joined(self, coefficients: Tensor, integrals: Tensor) -> Tensor:
+        if not self.has_integrals:
+            return coefficients
+        return torch.cat([coefficients.flatten(-len(self.basis.shape)), integrals.to(coefficients.dtype)], -1)
+
+    def _apart(self, carried: Tensor) -> tuple[Tensor, Tensor | None]:
+        if not self.has_integrals:
+            return carried, None
+        coefficients, integrals = carried.tensor_split([math.prod(self.basis.shape)], -1)
+        return coefficients.unflatten(-1, self.basis.shape), integrals.real
+
+    def _parts(self, steps: range) -> list[range]:
+        return [steps[n : n + self.length] for n in range(0, len(steps), self.length)]
+
+    def _block(self, steps: range, adjoint: bool) -> Block:
+        part = slice(steps.start, steps.stop)
+        return Block(self.pieces[part], self.plan.moments[part], self.plan.table(self.blocks.stiff, steps, adjoint))
+
+    def _run(self, work: Callable[..., Any], options: tuple[Hashable, ...], *tensors: Tensor) -> Any:
+        if self.replayer is None:
+            return work(*options, *tensors)
+        return self.replayer((work.__name__, *options), partial(work, *options), *tensors)
 
     def advance(self, steps: range, state: Tensor, keep: Container[int], record: bool) -> tuple[dict[int, Tensor], Any]:
         kept: dict[int, Tensor] = {}
-        tapes: list[list[Any]] = []
-        for chunk in self._chunks(steps):
-            tape: list[Any] = []
-            with_graphs = record and not self.plan.pointwise
-            with _leanest_mode(with_graphs or not self.stepper.system.vectorised):
-                states = self._forwards(chunk, state, tape, with_graphs)
-            kept |= {n + 1: states[n - chunk.start] for n in chunk if n + 1 in keep}
+        tapes: list[Tape] = []
+        for part in self._parts(steps):
+            wanted = tuple(n - part.start for n in part if n + 1 in keep or n + 1 == part.stop)
+            options, block = (wanted, self.plan.cleaned(part)), self._block(part, False)
+            if record and self.replayer is None:
+                states, tape = self._forwards(*options, not self.plan.pointwise, state, block)
+            else:
+                states, *seen = self._run(self._replayable_forwards, (*options, record), state, *block)
+                tape = Tape(seen)
+            kept |= {part.start + n + 1: x for n, x in zip(wanted, states, strict=True) if part.start + n + 1 in keep}
             state = states[-1]
             tapes += [tape] * record
         return kept | {steps.stop: state}, tapes
 
-    def _forwards(self, chunk: range, state: Tensor, tape: list[Any], with_graphs: bool) -> list[Tensor]:
-        plan, terms, which, stages = self.plan, self.terms, self.plan.stage_fractions, len(self.plan.stage_fractions)
-        moments = plan.moments[chunk.start : chunk.stop].flatten(0, 1)
-        times = moments.unbind() if self.stepper.system.time_dependent else [moments[0]] * len(moments)
-        controls = control_at(
-            self.pieces[chunk.start : chunk.stop, None], plan.fractions.view(-1, *[1] * len(self.rows), 1)
-        )
-        forcings = self.stiff.forcing(moments, state, controls.flatten(0, 1)).unbind()
-        states: list[Tensor] = []
-        fractions = len(plan.fractions)
+    def _replayable_forwards(
+        self, wanted: tuple[int, ...], cleaned: tuple[int, ...], record: bool, state: Tensor, *block: Tensor
+    ) -> Tensors:
+        states, tape = self._forwards(wanted, cleaned, False, state, Block(*block))
+        return states, *(map(stacked, tape.seen) if record else ())
 
-        def slope(j: int, stage: Tensor) -> Tensor:
-            done = len(states)
-            t, total = times[done * stages + j], forcings[done * fractions + which[j]]
-            for term in terms:
-                seen = term.sample(stage)
-                values, entry = record(term, t, seen) if with_graphs else (term.evaluate(t, seen), seen)
-                tape.append(entry)
-                total = term.deposit(values, total)
-            return total
-
-        for n, weights in zip(chunk, plan.weights(self.stiff, chunk, False), strict=True):
-            state = plan.tableau.step(self.linear, weights, state, slope)
-            state = self.linear.basis.real_part(state) if plan.is_cleaned(n) else state
-            states.append(state)
-        return states
+    def _forwards(
+        self, wanted: tuple[int, ...], cleaned: tuple[int, ...], with_graphs: bool, state: Tensor, block: Block
+    ) -> tuple[Tensor, Tape]:
+        coefficients, integrals = self._apart(state)
+        states, tape = self.blocks.forwards(block, coefficients, cleaned, with_graphs)
+        kept = stacked([states[n] for n in wanted])
+        if integrals is None:
+            return kept, tape
+        totals = running_sum(self.blocks.gains(block, tape).double()).to(integrals) + integrals
+        return self._joined(kept, stacked([totals[n] for n in wanted])), tape
 
     def retreat(self, steps: range, tape: Any, momentum: Tensor, way: WayBack) -> dict[int, Tensor]:
-        plan = self.plan
         kept: dict[int, Tensor] = {}
-        for chunk in reversed(self._chunks(steps)):
-            pulls = self._pulls(chunk, tape.pop())
-            with _leanest_mode(not plan.pointwise):
-                momenta, cotangents = self._backwards(chunk, pulls, momentum, way.kicks)
-            kept |= {n: momenta[chunk.stop - 1 - n] for n in chunk if n in way.keep}
-            momentum = momenta[-1]
-            by_stage = self.stiff.forcing_transposed(torch.stack(cotangents[::-1])).unflatten(0, (len(chunk), -1))
-            way.gradient[chunk.start : chunk.stop] = (plan.shapes @ by_stage.movedim(1, -2)).flatten(-2)
+        for part in reversed(self._parts(steps)):
+            wanted = tuple(n - part.start for n in part if n in way.keep or n == part.start)
+            kicked = tuple(n - part.start for n in part if n in way.kicks)
+            kicks = stacked([way.kicks[part.start + n] for n in kicked]) if kicked else momentum[None][:0]
+            options, tensors = (wanted, kicked, self.plan.cleaned(part)), (momentum, kicks, *self._block(part, True))
+            momenta, gradient = self._retreat(options, tensors, tape.pop())
+            kept |= {part.start + n: p for n, p in zip(wanted, momenta, strict=True) if part.start + n in way.keep}
+            momentum, way.gradient[part.start : part.stop] = momenta[0], gradient
         return kept | {steps.start: momentum}
 
+    def _retreat(self, options: tuple[Any, Any, Any], tensors: Tensors, tape: Tape) -> Tensors:
+        if self.replayer is None:
+            *found, holds = self._backwards(*options, self.plan.pointwise, tape, *tensors)
+        else:
+            *found, holds = self._run(self._replayable_backwards, (*options, self.plan.pointwise), *tensors, *tape.seen)
+        if not self.plan.pointwise or holds:
+            return tuple(found)
+        self.plan.pointwise = False
+        return self._retreat(options, tensors, tape)
+
+    def _replayable_backwards(
+        self, wanted: tuple[int, ...], kicked: tuple[int, ...], cleaned: tuple[int, ...], pointwise: bool, *rest: Tensor
+    ) -> Tensors:
+        count = 2 + len(Block._fields)
+        return self._backwards(wanted, kicked, cleaned, pointwise, Tape(rest[count:]), *rest[:count])
+
     def _backwards(
-        self, chunk: range, pulls: list[list[Pull]], momentum: Tensor, kicks: dict[int, Tensor]
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        """The momenta before each step and the cotangents of the forcing at each stage, both from the last."""
-        terms = list(zip(self.terms, pulls, strict=True))
-        momenta: list[Tensor] = []
-        cotangents: list[Tensor] = []
-        nothing = torch.zeros_like(momentum)
-
-        def pull(cotangent: Tensor) -> Tensor:
-            cotangents.append(cotangent)
-            total = nothing
-            for term, remaining in terms:
-                part = term.sample_transposed(remaining.pop()(term.deposit_transposed(cotangent)))
-                total = part if total is nothing else total + part
-            return total
-
-        for n, adjoints in zip(reversed(chunk), reversed(self.plan.weights(self.stiff, chunk, True)), strict=True):
-            momentum = self.plan.tableau.step_back(self.linear, adjoints, momentum, pull)
-            momentum = self.linear.basis.dual.real_part(momentum) if self.plan.is_cleaned(n) else momentum
-            momentum = momentum + kicks[n] if n in kicks else momentum
-            momenta.append(momentum)
-        return momenta, cotangents
-
-    def _pulls(self, chunk: range, tape: list[Any]) -> list[list[Pull]]:
-        """For each term, the transposed Jacobian of its function at each stage."""
-        moments, pulls = self.plan.moments[chunk.start : chunk.stop].flatten(0, 1), []
-        for n, term in enumerate(self.terms):
-            entries = tape[n :: len(self.terms)]
-            if not isinstance(entries[0], Recording):
-                found = pointwise_pulls(term, moments, entries) if self.plan.pointwise else None
-                self.plan.pointwise = found is not None
-                entries = found or [record(term, t, seen)[1] for t, seen in zip(moments, entries, strict=True)]
-            pulls.append(entries)
-        return pulls
-
-
-def _leanest_mode(needs_autograd: bool) -> AbstractContextManager[Any]:
-    """Inference mode where it is possible: it takes a fifth off the cost of an operation on a small tensor."""
-    return nullcontext() if needs_autograd else torch.inference_mode()
+        self,
+        wanted: tuple[int, ...],
+        kicked: tuple[int, ...],
+        cleaned: tuple[int, ...],
+        pointwise: bool,
+        tape: Tape,
+        momentum: Tensor,
+        kicks: Tensor,
+        *block: Tensor,
+    ) -> Tensors:
+        (momentum, last), (kicks, additions) = self._apart(momentum), self._apart(kicks)
+        worths = [] if last is None else [last]  # the momenta of the integrals, from the end of the block to its start
+        if additions is not None:
+            added = dict(zip(kicked, additions, strict=True))
+            for n in reversed(range(len(block[0]))):
+                worths.append(worths[-1] + added[n] if n in added else worths[-1])
+        worth, pushes = stacked(worths[-2::-1]) if worths else None, dict(zip(kicked, kicks, strict=True))
+        momenta, gradient, holds = self.blocks.backwards(
+            Block(*block), tape, momentum, pushes, cleaned, worth, pointwise
+        )
+        kept = stacked([momenta[n] for n in wanted])
+        return self._joined(kept, stacked([worths[-1 - n] for n in wanted])) if worths else kept, gradient, holds

@@ -11,7 +11,7 @@ from ldtorch.models.stiff import Stiff
 from ldtorch.models.system import System
 from ldtorch.rollout.steppers.pieces import controls_at
 from ldtorch.rollout.steppers.stepper import Integrand, Step, Stepper
-from ldtorch.rollout.steppers.tableaus import TABLEAUS, Weights, is_uniform
+from ldtorch.rollout.steppers.tableaus import TABLEAUS
 
 # A driven mode that decays by fewer e-folds than this over the horizon is resolved well enough by equal steps.
 _GRADING_ONSET = 8.0
@@ -42,15 +42,14 @@ class Exponential(Stepper):
 
     def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         stiff = self.stiff
-        return self._step(stiff, self.tableau.weights(stiff.stepping, dt), t, dt, y, piece)
+        return self._step(stiff, self.tableau.table(stiff.stepping, dt), t, dt, y, piece)
 
     def along(self, times: Tensor) -> Iterator[Step]:
         stiff = self.stiff
-        weights = self.tableau.weights_along(stiff.stepping, times, is_uniform(times))
-        steps = zip(weights, times[:-1], times.diff(dim=0), strict=True)
+        steps = zip(self.tableau.tables_along(stiff.stepping, times), times[:-1], times.diff(dim=0), strict=True)
         return (partial(self._step, stiff, *step) for step in steps)
 
-    def _step(self, stiff: Stiff, weights: Weights, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+    def _step(self, stiff: Stiff, table: Tensor, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         basis, nodes, size = stiff.stepping.basis, self.tableau.nodes, self.system.size
         controls, gains = controls_at(piece, nodes), []
 
@@ -60,8 +59,8 @@ class Exponential(Stepper):
                 gains.append(self.tableau.quadrature[j] * self.integrand(moment, basis.to_flat(stage), controls[j]))
             return stiff.explicit(moment, stage, stiff.forcing(moment, stage, controls[j]))
 
-        x = y if self.integrand is None else y[..., :size]
-        x = basis.to_flat(self.tableau.step(stiff.stepping, weights, basis.from_flat(x), slope))
+        c = basis.from_flat(y if self.integrand is None else y[..., :size])
+        x = basis.to_flat(self.tableau.step(stiff.stepping, self.tableau.weights(stiff.stepping, table, c), c, slope))
         return x if self.integrand is None else torch.cat([x, y[..., size:] + dt[..., None] * sum(gains)], -1)
 
     def explicit_drift(self, t: Tensor, x: Tensor) -> Tensor:

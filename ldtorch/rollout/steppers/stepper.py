@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from torch import Tensor
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
-from ldtorch.rollout.steppers.pieces import controls_at
+from ldtorch.numerics.rows import placed
+from ldtorch.rollout.steppers.pieces import SLOPE_SCALE, controls_at
 
 Integrand = Callable[[Tensor, Tensor, Tensor], Tensor]
 Step = Callable[[Tensor, Tensor], Tensor]
@@ -38,6 +39,10 @@ class Stepper(ABC):
     def along(self, times: Tensor) -> Iterator[Step]:
         """Each step of the grid `times` `(steps + 1, ...)`, as a map of `(y, piece)`. They may share work."""
         return (partial(self, t, dt) for t, dt in zip(times[:-1], times.diff(dim=0), strict=True))
+
+    def evenly(self, dt: Tensor) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+        """The step of length `dt`, as a map of `(t, y, piece)`."""
+        return lambda t, y, piece: self(t, dt, y, piece)
 
     def grid(self, horizon: float, steps: int) -> Tensor:
         """The times `(steps + 1,)` from 0 to a finite `horizon`. Twice the steps give a grid that holds this one."""
@@ -78,6 +83,14 @@ class RungeKutta(Stepper):
     """Kutta's fourth-order 3/8 rule, the tableau of torchdiffeq's `rk4`."""
 
     order = 4
+
+    @cached_property
+    def butcher(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The nodes `(4, 1)`, the share of a piece's slope at each `(4, 1, 1)`, and the later rows with the weights."""
+        rows = ((1 / 3, 0, 0, 0), (-1 / 3, 1, 0, 0), (1, -1, 1, 0), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
+        with torch.inference_mode(False):
+            nodes, tableau = (placed(each, self.system.start) for each in ([[0], [1 / 3], [2 / 3], [1]], rows))
+            return nodes, SLOPE_SCALE * (2 * nodes[..., None] - 1), tableau
 
     def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         u1, u2, u3, u4 = controls_at(piece, (0, 1 / 3, 2 / 3, 1))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,85 +10,70 @@ from ldtorch.models.operators import Operator
 from ldtorch.tuning import tuning
 
 Weights = Sequence[Tensor]
-Row = tuple[int, tuple[tuple[int, int], ...]]
+Row = tuple[Tensor, ...]
 
 
 @dataclass(frozen=True)
 class Tableau:
-    """Each of the `rows` `(e, ((j, w), …))` is a stage, or at last the result: `weights[e]·c + Σ weights[w]·N_j`.
+    """`formulas(L, dt)` gives a row `(E, w₀, w₁, …)` for each later stage, and at last the result: `E·c + Σ wⱼ·Nⱼ`.
 
-    The first stage is `c` itself. `quadrature` holds the weights for `L = 0`, which integrals use.
+    The first stage is `c` itself. `quadrature` holds the weights for `L = 0`, which integrals use. A step keeps all
+    unfinished rows in one tensor, so that each slope costs one operation, however many rows it enters.
     """
 
     order: int
     nodes: tuple[float, ...]
-    rows: tuple[Row, ...]
     quadrature: tuple[float, ...]
-    formulas: Callable[[Operator, Tensor], list[Tensor]]
+    formulas: Callable[[Operator, Tensor], list[Row]]
 
     @property
     def count(self) -> int:
         """The number of weights."""
-        return 1 + max(w for _, entries in self.rows for _, w in entries)
+        return sum(self._sizes(False))
 
-    def weights(self, linear: Operator, dt: Tensor) -> list[Tensor]:
-        """The weights for steps `dt` of shape `(...)`, each laid out like the symbol of `linear`."""
-        return [weight.to(linear.basis.dtype) for weight in self.formulas(linear, dt)]
+    def table(self, linear: Operator, dt: Tensor, adjoint: bool = False) -> Tensor:
+        """The weights `(count, *dt.shape, *symbol)` by column, or for the `adjoint` those of `Lᵀ` by row."""
+        rows = self.formulas(linear.T if adjoint else linear, dt)
+        columns = [[row[j] for row in rows if j < len(row)] for j in range(len(rows) + 1)]
+        return torch.stack([weight for part in (rows if adjoint else columns) for weight in part]).to(
+            linear.basis.dtype
+        )
 
-    def weights_along(self, linear: Operator, times: Tensor, uniform: bool) -> Iterator[Weights]:
-        """The weights of each step of a grid `(steps + 1, ...)`. A `uniform` grid shares one set."""
+    def weights(self, linear: Operator, table: Tensor, c: Tensor, adjoint: bool = False) -> Weights:
+        """One step's `table` in the parts that it is used in, ready to broadcast against the coefficients `c`."""
+        missing = c.ndim + linear.mixes + 1 - table.ndim
+        return table[(slice(None), *[None] * missing)].split(self._sizes(adjoint))
+
+    def tables_along(self, linear: Operator, times: Tensor) -> Iterator[Tensor]:
+        """The table of each step of a grid `(steps + 1, ...)`. Equal steps share one."""
         dt = times.diff(dim=0)
-        if uniform:
-            shared = self.weights(linear, dt.mean())
-            yield from [shared] * len(dt)
+        if is_uniform(times):
+            yield from [self.table(linear, dt.mean())] * len(dt)
             return
         for batch in dt.split(max(1, tuning(dt.device).cache // (linear.symbol.numel() * times[0].numel()))):
-            yield from zip(*(weight.unbind() for weight in self.weights(linear, batch)), strict=True)
+            yield from self.table(linear, batch).unbind(1)
 
     def step(self, linear: Operator, weights: Weights, c: Tensor, slope: Callable[[int, Tensor], Tensor]) -> Tensor:
         """The coefficients after one step, where `slope(j, stage)` is `N` at stage `j`."""
         multiply, multiply_add = _products(linear)
-        slopes: list[Tensor] = []
-        stage, decay = c, -1
-        for j, (e, entries) in enumerate(self.rows):
-            slopes.append(slope(j, stage))
-            if e != decay:
-                decay, decayed = e, multiply(weights[e], c)
-            stage = decayed
-            for i, w in entries:
-                stage = multiply_add(stage, weights[w], slopes[i])
-        return stage
+        rows = multiply_add(multiply(weights[0], c), weights[1], slope(0, c))
+        for j in range(1, len(self.nodes)):
+            rows = multiply_add(rows[1:], weights[j + 1], slope(j, rows[0]))
+        return rows.squeeze(0)
 
     def step_back(
-        self, linear: Operator, adjoints: Weights, momentum: Tensor, pull: Callable[[Tensor], Tensor]
+        self, linear: Operator, adjoints: Weights, momentum: Tensor, pull: Callable[[Tensor, Tensor | None], Tensor]
     ) -> Tensor:
-        """The momentum before the step. `adjoints` are the weights of `Lᵀ`; `pull` is `N′ᵀ` at each stage in turn."""
+        """The momentum before the step. `pull(cotangent, total)` adds `N′ᵀ` at each stage, from the last."""
         multiply, multiply_add = _products(linear)
-        pulled = [momentum]  # the cotangent of each row, from the last
-        for (row, w), others in self._columns:
-            cotangent = multiply(adjoints[w], pulled[row])
-            for row, w in others:
-                cotangent = multiply_add(cotangent, adjoints[w], pulled[row])
-            pulled.append(pull(cotangent))
-        total = pulled[-1]
-        for e, (row, next_row) in self._decays:
-            total = multiply_add(total, adjoints[e], pulled[row] + pulled[next_row])
-        return total
+        columns = multiply(adjoints[-1], momentum)  # the cotangents of `c` and of each slope
+        for row in adjoints[-2::-1]:
+            columns = multiply_add(columns[:-1], row, pull(columns[-1], None))
+        return pull(columns[1], columns[0])
 
-    @cached_property
-    def _columns(self) -> list[tuple[tuple[int, int], list[tuple[int, int]]]]:
-        """For each stage from the last, the rows (counted from the last) that use its slope, with their weights."""
-        uses = [
-            [(row, w) for row, (_, entries) in enumerate(reversed(self.rows)) for i, w in entries if i == j]
-            for j in range(len(self.rows))
-        ]
-        return [(first, others) for first, *others in reversed(uses)]
-
-    @cached_property
-    def _decays(self) -> list[tuple[int, list[int]]]:
-        """The two rows, counted from the last, that share each decay."""
-        decays = [e for e, _ in reversed(self.rows)]
-        return [(e, [row for row, other in enumerate(decays) if other == e]) for e in dict.fromkeys(decays)]
+    def _sizes(self, adjoint: bool) -> list[int]:
+        stages = len(self.nodes)
+        return list(range(2, stages + 2)) if adjoint else [stages, *range(stages, 0, -1)]
 
 
 def is_uniform(times: Tensor) -> bool:
@@ -111,26 +95,25 @@ def _phis(linear: Operator, dt: Tensor, last: int) -> list[Tensor]:
     return [decay.symbol, *((phi * dt).symbol for phi in others)]
 
 
-def _second_order(linear: Operator, dt: Tensor) -> list[Tensor]:
+def _second_order(linear: Operator, dt: Tensor) -> list[Row]:
     decay, one, two = _phis(linear, dt, 2)
-    return [decay, one, one - two, two]
+    return [(decay, one), (decay, one - two, two)]
 
 
-def _fourth_order(linear: Operator, dt: Tensor) -> list[Tensor]:
+def _fourth_order(linear: Operator, dt: Tensor) -> list[Row]:
     half_decay, half_one, half_two = _phis(linear, dt / 2, 2)
     decay, one, two, three = _phis(linear, dt, 3)
-    stages = [half_one, half_one - 2 * half_two, 2 * half_two, one - 2 * two, 2 * two]
-    return [half_decay, decay, *stages, one - 3 * two + 4 * three, 2 * two - 4 * three, 4 * three - two]
+    middle = 2 * two - 4 * three
+    return [
+        (half_decay, half_one),
+        (half_decay, half_one - 2 * half_two, 2 * half_two),
+        (decay, one - 2 * two, torch.zeros_like(one), 2 * two),
+        (decay, one - 3 * two + 4 * three, middle, middle, 4 * three - two),
+    ]
 
 
 # Cox and Matthews (2002), and Krogstad (2005). Both are exact for a forcing that is linear in time.
 TABLEAUS = {
-    2: Tableau(2, (0.0, 1.0), ((0, ((0, 1),)), (0, ((0, 2), (1, 3)))), (1 / 2, 1 / 2), _second_order),
-    4: Tableau(
-        4,
-        (0.0, 0.5, 0.5, 1.0),
-        ((0, ((0, 2),)), (0, ((0, 3), (1, 4))), (1, ((0, 5), (2, 6))), (1, ((0, 7), (1, 8), (2, 8), (3, 9)))),
-        (1 / 6, 1 / 3, 1 / 3, 1 / 6),
-        _fourth_order,
-    ),
+    2: Tableau(2, (0.0, 1.0), (1 / 2, 1 / 2), _second_order),
+    4: Tableau(4, (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6), _fourth_order),
 }

@@ -75,7 +75,8 @@ def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict
     count = min(max(task.capacity(), SMALL_SAMPLE), _PILOT)
     trial, last = replace(task, samples=count), len(methods) - 1
     pilots: dict[int, Tally] = {}
-    may_miss = task.guide.is_crowded or task.guide.is_timeless or bool(task.guide.caveats)
+    guide = task.guide
+    may_miss = guide.is_crowded or (guide.is_timeless and not guide.is_audited) or bool(guide.caveats)
     for index, method in enumerate(methods):
         efficiency = max(map(_efficiency, pilots.values()), default=0.0)
         is_check = index == last and may_miss  # it alone can see a route that was missed

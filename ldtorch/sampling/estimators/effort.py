@@ -9,10 +9,11 @@ from ldtorch.sampling.estimators.doubts import has_collapsed
 from ldtorch.sampling.estimators.sampler import Sampler
 from ldtorch.sampling.smc.rounds import Rounds, more_needed
 from ldtorch.sampling.smc.tally import Tally
+from ldtorch.tuning import tuning
 
 _DEFAULT_SAMPLES = 10_000
-# `rtol` alone may spend this many numbers times steps, a few minutes of one core, on at most this many particles.
-_DEFAULT_WORK, _MOST_SAMPLES = 1e10, 10**8
+# However few their steps, particles cost at least so many numbers each.
+_LEAST_WORK = 100
 # What `rtol` draws before it believes an error bar: particles that are independent, or else groups.
 _FIRST_PARTICLES, _FIRST_GROUPS = 2000, 24
 # A grid is fine enough when its bias is this share of the statistical error, or has fallen to this.
@@ -45,19 +46,20 @@ class Effort:
         error = self.rtol or ((self.samples or 1) * (self.repeats or 1)) ** -0.5
         return max(_BIAS_SHARE * min(error, 0.1), _LEAST_BIAS)
 
-    def budget(self, sampler: Sampler) -> int:
+    def budget(self, sampler: Sampler, ranks: int) -> int:
         """The most replicates to draw."""
         work = max(sampler.task.steps, 1) * sampler.task.kernel.width * sampler.cost
-        samples = self.samples or max(int(min(_DEFAULT_WORK / work, _MOST_SAMPLES)), _DEFAULT_SAMPLES)
+        allowed = ranks * tuning(sampler.task.times.device).sampling_work
+        samples = self.samples or max(int(allowed / max(work, _LEAST_WORK)), _DEFAULT_SAMPLES)
         return max(samples // sampler.members, 2) * (self.repeats or 1)
 
-    def wanted(self, sampler: Sampler, tally: Tally) -> int:
-        """How many more replicates seem to be needed, whatever the budget."""
+    def wanted(self, sampler: Sampler, tally: Tally, budget: int) -> int:
+        """How many more replicates seem to be needed. For an `rtol` they may exceed the `budget`."""
         count = tally.replicates.count
         if self.rtol is None:
-            return self.budget(sampler) - count
+            return budget - count
         first = _FIRST_PARTICLES if sampler.members == 1 else _FIRST_GROUPS
-        if count < min(first, self.budget(sampler)):
+        if count < min(first, budget):
             return first - count
         if not tally.hits or has_collapsed(sampler, tally):
             return 0 if sampler.task.is_hopeless else 3 * count
@@ -66,8 +68,11 @@ class Effort:
 
     def spend(self, sampler: Sampler, rounds: Rounds) -> tuple[Tally, bool]:
         """Draw round after round. Returns the tally, and whether the effort was enough."""
-        tally, budget, members = rounds.state or Tally(), self.budget(sampler), sampler.members
-        while not tally.undecided and (left := min(self.wanted(sampler, tally), budget - tally.replicates.count)) > 0:
+        tally, budget, members = rounds.state or Tally(), self.budget(sampler, rounds.ranks.size), sampler.members
+        while (
+            not tally.undecided
+            and (left := min(self.wanted(sampler, tally, budget), budget - tally.replicates.count)) > 0
+        ):
             count = min(left, sampler.capacity * rounds.ranks.size)
             work = (tally.replicates.count + left) * members * sampler.task.steps / rounds.ranks.size
             model = sampler.model.compiled(min(sampler.capacity, budget) * members, work)
@@ -81,4 +86,4 @@ class Effort:
                 log_value=tally.replicates.log_mean,
                 relative_error=sampler.relative_error(tally.replicates),
             )
-        return tally, not tally.undecided and self.wanted(sampler, tally) <= 0
+        return tally, not tally.undecided and self.wanted(sampler, tally, budget) <= 0

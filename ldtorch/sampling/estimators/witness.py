@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ldtorch.numerics.replay import Index, entry
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.estimators.independent import independent
 from ldtorch.sampling.estimators.result import Estimate
@@ -33,8 +34,8 @@ class _Scouted(Tilt):
         self.inputs = inputs[None] if len(inputs) else None
         self.tilts = pieces[:, None, None, : task.kernel.system.controls]
 
-    def at(self, step: int, rows: Tensor) -> Tensor:
-        return self.tilts[step]
+    def at(self, step: Index, rows: Tensor) -> Tensor:
+        return entry(self.tilts, step)
 
 
 def witness(bound: BoundProblem, sampler: Sampler, stream: Stream) -> Moments | None:

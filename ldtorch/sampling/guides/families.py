@@ -11,13 +11,15 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.replay import Index, Tensors, entry, repeat
 from ldtorch.sampling.guides.guide import NEGLIGIBLE, ReferencePath, is_uncovered
 from ldtorch.sampling.guides.question import Question
-from ldtorch.sampling.guides.references import control_of, reference_of, split_cost
+from ldtorch.sampling.guides.references import control_of, reference_of, replayer_for, split_cost
 from ldtorch.sampling.smc.rounds import chunk_size
 
 # A copy is scaled by these factors to find the cheapest that works. One that needs more is of no account.
@@ -63,20 +65,7 @@ def _shifts(problem: ControlProblem, reference: ReferencePath) -> list[int]:
 
 
 def _delayed(rows: Tensor, shift: int) -> Tensor:
-    return torch.nn.functional.pad(rows, (0, 0, shift, -shift))
-
-
-def _march(
-    problem: ControlProblem, reference: ReferencePath, shifts: Tensor, amplitudes: Tensor
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """The skeleton's states at each grid point, for copies `(n,)`, with the controls that led to them."""
-    controls = torch.nn.functional.pad(reference.controls, (0, 0, problem.steps, problem.steps))
-    y = problem.launch(reference.inputs)[0].expand(len(shifts), -1)
-    yield y, y.new_zeros(len(shifts), controls.shape[1])
-    for step, advance in enumerate(problem.stepper.along(problem.times)):
-        u = amplitudes[:, None] * controls[problem.steps + step - shifts]
-        y = advance(y, torch.cat([u, torch.zeros_like(u)], -1))
-        yield y, u
+    return pad(rows, (0, 0, shift, -shift))
 
 
 def _cheapest_amplitudes(
@@ -86,11 +75,21 @@ def _cheapest_amplitudes(
     times, functional = problem.times, problem.functional
     grid = times.new_tensor(_AMPLITUDES).expand(len(shifts), -1)
     each = times.new_tensor(shifts, dtype=torch.long).repeat_interleave(len(_AMPLITUDES))
-    cost, peak = torch.zeros_like(grid).flatten(), torch.full_like(grid, math.nan).view(-1, 1)
-    for t, (y, u) in zip(times, _march(problem, reference, each, grid.flatten()), strict=True):
-        cost += u.square().sum(-1) * (times[1] / 2)
-        if functional.extreme:
-            peak = functional.update(peak, question.kernel.read(t, y))
+    pieces = pad(reference.controls, (0, reference.controls.shape[1], problem.steps, problem.steps))
+    advance, places, amplitudes = problem.stepper.evenly(times[1]), problem.steps - each, grid.reshape(-1, 1)
+    y = problem.launch(reference.inputs)[0].expand(len(each), -1)
+
+    def step(number: Index, y: Tensor, cost: Tensor, peak: Tensor) -> Tensors:
+        u = amplitudes * pieces.index_select(0, places + number)
+        y = advance(entry(times, number), y, u)
+        peak = (
+            functional.update(peak, question.kernel.read(entry(times[1:], number), y)) if functional.extreme else peak
+        )
+        return y, cost + u.square().sum(-1), peak
+
+    first = y, torch.zeros_like(y[:, 0]), question.kernel.read(times[0], y)
+    y, cost, peak = repeat(step, range(problem.steps), first, (), replayer_for(problem, len(y)))
+    cost = cost * times[1] / 2
     value = peak if functional.extreme else question.kernel.read(times[-1], y)
     cost = (cost if isinstance(problem.system.noise, GaussianNoise) else y[:, -1]).view(grid.shape) + reference.spent[0]
     if question.is_threshold:
@@ -132,16 +131,14 @@ def _uncovered(
 def _completed(
     problem: ControlProblem, reference: ReferencePath, copies: list[tuple[float, int, float]]
 ) -> list[ReferencePath]:
-    _, shifts, amplitudes = zip(*copies, strict=True)
-    marched = _march(
-        problem, reference, problem.times.new_tensor(shifts, dtype=torch.long), problem.times.new_tensor(amplitudes)
-    )
-    states, controls = (torch.stack(column) for column in zip(*marched, strict=True))
-    paths, spent = split_cost(problem, states.nan_to_num(0, 0, 0), controls[1:])
+    controls = torch.stack([amplitude * _delayed(reference.controls, shift) for _, shift, amplitude in copies])
+    starts = problem.launch(reference.inputs)[0].expand(len(copies), -1)
+    states = problem.engine.run(starts, pad(controls, (0, controls.shape[2]))).states
+    paths, spent = split_cost(problem, states.transpose(0, 1).nan_to_num(0, 0, 0), controls.transpose(0, 1))
     return [
         replace(
             reference,
-            controls=controls[1:, index],
+            controls=controls[index],
             path=paths[:, index],
             momenta=amplitude * _delayed(reference.momenta, shift),
             spent=reference.spent[0] + spent[:, index],

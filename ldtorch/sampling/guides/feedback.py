@@ -8,8 +8,10 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ldtorch.fluctuations.expansion.feedback import Feedback, linear_feedback, riccati_feedback
+from ldtorch.numerics.replay import Index, entry
 from ldtorch.sampling.guides.guide import ReferencePath
 from ldtorch.sampling.guides.task import Task
 
@@ -34,9 +36,10 @@ class FeedbackLaw:
     def __init__(self, task: Task, reference: ReferencePath) -> None:
         # This law makes a miss at the reference's end all but impossible, which is wrong if a later hit counts too.
         self.threshold = task.question.is_threshold and reference.end == task.steps and bool(reference.controls.any())
-        self.reference = reference
-        self.feedback = feedback = _feedback(task, reference)
-        self.width, self.controls = reference.path.shape[1], reference.controls
+        feedback, self.path = _feedback(task, reference), reference.path
+        self.controls, self.gains = reference.controls, feedback.gains  # both are zero from the reference's end on
+        if self.gains is not None:
+            self.gains = pad(self.gains, (0, 0, 0, 0, 0, task.steps - len(self.gains)))
         if self.threshold:
             eps = task.kernel.eps
             variance = feedback.variance.clamp(
@@ -44,19 +47,18 @@ class FeedbackLaw:
             )
             self.slopes, self.leads = feedback.response / (eps * variance).sqrt()[:, None], -(variance / eps).sqrt()
             self.pushes = feedback.push * (eps / variance).sqrt()[:, None]
-            self.controls = reference.controls[: reference.end] - feedback.push
+            self.controls = reference.controls - feedback.push
             self.least_lead = float(self.leads[0]) - _LOST
 
-    def __call__(self, step: int, rows: Tensor) -> Tensor:
-        if step >= self.reference.end:
-            return rows.new_zeros(len(rows), self.controls.shape[1])
+    def __call__(self, step: Index, rows: Tensor) -> Tensor:
         # Coordinates come first here, so that each operation runs along the particles.
-        deviation, control = (rows[:, : self.width] - self.reference.path[step]).T, self.controls[step, :, None]
-        if self.feedback.gains is not None:
-            control = torch.addmm(control, self.feedback.gains[step], deviation)
+        deviation = (rows[:, : self.path.shape[1]] - entry(self.path, step)).T
+        control = entry(self.controls, step)[:, None]
+        if self.gains is not None:
+            control = torch.addmm(control, entry(self.gains, step), deviation)
         if self.threshold:
-            lead = (self.slopes[step] @ deviation).add_(self.leads[step]).clamp_(min=self.least_lead)
-            control = torch.addcmul(control, self.pushes[step, :, None], hazard(lead))
+            lead = (entry(self.slopes, step) @ deviation).add_(entry(self.leads, step)).clamp_(min=self.least_lead)
+            control = torch.addcmul(control, entry(self.pushes, step)[:, None], hazard(lead))
         return control.T.expand(len(rows), -1)
 
 

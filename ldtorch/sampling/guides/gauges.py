@@ -47,7 +47,7 @@ def passage_score(kernel: StoppingKernel, dt: float, steps: int, stream: Stream)
     particles, goal = smc(plain, plain.begin(plain.members, stream), stream), kernel.barriers[0]
     if len(particles) < SMALL_SAMPLE:  # the passage is common
         return kernel.nearness
-    now, cloud = plain.time(particles), particles.rows
+    now, cloud = plain.time(particles.step), particles.rows
     centre = cloud.mean(0)
 
     def score(t: Tensor, x: Tensor) -> Tensor:

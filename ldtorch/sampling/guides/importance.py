@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.numerics.repeatable import running_sum
+from ldtorch.numerics.replay import Index, Replayer, entry
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.guides.tilts import Tilt
 from ldtorch.sampling.smc.loop import FeynmanKac, smc
@@ -32,8 +33,11 @@ class Guided(FeynmanKac):
         self.question, self.times, self.tilt = task.question, task.times, tilt
         self.log_shares = task.times.new_zeros(1, dtype=torch.float64) if tilt is None else tilt.log_shares
 
-    def time(self, particles: Particles) -> Tensor:
-        return self.times[int(particles.step)]
+    def time(self, step: float | Tensor) -> Tensor:
+        return entry(self.times, step if isinstance(step, Tensor) else int(step))
+
+    def replayer(self, particles: Particles, stream: Stream) -> Replayer | None:
+        return super().replayer(particles, stream) if self.tilt is None or self.tilt.is_static else None
 
     def begin(self, count: int, stream: Stream) -> Particles:
         labels = torch.bucketize(stream.uniforms(count, dtype=torch.float64), running_sum(self.log_shares.exp())[:-1])
@@ -46,20 +50,20 @@ class Guided(FeynmanKac):
         log_ratios = self.log_shares.new_zeros(len(self.log_shares), count) if shifts is None else log_ratio(shifts)
         return self.gather(rows, stream).carrying(**carried, log_ratios=log_ratios.double().T)
 
-    def move(self, particles: Particles, end: int, stream: Stream) -> Particles:
+    def stepped(self, step: Index, particles: Particles, stream: Stream) -> Particles:
         if self.tilt is None:
-            return super().move(particles, end, stream)
-        step, carried = int(particles.step), particles.carried
+            return super().stepped(step, particles, stream)
+        carried = particles.carried
         tilts, remembered = self.tilt.renewed(step, particles)
         own = _own(tilts, carried["labels"])
         # Pushing a particle that is already sure of the event would only spread its weight.
         idle = self.question.settled(particles.rows) if self.question.can_settle else None
         own = own if idle is None else torch.where(idle[:, None], 0.0, own)
         own = own * carried["is_tilted"] if "is_tilted" in carried else own
-        rows, log_ratio = self.kernel.advance(self.times[step], self.dt, particles.rows, stream, own)
+        rows, log_ratio = self.kernel.advance(self.time(step), self.dt, particles.rows, stream, own)
         gained = log_ratio(tilts) if idle is None else log_ratio(tilts).masked_fill_(idle, 0.0)
         carried = {**carried, **remembered, "log_ratios": gained.double().add_(carried["log_ratios"].T).T}
-        return replace(particles, rows=rows, step=step + 1, carried=carried)
+        return replace(particles, rows=rows, carried=carried)
 
     def finish(self, particles: Particles, stream: Stream) -> Particles:
         log_payoffs, failed = self.question.outcome(self.times[-1], particles.rows)

@@ -18,6 +18,7 @@ from ldtorch.instantons.solver.multiplier import Multiplier
 from ldtorch.instantons.solver.target import Target
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.repeatable import running_sum
+from ldtorch.numerics.replay import Replayer, repays_replay
 from ldtorch.numerics.rows import placed, stack
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.engines.engine import Warm
@@ -120,3 +121,9 @@ def split_cost(problem: ControlProblem, states: Tensor, controls: Tensor) -> tup
 
 def _padded(rows: Tensor, missing: int, hold: int) -> Tensor:
     return torch.cat([rows, hold * rows[-1:].expand(missing, *rows.shape[1:])]) if missing else rows
+
+
+def replayer_for(problem: ControlProblem, rows: int) -> Replayer | None:
+    """What replays blocks of the skeleton's steps for so many `rows`, if that pays."""
+    is_static = problem.system.vectorised and problem.functional.vectorised
+    return Replayer() if is_static and repays_replay(rows * problem.stepper.width, problem.times.device) else None

@@ -15,8 +15,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.numerics.replay import Index, Tensors, entry, repeat
 from ldtorch.sampling.guides.guide import EXPLAINED
 from ldtorch.sampling.guides.question import Question
+from ldtorch.sampling.guides.references import replayer_for
 from ldtorch.sampling.guides.task import LARGE_SAMPLE, SMALL_SAMPLE
 from ldtorch.sampling.smc.rounds import chunk_size
 from ldtorch.sampling.streams import Stream
@@ -71,7 +73,9 @@ class Scouts:
         self.inputs, self.noises = problem.system.initial.inputs, problem.system.controls
         spans = min(max(self.count // _DRAWS_A_NUMBER // self.noises, _FEWEST_SPANS), problem.steps)
         self.spans = [step * spans // problem.steps for step in range(problem.steps)]
-        is_within = problem.times.new_tensor(self.spans) == torch.arange(spans, device=problem.times.device)[:, None]
+        self._spans = torch.arange(problem.steps, device=problem.times.device) * spans // problem.steps
+        self._advance, self._replayer = problem.stepper.evenly(problem.times[1]), replayer_for(problem, self.count)
+        is_within = self._spans == torch.arange(spans, device=problem.times.device)[:, None]
         self.basis = is_within.to(problem.times) / is_within.to(problem.times).sum(1, keepdim=True).sqrt()
         """`(spans, steps)`, with orthonormal rows."""
 
@@ -97,18 +101,22 @@ class Scouts:
         centre, blur = torch.zeros_like(routes[0]), 0.0
         while True:
             normals = self.stream.increments(self.count, len(centre)).to(centre)
-            normals = normals[self._hit(centre + sigma * normals)]
-            deficits = (reaches - (centre + sigma * normals) @ routes.T).amin(1)
-            if not (deficits > EXPLAINED * eps).any():
+            is_hit = self._hit(draws := centre + sigma * normals)
+            deficits = (reaches - draws @ routes.T).amin(1).masked_fill(~is_hit, -math.inf)
+            bar = deficits.topk(_FOLLOWED).values[-1].clamp(EXPLAINED * eps, EXPLAINED * sigma**2)
+            # Masks keep the shapes fixed, so that a pass waits for the device once.
+            is_followed, pulls = deficits >= bar, normals @ centre / sigma
+            followed = pulls.masked_fill(~is_followed, math.nan)
+            tempered = (_SPREAD / (followed - followed.nanmean()).square().nanmean().sqrt()).clamp(max=_GREATEST_POWER)
+            weights = (-tempered * pulls).masked_fill(~is_followed, -math.inf).softmax(0)
+            figures = is_hit.sum(), (deficits > EXPLAINED * eps).sum(), tempered, weights @ weights
+            hits, unexplained, power, unevenness = torch.stack([each.double() for each in figures]).tolist()
+            if not unexplained:
                 return
-            bar = deficits.topk(min(_FOLLOWED, len(deficits))).values[-1].clamp(EXPLAINED * eps, EXPLAINED * sigma**2)
-            pulls = (followed := normals[deficits >= bar]) @ centre / sigma
-            power = float((_SPREAD / pulls.std(correction=0)).clamp(max=_GREATEST_POWER))
-            weights = (-power * pulls).softmax(0)
-            centre = centre + sigma * weights @ followed
-            blur = (1 - power) ** 2 * blur + len(centre) * sigma**2 * float(weights @ weights)
-            yield Centre(self._control(centre), sigma**2, blur, float((deficits > EXPLAINED * eps).double().mean()))
-            sigma = max(sigma * (1 - power / 2 * (len(normals) >= _AMPLE * self.count)), eps**0.5)
+            centre = centre + sigma * weights @ normals
+            blur = (1 - power) ** 2 * blur + len(centre) * sigma**2 * unevenness
+            yield Centre(self._control(centre), sigma**2, blur, unexplained / hits)
+            sigma = max(sigma * (1 - power / 2 * (hits >= _AMPLE * self.count)), eps**0.5)
 
     def _held(self, controls: Tensor) -> Tensor:
         """The coordinates of `controls` `(count, size)` among those that are held over each span."""
@@ -121,24 +129,37 @@ class Scouts:
 
     def _hit(self, held: Tensor) -> Tensor:
         heights = self.basis.amax(1, keepdim=True) / self.problem.root_dt[0]
-        pieces = pad(held[:, self.inputs :].unflatten(1, (-1, self.noises)) * heights, (0, self.noises)).unbind(1)
-        return self._ends(held[:, : self.inputs], [pieces[span] for span in self.spans]) < math.inf
+        pieces = pad(held[:, self.inputs :].unflatten(1, (-1, self.noises)) * heights, (0, self.noises))
+        return self._hits(held[:, : self.inputs], pieces.transpose(0, 1))
 
     def end_of(self, control: Tensor) -> float:
         """The grid point at which one `control` is sure of the event, or infinity."""
-        inputs, pieces = self.problem.split(control[None])
-        return float(self._ends(inputs, list(pieces.unbind(1))))
-
-    def _ends(self, inputs: Tensor, pieces: list[Tensor]) -> Tensor:
         problem, question, kernel = self.problem, self.question, self.question.kernel
-        y = problem.launch(inputs)[0].expand(len(inputs), -1)
-        ends = torch.full_like(y[:, 0], math.inf)
-        is_open = ends > 0
-        for step, (advance, piece) in enumerate(zip(problem.stepper.along(problem.times), pieces, strict=True), 1):
-            y = advance(y, piece)
+        inputs, pieces = problem.split(control)
+        path = problem.engine.run(problem.launch(inputs)[0], pieces).states[1:]
+        arrives = question.meets(kernel.read(problem.times[1:], path))
+        if kernel.functional.avoid is not None:
+            is_barred = ~(kernel.functional.avoid(problem.times[1:], path[:, : kernel.size])[:, 0] <= 0)
+            arrives &= ~is_barred.cummax(0).values
+        ends = torch.arange(1.0, problem.steps + 1, device=path.device).masked_fill(~arrives, math.inf)
+        return float(ends.min() if question.can_settle else ends[-1])
+
+    def _hits(self, inputs: Tensor, pieces: Tensor) -> Tensor:
+        """Which of the controls, given as `pieces` for each span, are sure of the event by the horizon."""
+        problem, question, kernel = self.problem, self.question, self.question.kernel
+
+        def step(n: Index, y: Tensor, is_open: Tensor, has_hit: Tensor, pieces: Tensor) -> Tensors:
+            span = self.spans[n] if isinstance(n, int) else self._spans.index_select(0, n)
+            y = self._advance(entry(problem.times, n), y, entry(pieces, span))
             if kernel.functional.avoid is not None:
-                is_open &= kernel.functional.avoid(problem.times[step], y[:, : kernel.size])[:, 0] <= 0
-            if question.can_settle or step == problem.steps:
-                arrives = is_open & question.meets(kernel.read(problem.times[step], y))
-                ends, is_open = ends.masked_fill(arrives, step), is_open & ~arrives
-        return ends
+                is_open = is_open & (
+                    kernel.functional.avoid(entry(problem.times[1:], n), y[:, : kernel.size])[:, 0] <= 0
+                )
+            if question.can_settle:
+                has_hit = has_hit | (is_open & question.meets(kernel.read(entry(problem.times[1:], n), y)))
+            return y, is_open, has_hit
+
+        y = problem.launch(inputs)[0].expand(len(inputs), -1)
+        nobody = torch.zeros_like(y[:, 0], dtype=torch.bool)
+        y, is_open, has_hit = repeat(step, range(problem.steps), (y, ~nobody, nobody), (pieces,), self._replayer)
+        return has_hit | (is_open & question.meets(kernel.read(problem.times[-1], y)))

@@ -10,6 +10,7 @@ from ldtorch.instantons.control_problem import stepper_for
 from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.rollout.steppers.stepper import Stepper
+from ldtorch.runtime.memory import memory_limit
 from ldtorch.sampling.guides.guide import Guide
 from ldtorch.sampling.guides.question import Question
 from ldtorch.sampling.kernels.kernel import MarkovKernel
@@ -81,7 +82,8 @@ class Task:
 
     def fitting(self, numbers: float) -> int:
         """How many times a round can store so many `numbers`."""
-        return int(tuning(self.times.device).paths_bytes / self.times.element_size() / numbers)
+        device = self.times.device
+        return int(min(tuning(device).paths_bytes, memory_limit(device) / 4) / self.times.element_size() / numbers)
 
     def members(self, groups: int | None, spread: float = SPREAD, default: int = SMALL_SAMPLE) -> int:
         """The size of each of `groups`, or of about `spread × √samples`. With no `samples` it is the `default`."""

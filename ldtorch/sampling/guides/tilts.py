@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.numerics.replay import Index, entry
 from ldtorch.sampling.guides.feedback import FeedbackLaw
 from ldtorch.sampling.guides.recomputed import renewals, replanned
 from ldtorch.sampling.guides.task import Task
@@ -26,12 +27,14 @@ class Tilt:
     """What each of the `J` adds to the cost of a step, as a share of a plain one."""
     stored: int = 0
     """How many numbers it holds for each particle."""
+    is_static = True
+    """Whether every step runs the same operations, with no wait."""
 
-    def at(self, step: int, rows: Tensor) -> Tensor:
+    def at(self, step: Index, rows: Tensor) -> Tensor:
         """The tilts `(J, count or 1, tilts)` over a step. By default there are only those of the `inputs`."""
         return rows.new_zeros(len(self.log_shares), 1, 0)
 
-    def renewed(self, step: int, particles: Particles) -> tuple[Tensor, dict[str, Tensor]]:
+    def renewed(self, step: Index, particles: Particles) -> tuple[Tensor, dict[str, Tensor]]:
         """The same, and what the particles must carry for the later steps."""
         return self.at(step, particles.rows), {}
 
@@ -63,9 +66,9 @@ class UserTilt(Tilt):
     def __init__(self, task: Task) -> None:
         self.task, self.log_shares = task, task.times.new_zeros(1, dtype=torch.float64)
 
-    def at(self, step: int, rows: Tensor) -> Tensor:
+    def at(self, step: Index, rows: Tensor) -> Tensor:
         assert self.task.guide.push is not None
-        return self.task.guide.push(self.task.times[step], rows)[None]
+        return self.task.guide.push(entry(self.task.times, step), rows)[None]
 
 
 class OpenLoop(Tilt):
@@ -81,8 +84,8 @@ class OpenLoop(Tilt):
         tilts = kernel.tilt_of(*midway, controls) if task.steps else controls
         self.tilts = tilts[:, :, None]
 
-    def at(self, step: int, rows: Tensor) -> Tensor:
-        return self.tilts[step]
+    def at(self, step: Index, rows: Tensor) -> Tensor:
+        return entry(self.tilts, step)
 
 
 class FeedbackTilt(OpenLoop):
@@ -94,7 +97,7 @@ class FeedbackTilt(OpenLoop):
         super().__init__(task)
         self.laws = [FeedbackLaw(task, reference) for reference in task.guide.references]
 
-    def at(self, step: int, rows: Tensor) -> Tensor:
+    def at(self, step: Index, rows: Tensor) -> Tensor:
         controls = [law(step, rows) for law in self.laws]
         return controls[0][None] if len(controls) == 1 else torch.stack(controls)
 
@@ -102,12 +105,15 @@ class FeedbackTilt(OpenLoop):
 class RecomputedTilt(OpenLoop):
     """Each particle carries `plans` `(steps, J, m)` of its own, which are solved for again so many `times`."""
 
+    is_static = False
+
     def __init__(self, task: Task, times: int) -> None:
         super().__init__(task)
         self.renewals, self.cost = [renewals(reference, times) for reference in task.guide.references], 5.0 * times
         self.stored = _GRAPH_COPIES * len(self.renewals) * task.steps * (task.kernel.width + self.tilts.shape[-1])
 
-    def renewed(self, step: int, particles: Particles) -> tuple[Tensor, dict[str, Tensor]]:
+    def renewed(self, step: Index, particles: Particles) -> tuple[Tensor, dict[str, Tensor]]:
+        assert isinstance(step, int)
         plans = particles.carried["plans"].movedim(0, 2) if step else self.tilts.repeat(1, 1, len(particles), 1)
         for index, reference in enumerate(self.task.guide.references):
             if step in self.renewals[index]:
@@ -127,16 +133,16 @@ class MomentumTilt(OpenLoop):
         on_path = task.kernel.system.optimal_control(task.times[:-1, None], self.states[:-1], self.momenta)
         self.tilts = self.tilts - on_path[:, :, None]
 
-    def at(self, step: int, rows: Tensor) -> Tensor:
+    def at(self, step: Index, rows: Tensor) -> Tensor:
         kernel = self.task.kernel
-        x, theta = torch.broadcast_tensors(rows[:, : kernel.size], self.momenta[step, :, None])
-        return self.tilts[step] + kernel.system.optimal_control(self.task.times[step], x, theta)
+        x, theta = torch.broadcast_tensors(rows[:, : kernel.size], entry(self.momenta, step)[:, None])
+        return entry(self.tilts, step) + kernel.system.optimal_control(entry(self.task.times, step), x, theta)
 
 
 class PathTilt(OpenLoop):
     """`σ(x)⁻¹(φ̇ − b(x))`: particles move as the instanton does, plus noise."""
 
-    cost = 3.0
+    cost, is_static = 3.0, False  # a batch of linear solves may wait
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -156,8 +162,8 @@ class PathTilt(OpenLoop):
         units = self.units[:, None].expand(-1, len(x), -1)
         return self.task.kernel.system.noise.push(t, x.expand(len(units), -1, -1), units).permute(1, 2, 0)
 
-    def at(self, step: int, rows: Tensor) -> Tensor:
-        t, x = self.task.times[step], rows[:, : self.task.kernel.size]
-        lacking = self.velocities[step, :, None] - self.task.kernel.system.drift(t, x)
+    def at(self, step: Index, rows: Tensor) -> Tensor:
+        t, x = entry(self.task.times, step), rows[:, : self.task.kernel.size]
+        lacking = entry(self.velocities, step)[:, None] - self.task.kernel.system.drift(t, x)
         tilts = torch.linalg.solve_ex(self._sigma(t, x), lacking.permute(1, 2, 0))[0].permute(2, 0, 1)
         return tilts * (step < self.ends)

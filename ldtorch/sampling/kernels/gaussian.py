@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from ldtorch.models.system import System
+from ldtorch.numerics.counters import counted_normals
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.fusing import Fused
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.kernels.kernel import MarkovKernel, Move, StateFunction, gaussian_log_ratio
 from ldtorch.sampling.kernels.schemes import Motion, Skeleton, WeakScheme
+from ldtorch.sampling.layout import shaped
 from ldtorch.sampling.streams import Stream
 from ldtorch.tuning import tuning
 
@@ -33,6 +35,7 @@ class GaussianKernel(MarkovKernel):
     def __init__(self, system: System, eps: float, functional: PathFunctional, scheme: type[WeakScheme]) -> None:
         super().__init__(system, eps, functional)
         self.order, self.scheme = scheme.order, scheme(system, eps, functional.on_noise, functional.rate)
+        self.is_static = system.vectorised and functional.vectorised
         if scheme.order > 1 and not system.noise.additive:
             self.footprint *= 2 * system.controls
         self._step_over, self._compiled_count = lru_cache(_KEPT_LENGTHS)(self._prepare), 0
@@ -46,14 +49,19 @@ class GaussianKernel(MarkovKernel):
         repaying = tuning(system.start.device).compile_work
         repaying = {"0": math.inf, "1": 0.0}.get(os.environ.get("LDTORCH_COMPILE", ""), repaying)
         # Compiled transforms are slower than torch's own, and so is a compiled loop over single states.
-        can_fuse = system.flow.stiff is None and system.vectorised and self.functional.vectorised
+        can_fuse = system.flow.stiff is None and self.is_static
         kernel._compiled_count = count if can_fuse and particle_steps * self.footprint >= repaying else 0
         return kernel
 
     def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
-        count, fused = len(rows), self._step_over(dt)
-        draws = [stream.increments(count, self.system.controls), *self.scheme.draw_extras(count, stream)]
+        count, fused, noises = len(rows), self._step_over(dt), self.system.controls
         step = fused if count == self._compiled_count else fused.function
+        # Drawing the normals would be most of a compiled step, so a large one makes its own.
+        makes_own = step is fused and count * noises >= tuning(rows.device).dispatch
+        draws = [
+            stream.key() if makes_own else stream.increments(count, noises),
+            *self.scheme.draw_extras(count, stream),
+        ]
         after, u = step(t.clone(), rows, rows.new_zeros(()) if tilt is None else tilt, *draws)
         if self.functional.extreme:
             after = self.recorded(t, dt, rows, after, self._extreme(t, dt, rows[:, : self.size], after, stream))
@@ -65,7 +73,10 @@ class GaussianKernel(MarkovKernel):
     def _step(
         self, dt: float, motion: Motion, t: Tensor, rows: Tensor, tilt: Tensor, normals: Tensor, *extras: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The states after a step, with their integrals, and the noise that drove them. It draws nothing itself."""
+        """The states after a step, with their integrals, and the noise that drove them. `normals` may be a key."""
+        if not normals.is_floating_point():
+            count, noises = len(rows), self.system.controls
+            normals = shaped(counted_normals(normals, count * noises), count, noises)
         u = normals.to(rows.dtype, copy=True).mul_((self.eps / dt) ** 0.5)
         if tilt.ndim:
             u += tilt

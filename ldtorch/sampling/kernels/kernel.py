@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.models.system import System
+from ldtorch.numerics.replay import Replayer, repays_replay
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.layout import arranged, joined
@@ -55,6 +56,9 @@ class MarkovKernel(ABC):
     horizon: float = 0.0
     """The length of the paths, if `over` has told it."""
 
+    is_static = False
+    """Whether `advance` has fixed shapes and never waits for the device, so that its steps can be replayed."""
+
     def __init__(self, system: System, eps: float, functional: PathFunctional) -> None:
         self.system, self.eps, self.functional = system, eps, functional
         self.size, self.width = system.size, system.size + functional.record_size
@@ -95,6 +99,12 @@ class MarkovKernel(ABC):
         for t in times[:-1]:
             stream.bookmark.poll()
             yield (rows := self.advance(t, dt, rows, stream).rows)
+
+    def replayer(self, rows: Tensor, stream: Stream) -> Replayer | None:
+        """That of `stream`, if blocks of steps of these `rows` are better replayed."""
+        if not (self.is_static and repays_replay(len(rows) * self.footprint, rows.device)):
+            return None
+        return stream.cache.setdefault("replayer", Replayer(stream.generator))
 
     def observe(self, t: Tensor, rows: Tensor) -> Tensor:
         """The observable `(count, functional.size)`, were the path to end now."""
@@ -150,7 +160,7 @@ class MarkovKernel(ABC):
     def step_error(self, t: Tensor, dt: float, rows: Tensor) -> Tensor:
         """The error `(count, size)` of one noiseless step, from two half steps of the skeleton."""
         x, stepper = rows[:, : self.size], self.skeleton().stepper(self.system)
-        piece, half = x.new_zeros(len(x), 2 * self.system.controls), t.new_full((), dt / 2)
+        piece, half = x.new_zeros(len(x), 2 * self.system.controls), x.new_full((), dt / 2)
         return stepper(t, 2 * half, x, piece) - stepper(t + half, half, stepper(t, half, x, piece), piece)
 
 

@@ -53,8 +53,12 @@ class WeakScheme(Stepper):
         dt = (times[-1] - times[0]) / max(len(times) - 1, 1)
         if ((times.diff() - dt).abs() > 4 * torch.finfo(dt.dtype).eps * times.abs().max()).any():
             return super().along(times)
+        step = self.evenly(dt)
+        return (partial(step, t) for t in times[:-1])
+
+    def evenly(self, dt: Tensor) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
         motion = self.motion(dt)
-        return (partial(self._step, motion, t, dt) for t in times[:-1])
+        return lambda t, y, piece: self._step(motion, t, dt, y, piece)
 
     def _step(self, motion: Motion, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         u = piece[..., : self.system.controls]

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,10 +12,12 @@ from ldtorch.models.parts.flow import BlackBox
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.system import System
 from ldtorch.numerics.repeatable import median
+from ldtorch.numerics.replay import Index, Tensors, entry, repeat
 from ldtorch.problems.breakpoints import breakpoints_of
 from ldtorch.sampling.kernels.kernel import LEAST_STEPS, TRIAL_PARTICLES, MarkovKernel
 from ldtorch.sampling.kernels.stopping.kernel import StoppingKernel
 from ldtorch.sampling.streams import Stream
+from ldtorch.tuning import tuning
 
 MOST_STEPS = 2**18
 GUESSED_STEPS = 1000
@@ -150,18 +151,28 @@ def _longest_passing(passes: Callable[[float], bool]) -> float:
 def _relative_step_error(kernel: MarkovKernel, horizon: float, steps: int) -> float:
     """The step's error over its length, for the median particle and the worst coordinate. NaN if most fail."""
     stream, dt = Stream(0, 0, kernel.system.start), _OFF_ROUND * horizon / steps
-    first, errors, lengths = kernel.begin(TRIAL_PARTICLES, stream).rows, [], []
-    times = time_grid(dt * steps, steps, first)
-    for index, (rows, after) in enumerate(pairwise(kernel.path(times, dt, first, stream))):
-        if index % (2 * steps // LEAST_STEPS) == 0:
-            # Shorter steps do not lessen the rounding of the two results, which in float32 may be all that is left.
-            rounding = 2 * torch.finfo(times.dtype).eps * rows[:, : kernel.size].abs()
-            errors.append((kernel.step_error(times[index], dt, rows).abs() - rounding).clamp(min=0))
-            lengths.append((after - rows)[:, : kernel.size])
-            # A particle that fails although the step before was accurate has left the model's domain.
-            if index and not after.isfinite().all(-1).any():
-                break
-    error, length = (torch.stack(parts).square().nanmean(0) for parts in (errors, lengths))
+    rows, stride = kernel.begin(TRIAL_PARTICLES, stream).rows, 2 * steps // LEAST_STEPS
+    times, replayer = time_grid(dt * steps, steps, rows), kernel.replayer(rows, stream)
+
+    def step(number: Index, _: Tensor, rows: Tensor) -> Tensors:
+        return rows, kernel.advance(entry(times, number), dt, rows, stream).rows
+
+    pairs = [step(0, rows, rows)]
+    for last in range(stride, steps, stride):
+        pairs.append(repeat(step, range(last - stride + 1, last + 1), pairs[-1], (), replayer))
+        # A particle that fails although the step before was accurate has left the model's domain.
+        if replayer is None and not pairs[-1][1].isfinite().all(-1).any():
+            break
+    before, after = (torch.cat(column) for column in zip(*pairs, strict=True))
+    moments = times[: stride * len(pairs) : stride, None].expand(-1, len(rows)).flatten()
+    size = max(tuning(rows.device).chunk // kernel.footprint, TRIAL_PARTICLES)
+    parts = zip(moments.split(size), before.split(size), strict=True)
+    errors, x = torch.cat([kernel.step_error(t, dt, part) for t, part in parts]), before[:, : kernel.size]
+    # Shorter steps do not lessen the rounding of the two results, which in float32 may be all that is left.
+    errors = (errors.abs() - 2 * torch.finfo(times.dtype).eps * x.abs()).clamp(min=0)
+    error, length = (
+        each.reshape(len(pairs), len(rows), -1).square().nanmean(0) for each in (errors, after[:, : kernel.size] - x)
+    )
     if kernel.size > TRIAL_PARTICLES:  # in a large state, some coordinates barely move
         error, length = error.sum(-1, keepdim=True), length.sum(-1, keepdim=True)
     return float((error / length.clamp(min=torch.finfo(length.dtype).tiny)).amax(-1).nanmedian().sqrt())

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.replay import Index
 from ldtorch.sampling.kernels.kernel import MarkovKernel
 from ldtorch.sampling.scgf.trial import Trial
 from ldtorch.sampling.smc.loop import FeynmanKac, smc
@@ -40,17 +41,17 @@ class Growing(FeynmanKac):
         """Take `steps` more steps, and end with a selection."""
         return smc(self, replace(particles, step=0).noting(end=steps), stream, steps)
 
-    def time(self, particles: Particles) -> Tensor:
-        return particles.rows.new_zeros(())
+    def time(self, step: float | Tensor) -> Tensor:
+        return self.kernel.system.start.new_zeros(())
 
-    def move(self, particles: Particles, end: int, stream: Stream) -> Particles:
+    def stepped(self, step: Index, particles: Particles, stream: Stream) -> Particles:
         if not self.is_guided:
-            return super().move(particles, end, stream)
-        kernel, t, x = self.kernel, self.time(particles), particles.rows[:, :-1]
+            return super().stepped(step, particles, stream)
+        kernel, t, x = self.kernel, self.time(step), particles.rows[:, :-1]
         momentum = self.trial.momentum(self.states(particles)).flatten(0, 1)
         tilt = kernel.tilt_of(t, x, kernel.system.optimal_control(t, x, momentum))
         rows, log_ratio = kernel.advance(t, self.dt, particles.rows, stream, tilt)
-        return replace(particles, rows=rows, step=particles.step + 1).weighted(log_ratio(tilt))
+        return replace(particles, rows=rows).weighted(log_ratio(tilt))
 
     def selects(self, particles: Particles) -> bool:
         return particles.step % self.interval == 0 or particles.step == particles.notes["end"]

@@ -12,6 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ldtorch.numerics.replay import BLOCK_STEPS, Index, Replayer, Tensors, repeat
 from ldtorch.sampling.kernels.kernel import MarkovKernel
 from ldtorch.sampling.smc.particles import Particles
 from ldtorch.sampling.smc.resampling import resample
@@ -58,8 +59,31 @@ class FeynmanKac:
 
     def move(self, particles: Particles, end: int, stream: Stream) -> Particles:
         """`M`: one step, or a few that do not pass the step `end`."""
-        rows = self.kernel.advance(self.time(particles), self.dt, particles.rows, stream).rows
-        return replace(particles, rows=rows, step=particles.step + 1)
+        first = int(particles.step)
+        if (replayer := self.replayer(particles, stream)) is None:
+            return replace(self.stepped(first, particles, stream), step=first + 1)
+
+        def with_tensors(rows: Tensor, log_weights: Tensor, *carried: Tensor) -> Particles:
+            named = dict(zip(particles.carried, carried, strict=True))
+            return replace(particles, rows=rows, log_weights=log_weights, carried=named)
+
+        def step(number: Index, *tensors: Tensor) -> Tensors:
+            return _tensors(self.stepped(number, with_tensors(*tensors), stream))
+
+        later = range(first + 1, end := min(first + BLOCK_STEPS, end))
+        last = next((n for n in later if n in self.slots or self.selects(replace(particles, step=n))), end)
+        return replace(
+            with_tensors(*repeat(step, range(first, last), _tensors(particles), (), replayer, self)), step=last
+        )
+
+    def stepped(self, step: Index, particles: Particles, stream: Stream) -> Particles:
+        """The rows, the weights and what is carried after one `step`."""
+        rows = self.kernel.advance(self.time(step), self.dt, particles.rows, stream).rows
+        return replace(particles, rows=rows)
+
+    def replayer(self, particles: Particles, stream: Stream) -> Replayer | None:
+        """What replays blocks of steps, where that is possible and pays."""
+        return self.kernel.replayer(particles.rows, stream)
 
     def selects(self, particles: Particles) -> bool:
         """Whether to weigh and resample at this step."""
@@ -81,8 +105,11 @@ class FeynmanKac:
         """The particles that count, with their last weights."""
         return particles
 
-    def time(self, particles: Particles) -> Tensor:
-        return particles.rows.new_full((), self.start + particles.step * self.dt)
+    def time(self, step: float | Tensor) -> Tensor:
+        like = self.kernel.system.start
+        if isinstance(step, Tensor):
+            return (self.start + step[0].double() * self.dt).to(like.dtype)
+        return like.new_full((), self.start + step * self.dt)
 
     def gather(self, rows: Tensor, stream: Stream) -> Particles:
         """`rows` as particles of equal weight at step 0."""
@@ -101,10 +128,14 @@ class FeynmanKac:
             particles.history[:, self.slots[particles.step]] = particles.rows[:, : self.kernel.size]
         if stream.bookmark.is_watching:
             x = particles.rows[:, : self.kernel.size]
-            stream.bookmark.visit(self.time(particles), x, particles.step == self.steps)
+            stream.bookmark.visit(self.time(particles.step), x, particles.step == self.steps)
 
     def compiled(self, count: int, particle_steps: float) -> Self:
         """This model, with its kernel ready for so much work in batches of `count`."""
         model = copy.copy(self)
         model.kernel = self.kernel.compiled(count, particle_steps)
         return model
+
+
+def _tensors(particles: Particles) -> Tensors:
+    return particles.rows, particles.log_weights, *particles.carried.values()

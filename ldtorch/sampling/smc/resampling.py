@@ -11,6 +11,7 @@ from ldtorch.runtime.ranks import Ranks
 from ldtorch.sampling.layout import taken
 from ldtorch.sampling.smc.particles import Particles
 from ldtorch.sampling.streams import Stream
+from ldtorch.tuning import tuning
 
 Pointers = Callable[[Tensor], Tensor]
 """A scheme drops one pointer a particle on [0, 1). This counts those below given marks `(groups, n)`."""
@@ -43,10 +44,10 @@ def resample(particles: Particles, members: int, threshold: float, scheme: str, 
     top = log_weights.amax(1, keepdim=True).nan_to_num(neginf=0.0)
     weights = (log_weights - top).exp_()
     sums = torch.stack([weights.sum(1), weights.square().sum(1)]).log()
-    sums = ranks.stack(sums + top.T * top.new_tensor([[1.0], [2.0]]))
+    sums = ranks.stack(sums + torch.cat([top.T, 2 * top.T]))
     total, squares = sums.logsumexp(0)
     due = ((2 * total - squares).exp() <= threshold * members * (1 + 1e-9))[:, None]
-    if not due.any():
+    if (ranks.size > 1 or not tuning(due.device).waits) and not due.any():
         return particles
     below = SCHEMES[scheme](len(due), members, stream)
     edges = torch.nn.functional.pad(running_sum((sums[:, 0] - total).exp().T, 1), (1, 0))
@@ -55,7 +56,8 @@ def resample(particles: Particles, members: int, threshold: float, scheme: str, 
     shares = running_sum(weights, 1)
     shares = (shares / shares[:, -1:]).nan_to_num(1.0)
     marks = torch.where(shares < 1, torch.minimum(low + (high - low) * shares, high), high)
-    parents = torch.repeat_interleave(torch.where(due, below(torch.cat([low, marks], 1)).diff(), 1).flatten())
+    offspring = torch.where(due, below(torch.cat([low, marks], 1)).diff(), 1).flatten()
+    parents = torch.repeat_interleave(offspring, output_size=len(offspring) if ranks.size == 1 else None)
     log_weights = torch.where(due, total[:, None] - math.log(members), log_weights).flatten()
     if ranks.size == 1:
         return particles.take(parents, log_weights)

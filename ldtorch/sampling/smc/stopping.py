@@ -47,7 +47,7 @@ class Stopped(FeynmanKac):
 
     def move(self, particles: Particles, end: int, stream: Stream) -> Particles:
         step, x = particles.step, particles.rows
-        tilt = None if self.push is None else self.push(self.time(particles), x)
+        tilt = None if self.push is None else self.push(self.time(particles.step), x)
         last = min(step + (self.kernel.burst(len(x)) if tilt is None else 1), end, particles.notes["due"])
         last = next((kept for kept in range(int(step) + 1, math.ceil(last)) if kept in self.slots), last)
         steps = math.ceil(last - step)
@@ -60,7 +60,7 @@ class Stopped(FeynmanKac):
 
     def resample(self, particles: Particles, stream: Stream) -> Particles:
         assert self.score is not None
-        scores = self.score(self.time(particles), particles.rows)
+        scores = self.score(self.time(particles.step), particles.rows)
         particles, crowding = split_and_merge(particles, scores, self.members, particles.notes["arrived"], stream)
         change = _ADAPTATION ** ((crowding < _CROWDING[0]) - (crowding > _CROWDING[1]))
         interval = min(max(particles.notes["interval"] * change, self._grain), _LONGEST_INTERVAL)
