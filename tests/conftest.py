@@ -7,6 +7,13 @@ torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)
+def _forget_kernels():
+    from ldtorch.numerics import fusing
+
+    fusing._KERNELS.clear()  # some tests stand in for the compiler
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     from matplotlib import pyplot

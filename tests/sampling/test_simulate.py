@@ -121,8 +121,9 @@ def test_a_missing_compiler_falls_back_to_eager(monkeypatch):
 
     monkeypatch.setattr(torch, "compile", missing)
     monkeypatch.setenv("LDTORCH_COMPILE", "1")
-    assert torch.equal(ld.simulate(OU, [1.0], 1.0, samples=8, steps=5, seed=0).states, eager.states)
-    assert attempts
+    with pytest.warns(ld.PerformanceWarning, match="no C.. compiler"):
+        assert torch.equal(ld.simulate(OU, [1.0], 1.0, samples=8, steps=5, seed=0).states, eager.states)
+    assert len(attempts) == 1
 
 
 def test_the_traced_step_is_the_eager_one(monkeypatch):

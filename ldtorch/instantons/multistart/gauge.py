@@ -52,7 +52,7 @@ class Gauge:
     def restated(self, found: Instanton, solution: Solution) -> Instanton:
         """An instanton of the gauge, with the value and the multiplier of the observable itself."""
         point, problem = solution.point, solution.problem
-        sides = solution.kink or Kink(point.x[None], placed(point.multiplier, point.x))
+        sides = solution.kink or Kink(point.x[None], point.sample.jacobian, placed(point.multiplier, point.x))
         ends = problem.evaluate(torch.cat([point.x[None], sides.controls])).states[:, -1, : problem.system.size]
         rays = ends - self.rest.state
         rays, is_jump, _ = self._boundary(rays, *self._entries(rays))

@@ -12,6 +12,7 @@ from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.free import whole_horizon
 from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.result import Instanton
+from ldtorch.instantons.solver.cuts import off_the_edge
 from ldtorch.instantons.solver.descent import Kink
 from ldtorch.instantons.solver.losses import Iterates
 from ldtorch.instantons.solver.refinement import Answer
@@ -63,6 +64,7 @@ def _instantons(
     kept = np.flatnonzero(is_kept.any(0)).tolist()
     times, path, momenta, events = _slices(problem, whole, points, multipliers, kept)
     if kink is not None:  # each kink is an option of its own, so there is one row
+        kink = off_the_edge(problem, kink)
         momenta = problem.phase_path(kink.controls, kink.multipliers, kept, None)[1].sum(0, keepdim=True)
     is_kept = is_kept[:, kept] & np.isfinite(on_host(path.sum(2))[0])  # the free flow after an extreme may blow up
 

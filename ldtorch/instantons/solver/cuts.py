@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.solver.descent import Attempt, Kink, Point, Solution
 from ldtorch.instantons.solver.losses import Constrained, sample
 from ldtorch.numerics.lockstep import batched
 from ldtorch.numerics.optimise.nonnegative import least_nonnegative
-from ldtorch.numerics.rows import Row, dot, on_host, placed
+from ldtorch.numerics.rows import Row, dot, on_host, placed, take
 
 _ITERATIONS = 300
 # The cuts that bear no weight are forgotten, but for the latest so many.
@@ -49,7 +50,8 @@ async def by_cuts(attempt: Attempt, loss: Constrained, point: Point, limit: int 
         square, is_active = float(gradient @ gradient), weights > 0
         gain, promise = square / 2 + weights @ slack, square / (2 * damping) + weights @ slack
         if gain <= loss.tolerance * point.action + point.noise:
-            kink = Kink(controls[placed(is_active, controls)], placed(sign * weights[is_active, None], controls))
+            active = take(controls, is_active), sign * take(normals, is_active)
+            kink = Kink(*active, placed(sign * weights[is_active, None], controls))
             is_kink = is_active.sum() > 1 and point.residual**2 * point.action > _SHARP * gain
             row = point.rows[point.index : point.index + 1]
             row = replace(row, multiplier=np.array([[sign * weights.sum()]]), residual=np.array([gain / point.action]))
@@ -79,3 +81,15 @@ async def by_cuts(attempt: Attempt, loss: Constrained, point: Point, limit: int 
         if abs(back) + sign * float(dot(probe.jacobian[0], step)) > -promise / (10 * weights.sum()):
             damping *= 2
     return Solution(loss, point, True) if limit else None
+
+
+def off_the_edge(problem: ControlProblem, kink: Kink) -> Kink:
+    """`kink` with each control a little way into its own side, so that rounding cannot move it to another."""
+    total = kink.multipliers.T @ kink.gradients
+    sign, eps = kink.multipliers.sum().sign(), torch.finfo(total.dtype).eps
+    inwards = torch.nn.functional.normalize(sign * (total / kink.multipliers.sum() - kink.gradients), dim=1)
+    controls = kink.controls + eps**0.6 * kink.controls.norm(dim=1, keepdim=True) * inwards
+    normals = sign * sample(problem, controls, None).jacobian[:, 0]
+    weights = placed(least_nonnegative(*on_host(normals @ normals.T, normals @ total[0])), total)
+    fits = (weights @ normals - total).norm() <= eps**0.3 * total.norm()
+    return Kink(controls, sign * normals, sign * weights[:, None]) if fits else kink

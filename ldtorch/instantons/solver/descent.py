@@ -30,9 +30,10 @@ Point = Any
 
 @dataclass(frozen=True, eq=False)
 class Kink:
-    """The `controls` `(m, n)` around a minimum whose gradients, with these `multipliers` `(m, 1)`, add up to `∇S`."""
+    """The `controls` `(m, n)` around a minimum whose `gradients`, times `multipliers` `(m, 1)`, add up to `∇S`."""
 
     controls: Tensor
+    gradients: Tensor
     multipliers: Tensor
 
 
