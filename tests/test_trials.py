@@ -21,6 +21,20 @@ NEAR, FAR = Reading("action", 1.25, 1.0, 0.2, 0.1), Reading("action", 1.35, 1.0,
 
 
 @pytest.mark.parametrize(
+    ("problem", "call"),
+    [
+        (("series_parallel_in_time", "field", 4), "find_instanton"),
+        (("series_parallel_in_time", "rotated", 4), "find_instanton"),
+        (("shocks_in_time", "rotated", 3), "estimate"),
+        (("shocks", "padded", 4), "estimate"),
+    ],
+    ids=str,
+)
+def test_routes_over_kinks_and_jumps_are_not_lost(problem, call):
+    assert [outcome.verdict for _, outcome in run([problem], [call], limit=120)] == ["right"]
+
+
+@pytest.mark.parametrize(
     "problem",
     [
         ("linear_forms", "padded+rotated", 1),
@@ -32,6 +46,8 @@ NEAR, FAR = Reading("action", 1.25, 1.0, 0.2, 0.1), Reading("action", 1.35, 1.0,
         ("drift_rivals", "plain", 0),
         ("boxes", "plain", 0),
         ("wells", "plain", 2),
+        ("wells", "rescaled", 4),
+        ("networks", "rescaled", 4),
     ],
     ids=str,
 )

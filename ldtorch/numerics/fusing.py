@@ -17,6 +17,8 @@ _TRACING = threading.Lock()
 # The kernels of the last few calls, by their code and the layout of their arguments.
 _KERNELS: dict[Hashable, Callable[..., Tensors]] = {}
 _MOST_KERNELS = 32
+# A kernel may draw its noise in float32, whatever the dtype of its results.
+_FLOAT32_NOISE = 1e-6
 
 
 class Fused:
@@ -37,12 +39,14 @@ class Fused:
 
     def _compile(self, arguments: Tensors) -> Callable[..., Tensors]:
         expected = self.function(*arguments)  # an error in the user's own function must reach the user
+        is_double = all(each.dtype != torch.float32 for each in expected)
+        tolerance = _FLOAT32_NOISE if is_double else None
         try:
             with _TRACING, muted():
                 graph, captured = _traced(self.function, arguments)
                 key = graph.code, _layout((*captured, *arguments))
                 kernel = _KERNELS.pop(key, None) or torch.compile(graph, dynamic=False, fullgraph=True)
-                if agree(kernel(*captured, *arguments), expected):
+                if agree(kernel(*captured, *arguments), expected, tolerance):
                     _KERNELS[key] = kernel
                     for old in list(_KERNELS)[:-_MOST_KERNELS]:
                         del _KERNELS[old]

@@ -40,14 +40,16 @@ def entry(table: Tensor, step: Index) -> Tensor:
     return table[step] if isinstance(step, int) else table.index_select(0, step)[0]
 
 
-def agree(found: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
-    """Whether two ways to one result differ by no more than rounding might make them."""
+def agree(found: Sequence[Tensor], expected: Sequence[Tensor], tolerance: float | None = None) -> bool:
+    """Whether two ways to one result differ by no more than a relative `tolerance`, by default much rounding."""
 
     def is_close(one: Tensor, other: Tensor) -> Tensor:
         if not (other.is_floating_point() or other.is_complex()):
             return (one == other).all()
         error, size = (each.abs().nan_to_num(0, 0).norm() for each in (one - other, other))
-        return (error <= torch.finfo(other.dtype).eps ** 0.5 * size) & (one.isfinite() == other.isfinite()).all()
+        return (error <= (tolerance or torch.finfo(other.dtype).eps ** 0.5) * size) & (
+            one.isfinite() == other.isfinite()
+        ).all()
 
     return bool(torch.stack([is_close(*pair) for pair in zip(found, expected, strict=True)]).all())
 

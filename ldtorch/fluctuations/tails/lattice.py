@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.fluctuations.contribution import Doubts, doubt
+from ldtorch.fluctuations.expansion.collocation import Collocation
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.hamilton import derivatives, observed
 from ldtorch.fluctuations.reporting import NOTICEABLE
@@ -72,6 +73,9 @@ def lattice_of(bound: BoundProblem, expansion: Expansion, rtol: float) -> ValueL
         _, gradient, hessian = (part[0] for part in derivatives(observed(bound), last[None]))
         normal = gradient * trajectory.multiplier.sign()
         spacing = _common_divisor(jumps @ normal)
+        # The solver's miss of the level, however small, must not carry a threshold on the lattice to the next point.
+        assert isinstance(expansion.paths, Collocation)
+        last = last - (expansion.paths.boundaries.miss(last) * gradient / (gradient @ gradient)).detach()
         if _is_curved(jumps, normal.detach(), hessian.detach()):
             width, spacing = float((spacing * multiplier).detach()), 0 * spacing
             message = (

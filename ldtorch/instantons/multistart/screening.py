@@ -41,6 +41,8 @@ class Descent:
     solution: Solution
     hits: int = 0
     is_image: bool = False
+    is_cut: bool = False
+    """Whether it follows a route that needs several things at once, from which one gradient would lead it away."""
     ratio: float = 0.0
     """By what factor its last wave has lowered its action. A row that is stuck has 1."""
     portrait: Row | None = None
@@ -83,8 +85,12 @@ class Descent:
     async def descend(self, iterations: int) -> None:
         before = self.solution
         if self.is_open:
-            with suppress(Failure):
-                self.solution = await self.horizon.attempt.minimise(before.loss, before.point, iterations, Brisk())
+            if self.is_cut:
+                await self.cut()
+            if self.is_open:
+                here = self.solution
+                with suppress(Failure):
+                    self.solution = await self.horizon.attempt.minimise(here.loss, here.point, iterations, Brisk())
             if self.is_open and before.point.loss - self.loss < _JAMMED * (self.loss - self.promise):
                 await self.cut()
             action = abs(self.solution.point.action)
@@ -153,7 +159,7 @@ async def screen(
     # Shedding the noise at once may leap from a draw's own route, of which the gradient shows only one condition.
     bar = _CHEAPER * (least := min((row.loss for row in known), default=np.inf))
     drawn = {
-        row: replace(row, horizon=row.horizon.for_start(f"{row.horizon.attempt.name} by cuts"), hits=0)
+        row: replace(row, horizon=row.horizon.for_start(f"{row.horizon.attempt.name} by cuts"), hits=0, is_cut=True)
         for row in rows
         if (row.hits or has_kinks) and row.promise < bar
     }

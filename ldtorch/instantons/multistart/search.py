@@ -84,8 +84,6 @@ class Scope:
     """Whether to search even when there is a guess."""
     ceiling: tuple[float, Callable[[Tensor], bool]] | None = None
     """An action that is known by other means, and which last states are new. There is then no solve from rest."""
-    minds_jumps: bool = True
-    """Whether to look for routes over jumps. A caller that draws from the event itself will see them anyway."""
     is_near_edge: bool = False
     """Whether the level is a rung of the ladder that leads to the edge of a jump process's range."""
 
@@ -235,13 +233,7 @@ class Search:
         exact, drawn = propose(grid, horizon.goal, length, images, needed, count, number, centre)
         self.is_informed |= drawn == []  # not one comes near, so no route is as wide as a half-space
         self.tried += len(drawn := (drawn or []) + cheaper_hits(grid, horizon.goal, length, number))
-        if (
-            isinstance(horizon.goal, Target)
-            and drawn
-            and not number
-            and self.scope.minds_jumps
-            and not self.is_by_gauge
-        ):
+        if isinstance(horizon.goal, Target) and drawn and not number and not self.is_by_gauge:
             self.jumps = jumps_of(grid, stack(drawn), horizon.rest.state)
         if self.jumps and self.jumps.has_gauge:  # that search follows
             return False

@@ -344,7 +344,9 @@ class Constrained(Loss):
         here, slack = points.sample, _SLACK * np.clip(residual, self.tolerance, 0.3)
         leverage = here.sensitivities.T * here.length  # transposed, so that rows and a single row broadcast alike
         allowed = slack * np.minimum(leverage, self.gap) + self.rounding * (abs(self.level.T) + leverage) / 5
-        return here.settled & (points.loss < np.inf) & (allowed >= abs(here.value - self.level).T).all(0)
+        # A vast control has a vast allowance for rounding, so the miss must also be worth less than the whole cost.
+        is_priced = abs(points.action - here.cost) <= abs(here.cost) + points.noise
+        return here.settled & (points.loss < np.inf) & is_priced & (allowed >= abs(here.value - self.level).T).all(0)
 
     def _on_surface(self, here: Samples, multiplier: Array) -> Iterates:
         action = here.cost - (multiplier * (here.value - self.level)).sum(1)

@@ -38,7 +38,7 @@ class InstantonSearch:
         self.guess, self.trouble, self.tolerance, self.rtol = guess, trouble, tolerance, _ROUGH
         self.summary: RouteSearch | None = None
         self.caveats: tuple[str, ...] = ()
-        scope = Scope(NEGLIGIBLE * self.kernel.eps, doubts_guesses=True, minds_jumps=bool(bound.system.controls))
+        scope = Scope(NEGLIGIBLE * self.kernel.eps, doubts_guesses=True)
         self.solver = Solver(replace(bound, steps=None), Driver(self.rtol), scope=scope)
 
     @property

@@ -26,7 +26,7 @@ from ldtorch.transitions.mam.assembly import PathRows, default_rows, rows_in_arc
 from ldtorch.transitions.mam.choice import dense_lagrangian, fallbacks, lagrangian_for
 from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.envelope import action_surrogate, sharpened
-from ldtorch.transitions.mam.frame import CLOSE, DETOUR, NEAR, Frame
+from ldtorch.transitions.mam.frame import CLOSE, DETOUR, NEAR, SAME, Frame
 from ldtorch.transitions.mam.lagrangian import Lagrangian
 from ldtorch.transitions.mam.minimum import Unreachable, best_starts, failure, minimise
 from ldtorch.transitions.mam.refinement import CONVERGED, UNREACHABLE, PathIterate, PathProblem
@@ -212,6 +212,8 @@ def least_action(request: Request, method: MAM, run: Run) -> PathMinima:
         action = minima.action if minima.status == CONVERGED else math.inf
         guesses = cheaper_detours(request, minima.frame.state(minima.nodes(minima.best)), action, run)
         minima = _improved(minima, lagrangian, guesses)
+    if request.starts != 1 and not request.guess.given:
+        minima = _improved(minima, lagrangian, _past_wells(minima))
     return _improved(minima, lagrangian, _around_higher_saddles(minima))
 
 
@@ -314,15 +316,37 @@ def _around_higher_saddles(minima: PathMinima) -> Iterator[PathGuess]:
     for number, point in enumerate(legs.joints[1:-1], 1):
         if point is None or point.index < 2:
             continue
-        curve = respaced(torch.cat([leg.values.flatten(0, 1) for leg in legs.paths]), 2 * CURVE_POINTS)
         top = legs.paths[number].values[0, 0]
         side = minima.problem.lagrangian.direction(fixed_normals(top.shape, top, seed=1))
         if frame.size <= DENSE_SIZE:
             values, vectors = torch.linalg.eig(frame.jacobians(top[None])[1][0])
             weaker = vectors[:, values.real.argsort(descending=True)[1]]
             side = weaker.real + weaker.imag
-        reach = torch.stack([curve[0] - top, curve[-1] - top]).norm(dim=-1).min()
-        bump = (1 - (curve - top).norm(dim=-1, keepdim=True) / reach).clamp(min=0) * side / side.norm()
-        for sign in (1, -1):
-            yield PathGuess(frame.state(curve + sign * DETOUR * reach * bump))
+        yield from _to_each_side(minima, top, side, legs.paths[0].values[0, 0], legs.paths[-1].values[-1, -1])
         return
+
+
+def _past_wells(minima: PathMinima) -> Iterator[PathGuess]:
+    """Routes to either side of each well in which the best path rests. Skirting it may be a minimum of its own."""
+    legs = minima.best_legs
+    for before, point, after in zip(legs.paths, legs.joints[1:-1], legs.paths[1:], strict=False):
+        if point is None or point.index:
+            continue
+        first, well, last = before.values[0, 0], after.values[0, 0], after.values[-1, -1]
+        chord, way = last - first, torch.cat([leg.values.flatten(0, 1) for leg in (before, after)]) - first
+        across = way - torch.outer(way @ chord, chord) / (chord @ chord)
+        if (side := across[across.norm(dim=1).argmax()]).norm() > SAME:  # on a straight line nothing is saved
+            yield from _to_each_side(minima, well, side, first, last)
+
+
+def _to_each_side(minima: PathMinima, point: Tensor, side: Tensor, first: Tensor, last: Tensor) -> Iterator[PathGuess]:
+    """The best path, bent away from a `point` on it as far as the nearer of `first` and `last`."""
+    curve = respaced(torch.cat([leg.values.flatten(0, 1) for leg in minima.best_legs.paths]), 2 * CURVE_POINTS)
+    reach = torch.stack([first - point, last - point]).norm(dim=-1).min()
+    bump = (1 - (curve - point).norm(dim=-1, keepdim=True) / reach).clamp(min=0) * side / side.norm()
+    for sign in (1, -1):
+        yield PathGuess(
+            with_ends(
+                minima.frame.state(curve + sign * DETOUR * reach * bump), minima.request.start, minima.request.end
+            )
+        )
