@@ -13,8 +13,8 @@ _GAMMA, _FIRST, _SECOND = (value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF5
 
 
 def mixed_bits(key: Tensor, count: int) -> Tensor:
-    """The first `count` outputs of SplitMix64 from the state `key`, in int64."""
-    z = torch.arange(1, count + 1, device=key.device) * key.new_full((), _GAMMA) + key
+    """`count` outputs of SplitMix64 from the seed zero, after `key` others, in int64."""
+    z = (key + torch.arange(1, count + 1, device=key.device)) * _GAMMA
     z = (z ^ _shifted(z, 30)) * _FIRST
     z = (z ^ _shifted(z, 27)) * _SECOND
     return z ^ _shifted(z, 31)
