@@ -207,3 +207,10 @@ def test_a_repeated_call_compiles_nothing_and_sees_a_changed_model(monkeypatch):
     check(1)
     state["push"] = 2.0
     check(2)
+
+
+def test_a_repeated_call_looks_at_each_function_once():
+    calls = []
+    model = ld.SDE(lambda x: calls.append(1) or -x)
+    counts = [(model.bind([0.0]), len(calls))[1] for _ in range(3)]
+    assert counts[2] - counts[1] == counts[1] - counts[0] == 1 < counts[0]

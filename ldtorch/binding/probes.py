@@ -1,13 +1,14 @@
 """One look at a user's function before any long work: its shape, NaN, batching and a cut gradient."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ldtorch.binding.batching import Batched, modules_of, with_batch_axis
 from ldtorch.errors import InputError, PerformanceWarning
@@ -17,6 +18,7 @@ from ldtorch.numerics.muting import muted
 
 # A function is also tried this share of the start's size away from it, as a start is often a special point.
 _BESIDE = 0.05
+_PASSED = WeakIdKeyDictionary()
 _CUT_CURE = (
     "Keep to torch operations: return a tuple or torch.stack([...]) instead of torch.tensor([...]), use torch.sin "
     "instead of math.sin or NumPy, drop .detach() and .item(), and pass create_graph=True to torch.autograd.grad."
@@ -38,19 +40,32 @@ def probe(
     _refuse_training_layers(function, name)
     batched = Batched(function, [example.shape for example in examples], time_dependent)
     t, flat = examples[0].new_zeros(()), [example.detach().reshape(-1) for example in examples]
+    with torch.no_grad(), _buffers_unchanged(function, name):
+        value = _first_call(batched, name, t, flat)
+    batched.shape = value.shape
+    if not torch.isfinite(value).all():
+        raise InputError(
+            f"{name} returned NaN or infinity at the start. Check the start, and look for a division by zero "
+            "or a root or logarithm of a negative number."
+        )
+    use = (
+        batched.argument_shapes,
+        value.shape,
+        t.dtype,
+        t.device,
+        time_dependent,
+        differentiable,
+        batched.calls_autograd,
+    )
+    if use in (passed := _passed_by(function)):
+        return batched
     with torch.no_grad():
-        with _buffers_unchanged(function, name):
-            value = _first_call(batched, name, t, flat)
-        batched.shape = value.shape
-        if not torch.isfinite(value).all():
-            raise InputError(
-                f"{name} returned NaN or infinity at the start. Check the start, and look for a division by zero "
-                "or a root or logarithm of a negative number."
-            )
         obstacle = _batching_obstacle(batched, t, flat)
     batched.vectorised = obstacle is None
     if differentiable:
         obstacle = _check_gradient(batched, name, t, flat) or obstacle
+    if obstacle is None:
+        passed.add(use)
     if obstacle is not None and warn:
         warnings.warn(
             f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. Use torch.where "
@@ -60,6 +75,13 @@ def probe(
             stacklevel=2,
         )
     return batched
+
+
+def _passed_by(function: Any) -> set[Hashable]:
+    """The uses in which `function` has batched, with a whole gradient. A later call then only looks at its value."""
+    with suppress(TypeError):  # it has no weak reference
+        return _PASSED.setdefault(function, set())
+    return set()
 
 
 def _refuse_training_layers(function: Any, name: str) -> None:

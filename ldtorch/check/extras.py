@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from unittest import mock
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from ldtorch.check.cases import between_walls, normal_tail, variance
 from ldtorch.check.cells import Answer, Cell, Run, instanton, sampled
 from ldtorch.equilibria.search import find_fixed_points
+from ldtorch.errors import PerformanceWarning
 from ldtorch.fluctuations.expansion.modes import find_fluctuations
 from ldtorch.fluctuations.waiting.exits import exit_time
 from ldtorch.fluctuations.waiting.transition_time import transition_time
@@ -131,6 +133,15 @@ def _compiled(run: Run) -> Answer:
     return sampled(found.value, found.std_error, normal_tail(variance(1) ** -0.5))
 
 
+def _replayed(run: Run) -> Answer:
+    """On a GPU most of these steps are replays. One that fails its own check warns, which is an error here."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", PerformanceWarning)
+        instanton(between_walls(run.like, 64), run)
+        found = estimate(_relaxing(run, 400), above=1.0, method="importance", starts=1, **run.sampling)
+    return sampled(found.value, found.std_error, normal_tail(variance(1) ** -0.5))
+
+
 def extra_cells(quick: bool) -> Iterator[Cell]:
     """These cells, less the slow ones if `quick`."""
     yield Cell("a double well", "find_fixed_points", _fixed_points)
@@ -140,6 +151,7 @@ def extra_cells(quick: bool) -> Iterator[Cell]:
     yield Cell("leaps of mean 1e12", "simulate", _leaps(1e12, 100))
     yield Cell("leaps of mean 5000", "simulate", _leaps(5000, 1000))
     yield Cell("SDE", "a seed repeats", _seed)
+    yield Cell("SDE and SPDE", "replayed blocks", _replayed)
     if not quick:
         yield Cell("a double well", "quasipotential", _quasipotential)
         yield Cell("a double well", "transition_graph", _graph)

@@ -97,6 +97,20 @@ class ControlProblem:
         """The last time of a single grid."""
         return self._owner.end if self._owner else float(self.times[-1])
 
+    @property
+    def cancelled(self) -> float:
+        """The size of the terms that cancel in a final observable such as `x − 1000`. Their rounding stays in it."""
+        if "cancelled" not in self._known:
+            start, functional, size = self.system.start.detach(), self.functional, 0.0
+            if functional.rate is None and self.system.controls:
+                with autograd_on():
+                    value = functional.at(self.times.new_zeros(()), x := start.clone().requires_grad_()).sum()
+                    size = float(
+                        ((pull_back(value, [x])[0] * start).abs().sum() - value.detach().abs()).nan_to_num(0, 0)
+                    )
+            self._known["cancelled"] = max(size, 0.0)
+        return self._known["cancelled"]
+
     def on(self, times: Tensor) -> "ControlProblem":
         """The same problem on another grid."""
         other = copy.copy(self)

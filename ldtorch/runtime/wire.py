@@ -15,10 +15,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, distributed
+from torch.nn.functional import pad
 
 # How often a busy rank answers. News of an error or of SIGTERM takes about as long to reach it.
 _BEAT_SECONDS = 0.5
 _EXIT_PAUSE_SECONDS = 0.2
+# A parcel of up to this size travels with the roll call, which halves the collectives of a resampling.
+_NOTE_BYTES = 4096
 
 
 class LostContact(RuntimeError):
@@ -51,19 +54,16 @@ class Wire:
         self._loss: LostContact | None = None
         _pause_at_exit()
 
-    def meet(self, length: int, is_urgent: bool) -> list[int]:
-        """Wait until no rank is busy. Returns the `length` that each gave, and settles the `carrier` of their data."""
-        while True:
-            busy, lengths, gpus = self._roll_call(False, length, is_urgent)
-            if not any(busy):
-                self.carrier = self.device if all(gpus) and len(set(gpus)) == self.size else self.host
-                return lengths
-
     def all_gather(self, parcel: Tensor, is_urgent: bool) -> list[Tensor]:
-        """Every rank's bytes, filled up to one length."""
+        """Every rank's bytes, filled up to one length, once no rank is busy. It settles the `carrier` of later data."""
         with self.lock:
-            longest = max(self.meet(len(parcel), is_urgent))
-            return list(self._stacked(torch.nn.functional.pad(parcel.to(self.carrier), (0, longest - len(parcel)))))
+            busy = [1]
+            while any(busy):
+                (busy, lengths, gpus), notes = self._roll_call(False, parcel, is_urgent)
+            self.carrier = self.device if all(gpus) and len(set(gpus)) == self.size else self.host
+            if (longest := max(lengths)) <= _NOTE_BYTES:
+                return list(notes)
+            return list(self._stacked(pad(parcel.to(self.carrier), (0, longest - len(parcel)))))
 
     def all_to_all(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
         """Straight after a meeting, send the next `sent[r]` of `rows` to each rank `r`, and take those from each."""
@@ -90,13 +90,18 @@ class Wire:
         while not done.wait(_BEAT_SECONDS / 4) and self._loss is None:
             with self.lock, suppress(LostContact):  # the main thread meets that at its next safe point
                 if not done.is_set() and time.monotonic() > self._answered + _BEAT_SECONDS:
-                    self._roll_call(True, 0, False)
+                    self._roll_call(True, None, False)
 
-    def _roll_call(self, is_busy: bool, length: int, is_urgent: bool) -> list[list[int]]:
-        answer = torch.tensor([is_urgent or self.is_urgent, is_busy, length, self.gpu], device=self.host)
-        urgent, *columns = self._stacked(answer).T.tolist()
+    def _roll_call(self, is_busy: bool, parcel: Tensor | None, is_urgent: bool) -> tuple[list[list[int]], Tensor]:
+        length = 0 if parcel is None else len(parcel)
+        head = torch.tensor([is_urgent or self.is_urgent, is_busy, length, self.gpu], device=self.host)
+        answer = pad(head.view(torch.uint8), (0, _NOTE_BYTES))
+        if parcel is not None and length <= _NOTE_BYTES:
+            answer[head.nbytes : head.nbytes + length] = parcel
+        heads, notes = self._stacked(answer).tensor_split([head.nbytes], 1)
+        urgent, *columns = heads.contiguous().view(head.dtype).T.tolist()
         self.has_heard = any(urgent)
-        return columns
+        return columns, notes
 
     def _stacked(self, tensor: Tensor) -> Tensor:
         stacked = tensor.new_empty(self.size, *tensor.shape)

@@ -105,10 +105,10 @@ def kdv_solve(device: torch.device) -> Iterator[Row]:
 
 
 def flow_gradient(device: torch.device) -> Iterator[Row]:
-    """One gradient of Navier-Stokes at 128², on 100 second-order steps, against jitted JAX."""
+    """One gradient of Navier-Stokes at 128², or 512² on a GPU, on 100 second-order steps, against jitted JAX."""
     from benchmarks.baselines import jax_fields
 
-    points, steps = 128, 100
+    points, steps = 128 if device.type == "cpu" else 512, 100
     problem = ld.examples.navier_stokes_2d_problem(points=points)
     flow = problem.model
     model = ld.SPDE(
@@ -126,9 +126,34 @@ def flow_gradient(device: torch.device) -> Iterator[Row]:
     seconds, value = timed(ours(steps, 2), 4)
     assert abs(value / jax_value - 1) < 1e-9
     detail = f"{seconds:.3f} s, JAX {jax_time:.3f} s"
-    yield Row("the same 100 steps: time over JAX's", seconds / jax_time, at_most=1.3, detail=detail)
+    yield Row("the same 100 steps: time over JAX's", seconds / jax_time, at_most=1.2, detail=detail)
     seconds, detail = _at_equal_accuracy(lambda steps: ours(steps, 4), jax_value, steps)
     yield Row("equal accuracy: time over JAX's", seconds / jax_time, at_most=1.3, detail=detail)
+
+
+def cube_gradient(device: torch.device) -> Iterator[Row]:
+    """One gradient of an Allen-Cahn field at 32³, or 128³ on a GPU, on 20 second-order steps, against jitted JAX."""
+    from benchmarks.baselines import jax_fields
+
+    points, steps = 32 if device.type == "cpu" else 128, 20
+    model = ld.SPDE(
+        ld.Grid((points,) * 3),
+        lambda x, y, z: 1 - (x**2 + y**2 + z**2) / 10,
+        lambda u: -(u**3),
+        spectrum=lambda x, y, z: (x == 0) & (y == 0) & (z.abs() == 1),
+    )
+    loss, theirs = jax_fields.allen_cahn_loss(points, steps, 1.0), np.tile([12.0, 0.0], steps) / steps**0.5
+    jax_value = _value_in(loss(theirs)[0], theirs, 1.0)
+    jax_time, seconds = timed(lambda: loss(theirs)[1].block_until_ready(), 4)[0], {}
+    for dtype, rtol in ((torch.float64, 1e-9), (torch.float32, 1e-5)):
+        problem = ld.Problem(model, lambda u: u[0, 0, 0], torch.zeros((points,) * 3, dtype=dtype), 1.0, steps)
+        gradient, scaled = _gradient_of(problem, device, order=2)
+        _hold(scaled, steps, [12.0, 0.0])
+        seconds[dtype], value = timed(gradient, 4)
+        assert abs(value / jax_value - 1) < rtol
+    detail = f"{seconds[torch.float64]:.3f} s, JAX {jax_time:.3f} s"
+    yield Row("the same 20 steps: time over JAX's", seconds[torch.float64] / jax_time, at_most=1.2, detail=detail)
+    yield Row("time in float32 over float64", seconds[torch.float32] / seconds[torch.float64])
 
 
 def _reaction_problem(grid: ld.Grid, steps: int) -> ld.Problem:
@@ -164,4 +189,4 @@ def memory(device: torch.device) -> Iterator[Row]:
     yield Row("growth for 10 times the steps, in per cent", 100 * (many / few - 1), at_most=20, detail=detail)
 
 
-BENCHMARKS = [kdv_gradient, kdv_solve, flow_gradient, walls, memory]
+BENCHMARKS = [kdv_gradient, kdv_solve, flow_gradient, cube_gradient, walls, memory]

@@ -3,8 +3,9 @@
 import subprocess
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
 
 import ldtorch as ld
@@ -15,11 +16,14 @@ MULTIPLIER, HORIZON, STEPS = 0.2106, 10.0, 1000
 VALUE, ACTION = 0.3521196, 0.03027879
 
 
+def lotka_volterra(device: torch.device, steps: int | None = None) -> ld.Problem:
+    start = torch.tensor([0.02**0.5, 0.2 + 0.02**0.5], dtype=torch.float64, device=device)
+    return ld.Problem(ld.examples.lotka_volterra(), lambda x: x[0], start, HORIZON, steps)
+
+
 def _solve(device: torch.device, steps: int = STEPS, **question: float) -> float:
     """A whole solve, with its checks and its error estimate, of a model that is built afresh."""
-    start = torch.tensor([0.02**0.5, 0.2 + 0.02**0.5], dtype=torch.float64, device=device)
-    problem = ld.Problem(ld.examples.lotka_volterra(), lambda x: x[0], start, HORIZON)
-    return ld.find_instanton(replace(problem, steps=steps), **(question or {"multiplier": MULTIPLIER})).action.item()
+    return ld.find_instanton(lotka_volterra(device, steps), **(question or {"multiplier": MULTIPLIER})).action.item()
 
 
 def _faster(label: str, theirs: tuple[float, float], ours: tuple[float, float], at_least: float) -> Row:
@@ -42,7 +46,24 @@ def jax(device: torch.device) -> Iterator[Row]:
     first = min(timed(solver) for solver in solvers[1:])
     ours = timed(lambda: _solve(device), 3)
     yield _faster("times faster than JAX's first solve", first, ours, 5)
-    yield _faster("times faster than JAX's repeat solve", timed(solvers[0], 3), ours, 1)
+    alone = timed(lambda: _solve(device, multiplier=MULTIPLIER, starts=1), 3)
+    yield _faster("with starts=1: times faster than JAX's repeat solve", timed(solvers[0], 3), alone, 1)
+
+
+def sweep(device: torch.device) -> Iterator[Row]:
+    """256 multipliers as one batch, against JAX under vmap and jit once that has compiled."""
+    from benchmarks.baselines import prey_jax
+
+    multipliers, solver = np.linspace(0.01, MULTIPLIER, 256), prey_jax.sweep_solver(HORIZON, STEPS)
+    first, _ = timed(lambda: np.array(solver(multipliers)))
+    theirs, actions = timed(lambda: np.array(solver(multipliers)), 2)
+    batch = partial(ld.find_instanton, lotka_volterra(device), multiplier=multipliers, batch=True)
+    exact = batch(rtol=1e-8).action.cpu().numpy()
+    error = abs(actions / exact - 1).max()
+    ours, found = timed(partial(batch, rtol=4 * error), 2)  # the error bound is some fifteen times the error
+    assert abs(found.action.cpu().numpy() / exact - 1).max() <= error < 1e-4
+    detail = f"{theirs:.2f} s ({first:.2f} s at first) against {ours:.2f} s, to {error:.0e}"
+    yield Row("times faster than JAX under vmap", theirs / ours, 1, detail=detail)
 
 
 def scaling(device: torch.device) -> Iterator[Row]:
@@ -67,4 +88,4 @@ def importing(device: torch.device) -> Iterator[Row]:
     yield Row("added import time, as a share", added / base, at_most=0.1, detail=f"{added:.3f} s on {base:.2f} s")
 
 
-BENCHMARKS = [torchdiffeq, jax, scaling, importing]
+BENCHMARKS = [torchdiffeq, jax, sweep, scaling, importing]

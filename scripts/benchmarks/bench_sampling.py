@@ -24,21 +24,23 @@ REFERENCE = {1.0: 1.2142e-1, 0.01: 6.577e-30}
 CHUNK = 2**15
 
 
-def sir(device: torch.device | str, steps: int = STEPS) -> ld.Problem:
+def sir(device: torch.device | str, steps: int = STEPS, dtype: torch.dtype = torch.float64) -> ld.Problem:
     problem = ld.examples.sir_problem(steps=steps)
-    return replace(problem, start=torch.tensor(problem.start, dtype=torch.float64, device=device))
+    return replace(problem, start=torch.tensor(problem.start, dtype=dtype, device=device))
 
 
 def check(result: ld.Estimate, eps: float) -> None:
     assert abs(result.log_value - math.log(REFERENCE[eps])) < 4 * result.relative_error + 0.004
 
 
-def steady_pace(device: torch.device, compiled: bool, method: Any, eps: float = 1.0) -> tuple[float, float]:
+def steady_pace(
+    device: torch.device, compiled: bool, method: Any, eps: float = 1.0, dtype: torch.dtype = torch.float64
+) -> tuple[float, float]:
     """Nanoseconds a particle-step over the rounds after the first, and the seconds of set-up before them."""
     marks, began = [], _clock()
     with mock.patch.dict(os.environ, LDTORCH_COMPILE=str(int(compiled))):
         result = ld.estimate(
-            sir(device),
+            sir(device, dtype=dtype),
             above=0.2,
             eps=eps,
             method=method,
@@ -71,7 +73,7 @@ def particle_steps(device: torch.device) -> Iterator[Row]:
         paces[name] = seconds / samples / STEPS * 1e9
     for compiled, mode in ((True, "compiled"), (False, "eager")):
         plain, set_up = steady_pace(device, compiled, "monte_carlo")
-        for name, limit in (("numba", 1.5), ("JAX", 1.0)):
+        for name, limit in (("numba", 0.5), ("JAX", 1.0)):
             detail = f"{plain:.1f} against {paces[name]:.1f} ns, after {set_up:.1f} s of set-up"
             yield Row(
                 f"SIR particle-step, {mode}: time / {name}'s",

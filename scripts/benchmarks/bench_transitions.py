@@ -47,7 +47,7 @@ def burgers_huxley(device: torch.device) -> Iterator[Row]:
     from benchmarks.baselines.semi_implicit import descent
 
     model, start = ld.examples.burgers_huxley(), -torch.ones(256, dtype=torch.float64, device=device)
-    ours, found = timed(partial(ld.find_transition, model, start, -start, points=100, rtol=1e-4), 2)
+    ours, found = timed(partial(ld.find_transition, model, start, -start, points=100, rtol=1e-4))
     whole, actions = timed(
         lambda: np.array(list(islice(descent(256, 100, 0.25, 0.01, DESCENT_STEP), DESCENT_ITERATIONS)))
     )
@@ -56,8 +56,12 @@ def burgers_huxley(device: torch.device) -> Iterator[Row]:
     assert abs(bias) < 5e-3 and needed < 0.8 * DESCENT_ITERATIONS
     detail = f"{ours:.2f} s against {theirs:.2f} s in {needed} steps, whose limit is off by {bias:.0e}"
     yield Row("Burgers–Huxley: the descent's time / ours", theirs / ours, at_least=5, detail=detail)
+    solve = partial(ld.find_transition, model, start, -start, points=100, starts=1)
+    ours, alone = timed(partial(solve, rtol=1e-4), 2)
+    assert abs(alone.action / found.action - 1) < 1e-4
+    yield Row("the same from one first path, as the descent has", theirs / ours, at_least=5, detail=f"{ours:.2f} s")
     # The error bound of ours is some ten times its error.
-    ours, rough = timed(partial(ld.find_transition, model, start, -start, points=100, rtol=4 * abs(bias)), 2)
+    ours, rough = timed(partial(solve, rtol=4 * abs(bias)), 2)
     assert abs(rough.action / found.action - 1) < abs(bias)
     yield Row("the same, with ours only as accurate as that limit", theirs / ours, at_least=5, detail=f"{ours:.2f} s")
 

@@ -141,7 +141,8 @@ class Recording(_Operations):
 
 def _capture(work: Callable[[], Any], device: torch.device, generators: Any) -> tuple[Callable[[], None], Any]:
     with torch.inference_mode(False), torch.no_grad():
-        work()  # the rehearsal
+        with cuda_graphs.Rehearsal(device):
+            work()
         with Recording() as recording:
             outputs = work()
     return recording.replay, outputs

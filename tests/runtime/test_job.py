@@ -45,14 +45,14 @@ def test_nccl_is_used_only_if_every_rank_has_a_gpu(gpus, backend, device, monkey
 def test_data_avoids_nccl_when_two_ranks_name_one_gpu(other_gpu, carrier, monkeypatch):
     def all_gather(outputs, own, group):
         outputs[0].copy_(own)
-        outputs[1].copy_(own)[-1] = other.gpu
+        outputs[1].copy_(own).view(torch.int64)[3] = other.gpu
 
     monkeypatch.setattr(distributed, "get_backend_config", lambda group: "cpu:gloo,cuda:nccl")
     monkeypatch.setattr(distributed, "get_world_size", lambda group: 2)
     monkeypatch.setattr(distributed, "all_gather", all_gather)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: SimpleNamespace(uuid=f"GPU-{device.index}"))
     wire, other = (Wire(None, torch.device("cuda", index)) for index in (0, other_gpu))
-    wire.meet(0, False)
+    wire.all_gather(torch.zeros(0, dtype=torch.uint8), False)
     assert wire.carrier.type == carrier
 
 

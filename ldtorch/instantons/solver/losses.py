@@ -186,7 +186,7 @@ class Loss(Rows, ABC):
 
     def _iterates(self, here: Samples, multiplier: Array, loss: Array, action: Array) -> Iterates:
         gradient = here.cost_gradient - combine(placed(multiplier, here.x), here.jacobian)
-        noise = self.rounding * (abs(here.cost) + abs(multiplier * here.value).sum(1))
+        noise = self.rounding * (abs(here.cost) + (abs(multiplier) * (abs(here.value) + self.problem.cancelled)).sum(1))
         left = here.triangle[..., -1] - (here.triangle[..., :-1] * multiplier[:, None]).sum(-1)
         length = np.sqrt(np.square(left).sum(1))
         residual = np.where(length == 0, 0, length / np.maximum(np.maximum(here.slope, length), noise**0.5))
@@ -343,7 +343,10 @@ class Constrained(Loss):
         """Whether the level is met as well as a point with this `residual` needs."""
         here, slack = points.sample, _SLACK * np.clip(residual, self.tolerance, 0.3)
         leverage = here.sensitivities.T * here.length  # transposed, so that rows and a single row broadcast alike
-        allowed = slack * np.minimum(leverage, self.gap) + self.rounding * (abs(self.level.T) + leverage) / 5
+        allowed = (
+            slack * np.minimum(leverage, self.gap)
+            + self.rounding * (abs(self.level.T) + self.problem.cancelled + leverage) / 5
+        )
         # A vast control has a vast allowance for rounding, so the miss must also be worth less than the whole cost.
         is_priced = abs(points.action - here.cost) <= abs(here.cost) + points.noise
         return here.settled & (points.loss < np.inf) & is_priced & (allowed >= abs(here.value - self.level).T).all(0)

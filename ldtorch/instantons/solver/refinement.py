@@ -100,7 +100,8 @@ async def _doubt(horizon: Horizon, answer: Answer, steps: int | None) -> str | N
     if _rounding(solution) > _MOST_ROUNDING * action > 0:
         return (
             f"Rounding in the observable decides the action, as the multiplier is {brief(solution.point.multiplier)}: "
-            "the target lies at the edge of what the noise can reach. Move it inwards, or use float64."
+            "the target lies at the edge of what the noise can reach, or the states are large beside their moves. "
+            "Move the target inwards, measure the states from their typical values, or use float64."
         )
     if steps is None and solution.problem.steps:
         return None

@@ -25,6 +25,7 @@ from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
 from ldtorch.sampling.estimators.passage import coarse_run
 from ldtorch.sampling.estimators.paths import checked_times
 from ldtorch.sampling.estimators.result import Estimate, summarise
+from ldtorch.sampling.estimators.rounding import rounding_doubts
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
 from ldtorch.sampling.estimators.splitting import Splitting
 from ldtorch.sampling.estimators.witness import witness, witness_doubts
@@ -176,7 +177,7 @@ def _vouch(
     result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool, seen: Moments | None
 ) -> None:
     """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
-    found = doubts(sampler, tally, result) + witness_doubts(seen, result)
+    found = doubts(sampler, tally, result) + witness_doubts(seen, result) + rounding_doubts(sampler.task, result)
     if strict and tally.undecided:
         raise ConvergenceError(_unfinished(sampler.task, result), result)
     if strict and not result.converged:

@@ -13,6 +13,7 @@ from ldtorch.models.system import System
 from ldtorch.numerics.counters import counted_normals
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.fusing import Fused
+from ldtorch.numerics.replay import Replayer
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
 from ldtorch.sampling.kernels.kernel import MarkovKernel, Move, StateFunction, gaussian_log_ratio
@@ -52,6 +53,11 @@ class GaussianKernel(MarkovKernel):
         can_fuse = system.flow.stiff is None and self.is_static
         kernel._compiled_count = count if can_fuse and particle_steps * self.footprint >= repaying else 0
         return kernel
+
+    def replayer(self, rows: Tensor, stream: Stream) -> Replayer | None:
+        return (
+            None if len(rows) == self._compiled_count else super().replayer(rows, stream)
+        )  # it is one kernel as it is
 
     def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
         count, fused, noises = len(rows), self._step_over(dt), self.system.controls

@@ -245,12 +245,20 @@ def _improved(minima: PathMinima, lagrangian: Lagrangian, guesses: Iterator[Path
 
 
 def _minimised(
-    request: Request, lagrangian: Lagrangian, method: MAM, run: Run, saddles: Tensor, resumable: bool = False
+    request: Request,
+    lagrangian: Lagrangian,
+    method: MAM,
+    run: Run,
+    saddles: Tensor,
+    resumable: bool = False,
+    ceiling: float = math.inf,
 ) -> PathMinima:
     first, moments = first_paths(request, lagrangian, method, saddles, run), abrupt_moments(request)
     times = end_times(request).expand(first.bundle.count, 2)
     least_pieces = min(math.ceil((request.points or 1) / DEGREE), lagrangian.most_pieces // 2)
-    problem = PathProblem(lagrangian, request.rtol, times, first.bundle.count, request.horizon, least_pieces)
+    problem = PathProblem(
+        lagrangian, request.rtol, times, first.bundle.count, request.horizon, least_pieces, ceiling=ceiling
+    )
     if moments is not None:
         first, problem = replace(first, bundle=first.bundle.cut_at(moments)), replace(problem, keeps_nodes=True)
     return PathMinima(request, run, problem, minimise(problem, first, run, resumable=resumable))
@@ -295,7 +303,7 @@ def cheaper_detours(request: Request, path: Tensor, action: float, run: Run) -> 
     starts = _DETOURS if request.system.size <= DENSE_SIZE else 3
     rough = replace(request, rtol=max(request.rtol, _DETOUR_RTOL), starts=starts, points=None)
     lagrangian = dense_lagrangian(frame, line[-1:], few(line[1:-1]))
-    found = _minimised(rough, lagrangian, MAM(), run, line[:0])
+    found = _minimised(rough, lagrangian, MAM(), run, line[:0], ceiling=action)
     nodes = found.nodes(found.best)
     if found.status != CONVERGED or found.action >= (1 - rough.rtol) * action:
         return

@@ -51,6 +51,7 @@ class PathProblem:
         least_pieces: the size of grid below which no path is done.
         reference: an action that errors may be relative to, when the paths are parts of a whole.
         keeps_nodes: whether pieces are never merged, because the model changes abruptly at some of their nodes.
+        ceiling: an action that is known already. A path that cannot get below it is given up.
     """
 
     lagrangian: Lagrangian
@@ -61,6 +62,7 @@ class PathProblem:
     least_pieces: int = 1
     reference: float = 0.0
     keeps_nodes: bool = False
+    ceiling: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -203,7 +205,8 @@ def _judge(
 
     # A start is beaten if it cannot catch up with another, or has stalled above one that has converged.
     answer = least(torch.where(status == CONVERGED, action - error, torch.inf))
-    beaten = (status == RUNNING) & ((action - error - change > least(action + error)) | (stalled & (action > answer)))
+    bar = least(action + error).clamp(max=problem.ceiling)
+    beaten = (status == RUNNING) & ((action - error - change > bar) | (stalled & (action > answer)))
     safety = torch.where(stalled | (iterate.halved & (grid > _SHARE * wanted)), 4 * iterate.safety, iterate.safety)
     status = torch.where(beaten, BEATEN, status)
     return replace(iterate, status=status, action=action, error=error, change=change, safety=safety)

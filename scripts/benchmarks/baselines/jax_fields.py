@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from benchmarks.baselines.spectral_setup import Setup, kdv_setup, navier_stokes_setup
+from benchmarks.baselines.spectral_setup import Setup, allen_cahn_setup, kdv_setup, navier_stokes_setup
 
 jax.config.update("jax_enable_x64", True)
 
@@ -56,3 +56,8 @@ def navier_stokes_loss(points: int, steps: int, multiplier: float) -> Loss:
         return shear * jnp.fft.rfft2(u * v) + strain * jnp.fft.rfft2(v * v - u * u)
 
     return _loss(setup, tendency, multiplier)
+
+
+def allen_cahn_loss(points: int, steps: int, multiplier: float) -> Loss:
+    setup = allen_cahn_setup(points, steps)
+    return _loss(setup, lambda state: -1.0 * setup.kept * jnp.fft.rfftn(jnp.fft.irfftn(state) ** 3), multiplier)

@@ -46,3 +46,14 @@ def navier_stokes_setup(points: int, steps: int) -> Setup:
     return Setup(
         (kx, ky), 3 * np.maximum(abs(kx), ky) < points, 2 / steps, *weights, patterns, 1.0 * (x == 0) * (y == 0)
     )
+
+
+def allen_cahn_setup(points: int, steps: int) -> Setup:
+    """A cube that is forced on the wave (0, 0, 1) alone, and observed in its corner."""
+    full, z = np.fft.fftfreq(points, 1 / points), 2 * np.pi * np.arange(points) / points
+    k = np.meshgrid(full, full, np.arange(points // 2 + 1.0), indexing="ij")
+    waves = [np.broadcast_to(wave(z), (points,) * 3) for wave in (np.cos, np.sin)]
+    patterns = np.fft.rfftn(waves, axes=(1, 2, 3)) / np.sqrt(4 * np.pi**3)
+    weights = _step_weights(1 - sum(part**2 for part in k) / 10, 1 / steps)
+    corner = np.eye(1, points**3).reshape((points,) * 3)
+    return Setup(tuple(k), 3 * np.abs(k).max(0) < points, 1 / steps, *weights, patterns, corner)
