@@ -151,7 +151,6 @@ def extra_cells(quick: bool) -> Iterator[Cell]:
     yield Cell("leaps of mean 1e12", "simulate", _leaps(1e12, 100))
     yield Cell("leaps of mean 5000", "simulate", _leaps(5000, 1000))
     yield Cell("SDE", "a seed repeats", _seed)
-    yield Cell("SDE and SPDE", "replayed blocks", _replayed)
     if not quick:
         yield Cell("a double well", "quasipotential", _quasipotential)
         yield Cell("a double well", "transition_graph", _graph)
@@ -162,3 +161,4 @@ def extra_cells(quick: bool) -> Iterator[Cell]:
         yield Cell("SDE", "sample_exit_time", _sampled_exit)
         yield Cell("SDE", "scgf", _scgf)
         yield Cell("SDE", "a compiled step", _compiled)
+        yield Cell("SDE and SPDE", "replayed blocks", _replayed)
