@@ -190,7 +190,8 @@ def test_counted_normals_are_independent_normals():
 
 def test_a_repeated_call_compiles_nothing_and_sees_a_changed_model(monkeypatch):
     compiled, rate, state = [], torch.tensor(1.0, dtype=torch.float64), {"push": 0.0}
-    monkeypatch.setattr(torch, "compile", lambda graph, **options: compiled.append(graph) or graph)
+    compile = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda graph, **_: compiled.append(graph) or compile(graph, backend="eager"))
     monkeypatch.setenv("LDTORCH_COMPILE", "1")
     model = ld.SDE(lambda x: state["push"] - rate * x)
 

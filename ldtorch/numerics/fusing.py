@@ -45,7 +45,7 @@ class Fused:
             with _TRACING, muted():
                 graph, captured = _traced(self.function, arguments)
                 key = graph.code, _layout((*captured, *arguments))
-                kernel = _KERNELS.pop(key, None) or torch.compile(graph, dynamic=False, fullgraph=True)
+                kernel = _KERNELS.pop(key) if key in _KERNELS else torch.compile(graph, dynamic=False, fullgraph=True)
                 if agree(kernel(*captured, *arguments), expected, tolerance):
                     _KERNELS[key] = kernel
                     for old in list(_KERNELS)[:-_MOST_KERNELS]:

@@ -44,3 +44,9 @@ def test_an_observable_that_cancels_is_no_more_precise_than_the_state():
     assert abs(found.action - 0.04 / (1 - math.exp(-2))) <= found.action_error < 0.01 * found.action
     with pytest.raises(ld.ConvergenceError, match="float64"):
         ld.find_instanton(problem, target=0.01, starts=1)
+
+
+def test_a_tail_beyond_the_range_of_float32_is_not_zero():
+    problem = ld.Problem(ld.SDE(lambda x: -x), torch.sum, torch.zeros(1), 1.0)
+    found = ld.tail_probability(problem, above=16 * ((1 - math.exp(-2)) / 2 * 1e-3) ** 0.5, eps=1e-3)
+    assert found.value.item() == pytest.approx(norm.sf(16), rel=0.03, abs=0)

@@ -262,7 +262,7 @@ def _collect(
     prefactor = (log_value - log_normal_tail(action, eps)).exp()
     log_value = log_value.clamp(max=0)
     return TailProbability(
-        value=log_value.exp(),
+        value=log_value.double().exp(),
         log_value=log_value,
         log_error=error,
         prefactor=prefactor,

@@ -162,7 +162,7 @@ def mean_time(rate: Contribution, barrier: Tensor, eps: Tensor) -> dict[str, Ten
     warn_of(rate.doubts | rarity_doubts(barrier, eps, 2 * RARE_ACTION), rate.error)
     log_value = without_gradient(-rate.log_value.to(eps), [barrier, eps.sum()], "A waiting time")
     return {
-        "value": log_value.exp(),
+        "value": log_value.double().exp(),
         "log_value": log_value,
         "log_error": rate.error.to(eps),
         "prefactor": torch.exp(log_value - barrier.detach() / eps),

@@ -10,6 +10,7 @@ from torch import Tensor
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.multistart.gauge import Gauge
 from ldtorch.instantons.multistart.proposals import Draws, observe_all, usual_starts
+from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.numerics.repeatable import median
 from ldtorch.numerics.rows import on_host, placed
@@ -37,7 +38,7 @@ def jumps_of(problem: ControlProblem, draws: Draws, rest: Tensor) -> Jumps | Non
     in_observable = _has_jump(lambda y: problem.functional.at(t, y), rest, steps, parts, Gauge.serves(problem))
     in_model = False
     if system.controls:
-        u = rest.new_full((system.controls,), 0.0 if system.noise.additive else 0.1)
+        u = fixed_normals((system.controls,), rest) * (0.0 if system.noise.additive else 0.1)  # it cancels no drift
 
         def velocity(y: Tensor) -> Tensor:
             controls, stiff = u.expand(*y.shape[:-1], -1), system.flow.stiff

@@ -204,6 +204,11 @@ def _unfinished(task: Task, result: Estimate) -> str:
 
 def _grid_doubts(task: Task, tally: Tally, effort: Effort) -> list[str]:
     """A warning if the grid was ours to choose, and its bias is still the greater part of the error."""
+    if task.is_continuous and task.guide.references and math.isnan(task.guide.step_bias):
+        return [
+            f"The instanton could not be solved on the sampler's {task.steps} steps, so what they cost is unknown and "
+            "not in the error bar. Give the problem more steps, and compare."
+        ]
     if abs(task.own_bias) <= max(tally.replicates.relative_error, 3 * effort.bias_tolerance):
         return []
     steps = task.steps if task.max_steps is None else f"a unit of time's {math.ceil(1 / task.dt)}"

@@ -139,7 +139,7 @@ class Platen(WeakScheme):
         """What stands for `σu` at the end of the step. The axis of noise columns comes first."""
         system, m = self.system, self.system.controls
         units = torch.eye(m, dtype=x.dtype, device=x.device).reshape(m, *[1] * (x.ndim - 1), m)
-        reach = (self.eps * dt[..., None]).sqrt()
+        reach = (self.eps * dt[..., None]).clamp(min=torch.finfo(x.dtype).tiny).sqrt()  # a step to a peak may be empty
         offsets = reach * system.noise.push(t, x, units.expand(m, *u.shape))
         # Twice the iterated integrals of the noise over dt: `twice[r, ..., k]` has column r inside and k outside.
         twice = dt[..., None] * u.movedim(-1, 0)[..., None] * u
