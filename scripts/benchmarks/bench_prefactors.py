@@ -27,8 +27,8 @@ def _small_cases(device: torch.device) -> dict[str, tuple[ld.Problem, float, flo
 def _beside_instanton(
     name: str, problem: ld.Problem, level: float, eps: float, most: float, repeats: int
 ) -> Iterator[Row]:
-    alone, instanton = timed(partial(ld.find_instanton, problem, above=level), repeats)
     for label, starts, target in (("prefactor", 1, most), ("with the search for other instantons", None, None)):
+        alone, instanton = timed(partial(ld.find_instanton, problem, above=level, starts=starts), repeats)
         whole, tail = timed(partial(ld.tail_probability, problem, above=level, eps=eps, starts=starts), repeats)
         assert abs(tail.action / instanton.action - 1) < 1e-5
         detail = f"{whole - alone:.3g} s beyond the instanton's {alone:.3g} s"

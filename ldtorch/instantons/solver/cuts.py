@@ -12,7 +12,7 @@ import torch
 
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.solver.descent import Attempt, Kink, Point, Solution
-from ldtorch.instantons.solver.losses import Constrained, sample
+from ldtorch.instantons.solver.losses import PATH_ITERATIONS, Constrained, sample
 from ldtorch.numerics.lockstep import batched
 from ldtorch.numerics.optimise.nonnegative import least_nonnegative
 from ldtorch.numerics.rows import Row, dot, on_host, placed, take
@@ -60,9 +60,9 @@ async def by_cuts(attempt: Attempt, loss: Constrained, point: Point, limit: int 
             break
         attempt.charge(Solution(loss, point))
         step = -gradient / damping
-        probe = await batched(sample, loss.problem, here.x + step, here.warm)
+        probe = await batched(sample, loss.problem, here.x + step, here.warm, iterations=limit and PATH_ITERATIONS)
         cuts = [cut for n, cut in enumerate(cuts) if is_active[n] or n >= len(cuts) - _SPARE_CUTS]
-        if probe.cost == np.inf:
+        if probe.cost == np.inf or not probe.settled:
             damping *= 4
             continue
         cuts.append(probe)

@@ -20,7 +20,7 @@ from ldtorch.rollout.engines.engine import Accuracy, Warm
 _ROUNDING = 50
 _RETRACTION_STEPS = 10
 # A trial whose path takes longer than this to settle is cheaper to shorten than to finish.
-_PATH_ITERATIONS = 6
+PATH_ITERATIONS = 6
 # A trial point may miss the surface, and its gradient be inexact, by this share of the gradient that is left.
 _SLACK = 0.03
 
@@ -146,7 +146,7 @@ class Loss(Rows, ABC):
     def trial(self, base: Iterates, step: Tensor) -> Iterates:
         """The points at `base.x + step`."""
         tolerance = self._path_tolerance(base.residual)
-        there = sample(self.problem, base.x + step, base.sample.warm, tolerance, iterations=_PATH_ITERATIONS)
+        there = sample(self.problem, base.x + step, base.sample.warm, tolerance, iterations=PATH_ITERATIONS)
         return self.at(there).only(there.settled)
 
     def accept(self, points: Iterates) -> Iterates:
