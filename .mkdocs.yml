@@ -26,6 +26,7 @@ nav:
   - clusters.md
   - capabilities.md
   - gallery.md
+  - trials.md
   - performance.md
   - review.md
   - architecture.md

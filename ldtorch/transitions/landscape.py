@@ -178,8 +178,9 @@ class _Landscape:
             [lines[rows, :1], lagrangian.frame.reduce(torch.stack(others)[:, 1:-1]), lines[rows, -1:]], 1
         )
         routes = detours(lagrangian, routes, 1)
-        (rivals, _), _ = self._minimised(run, done, routes, 1, False)
-        least, chosen = actions.nan_to_num(math.inf, math.inf).tolist(), {}
+        known = actions.nan_to_num(math.inf, math.inf)
+        (rivals, _), _ = self._minimised(run, done, routes, 1, False, known[rows])
+        least, chosen = known.tolist(), {}
         for number, (row, action) in enumerate(zip(rows, rivals.tolist(), strict=True)):
             if action < (1 - self.rtol) * least[row]:
                 least[row], chosen[row] = action, number
@@ -203,14 +204,16 @@ class _Landscape:
             rows, routes = rows + [row] * len(curves), routes + curves
         return rows, routes
 
-    def _minimised(self, run: Run, done: int, curves: Tensor, starts: int, tracked: bool) -> tuple[Solved, Tensor]:
+    def _minimised(
+        self, run: Run, done: int, curves: Tensor, starts: int, tracked: bool, ceiling: float | Tensor = math.inf
+    ) -> tuple[Solved, Tensor]:
         """The least action among each so many `starts` in a row, and the number of the curve that led to it."""
         lagrangian = self.lagrangian
         speeds = lagrangian.frame.drift(curves).norm(dim=-1)
         # An end where the flow all but stops is waited at, whether or not it is exactly a fixed point.
         waits = torch.where(speeds[:, -1] <= self.rtol**0.5 * speeds.amax(1), math.inf, 0.0).to(speeds)
         end_times = torch.stack([torch.full_like(waits, relaxation_time(self.attractor)), waits], 1)
-        problem = PathProblem(lagrangian, self.rtol, end_times, starts)
+        problem = PathProblem(lagrangian, self.rtol, end_times, starts, ceiling=ceiling)
         first = first_iterate(lagrangian, curves, first_times(lagrangian.frame, curves, self.attractor, starts))
         inner = Run(callback=lambda figures: run.report(0, round=figures["round"], pieces=figures["pieces"], done=done))
         iterate = minimise(problem, first, inner)

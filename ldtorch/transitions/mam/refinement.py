@@ -51,7 +51,7 @@ class PathProblem:
         least_pieces: the size of grid below which no path is done.
         reference: an action that errors may be relative to, when the paths are parts of a whole.
         keeps_nodes: whether pieces are never merged, because the model changes abruptly at some of their nodes.
-        ceiling: an action that is known already. A path that cannot get below it is given up.
+        ceiling: an action that is known already, or one for each path. A path that cannot get below it is given up.
     """
 
     lagrangian: Lagrangian
@@ -62,7 +62,7 @@ class PathProblem:
     least_pieces: int = 1
     reference: float = 0.0
     keeps_nodes: bool = False
-    ceiling: float = math.inf
+    ceiling: float | Tensor = math.inf
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ def _judge(
 
     # A start is beaten if it cannot catch up with another, or has stalled above one that has converged.
     answer = least(torch.where(status == CONVERGED, action - error, torch.inf))
-    bar = least(action + error).clamp(max=problem.ceiling)
+    bar = least(action + error).clamp(max=problem.ceiling + torch.zeros_like(action))
     beaten = (status == RUNNING) & ((action - error - change > bar) | (stalled & (action > answer)))
     safety = torch.where(stalled | (iterate.halved & (grid > _SHARE * wanted)), 4 * iterate.safety, iterate.safety)
     status = torch.where(beaten, BEATEN, status)
