@@ -1,9 +1,11 @@
 """What the public calls for prefactors share: their noise levels, their warnings, and guards on gradients."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor
@@ -48,3 +50,9 @@ def warn_of(doubts: Doubts, error: Tensor) -> None:
     rough = f"The logarithm is known only to {float(error.max()):.2g}. Lower rtol, or allow more products."
     for message in (doubts | doubt("error", error.max() > _LARGE_ERROR, rough)).values():
         warnings.warn(f"{message} {SAMPLE_INSTEAD}", AccuracyWarning, stacklevel=4)
+
+
+def from_logarithm(log_value: Tensor) -> Tensor:
+    """The value in its own dtype, or in float64 if that cannot hold it."""
+    is_beyond = log_value.detach().nan_to_num(0, 0, 0).abs() > -math.log(torch.finfo(log_value.dtype).tiny)
+    return (log_value.double() if is_beyond.any() else log_value).exp()

@@ -24,7 +24,7 @@ NEEDS_DENSE_ROWS = _refuses_expanded_rows()
 
 def dense(values: Tensor) -> Tensor:
     """`values`, such that they and their cotangent can be transformed. `contiguous` does neither under `vmap`."""
-    return values * 1 if NEEDS_DENSE_ROWS else values
+    return values * 1 if NEEDS_DENSE_ROWS and values.is_cpu else values
 
 
 def rfft(values: Tensor, axes: Sequence[int]) -> Tensor:

@@ -16,6 +16,7 @@ from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_pe
 from ldtorch.fluctuations.reporting import (
     RARE_ACTION,
     SAMPLE_INSTEAD,
+    from_logarithm,
     noise_levels,
     rarity_doubts,
     warn_of,
@@ -262,7 +263,7 @@ def _collect(
     prefactor = (log_value - log_normal_tail(action, eps)).exp()
     log_value = log_value.clamp(max=0)
     return TailProbability(
-        value=log_value.double().exp(),
+        value=from_logarithm(log_value),
         log_value=log_value,
         log_error=error,
         prefactor=prefactor,

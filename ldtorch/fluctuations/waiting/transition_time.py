@@ -15,7 +15,14 @@ from ldtorch.binding.arguments import relative_tolerance
 from ldtorch.equilibria.linear import noise_variances
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
-from ldtorch.fluctuations.reporting import RARE_ACTION, noise_levels, rarity_doubts, warn_of, without_gradient
+from ldtorch.fluctuations.reporting import (
+    RARE_ACTION,
+    from_logarithm,
+    noise_levels,
+    rarity_doubts,
+    warn_of,
+    without_gradient,
+)
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of, is_one_climb, require_a_saddle
 from ldtorch.fluctuations.waiting.hopping import BasinChain, Wait, chain_around, wait_along
 from ldtorch.fluctuations.waiting.saddles import CLEAR, Saddle
@@ -162,7 +169,7 @@ def mean_time(rate: Contribution, barrier: Tensor, eps: Tensor) -> dict[str, Ten
     warn_of(rate.doubts | rarity_doubts(barrier, eps, 2 * RARE_ACTION), rate.error)
     log_value = without_gradient(-rate.log_value.to(eps), [barrier, eps.sum()], "A waiting time")
     return {
-        "value": log_value.double().exp(),
+        "value": from_logarithm(log_value),
         "log_value": log_value,
         "log_error": rate.error.to(eps),
         "prefactor": torch.exp(log_value - barrier.detach() / eps),
