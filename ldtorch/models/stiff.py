@@ -120,6 +120,10 @@ class Stiff(ABC):
         """Terms that equal `terms` on every controlled path from the flat `start`, and may be cheaper."""
         return self.terms
 
+    def with_noise(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        """`terms`, after that of the noise if there is one."""
+        return terms if self.noise_term is None else (self.noise_term, *terms)
+
     def explicit(self, t: Tensor, coefficients: Tensor, total: Tensor) -> Tensor:
         """`total` plus the coefficients of `N`."""
         for term in self.terms:

@@ -57,11 +57,11 @@ def agree(found: Sequence[Tensor], expected: Sequence[Tensor], tolerance: float 
 class Replayer:
     """Calls blocks, and replays those that come up again. A first replay is checked against the plain call.
 
-    Blocks may draw from `generator`. After one failure all run as they are.
+    Blocks may draw from the `generators`. After one failure all run as they are.
     """
 
-    def __init__(self, generator: torch.Generator | None = None) -> None:
-        self.generator, self.has_failed = generator, False
+    def __init__(self, *generators: torch.Generator) -> None:
+        self.generators, self.has_failed = generators, False
         self._sightings: Counter[Hashable] = Counter()
         self._graphs: dict[Hashable, tuple[Callable[[], None], Tensors, Tensors]] = {}
 
@@ -80,7 +80,7 @@ class Replayer:
         return self._captured(key, block, arguments)
 
     def _captured(self, key: Hashable, block: Callable[..., Tensors], arguments: Tensors) -> Tensors:
-        generators = [] if self.generator is None else [self.generator]
+        generators = self.generators
         before = [generator.get_state() for generator in generators]
         expected = block(*arguments)  # an error in the user's own function must reach the user
         after = [generator.get_state() for generator in generators]

@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 # How often a busy rank answers. News of an error or of SIGTERM takes about as long to reach it.
 _BEAT_SECONDS = 0.5
 _EXIT_PAUSE_SECONDS = 0.2
-# A parcel of up to this size travels with the roll call, which halves the collectives of a resampling.
+# A parcel of up to this size travels with the roll call, and needs no collective of its own.
 _NOTE_BYTES = 4096
 
 

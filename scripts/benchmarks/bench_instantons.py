@@ -16,9 +16,9 @@ MULTIPLIER, HORIZON, STEPS = 0.2106, 10.0, 1000
 VALUE, ACTION = 0.3521196, 0.03027879
 
 
-def lotka_volterra(device: torch.device, steps: int | None = None) -> ld.Problem:
+def lotka_volterra(device: torch.device, steps: int | None = None, beta: float | torch.Tensor = 5.0) -> ld.Problem:
     start = torch.tensor([0.02**0.5, 0.2 + 0.02**0.5], dtype=torch.float64, device=device)
-    return ld.Problem(ld.examples.lotka_volterra(), lambda x: x[0], start, HORIZON, steps)
+    return ld.Problem(ld.examples.lotka_volterra(beta=beta), lambda x: x[0], start, HORIZON, steps)
 
 
 def _solve(device: torch.device, steps: int = STEPS, **question: float) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 import ldtorch as ld
+from benchmarks.bench_instantons import lotka_volterra
 from benchmarks.measure import Row, timed
 from benchmarks.operations import counted
 
@@ -21,8 +22,7 @@ def _cost(problem: ld.Problem, target: float, repeats: int) -> Iterator[Row]:
 
 def small_sde(device: torch.device) -> Iterator[Row]:
     """A burst of prey in Lotka-Volterra."""
-    start = torch.tensor([0.02**0.5, 0.2 + 0.02**0.5], dtype=torch.float64, device=device)
-    yield from _cost(ld.Problem(ld.examples.lotka_volterra(), lambda x: x[0], start, 10.0), 1.0, 3)
+    yield from _cost(lotka_volterra(device), 1.0, 3)
 
 
 def plane_field(device: torch.device) -> Iterator[Row]:

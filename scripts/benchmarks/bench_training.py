@@ -6,14 +6,14 @@ from functools import partial
 import torch
 
 import ldtorch as ld
+from benchmarks.bench_instantons import lotka_volterra
 from benchmarks.measure import Row, timed
 
 _ITEMS, _LOOPED, _REPEATS = 256, 16, 5
 
 
 def _lotka_volterra(device: torch.device, beta: float | torch.Tensor = 5.0) -> ld.Problem:
-    start = torch.tensor([0.02**0.5, 0.2 + 0.02**0.5], dtype=torch.float64, device=device)
-    return ld.Problem(ld.examples.lotka_volterra(beta=beta), lambda x: x[0], start, 10.0)
+    return lotka_volterra(device, beta=beta)
 
 
 def _double_well(device: torch.device, depth: float | torch.Tensor = 1.0) -> ld.Problem:

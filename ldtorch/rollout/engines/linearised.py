@@ -84,7 +84,7 @@ def _test_cotangent(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def _scale(slope: Tensor, cotangent: Tensor, total: Tensor | None) -> Tensor:
-    return slope * cotangent if total is None else torch.addcmul(total, slope, cotangent)
+    return add_product(total, slope, cotangent)
 
 
 def _contract(jacobian: Tensor, spread: tuple[int, ...], axis: int, cotangent: Tensor, total: Tensor | None) -> Tensor:

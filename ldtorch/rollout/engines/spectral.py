@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.models.stiff import NoiseTerm, Stiff, Term
+from ldtorch.models.stiff import NoiseTerm, Stiff
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.numerics.replay import Replayer, Signature, Tensors, repays_replay
 from ldtorch.rollout.engines.linearised import may_be_pointwise, recorded_bytes
@@ -33,7 +33,7 @@ class SpectralSweeper:
         is_small = (
             4 * stepper.system.size <= tuning(times.device).dispatch
         )  # else autograd costs little beside arithmetic
-        self.pointwise = is_small and all(map(may_be_pointwise, _with_noise(stepper.stiff, stepper.stiff.terms)))
+        self.pointwise = is_small and all(map(may_be_pointwise, stepper.stiff.with_noise(stepper.stiff.terms)))
         """Whether the user's functions may act point by point. The first path that shows otherwise clears it."""
         self._symbol: Tensor | None = None
         self._tables: dict[bool, Tensor] = {}
@@ -46,7 +46,7 @@ class SpectralSweeper:
         system, stiff = self.stepper.system, self.stepper.stiff
         start = system.start.detach()
         coefficients, total = stiff.stepping.basis.from_flat(start), start.nbytes * (self.stepper.integrand is not None)
-        for term in _with_noise(stiff, stiff.terms_from(start)):
+        for term in stiff.with_noise(stiff.terms_from(start)):
             drive = [term.drive(start.new_zeros(system.controls))] if isinstance(term, NoiseTerm) else []
             total += recorded_bytes(term, term.sample(coefficients), *drive) + _RECORD_BYTES
         return len(self.tableau.nodes) * total
@@ -94,9 +94,7 @@ class SpectralSweeper:
         if not self.keeps_weights:
             return self.tableau.table(stiff.stepping, self.dt[steps.start : steps.stop], adjoint)
         if adjoint not in self._tables:
-            batch = max(1, tuning(self.dt.device).cache // (stiff.stepping.symbol.numel() * self.dt[0].numel()))
-            parts = [self.dt.mean()[None]] if self.uniform else self.dt.split(batch)
-            self._tables[adjoint] = torch.cat([self.tableau.table(stiff.stepping, dt, adjoint) for dt in parts], 1)
+            self._tables[adjoint] = torch.cat([*self.tableau.tables(stiff.stepping, self.dt, self.uniform, adjoint)], 1)
         return self._tables[adjoint] if self.uniform else self._tables[adjoint][:, steps.start : steps.stop]
 
     def cleaned(self, steps: range) -> tuple[int, ...]:
@@ -106,10 +104,6 @@ class SpectralSweeper:
         """
         growth = self._growth
         return tuple(n - steps.start for n in steps if int((n + 1) * growth) > int(n * growth)) if growth > 0 else ()
-
-
-def _with_noise(stiff: Stiff, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-    return terms if stiff.noise_term is None else (stiff.noise_term, *terms)
 
 
 class _SpectralSweep(Sweep):

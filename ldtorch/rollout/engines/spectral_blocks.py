@@ -14,7 +14,7 @@ from torch import Tensor
 from ldtorch.binding.batching import Batched
 from ldtorch.models.stiff import NoiseTerm, Stiff, Term
 from ldtorch.numerics.derivatives import autograd_on, pull_back
-from ldtorch.numerics.rows import placed
+from ldtorch.numerics.rows import placed, stack
 from ldtorch.rollout.engines.linearised import Pull, ordinary, pointwise_pulls, record
 from ldtorch.rollout.steppers.exponential import Exponential
 from ldtorch.rollout.steppers.pieces import control_at
@@ -44,7 +44,7 @@ class BlockStepper:
     def __init__(self, stepper: Exponential, stiff: Stiff, terms: tuple[Term, ...], stages: "Stages") -> None:
         self.stepper, self.tableau, self.stiff, self.stages = stepper, stepper.tableau, stiff, stages
         self.linear, self.basis, self.noise = stiff.stepping, stiff.stepping.basis, stiff.noise_term
-        plain = [term for term in (self.noise, *terms) if term is not None and term.is_plain]
+        plain = [term for term in stiff.with_noise(terms) if term.is_plain]
         self.groups: list[tuple[Term, list[Term]]] = [(term, [term]) for term in terms if not term.is_plain]
         """Each has the term that takes its sample. The first sees the state itself, if noise or an integrand does."""
         if plain or stepper.integrand is not None:
@@ -200,9 +200,7 @@ class Stages:
 
 def stacked(tensors: Tensor | Sequence[Tensor]) -> Tensor:
     """`tensors` along a first axis, with no copy if that can be helped."""
-    return (
-        tensors if isinstance(tensors, Tensor) else tensors[0][None] if len(tensors) == 1 else torch.stack([*tensors])
-    )
+    return tensors if isinstance(tensors, Tensor) else stack(tensors)
 
 
 def _leanest_mode(needs_autograd: bool) -> AbstractContextManager[Any]:

@@ -44,14 +44,16 @@ class Tableau:
         missing = c.ndim + linear.mixes + 1 - table.ndim
         return table[(slice(None), *[None] * missing)].split(self._sizes(adjoint))
 
+    def tables(self, linear: Operator, dt: Tensor, uniform: bool, adjoint: bool = False) -> Iterator[Tensor]:
+        """The tables of the steps `dt` `(steps, ...)`, in batches on their second axis. `uniform` steps share one."""
+        size = max(1, tuning(dt.device).cache // (linear.symbol.numel() * dt.shape[1:].numel()))
+        return (self.table(linear, batch, adjoint) for batch in ([dt.mean()[None]] if uniform else dt.split(size)))
+
     def tables_along(self, linear: Operator, times: Tensor) -> Iterator[Tensor]:
-        """The table of each step of a grid `(steps + 1, ...)`. Equal steps share one."""
-        dt = times.diff(dim=0)
-        if is_uniform(times):
-            yield from [self.table(linear, dt.mean())] * len(dt)
-            return
-        for batch in dt.split(max(1, tuning(dt.device).cache // (linear.symbol.numel() * times[0].numel()))):
-            yield from self.table(linear, batch).unbind(1)
+        """The table of each step of a grid `(steps + 1, ...)`."""
+        dt, uniform = times.diff(dim=0), is_uniform(times)
+        for batch in self.tables(linear, dt, uniform):
+            yield from batch.unbind(1) * (len(dt) if uniform else 1)
 
     def step(self, linear: Operator, weights: Weights, c: Tensor, slope: Callable[[int, Tensor], Tensor]) -> Tensor:
         """The coefficients after one step, where `slope(j, stage)` is `N` at stage `j`."""
