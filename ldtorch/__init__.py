@@ -25,6 +25,7 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.models.hamiltonian import Hamiltonian
     from ldtorch.models.laws.field import GaussianField
     from ldtorch.models.laws.generating import GeneratingFunction
+    from ldtorch.models.maps import Map
     from ldtorch.models.network import ReactionNetwork
     from ldtorch.models.parameters import RandomParameters
     from ldtorch.models.sde import SDE
@@ -39,9 +40,11 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.sampling.estimators.exit_time import SampledExitTime, sample_exit_time
     from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
     from ldtorch.sampling.estimators.paths import Paths
+    from ldtorch.sampling.estimators.quantile import Quantile, quantile
     from ldtorch.sampling.estimators.result import Estimate
     from ldtorch.sampling.estimators.simulate import simulate
     from ldtorch.sampling.estimators.splitting import Splitting
+    from ldtorch.sampling.estimators.training import GuideLoss, fit_guide
     from ldtorch.sampling.scgf.result import SCGF
     from ldtorch.sampling.scgf.scgf import scgf
     from ldtorch.transitions.find import find_transition
@@ -76,6 +79,7 @@ __all__ = [
     "GaussianField",
     "GeneratingFunction",
     "Grid",
+    "GuideLoss",
     "Hamiltonian",
     "Importance",
     "InputError",
@@ -83,12 +87,14 @@ __all__ = [
     "InstantonBatch",
     "LBFGS",
     "MAM",
+    "Map",
     "MonteCarlo",
     "Newton",
     "NoiseIntegral",
     "Paths",
     "PerformanceWarning",
     "Problem",
+    "Quantile",
     "RandomParameters",
     "RateFunction",
     "ReactionNetwork",
@@ -116,7 +122,9 @@ __all__ = [
     "find_fluctuations",
     "find_instanton",
     "find_transition",
+    "fit_guide",
     "load",
+    "quantile",
     "quasipotential",
     "rate_function",
     "sample_exit_time",

@@ -13,6 +13,11 @@ from ldtorch.errors import InputError
 
 Method = TypeVar("Method")
 
+NO_VMAP = (
+    "torch.vmap cannot map a solve or a sampler, which branch on their values. For many values of a parameter use "
+    "Problem(..., sweep={name: values}), and for many targets or starts batch=True."
+)
+
 
 def placement(value: Any, modules: Iterable[nn.Module] = ()) -> Tensor:
     """An empty tensor with the dtype and device of `value`, else of the modules, else float64 on the CPU."""
@@ -58,6 +63,8 @@ def finite_tensor(value: Any, name: str, like: Tensor) -> Tensor:
         raise InputError(f"{name} must be a number, or a tensor, array or list of real numbers: {error}.") from error
     if tensor.numel() == 0:
         raise InputError(f"{name} is empty. Give at least one number.")
+    if torch._C._functorch.is_batchedtensor(tensor):
+        raise InputError(NO_VMAP)
     if not torch.isfinite(tensor).all():
         raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
     return tensor.clone() if tensor.is_inference() else tensor

@@ -61,6 +61,13 @@ def modules_of(*functions: Any) -> list[nn.Module]:
     return [owner for owner in owners if isinstance(owner, nn.Module)]
 
 
+def modules_behind(*functions: Any) -> list[nn.Module]:
+    """The modules that plain `functions` name, as a lambda does that wraps a network."""
+    plain = (getattr(function, "function", function) for function in functions)
+    names = [inspect.getclosurevars(function) for function in plain if inspect.isfunction(function)]
+    return modules_of(*(value for each in names for value in (*each.nonlocals.values(), *each.globals.values())))
+
+
 def with_batch_axis(function: Callable[..., Any], time_dependent: bool) -> Callable[..., Tensor]:
     """A function of batches `(count, *state)`, as a function of one state."""
 
@@ -106,12 +113,15 @@ class Batched:
     def single(self, *arguments: Tensor) -> Tensor:
         """The function at one state, given in the user's own shapes."""
         if not self.calls_autograd:
-            return _assemble(self.function(*arguments), arguments[-1])
+            return self._assembled(self.function(*arguments), arguments[-1])
         tracking = torch.is_grad_enabled()
         with torch.enable_grad():
             inputs = [a.clone() if tracking and a.requires_grad else a.detach().requires_grad_() for a in arguments]
-            value = _assemble(self.function(*inputs), arguments[-1])
+            value = self._assembled(self.function(*inputs), arguments[-1])
         return value if tracking else value.detach()
+
+    def _assembled(self, value: Any, like: Tensor) -> Tensor:
+        return _assemble(value, like)
 
     def _mapped(self, arguments: list[Tensor]) -> Tensor:
         like = arguments[-1]
@@ -126,6 +136,28 @@ class Batched:
         value = map_rows(parts, [dense(a) if NEEDS_DENSE_ROWS and 0 in a.stride() else a for a in arguments])
         # Stacking out here keeps each coordinate contiguous over the batch, which is what vectorises.
         return torch.stack(value).T if isinstance(value, tuple) else dense(value)
+
+
+class NativelyBatched(Batched):
+    """The same for a function that is written for batches. The times are `(count,)`, or have `time_axes` more."""
+
+    time_axes = 0
+
+    def __call__(self, t: Tensor, *arguments: Tensor) -> Tensor:
+        batch = arguments[0].shape[:-1]
+        if not (count := math.prod(batch)):
+            return arguments[0].new_zeros(batch + self.shape)
+        shaped = [a.reshape(count, *shape) for a, shape in zip(arguments, self.argument_shapes, strict=True)]
+        times = [t.expand(batch).reshape(count, *[1] * self.time_axes)] if self.time_dependent else []
+        value = self.single(*times, *shaped)
+        if value.shape[:1] != (count,):
+            raise ValueError(f"it returned shape {tuple(value.shape)} for a batch of {count}")
+        return value.reshape(batch + value.shape[1:])
+
+    def _assembled(self, value: Any, like: Tensor) -> Tensor:
+        if isinstance(value, (tuple, list)):
+            return torch.stack(torch.broadcast_tensors(*(_assemble(item, like) for item in value)), 1)
+        return _assemble(value, like)
 
 
 def _reshape(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:

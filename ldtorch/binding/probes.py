@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ldtorch.binding.batching import Batched, modules_of, with_batch_axis
+from ldtorch.binding.batching import Batched, NativelyBatched, modules_of, with_batch_axis
+from ldtorch.binding.layers import PlainKernels, WithPlainKernels
+from ldtorch.binding.wrappers import TakesBatches
 from ldtorch.errors import InputError, PerformanceWarning
 from ldtorch.numerics.derivatives import pull_back
 from ldtorch.numerics.draws import fixed_normals
@@ -38,10 +40,13 @@ def probe(
     The caller checks the result's `shape`. With `differentiable`, a gradient that autograd cannot see is refused.
     """
     _refuse_training_layers(function, name)
-    batched = Batched(function, [example.shape for example in examples], time_dependent)
+    kind = NativelyBatched if isinstance(function, TakesBatches) else Batched
+    batched = kind(function, [example.shape for example in examples], time_dependent)
     t, flat = examples[0].new_zeros(()), [example.detach().reshape(-1) for example in examples]
-    with torch.no_grad(), _buffers_unchanged(function, name):
+    with torch.no_grad(), _buffers_unchanged(function, name), PlainKernels() as layers:
         value = _first_call(batched, name, t, flat)
+    if layers.met:
+        batched.function = WithPlainKernels(batched.function)
     batched.shape = value.shape
     if not torch.isfinite(value).all():
         raise InputError(
@@ -60,7 +65,7 @@ def probe(
     if use in (passed := _passed_by(function)):
         return batched
     with torch.no_grad():
-        obstacle = _batching_obstacle(batched, t, flat)
+        obstacle = None if kind is NativelyBatched else _batching_obstacle(batched, t, flat)
     batched.vectorised = obstacle is None
     if differentiable:
         obstacle = _check_gradient(batched, name, t, flat) or obstacle
@@ -68,7 +73,8 @@ def probe(
         passed.add(use)
     if obstacle is not None and warn:
         warnings.warn(
-            f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. Use torch.where "
+            f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. If it takes a "
+            "leading batch axis, as nn.GRU does, give the model or the Problem batched=True. Else use torch.where "
             "for an `if`, torch.sin for math.sin, torch.stack instead of writing into a new tensor, and "
             f"torch.func.grad instead of torch.autograd.grad. ({obstacle})",
             PerformanceWarning,
@@ -115,7 +121,8 @@ def _buffers_unchanged(function: Any, name: str) -> Iterator[None]:
 
 def _first_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> Tensor:
     arguments = [argument.clone() for argument in flat]
-    value = _find_way_to_call(batched, name, t, arguments)
+    find = _find_way_to_batch if isinstance(batched, NativelyBatched) else _find_way_to_call
+    value = find(batched, name, t, arguments)
     # The version also shows a change that leaves the start as it is, such as scaling zeros.
     if any(after._version or not torch.equal(after, before) for after, before in zip(arguments, flat, strict=True)):
         raise InputError(f"{name} changes the state in place. Work on x.clone(), or build a new tensor.")
@@ -141,6 +148,30 @@ def _find_way_to_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]
         f"{', and under autograd with '.join(causes)}. It is called with one state at a time, as a tensor; a second "
         "required argument makes the first the time. Convert any arrays that it uses with torch.as_tensor, and give "
         f"its tensors the dtype and device of the start: {t.dtype} on {t.device}."
+    ) from errors[0]
+
+
+def _find_way_to_batch(batched: Any, name: str, t: Tensor, flat: list[Tensor]) -> Tensor:
+    """The same for a function that is said to take batches. Its rows must come out as they do alone."""
+    sizes = {size for shape in batched.argument_shapes for size in shape}
+    count = next(count for count in range(3, 4 + len(sizes)) if count not in sizes)  # so that no axis passes for it
+    rows = [a + _BESIDE * fixed_normals((count, len(a)), a).abs() * a.abs().clamp(min=_BESIDE) for a in flat]
+    times, errors = t + torch.arange(count, device=t.device) % 2, []
+    ways = product((0, len(batched.argument_shapes[0])), (False, True))
+    for batched.time_axes, batched.calls_autograd in ways:
+        try:
+            with muted():
+                together, alone = batched(times, *rows), batched(times[1], *(each[1] for each in rows))
+            slack = torch.finfo(t.dtype).eps ** 0.4 * _size(together.nan_to_num(0, 0, 0))
+            if together.shape[1:] != alone.shape or ((together[1] - alone).abs() > slack).any():
+                raise ValueError("a row's result depends on the other rows, or on chance")
+            return batched(t, *flat)
+        except Exception as error:
+            errors.append(error)
+    raise InputError(
+        f"With batched=True, {name} gets states of shape {(count, *batched.argument_shapes[0])} and must return one "
+        f"row for each, but {errors[0]}. Index with x[:, 0], give layers batch_first=True, and give its tensors the "
+        f"dtype and device of the start: {t.dtype} on {t.device}."
     ) from errors[0]
 
 
@@ -183,7 +214,7 @@ def _gist(error: Exception) -> str:
 def _check_gradient(batched: Batched, name: str, t: Tensor, flat: list[Tensor]) -> str | None:
     """Refuse a cut gradient, and tell why a batch cannot be differentiated if only single states can."""
     _refuse_cut_gradient(batched, name, t, flat)
-    if not batched.vectorised:
+    if not batched.vectorised or isinstance(batched, NativelyBatched):
         return None
     try:
         with torch.enable_grad():

@@ -30,6 +30,11 @@ def drift_jacobian(system: System, x: Tensor) -> tuple[Tensor, Tensor]:
     return drift, jacobian
 
 
+def growth(eigenvalues: Tensor, system: System) -> Tensor:
+    """How fast the modes with these eigenvalues of the drift grow. A map's drift is its change over one step."""
+    return (1 + eigenvalues).abs() - 1 if system.is_discrete else eigenvalues.real
+
+
 def diffusion_matrix(system: System, x: Tensor, t: Tensor | None = None, momenta: Tensor | None = None) -> Tensor:
     """`a = ∂²H/∂θ²` at `θ = 0`, of shape `(n, size, size)`, at states `(n, size)`. It is `σσᵀ` for an SDE.
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ldtorch.equilibria.linear import MANY_ROUNDINGS
+from ldtorch.equilibria.linear import MANY_ROUNDINGS, growth
 from ldtorch.errors import ConvergenceError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.operators import Operator
@@ -54,9 +54,9 @@ class Linearisation:
             linear = self.stiff.linear
             if len(linear.basis.point_shape):
                 self.project = Operator(linear.basis, (~conserved_modes(system, noise=noise)).to(state.dtype))
-            growth = linear.eigenvalues().detach().real.max()
+            fastest = linear.eigenvalues().detach().real.max()
             self.rate = self._explicit_rate(linear)
-            resolvent = (linear * -1.0 + (float(growth.clamp(min=0)) + self.rate)).inverse()
+            resolvent = (linear * -1.0 + (float(fastest.clamp(min=0)) + self.rate)).inverse()
             self.precondition = lambda rows: self.project(resolvent(rows)).detach()
 
     def _explicit_rate(self, linear: Operator) -> float:
@@ -94,7 +94,7 @@ class Linearisation:
         count = _LEADING
         while True:
             values, accuracy = self._davidson(count)
-            if values[-1].real < -accuracy or 2 * count > _MOST_LEADING:
+            if growth(values, self.system)[-1] < -accuracy or 2 * count > _MOST_LEADING:
                 return values, accuracy
             count *= 2
 
@@ -105,7 +105,7 @@ class Linearisation:
             new = self.project(_orthonormal(new, basis))
             basis, images = torch.cat([basis, new]), torch.cat([images, self(new)])
             values, vectors = torch.linalg.eig(basis @ images.T)
-            order = values.real.argsort(descending=True, stable=True)
+            order = growth(values, self.system).argsort(descending=True, stable=True)
             values, vectors = values[order[:count]], vectors.T[order[: 2 * count]]
             residuals = vectors[:count] @ images.to(values) - values[:, None] * (vectors[:count] @ basis.to(values))
             parts = torch.cat([residuals.real, residuals.imag])
@@ -114,7 +114,7 @@ class Linearisation:
             left = float(new.norm(dim=-1).max()) * self.rate
             if left <= tolerance * scale:
                 return values, 10 * tolerance * scale
-            if iteration >= _PATIENCE and left <= _DECIDED * values.real.abs().min():
+            if iteration >= _PATIENCE and left <= _DECIDED * growth(values, self.system).abs().min():
                 return values, 10 * left
             new = new[new.norm(dim=-1) * self.rate > tolerance * scale / 10]
             if len(basis) > _BLOCKS * count:

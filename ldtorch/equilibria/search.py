@@ -33,14 +33,14 @@ _BINDING_TRIES = 32
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FixedPoint(Result):
-    """A zero of the drift.
+    """A zero of the drift, or a state that a `Map` leaves as it is.
 
     Attributes:
         state: the point, in the shape of a state.
         eigenvalues: those of the drift's Jacobian, complex, by falling real part. Conserved quantities are left out.
-            A large state has the leading ones only.
-        stable: whether all of them have negative real parts.
-        index: how many have positive real parts: 1 for a saddle between two basins.
+            A large state has the leading ones only. For a `Map` they are those of `step`, by falling size.
+        stable: whether all of them have negative real parts, or for a `Map` lie inside the unit circle.
+        index: how many modes grow: 1 for a saddle between two basins.
     """
 
     state: Tensor
@@ -117,6 +117,12 @@ def require_autonomous(system: System, what: str) -> None:
         raise InputError(f"A model that depends on time has no {what}. Freeze the time in its functions.")
     if system.initial.inputs:
         raise InputError(f"A model with random parameters has no {what}. Fix the parameters, in an ld.SDE.")
+
+
+def require_continuous(model: Model, what: str, cure: str) -> None:
+    """Refuse a map, for which there is no `what`."""
+    if model.is_discrete:
+        raise InputError(f"There is no {what} for a Map, whose paths leap over a boundary. {cure}")
 
 
 def _bind_guesses(model: Model, guesses: Tensor) -> System:

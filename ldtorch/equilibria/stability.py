@@ -14,6 +14,7 @@ from ldtorch.equilibria.linear import (
     balancing_units,
     diffusion_matrix,
     drift_jacobian,
+    growth,
     in_units,
     moving_directions,
 )
@@ -30,21 +31,28 @@ _SIGN_ITERATIONS = 100
 class Spectrum:
     """The `eigenvalues` of the drift's Jacobian by falling real part, with those of conserved quantities left out.
 
-    A real part within `margin` of zero is neutral. A large state has only the leading eigenvalues.
+    A real part within `margin` of zero is neutral. A large state has only the leading eigenvalues. Those of
+    a map are its multipliers, by falling size.
     """
 
     eigenvalues: Tensor
     margin: float
+    is_discrete: bool = False
+
+    @property
+    def rates(self) -> Tensor:
+        """The rate at which each mode grows."""
+        return self.eigenvalues.abs().log() if self.is_discrete else self.eigenvalues.real
 
     @property
     def index(self) -> int:
         """The number of unstable directions."""
-        return int((self.eigenvalues.real > self.margin).sum())
+        return int((self.rates > self.margin).sum())
 
     @property
     def stable(self) -> bool:
         """Whether every direction decays."""
-        return bool((self.eigenvalues.real < -self.margin).all())
+        return bool((self.rates < -self.margin).all())
 
 
 @torch.no_grad()
@@ -52,7 +60,8 @@ def spectrum(system: System, state: Tensor, basis: Tensor | None = None) -> Spec
     """The spectrum at the fixed point `state` `(size,)`. `basis` is `moving_directions(system)`, if at hand."""
     state, eps = state.detach(), torch.finfo(state.dtype).eps
     if system.size > DENSE_SIZE:
-        return Spectrum(*Linearisation(system, state, noise=True).leading_eigenvalues())
+        values, margin = Linearisation(system, state, noise=True).leading_eigenvalues()
+        return Spectrum(values + system.is_discrete, margin, system.is_discrete)
     basis = moving_directions(system) if basis is None else basis
     scale = torch.maximum(state.abs(), system.start.detach().abs())
     beside = state + 0.1 * scale * fixed_normals(state.shape, state).abs()
@@ -67,7 +76,8 @@ def spectrum(system: System, state: Tensor, basis: Tensor | None = None) -> Spec
     units = balancing_units(jacobian.abs() + change)
     bending = in_units(change, units).max().clamp(max=in_units(jacobian, units).abs().max() / eps**0.5)
     margin = FEW_ROUNDINGS * eps * eigenvalues.abs().max() + eps**0.5 * bending
-    return Spectrum(eigenvalues[eigenvalues.real.argsort(descending=True, stable=True)], float(margin))
+    order = growth(eigenvalues, system).argsort(descending=True, stable=True)
+    return Spectrum(eigenvalues[order] + system.is_discrete, float(margin), system.is_discrete)
 
 
 def stationary_covariance(system: System, state: Tensor) -> Tensor:

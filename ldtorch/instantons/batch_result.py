@@ -126,6 +126,14 @@ def collect(instantons: Sequence[Instanton], failures: Sequence[str | None]) -> 
     )
 
 
+def with_actions(batch: InstantonBatch, actions: Tensor) -> InstantonBatch:
+    """The `batch` with the same `actions` under another graph."""
+    if actions is batch.action:
+        return batch
+    items = tuple(replace(item, action=action) for item, action in zip(batch, actions.unbind(), strict=True))
+    return replace(batch, action=actions, instantons=items)
+
+
 def summary(batch: InstantonBatch) -> str:
     """The message for a batch of which some items failed."""
     failed = [index for index, failure in enumerate(batch.failures) if failure is not None]

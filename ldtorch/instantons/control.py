@@ -98,8 +98,9 @@ class Control(nn.Module):
         if problem.steps == 0:
             raise InputError("This model has no control in time. Its control is `scaled` itself.")
         pieces = problem.split(self.scaled)[1]
-        before, after = control_at(pieces, 1.0), control_at(pieces, 0.0)
+        before, after = control_at(pieces, 1.0), control_at(pieces, 0.5 * problem.system.is_discrete)
         u = torch.cat([after[:1], (before[:-1] + after[1:]) / 2, before[-1:]])
+        u = torch.cat([after, 0 * after[:1]]) if problem.system.is_discrete else u
         path = problem.roll_out(self.scaled, None, self._warm).states[:, : problem.system.size]
         return problem.system.noise.unpack(problem.times, path, u)
 

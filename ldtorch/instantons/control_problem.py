@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.rows import Array, dot, take
-from ldtorch.problems.problem import BoundProblem
+from ldtorch.problems.problem import BoundProblem, use_tensors
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.engines.engine import EXACT, Accuracy, Engine, Warm
 from ldtorch.rollout.peaks import find_peak
@@ -36,7 +35,7 @@ def stepper_for(bound: BoundProblem, scheme: Scheme) -> Stepper:
         integrands.append(lambda t, x, u: system.cost(t, x, u)[..., None])
     if not integrands:
         return scheme.stepper(system)
-    count = len(integrands) + (0 if rate is None else bound.functional.size - 1)
+    count = len(integrands) + (0 if rate is None else bound.functional.record_size - 1)
     return scheme.stepper(system, lambda t, x, u: torch.cat([f(t, x, u) for f in integrands], -1), count)
 
 
@@ -96,6 +95,11 @@ class ControlProblem:
     def end(self) -> float:
         """The last time of a single grid."""
         return self._owner.end if self._owner else float(self.times[-1])
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no other grid would do better: there is no time, or it counts steps."""
+        return not self.steps or self.system.is_discrete
 
     @property
     def cancelled(self) -> float:
@@ -224,9 +228,8 @@ class ControlProblem:
 
     def launch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The first extended state, and the cost of the inputs."""
-        start, cost = self.system.initial.launch(inputs)
-        if self.start is not None:  # parameters that ride behind the state stay
-            start = torch.cat([self.start.expand(*start.shape[:-1], -1), start[..., self.start.shape[-1] :]], -1)
+        initial = self.system.initial
+        start, cost = initial.launch(inputs) if self.start is None else initial.launch_from(inputs, self.start)
         integrals = self.stepper.width - self.system.size
         return (pad(start, (0, integrals)) if integrals else start), cost
 
@@ -268,10 +271,9 @@ class ControlProblem:
     def read(self, last: Tensor) -> tuple[Tensor | None, Tensor]:
         """The running cost if the stepper integrates it, and the observable, from the last extended state."""
         size, functional = self.system.size, self.functional
+        is_state = functional.rate is None
         value = (
-            functional.at(self.times[..., -1], last[..., :size])
-            if functional.rate is None
-            else last[..., size : size + functional.size]
+            functional.at(self.times[..., -1], last[..., :size]) if is_state else functional.of_record(last[..., size:])
         )
         return (
             None if isinstance(self.system.noise, GaussianNoise) or not self.system.controls else last[..., -1]
@@ -309,9 +311,5 @@ class ControlProblem:
 
     def tracks_tensors(self) -> bool:
         """Whether the model's own start or the user's functions hold tensors that require a gradient."""
-        t, x, u = (value[0] for value in sample_points(self.system))
         with autograd_on():
-            outputs = [*self.system.initial.launch(x.new_zeros(self.system.initial.inputs)), self.functional.at(t, x)]
-            if self.bound.horizon:
-                outputs += [self.system.velocity(t, x, u), self.system.cost(t, x, u)]
-        return any(output.requires_grad for output in outputs)
+            return any(value.requires_grad for value in use_tensors(self.system, self.functional))

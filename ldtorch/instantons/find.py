@@ -6,27 +6,32 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, one_of, relative_tolerance, whole_number
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.instantons.batch_result import InstantonBatch, collect, summary
+from ldtorch.instantons.batch_result import InstantonBatch, collect, summary, with_actions
 from ldtorch.instantons.guesses import identity_of_guesses
-from ldtorch.instantons.items import read_items
+from ldtorch.instantons.items import read_items, read_tensors
 from ldtorch.instantons.journal import Journal
 from ldtorch.instantons.many import solve_items
+from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.assembly import check_keep
 from ldtorch.instantons.solver.descent import Driver
 from ldtorch.instantons.solver.methods import METHODS, Method
-from ldtorch.instantons.solver.solve import Item, Solver
+from ldtorch.instantons.solver.solve import Item, Solver, Starts
+from ldtorch.numerics.curvature import with_curvature
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.run import Run
-from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.storage import PathLike, numbered
+from ldtorch.runtime.transforms import transformable
 
 
+@transformable
 def find_instanton(
     problem: Problem,
     *,
@@ -78,7 +83,7 @@ def find_instanton(
         checkpoint: a file to which the solve is saved as it goes, and from which it resumes.
 
     Returns:
-        An `Instanton`, or with `batch` an `InstantonBatch`.
+        An `Instanton`, or with `batch` or a problem's `sweep` an `InstantonBatch`.
 
     Raises:
         InputError: before any long work, for an argument or a function that cannot be used.
@@ -89,36 +94,69 @@ def find_instanton(
     if starts is not None:
         is_count = not isinstance(starts, (list, tuple)) and getattr(starts, "ndim", 0) == 0
         starts = whole_number(starts, "starts") if is_count else list(starts)  # type: ignore[arg-type]
+    problem, options = require_problem(problem), (method, engine, rtol, max_iterations, order, memory, keep)
+    with together(group if batch is not False or problem.sweep else None), plain_torch_modes():
+        found = _find(
+            problem, kind, value, guess, starts, batch, strict, options, progress, callback, checkpoint, group
+        )
+
+        def resolve(tolerance: float) -> Tensor:
+            settings = method, engine, tolerance, max_iterations, order, memory, keep
+            return _find(problem, kind, value, found, 1, batch, isinstance(found, Instanton), settings).action
+
+        tolerance = relative_tolerance(rtol, found.action.dtype)
+        action = with_curvature(found.action, lambda: read_tensors(problem, kind, value, batch), resolve, tolerance)
+    if isinstance(found, Instanton):
+        return replace(found, action=action)
+    found_with = with_actions(found, action)
+    if strict and not found.converged.all():
+        raise ConvergenceError(summary(found), found_with)
+    return found_with
+
+
+def _find(
+    problem: Problem,
+    kind: str,
+    value: Any,
+    guess: Any,
+    starts: Starts,
+    batch: bool | str,
+    strict: bool,
+    options: tuple[Any, ...],
+    progress: bool | None = False,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+    group: Any = None,
+) -> Any:
     question: dict[str, Any] = {
         "starts": len(starts) if isinstance(starts, list) else starts,
         "guess": guess is not None,
     }
-    options = method, engine, rtol, max_iterations, order, memory, keep
     guesses = [
         *(guess if isinstance(guess, InstantonBatch) else [guess]),
         *(starts if isinstance(starts, list) else []),
     ]
-    with together(None if batch is False else group), plain_torch_modes():
-        if batch is False:
-            if group is not None or isinstance(guess, InstantonBatch):
-                given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
-                raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
-            bound = require_problem(problem).bind()
-            question[kind] = level = bound.level(value, kind)
-            with open_solver(bound, question, *options, progress, callback, checkpoint, guesses=guesses) as (solver, _):
-                return solver.solve(Item.asked(kind, level, guess, starts), strict)
-        bound, items = read_items(require_problem(problem), kind, value, batch, guess, starts)
+    watchers = progress, callback, checkpoint
+    if batch is False and problem.sweep is None:
+        if group is not None or isinstance(guess, InstantonBatch):
+            given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
+            raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
+        bound = problem.bind()
+        question[kind] = level = bound.level(value, kind)
+        with open_solver(bound, question, *options, *watchers, guesses=guesses) as (solver, _):  # type: ignore[arg-type]
+            return solver.solve(Item.asked(kind, level, guess, starts), strict)
+    solved: list[Any] = []
+    parts = read_items(problem, kind, value, batch, guess, starts)
+    for number, (bound, items) in enumerate(parts):
         question |= {
             kind: torch.stack([item.level for item in items]),
             "batch": torch.stack([bound.system.start if item.start is None else item.start for item in items]),
-            "keep": check_keep(keep, bound.system.start),
+            "keep": check_keep(options[-1], bound.system.start),
         }
-        opened = open_solver(bound, question, *options, progress, callback, checkpoint, group, guesses, len(items))
-        with opened as (solver, run):
-            found = collect(*zip(*_solve_batch(solver, run, items), strict=True))
-        if strict and not found.converged.all():
-            raise ConvergenceError(summary(found), found)
-        return found
+        watchers = progress, callback, numbered(checkpoint, number) if parts[1:] else checkpoint
+        with open_solver(bound, question, *options, *watchers, group, guesses, len(items)) as (solver, run):  # type: ignore[arg-type]
+            solved += _solve_batch(solver, run, items)
+    return collect(*zip(*solved, strict=True))
 
 
 def _solve_batch(solver: Solver, run: Run, items: list[Item]) -> list[Any]:

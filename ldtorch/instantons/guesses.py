@@ -63,7 +63,7 @@ def read_guess(guess: Any, name: str, problem: ControlProblem) -> Guess:
     if isinstance(guess, Control):
         inputs, pieces = guess.discretisation.split(guess.scaled.detach().to(guess.discretisation.times))
         return _checked(Guess(*(x.to(problem.times) for x in (guess.times, inputs, pieces))), name, problem)
-    system, values = problem.system, finite_tensor(guess, name, problem.times).detach()
+    system, values = problem.system, finite_tensor(_unnamed(guess, problem), name, problem.times).detach()
     if not system.controls:
         inputs = system.initial.pack(values, name)
         return Guess(problem.times, inputs, problem.split(problem.zeros())[1])
@@ -77,10 +77,20 @@ def read_guess(guess: Any, name: str, problem: ControlProblem) -> Guess:
             "earlier Instanton, a Control, or the control's values with time as their first axis."
         )
     values = values.expand(max(2, len(values)), *values.shape[1:]).reshape(-1, *noises)
+    if system.is_discrete and len(values) - problem.steps in (0, 1):  # one row a step
+        pieces = torch.nn.functional.pad(values[: problem.steps].reshape(problem.steps, -1), (0, system.controls))
+        return Guess(problem.times, start.new_zeros(system.initial.inputs), pieces)
     ends = float(problem.times[0]), float(problem.times[-1])
     grid = torch.linspace(*ends, len(values), dtype=start.dtype, device=start.device)
     controls = system.noise.pack(grid, start.expand(len(grid), -1), values)
     return Guess(grid, start.new_zeros(system.initial.inputs), pieces_through(controls))
+
+
+def _unnamed(guess: Any, problem: ControlProblem) -> Any:
+    if not isinstance(guess, dict):
+        return guess
+    names = getattr(problem.system.initial, "names", None) or sorted(guess)
+    return torch.cat([finite_tensor(guess.get(name), f"guess[{name!r}]", problem.times).flatten() for name in names])
 
 
 def identity_of_guesses(guesses: Iterable[Any], like: Tensor) -> list[Any]:
@@ -89,6 +99,8 @@ def identity_of_guesses(guesses: Iterable[Any], like: Tensor) -> list[Any]:
     def values(guess: Any) -> Tensor:
         if isinstance(guess, Instanton):
             return torch.cat([guess.inputs, guess.pieces.flatten()])
+        if isinstance(guess, dict):
+            return torch.cat([values(guess[name]).flatten() for name in sorted(guess)])
         return guess.scaled if isinstance(guess, Control) else finite_tensor(guess, "guess", like)
 
     return [roughly(values(guess)) for guess in guesses if guess is not None]

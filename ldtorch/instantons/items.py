@@ -9,17 +9,44 @@ from ldtorch.binding.arguments import finite_tensor, placement, to_tensor
 from ldtorch.errors import InputError
 from ldtorch.instantons.batch_result import InstantonBatch
 from ldtorch.instantons.solver.solve import Item, Starts
-from ldtorch.problems.problem import BoundProblem, Problem
+from ldtorch.problems.problem import BoundProblem, Problem, use_tensors
 
-_AXES = (True, "start", "level", "both")
+_AXES = (False, True, "start", "level", "both")
 
 
-def read_items(
-    problem: Problem, kind: str, value: Any, batch: Any, guess: Any, tries: Starts
-) -> tuple[BoundProblem, list[Item]]:
-    """The problem at one start, and the items of `find_instanton(batch=...)`. `value` is its argument `kind`."""
+Part = tuple[BoundProblem, list[Item]]
+
+
+def read_items(problem: Problem, kind: str, value: Any, batch: Any, guess: Any, tries: Starts) -> list[Part]:
+    """The items of a batch or a sweep, with the problem whose rows they are. `value` is the call's argument `kind`."""
     if not isinstance(batch, (bool, str)) or batch not in _AXES:
         raise InputError(f'batch must be True, False, "start", "level" or "both", not {batch!r:.60}.')
+    if problem.sweep is None:
+        return [_read_batch(problem, kind, value, batch, guess, tries)]
+    if batch in ("start", "both"):
+        raise InputError("A sweep has one start for all its rows. Make the start a function of random inputs, or loop.")
+    carried = problem.bind_rows()
+    bounds = [row.bind() for row in problem.rows()] if carried is None else carried[:1]
+    count, levels = len(bounds if carried is None else carried[1]), _read_levels(bounds[0], kind, value)
+    if levels.ndim == 2 and len(levels) not in (1, count):
+        raise InputError(f"The sweep has {count} rows and {kind} has {len(levels)}. Give as many, or one for all.")
+    rows = zip(levels.expand(count, -1), _read_guesses(guess, count), strict=True)
+    items = [Item.asked(kind, level, own, tries) for level, own in rows]
+    if carried is None:
+        return [(bound, [item]) for bound, item in zip(bounds, items, strict=True)]
+    return [(carried[0], [replace(item, start=carried[1][n], index=n) for n, item in enumerate(items)])]
+
+
+def read_tensors(problem: Problem, kind: str, value: Any, batch: Any) -> None:
+    """Use each tensor of such a call once, for whoever watches."""
+    if problem.sweep is not None:
+        bound = problem.rows()[0].bind()
+    else:
+        bound = problem.bind() if batch is False else _read_starts(problem, kind, value, batch)[0]
+    use_tensors(bound.system, bound.functional, value)
+
+
+def _read_batch(problem: Problem, kind: str, value: Any, batch: Any, guess: Any, tries: Starts) -> Part:
     bound, starts = _read_starts(problem, kind, value, batch)
     levels = _read_levels(bound, kind, value)
     has_axis = levels.ndim == 2

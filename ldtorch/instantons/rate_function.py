@@ -1,25 +1,29 @@
 """The rate function `I(z)`, the least action at each of many targets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ldtorch.binding.arguments import finite_tensor, whole_number
+from ldtorch.binding.arguments import finite_tensor, to_tensor, whole_number
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.find import open_solver
+from ldtorch.instantons.items import read_tensors
 from ldtorch.instantons.many import solve_items
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.methods import Method
 from ldtorch.instantons.solver.solve import Item
+from ldtorch.numerics.curvature import with_curvature
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.transforms import transformable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +52,7 @@ class RateFunction(Result):
         return all(instanton.converged for instanton in self.instantons)
 
 
+@transformable
 def rate_function(
     problem: Problem,
     targets: Any,
@@ -94,7 +99,19 @@ def rate_function(
         for index, (instanton, failure) in enumerate(solved):
             if failure is not None and (strict or instanton.engine == "none"):
                 raise ConvergenceError(f"At targets[{index}]: {failure}", rates)
-        return rates
+
+        def resolve(tolerance: float) -> Tensor:
+            items = [
+                Item.asked("target", z, each, 1)
+                for z, each in zip(to_tensor(targets, given).view_as(levels), rates.instantons, strict=True)
+            ]
+            with open_solver(
+                problem.bind(), {}, method, engine, tolerance, max_iterations, order, memory, progress=False
+            ) as (again, _):
+                return torch.stack([again.solve(item).action for item in items])
+
+        read = partial(read_tensors, problem, "target", targets, False)
+        return replace(rates, actions=with_curvature(rates.actions, read, resolve, solver.rtol))
 
 
 def _collect(values: Tensor, instantons: tuple[Instanton, ...]) -> RateFunction:

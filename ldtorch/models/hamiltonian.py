@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import marked
 from ldtorch.errors import InputError
 from ldtorch.models.fingerprints import points_beside
 from ldtorch.models.model import Model
@@ -36,10 +37,11 @@ class Hamiltonian(Model):
         h: `H(x, theta)` or `H(t, x, theta)` for one state and a momentum of the same shape, as a function or an
             `nn.Module`. It returns one number, which is convex in `theta` and zero at `theta = 0`.
         time_dependent: whether `h` takes the time first. By default it does if it has three required arguments.
+        batched: whether `h` takes a leading axis of states, as `nn.GRU` does, and so needs no `vmap`.
     """
 
-    def __init__(self, h: Callable[..., Any], *, time_dependent: bool | None = None) -> None:
-        self.h = h
+    def __init__(self, h: Callable[..., Any], *, time_dependent: bool | None = None, batched: bool = False) -> None:
+        self.h, self.batched = marked(h, batched), batched
         self.takes_time = takes_time(h, "h", time_dependent, arity=2)
 
     def modules(self) -> list[nn.Module]:

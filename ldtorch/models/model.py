@@ -1,14 +1,17 @@
 """A kind of model as the user writes it, and its binding to a start."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import wraps
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from torch import Tensor, nn
 
 from ldtorch.binding.arguments import finite_tensor, placement
+from ldtorch.binding.batching import modules_behind
+from ldtorch.binding.wrappers import Rewrite, rewritten
 from ldtorch.errors import InputError
 from ldtorch.models.dynamics import Dynamics, as_system
 from ldtorch.models.ensemble import Ensemble, EnsembleStart
@@ -16,12 +19,18 @@ from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.system import System
 from ldtorch.models.uncertain_start import NormalStart, RandomStart
 
+T = TypeVar("T")
+
 
 class Model(ABC):
     """A kind of model as the user writes it. Every public call binds it once, to get its `System`."""
 
     evolves: bool = True
     """False for a model with no time in it, whose problems have neither a start nor a horizon."""
+    is_discrete: bool = False
+    """Whether its time counts steps."""
+    batched: bool = False
+    """Whether its functions take a leading axis of states."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -36,9 +45,22 @@ class Model(ABC):
         """The model for a call at the noise level `eps`, with any term of order ε in its drift. Most have none."""
         return self
 
+    def over(self, horizon: float, steps: int | None = None) -> tuple["Model", int | None]:
+        """The model for a call that ends at `horizon`, and the number of steps if that is settled."""
+        return self, steps
+
+    def rewritten(self, rewrite: Rewrite) -> Self:
+        """A copy in which each of the user's functions has been through `rewrite`."""
+        model = copy.copy(self)
+        vars(model).update({name: _rewritten(value, rewrite) for name, value in vars(self).items()})
+        return model
+
     def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> System:
         """Convert `start` and probe the model there. Other `modules` of the call have a say in dtype and device."""
         modules = [*self.modules(), *modules]
+        return with_hidden_modules(lambda all: self._bind(start, differentiable, all), modules, *vars(self).values())
+
+    def _bind(self, start: Any, differentiable: bool, modules: list[nn.Module]) -> System:
         if start is None:
             raise InputError("start is missing. Give the state at time 0.")
         if isinstance(start, RandomStart):
@@ -62,6 +84,22 @@ class Model(ABC):
     @abstractmethod
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System | Dynamics:
         """The system that begins at `start`, a finite tensor in the user's shape."""
+
+
+def _rewritten(value: Any, rewrite: Rewrite) -> Any:
+    if isinstance(value, dict):
+        return {name: _rewritten(item, rewrite) for name, item in value.items()}
+    return rewritten(value, rewrite) if callable(value) or hasattr(value, "rewritten") else value
+
+
+def with_hidden_modules(bind: Callable[[list[nn.Module]], T], modules: list[nn.Module], *functions: Any) -> T:
+    """`bind(modules)`. If that fails, a network that one of the `functions` only names may set dtype and device."""
+    try:
+        return bind(modules)
+    except InputError:
+        if modules or not (hidden := modules_behind(*functions)):
+            raise
+    return bind(hidden)
 
 
 def require_model(model: Any) -> Model:

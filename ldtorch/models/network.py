@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from ldtorch.binding.arguments import finite_tensor, placement, positive_number, whole_number
-from ldtorch.binding.batching import Batched, modules_of, takes_time
+from ldtorch.binding.batching import Batched, modules_of, takes_time, with_batch_axis
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import Rewrite, marked
 from ldtorch.errors import InputError
 from ldtorch.models.model import Model
 from ldtorch.models.parts.jumps import MAX_EVENTS, JumpProcess
@@ -36,6 +37,7 @@ class ReactionNetwork(Model):
         max_events: the most events that one path may have in an exact simulation. It can be changed as an attribute.
         signed: the indices of the coordinates that may be negative, such as a position or a net current, or True for
             all. Any other that starts at zero or above is a count, and a path that takes it below gives a warning.
+        batched: whether `rates` takes a leading axis of states, as `nn.GRU` does, and so needs no `vmap`.
 
     Attributes:
         species: the name of each coordinate, for a network read from a file.
@@ -53,6 +55,7 @@ class ReactionNetwork(Model):
         time_dependent: bool | None = None,
         max_events: int = MAX_EVENTS,
         signed: bool | Sequence[int] = False,
+        batched: bool = False,
     ) -> None:
         self.jumps = finite_tensor(jumps, "jumps", placement(None))
         if self.jumps.ndim != 2:
@@ -66,7 +69,8 @@ class ReactionNetwork(Model):
             raise InputError(
                 f"signed must be True, False or a list of indices below {len(species)}, not {signed!r:.60}."
             )
-        self.rates, self.max_events = rates, whole_number(max_events, "max_events")
+        self.rates, self.batched = marked(rates, batched), batched
+        self.max_events = whole_number(max_events, "max_events")
         self.takes_time = takes_time(rates, "rates", time_dependent)
         self.species: list[str] | None = None
         self.reactions: list[str] | None = None
@@ -133,14 +137,17 @@ class _Langevin(SDE):
     def modules(self) -> list[nn.Module]:
         return self.network.modules()
 
+    def rewritten(self, rewrite: Rewrite) -> Self:
+        return type(self)(self.network.rewritten(rewrite))
+
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         self.network.dynamics_at(start, differentiable)  # so that errors speak of rates and jumps
         return super().dynamics_at(start, differentiable)
 
     def _rates(self, arguments: tuple[Tensor, ...]) -> Tensor:
-        return (
-            Batched(self.network.rates, [arguments[-1].shape], self.network.takes_time).single(*arguments).reshape(-1)
-        )
+        network = self.network
+        rates = with_batch_axis(network.rates, network.takes_time) if network.batched else network.rates
+        return Batched(rates, [arguments[-1].shape], network.takes_time).single(*arguments).reshape(-1)
 
     def mean_jump(self, *arguments: Tensor) -> Tensor:
         x = arguments[-1]

@@ -4,7 +4,8 @@ The action is the rate function `I(θ)` of the draw, and `dx/dt = b(t, x, θ)` f
 (Dematteis, Grafke and Vanden-Eijnden, SIAM/ASA J. Uncertainty Quantification, 2019).
 """
 
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -14,16 +15,21 @@ from torch.distributions import Distribution
 from ldtorch.binding.arguments import finite_tensor, placement
 from ldtorch.binding.batching import Batched, modules_of, signature_of, takes_time
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import marked
 from ldtorch.errors import InputError
 from ldtorch.models.dynamics import as_system
+from ldtorch.models.laws.copula import Copula
+from ldtorch.models.laws.discrete import Steps
 from ldtorch.models.laws.field import GaussianField
+from ldtorch.models.laws.foreign import is_foreign, read_foreign
 from ldtorch.models.laws.generating import Generated, GeneratingFunction
-from ldtorch.models.laws.law import Joint, Law
+from ldtorch.models.laws.law import Joint, Law, Mapped
+from ldtorch.models.laws.normal import Normals
 from ldtorch.models.laws.reading import law_placement, merge_neighbours, read_law, tensors_of
 from ldtorch.models.model import Model
 from ldtorch.models.parts.flow import Drift, Flow, require_drift_shape
 from ldtorch.models.parts.noiseless import Noiseless
-from ldtorch.models.parts.space import StateSpace
+from ldtorch.models.parts.space import NamedSpace, StateSpace
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.models.system import System
 
@@ -40,42 +46,66 @@ class RandomParameters(Model):
     θ, and the `contributions` of each to the action.
 
     Args:
-        distribution: a `torch.distributions` object, a `GaussianField` or a `GeneratingFunction`; θ has the shape of
-            one of its samples. For a list of them, which are independent, θ is one vector of all their numbers.
+        distribution: a `torch.distributions` object, a frozen `scipy.stats` law, a `GaussianField` or a
+            `GeneratingFunction`; θ has the shape of one of its samples. For a list of them θ is one vector of all
+            their numbers. For a dict of them, functions get θ as a dict, and instantons give it as one.
         drift: `b(x, theta)`, `b(t, x, theta)` or `b(x)`, as a function or an `nn.Module`. It may also be a model, such
             as an `SPDE`, which then runs without its noise.
         rate: "cramer" for the Legendre transform of the cumulant generating function, or "normal" for `½‖v‖²`, where
-            `v` are the standard normals with the same quantiles as θ.
+            `v` are the standard normals with the same quantiles as θ. The default is "normal" with SciPy's laws or a
+            copula, and otherwise "cramer".
+        copula: the correlation matrix of those normals, with a row for each number in θ. By default they are
+            independent.
         time_dependent: whether `drift` takes the time first. By default it does if it has three required arguments.
+        batched: whether `drift`, or with none the observable, takes a leading axis and so needs no `vmap`.
     """
 
     def __init__(
         self,
         distribution: Any,
         drift: Callable[..., Any] | Model | None = None,
-        rate: str = "cramer",
+        rate: str | None = None,
         *,
+        copula: Any = None,
         time_dependent: bool | None = None,
+        batched: bool = False,
     ) -> None:
-        if rate not in _RATES:
+        if rate is not None and rate not in _RATES:
             raise InputError(
                 f'rate must be "cramer" or "normal", not {rate!r:.60}. A generating function of your own goes in the '
                 "place of the distribution, as ld.GeneratingFunction(cumulant, shape)."
             )
-        self.distribution, self.drift, self.rate = distribution, drift, rate
-        self.evolves = drift is not None
-        self._is_list = isinstance(distribution, (list, tuple))
-        self._sources: list[Source] = list(distribution) if self._is_list else [distribution]
-        if not (self._sources and all(isinstance(source, Source) for source in self._sources)):
+        self.distribution, self.drift, self.copula = distribution, marked(drift, batched), copula
+        self.evolves, self.batched = drift is not None, batched
+        self._names = list(distribution) if isinstance(distribution, Mapping) else None
+        listed = list(distribution.values()) if self._names is not None else distribution
+        self._is_list = isinstance(listed, (list, tuple))
+        self._sources: list[Any] = list(listed) if self._is_list else [listed]
+        if not (self._sources and all(isinstance(source, Source) or is_foreign(source) for source in self._sources)):
             raise InputError(
-                "distribution must be a torch.distributions object, an ld.GaussianField, an ld.GeneratingFunction, or "
-                f"a list of them, not {distribution!r:.60}."
+                "distribution must be a torch.distributions object, a frozen scipy.stats law, an ld.GaussianField, an "
+                f"ld.GeneratingFunction, or a list or a dict of them, not {distribution!r:.60}."
             )
+        needs_normals = copula is not None or any(map(is_foreign, self._sources))
+        self.rate = rate or ("normal" if needs_normals else "cramer")
+        if needs_normals and self.rate != "normal":
+            raise InputError('SciPy\'s laws and copulas are mapped to normals. Leave rate out, or give "normal".')
+        if isinstance(drift, Model) and drift.is_discrete:
+            raise InputError("drift cannot be a Map. Loop over the steps in the observable, or use Map.driven.")
         if isinstance(drift, RandomParameters):
             raise InputError("drift has random parameters of its own. Put all the distributions in one list.")
         self._takes_time, self._takes_parameters = _read_signature(drift, time_dependent)
         with torch.no_grad():  # an unsupported law is refused here, where the user wrote it
-            self._shape = self._law(self._placement(None, ())).shape
+            self._shape = self._law(like := self._placement(None, ())).shape
+            self._shapes = self._names and {
+                name: self._read(source, like).shape for name, source in zip(self._names, self._sources, strict=True)
+            }
+
+    def by_normals(self) -> "RandomParameters":
+        """The same law at `eps=1`, with `rate="normal"`."""
+        model = copy.copy(self)
+        model.rate = "normal"
+        return model
 
     def modules(self) -> list[nn.Module]:
         return self.drift.modules() if isinstance(self.drift, Model) else modules_of(self.drift)
@@ -89,25 +119,29 @@ class RandomParameters(Model):
         like = self._placement(start, modules)
         law = self._law(like)
         typical = law.parameters(like.new_zeros(law.inputs)).detach().reshape(law.shape)
-        space, flow, first, place = self._dynamics(typical, start, differentiable)
-        is_trained = any(tensor.requires_grad for tensor in tensors_of(self._sources))
-        drawn = DrawnStart(first, law, place, (lambda: self._law(like)) if is_trained else None)
+        named = NamedSpace(typical, self._shapes) if self._shapes else None
+        space, flow, first, place = self._dynamics(typical, named or StateSpace(typical), start, differentiable)
+        is_trained = any(tensor.requires_grad for tensor in tensors_of([self._sources, self.copula]))
+        drawn = DrawnStart(first, law, place, (lambda: self._law(like)) if is_trained else None, named)
         noiseless = Noiseless(flow)
         return System(space, noiseless, noiseless, drawn)
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         return self.bind(start, differentiable=differentiable)
 
-    def _dynamics(self, typical: Tensor, start: Any, differentiable: bool) -> tuple[StateSpace, Flow, Tensor, Placing]:
+    def _dynamics(
+        self, typical: Tensor, drawn: StateSpace, start: Any, differentiable: bool
+    ) -> tuple[StateSpace, Flow, Tensor, Placing]:
         """The space, the flow, the first state for the `typical` parameters, and that for any."""
         if self.drift is None:  # the state is the parameters
-            return StateSpace(typical), Drift(lambda t, x: torch.zeros_like(x)), typical, lambda theta: theta
-        first, place = _read_start(start, typical, differentiable)
+            return drawn, Drift(lambda t, x: torch.zeros_like(x)), typical, lambda theta: theta
+        first, place = _read_start(drawn.adapted(start) if callable(start) else start, typical, differentiable)
         if isinstance(self.drift, Model):
             inner = as_system(self.drift.dynamics_at(first, differentiable))
             return StateSpace(first, inner.space.volume), inner.flow, first, place
         arguments = (first, typical) if self._takes_parameters else (first,)
-        drift = probe(self.drift, "drift", *arguments, time_dependent=self._takes_time, differentiable=differentiable)
+        function = drawn.adapted(self.drift) if self._takes_parameters else self.drift
+        drift = probe(function, "drift", *arguments, time_dependent=self._takes_time, differentiable=differentiable)
         require_drift_shape(drift, first, flat=True)
         if not self._takes_parameters:
             return StateSpace(first), Drift(drift), first, place
@@ -123,13 +157,20 @@ class RandomParameters(Model):
         laws = [self._read(source, like) for source in self._sources]
         if any(law.size == 0 for law in laws):
             raise InputError("distribution has no coordinates. Give at least one random parameter.")
-        return Joint(merge_neighbours(laws)) if self._is_list else laws[0]
+        law = Joint(merge_neighbours(laws)) if self._is_list else laws[0]
+        if self.copula is None:
+            return law
+        if not all(isinstance(getattr(each, "base", each), (Normals, Mapped, Steps)) for each in laws):
+            raise InputError("A copula joins laws of single numbers, and one of these has correlations of its own.")
+        return Copula(law, self.copula, like)
 
-    def _read(self, source: Source, like: Tensor) -> Law:
+    def _read(self, source: Any, like: Tensor) -> Law:
         if isinstance(source, Distribution):
             return read_law(source, self.rate, like)
         if isinstance(source, GaussianField):
             return source.law(like)
+        if is_foreign(source):
+            return read_foreign(source, like)
         if self.rate != "cramer":
             raise InputError('A GeneratingFunction has no distribution function to map to normals. Use rate="cramer".')
         return Generated(source, like)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ldtorch.binding.arguments import finite_tensor, placement, to_tensor
 from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import Rewrite, TakesBatches, marked, rewritten
 from ldtorch.errors import InputError
 from ldtorch.models.mesh import on_mesh
 from ldtorch.models.model import Model
@@ -32,6 +33,7 @@ class SDE(Model):
         weights: the volume of each cell of a mesh. Independent noises are divided by its root, and momenta by it,
             so that answers converge as the mesh is refined. The columns of a noise matrix stay as they are.
         time_dependent: whether the functions take the time first. By default those with two required arguments do.
+        batched: whether the functions take a leading axis of states, as `nn.GRU` does, and so need no `vmap`.
     """
 
     def __init__(
@@ -42,11 +44,13 @@ class SDE(Model):
         linear: Any = None,
         weights: Any = None,
         time_dependent: bool | None = None,
+        batched: bool = False,
     ) -> None:
         if drift is None and linear is None:
             raise InputError("drift is missing. Give a function of the state, a matrix as linear, or both.")
-        self.drift = _no_drift if drift is None else drift
-        self.noise, self.linear, self.weights = noise, linear, weights
+        self.drift = _no_drift if drift is None else marked(drift, batched)
+        self.noise, self.linear, self.weights, self.batched = marked(noise, batched), linear, weights, batched
+        self._has_drift = drift is not None
         self.drift_takes_time = takes_time(self.drift, "drift", time_dependent)
         self.noise_takes_time = callable(noise) and takes_time(noise, "noise", time_dependent)
         self._noise_count: int | None = None
@@ -56,11 +60,15 @@ class SDE(Model):
 
     @classmethod
     def from_potential(
-        cls, potential: Callable[..., Any], noise: Any = 2**0.5, *, time_dependent: bool | None = None
+        cls,
+        potential: Callable[..., Any],
+        noise: Any = 2**0.5,
+        *,
+        time_dependent: bool | None = None,
+        batched: bool = False,
     ) -> Self:
         """The gradient system `b = −∇U` for a scalar `U(x)` or `U(t, x)`. With `σ = √2`, `exp(−U/ε)` is its law."""
-        drift = _Downhill(potential)
-        model = cls(drift, noise, time_dependent=time_dependent)
+        model = cls(_Downhill(marked(potential, batched)), noise, time_dependent=time_dependent, batched=batched)
         model.drift_takes_time = takes_time(potential, "potential", time_dependent)
         return model
 
@@ -87,8 +95,9 @@ class SDE(Model):
         return modules_of(self.drift, self.noise)
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
-        if isinstance(self.drift, _Downhill):  # a gradient cut inside the potential would only zero the drift
-            probe(self.drift.potential, "potential", start, time_dependent=self.drift_takes_time, warn=False)
+        slope = self.drift.function if isinstance(self.drift, TakesBatches) else self.drift
+        if isinstance(slope, _Downhill):  # a gradient cut inside the potential would only zero the drift
+            probe(slope.potential, "potential", start, time_dependent=self.drift_takes_time, warn=False)
         drift = probe(self.drift, "drift", start, time_dependent=self.drift_takes_time, differentiable=differentiable)
         require_drift_shape(drift, start)
         noise = Diffusion(self.noise, start, self.noise_takes_time, differentiable)
@@ -96,7 +105,7 @@ class SDE(Model):
         system = System(StateSpace(start), Drift(drift), noise, Start(start))
         if self.linear is None and self.weights is None:
             return system
-        return on_mesh(system, self.linear, self.weights, mixes=noise.mixes, has_drift=self.drift is not _no_drift)
+        return on_mesh(system, self.linear, self.weights, mixes=noise.mixes, has_drift=self._has_drift)
 
     def __repr__(self) -> str:
         count = self._noise_count
@@ -106,7 +115,7 @@ class SDE(Model):
             noises = "noises counted at first use" if callable(self.noise) else "one noise a coordinate"
         name = getattr(self.drift, "__name__", type(self.drift).__name__)
         if self.linear is not None:
-            name = "linear" if self.drift is _no_drift else f"linear + {name}"
+            name = f"linear + {name}" if self._has_drift else "linear"
         return f"SDE(drift={name}, {noises}{', time-dependent' * (self.drift_takes_time or self.noise_takes_time)})"
 
 
@@ -123,13 +132,17 @@ class _Downhill(nn.Module):
         self.owners = nn.ModuleList(modules_of(potential))
         self.__name__ = f"−∇{getattr(potential, '__name__', type(potential).__name__)}"
 
+    def rewritten(self, rewrite: Rewrite) -> "_Downhill":
+        return _Downhill(rewritten(self.potential, rewrite))
+
     def forward(self, *arguments: Tensor) -> Tensor:
         *time, x = arguments
         return -torch.func.grad(lambda state: self._energy(*time, state))(x)
 
     def _energy(self, *arguments: Tensor) -> Tensor:
         energy = self.potential(*arguments)
-        if not (isinstance(energy, Tensor) and energy.numel() == 1):
+        count = len(arguments[-1]) if isinstance(self.potential, TakesBatches) else 1
+        if not (isinstance(energy, Tensor) and energy.numel() == count):
             raise InputError("the potential must return a tensor of one number; sum it over the coordinates")
         return energy.sum()
 

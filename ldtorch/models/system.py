@@ -69,6 +69,10 @@ class System:
         return self.flow.time_dependent or self.noise.time_dependent
 
     @property
+    def is_discrete(self) -> bool:
+        return getattr(self.flow, "is_discrete", False)
+
+    @property
     def vectorised(self) -> bool:
         return self.flow.vectorised and self.noise.vectorised
 

@@ -5,12 +5,13 @@ A Stratonovich one, `dX = f dt + √ε g∘dW`, is Itô's with the drift `f + ½
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ldtorch.binding.arguments import positive_number, whole_number
+from ldtorch.binding.wrappers import Function, Rewrite
 from ldtorch.errors import InputError
 from ldtorch.models.model import Model
 from ldtorch.models.sde import SDE
@@ -30,7 +31,7 @@ class TorchSDE(SDE):
                     f"sde.{name} must be one of {', '.join(map(repr, known))}, not {getattr(sde, name, None)!r}. "
                     "For plain functions of one state, use ld.SDE(drift, noise)."
                 )
-        self.terms = _Terms(sde, _method_names(sde, names), whole_number(batch_size, "batch_size"), time_dependent)
+        self.terms = _Terms(sde, _methods(sde, names), whole_number(batch_size, "batch_size"), time_dependent)
         super().__init__(self.terms.drift, self.terms.noise, time_dependent=bool(time_dependent))
 
     def at_noise(self, eps: Any) -> Model:
@@ -38,8 +39,14 @@ class TorchSDE(SDE):
             return self
         if torch.as_tensor(eps, device="cpu").numel() != 1:
             raise InputError("The drift of a Stratonovich SDE depends on eps, so give one value of eps at a time.")
+        return self._with(eps=positive_number(eps, "eps"))
+
+    def rewritten(self, rewrite: Rewrite) -> Self:
+        return self._with(methods={role: rewrite(method) for role, method in self.terms.methods.items()})
+
+    def _with(self, **changes: Any) -> Self:
         model, terms = copy.copy(self), copy.copy(self.terms)
-        terms.eps = positive_number(eps, "eps")
+        vars(terms).update(changes)
         model.terms, model.drift, model.noise = terms, terms.drift, terms.noise
         return model
 
@@ -57,7 +64,7 @@ class TorchSDE(SDE):
         return f"SDE.from_torchsde({type(sde).__name__}, {sde.sde_type}, {sde.noise_type} noise)"
 
 
-def _method_names(sde: Any, names: Mapping[str, str] | None) -> dict[str, str]:
+def _methods(sde: Any, names: Mapping[str, str] | None) -> dict[str, Function]:
     if unknown := set(names or {}) - set(_METHODS):
         raise InputError(f"names may rename {', '.join(map(repr, _METHODS))}, but not {unknown.pop()!r}.")
     found = {role: name for role, name in {**_METHODS, **(names or {})}.items() if hasattr(sde, name)}
@@ -65,13 +72,13 @@ def _method_names(sde: Any, names: Mapping[str, str] | None) -> dict[str, str]:
         raise InputError(f"names gives the method {missing[0]!r}, which sde does not have.")
     if not ("drift_and_diffusion" in found or {"drift", "diffusion"} <= found.keys()):
         raise InputError("sde needs the methods f(t, y) and g(t, y), or f_and_g(t, y). A g_prod alone is not enough.")
-    return found
+    return {role: getattr(sde, name) for role, name in found.items()}
 
 
 class _Terms(nn.Module):
     """The drift and the noise for one state. It is a module so that the user's parameters and layers stay in sight."""
 
-    def __init__(self, sde: Any, methods: dict[str, str], batch_size: int, time_dependent: bool | None) -> None:
+    def __init__(self, sde: Any, methods: dict[str, Function], batch_size: int, time_dependent: bool | None) -> None:
         super().__init__()
         self.sde: Any = sde
         self.methods, self.batch_size, self.time_dependent = methods, batch_size, time_dependent
@@ -108,9 +115,9 @@ class _Terms(nn.Module):
         y = x[None] if self.batch_size == 1 else x.repeat(self.batch_size, 1)
         try:
             if role in self.methods:
-                value = getattr(self.sde, self.methods[role])(t, y)
+                value = self.methods[role](t, y)
             else:
-                value = getattr(self.sde, self.methods["drift_and_diffusion"])(t, y)[role == "diffusion"]
+                value = self.methods["drift_and_diffusion"](t, y)[role == "diffusion"]
         except RuntimeError as error:
             raise RuntimeError(f"{error}. If the SDE fixes its batch size, give that as batch_size") from error
         if value.ndim != axes + 1 or (role == "diffusion" and self.sde.noise_type == "scalar" and value.shape[2] != 1):

@@ -71,7 +71,7 @@ def limit_derivatives(value: Tensor, order: int, message: str) -> Tensor:
 
 def with_gradient_of(value: Tensor, surrogate: Tensor) -> Tensor:
     """`value` with the first derivatives of `surrogate`, as the envelope theorem gives them for a minimum."""
-    message = "Only first derivatives of a minimum are available. Take finite differences of the gradient instead."
+    message = "Only first derivatives of this result are available. Take finite differences of the gradient instead."
     return limit_derivatives(value.detach() + (surrogate - surrogate.detach()), 1, message)
 
 
@@ -79,10 +79,13 @@ class _Limited(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, anchor: Tensor, order: int, message: str) -> Tensor:
         ctx.anchor, ctx.order, ctx.message = anchor, order, message
+        ctx.set_materialize_grads(False)
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
+    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, Tensor | None, None, None]:
+        if cotangent is None:
+            return None, None, None, None
         if ctx.order == 0:
             raise RuntimeError(ctx.message)
         if torch.is_grad_enabled():

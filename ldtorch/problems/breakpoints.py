@@ -67,7 +67,8 @@ class Breakpoints:
 def breakpoints_of(system: System, functional: PathFunctional | None, horizon: float) -> Breakpoints | None:
     """The breakpoints up to a finite `horizon`, from the functions near the start. None if any grid will do."""
     watched = functional if functional is not None and functional.time_dependent and not functional.is_final else None
-    if not (system.time_dependent or watched) or isinstance(system.flow, BlackBox) or not 0 < horizon < torch.inf:
+    takes_own_steps = isinstance(system.flow, BlackBox) or system.is_discrete
+    if not (system.time_dependent or watched) or takes_own_steps or not 0 < horizon < torch.inf:
         return None
     is_batched = system.vectorised and (watched is None or watched.vectorised)
     samples = _MOST_SAMPLES if is_batched else 2 * _FEWEST_SAMPLES

@@ -8,19 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldtorch.binding.batching import Batched
+from ldtorch.binding.batching import Batched, NativelyBatched
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import converting
 from ldtorch.errors import InputError
 from ldtorch.models.parts.flow import BlackBox
 from ldtorch.models.system import System
 from ldtorch.numerics.muting import muted
+from ldtorch.problems.differences import Differenced, Opaque
 
 
 def state_function(
     function: Callable[..., Any], name: str, system: System, timed: bool, differentiable: bool = False
 ) -> Batched:
     """`function`, which messages call `name`, as a function of `(t, x)` on flat states."""
-    start = system.space.unpack(system.start)
+    start, is_opaque = system.space.unpack(system.start), isinstance(function, Opaque)
+    function = function.function if isinstance(function, Opaque) else function
+    function = getattr(system.space, "adapted", lambda same: same)(function)
+    if system.is_discrete and timed:
+        function = converting(function, 0, lambda t: t.long() if isinstance(t, Tensor) else int(t))
+    if is_opaque:
+        return Differenced(function, name, system, timed)
     if isinstance(system.flow, BlackBox):
         with muted():
             with contextlib.suppress(InputError):
@@ -41,8 +49,12 @@ def example_arguments(system: System, timed: bool) -> list[Tensor]:
 def is_condition(batched: Batched, system: System) -> bool:
     """Whether the function returns True or False."""
     arguments: list[Any] = example_arguments(system, batched.time_dependent)
+    if isinstance(batched, Differenced):
+        return batched.is_condition
     if isinstance(batched, _OnArrays):
         arguments = [argument.cpu().numpy() for argument in arguments]
+    if isinstance(batched, NativelyBatched):
+        arguments = [argument[None] for argument in arguments]
     value = None if batched.calls_autograd else batched.function(*arguments)
     return isinstance(value, bool) or getattr(value, "dtype", None) in (torch.bool, np.dtype(bool))
 

@@ -1,18 +1,21 @@
 """What is measured on a path: the observables as users write them, and bound to a model as functionals."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from ldtorch.binding.batching import Batched, takes_time
+from ldtorch.binding.wrappers import Rewrite, rewritten
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.system import System
 from ldtorch.problems.conditions import margin_of
+from ldtorch.problems.differences import Opaque
 from ldtorch.problems.functions import example_arguments, is_condition, state_function
 
 
@@ -40,6 +43,11 @@ class PathFunctional:
     """Whether paths stop when that maximum gets to the threshold."""
     avoid: Callable[[Tensor, Tensor], Tensor] | None = None
     """For a passage, a function like `at`. The maximum ends where it turns positive."""
+    is_costly: bool = False
+    """Whether each call of the user's function counts, so that searches and samples are kept small."""
+    margin: Callable[[Tensor], Tensor] | None = None
+    """For several integrals that are judged together: `F` as a function of them. Their number is `integrals`."""
+    integrals: int = 0
 
     @property
     def size(self) -> int:
@@ -53,7 +61,7 @@ class PathFunctional:
     @property
     def record_size(self) -> int:
         """How many numbers a path must carry beside its state."""
-        return 0 if self.is_final else self.size
+        return 0 if self.is_final else self.integrals or self.size
 
     def init(self, t: Tensor, x: Tensor) -> Tensor:
         """The record `(..., record_size)` of paths that begin at the states `x`."""
@@ -67,7 +75,17 @@ class PathFunctional:
 
     def value(self, t: Tensor, x: Tensor, record: Tensor) -> Tensor:
         """`F`, were the paths to end now. Numbers that follow the record are ignored."""
-        return self.at(t, x) if self.is_final else record[..., : self.size]
+        return self.at(t, x) if self.is_final else self.of_record(record)
+
+    def of_record(self, record: Tensor) -> Tensor:
+        """The same for an `F` that is not final."""
+        return record[..., : self.size] if self.margin is None else self.margin(record[..., : self.integrals])
+
+    def judged_by(self, margin: Callable[[Tensor], Tensor]) -> "PathFunctional":
+        """The scalar functional `margin(F)`."""
+        if self.is_final:
+            return replace(self, at=lambda t, x: margin(self.at(t, x)), shape=torch.Size())
+        return replace(self, shape=torch.Size(), margin=margin, integrals=self.size)
 
 
 @dataclass(frozen=True)
@@ -82,6 +100,12 @@ class Observable:
 
     def __post_init__(self) -> None:
         takes_time(self.function, "observable", self.time_dependent)
+
+    def rewritten(self, rewrite: Rewrite, outermost: bool = False) -> Self:
+        """A copy whose functions have been through `rewrite`: under any mark that they have, unless `outermost`."""
+        other, functions = copy.copy(self), {name: value for name, value in vars(self).items() if callable(value)}
+        vars(other).update({name: rewrite(f) if outermost else rewritten(f, rewrite) for name, f in functions.items()})
+        return other
 
     def bind(self, system: System, differentiable: bool, name: str = "observable") -> PathFunctional:
         """Probe the function, which messages call `name`, at the start of `system`."""
@@ -98,21 +122,25 @@ class Observable:
         def at(t: Tensor, x: Tensor) -> Tensor:
             return batched(t, system.space.observed(x)).reshape(*x.shape[:-1], batched.shape.numel())
 
-        return self._functional(at, batched, system)
+        return replace(self._functional(at, batched, system), is_costly=isinstance(self.function, Opaque))
 
     def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
         return PathFunctional(at, batched.shape, batched.vectorised, batched.time_dependent)
 
 
 class TimeIntegral(Observable):
-    """`F = ∫ f(x) dt` over the horizon, for a scalar or vector `f(x)` or `f(t, x)`."""
+    """`F = ∫ f(x) dt` over the horizon, for a scalar or vector `f(x)` or `f(t, x)`.
+
+    For a `Map` it is the sum over the states that the steps lead to, `f(x₁) + … + f(x_N)`.
+    """
 
     is_final = False
 
     def _functional(self, at: Callable[[Tensor, Tensor], Tensor], batched: Batched, system: System) -> PathFunctional:
-        return PathFunctional(
-            at, batched.shape, batched.vectorised, batched.time_dependent, rate=lambda t, x, u: at(t, x)
-        )
+        def rate(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+            return at(t + 1, x + system.velocity(t, x, u)) if system.is_discrete else at(t, x)
+
+        return PathFunctional(at, batched.shape, batched.vectorised, batched.time_dependent, rate=rate)
 
 
 class _TimeExtreme(Observable):
@@ -182,7 +210,8 @@ class Stop(TimeMaximum):
         batched, stop = state_function(self.function, name, system, timed), self
         if batched.shape.numel() != 1:
             raise InputError(f"{name} returned shape {tuple(batched.shape)}. Return one number, positive to stop.")
-        if isinstance(system.noise, GaussianNoise) and system.controls and is_condition(batched, system):
+        is_diffusion = isinstance(system.noise, GaussianNoise) and system.controls and not system.is_discrete
+        if is_diffusion and is_condition(batched, system):
             if (margin := margin_of(self.function, *example_arguments(system, timed))) is not None:
                 stop = Stop(margin, time_dependent=timed)
             else:

@@ -4,23 +4,29 @@ As ε → 0, `P(F ≥ z) ≈ exp(−I(z)/ε)`, where `I(z)` is the least action 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ldtorch.binding.arguments import finite_tensor, positive_number, whole_number
+from ldtorch.binding.arguments import finite_tensor, positive_number, to_tensor, whole_number
 from ldtorch.binding.batching import modules_of
+from ldtorch.binding.wrappers import Function, Given, marked, rewritten
 from ldtorch.errors import InputError
 from ldtorch.models.fingerprints import identity_of, readings, sample_points
-from ldtorch.models.model import Model, require_model
+from ldtorch.models.model import Model, require_model, with_hidden_modules
 from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.models.parts.space import NamedSpace, StateSpace
 from ldtorch.models.system import System
 from ldtorch.problems.breakpoints import Breakpoints, breakpoints_of
+from ldtorch.problems.differences import Opaque
 from ldtorch.problems.observables import FirstPassage, Observable, PathFunctional
+from ldtorch.problems.sweep import Carrier, read_sweep
 from ldtorch.runtime.trail import MOST_STATES, Trail
 
 # A model that runs one state at a time, and may be slow, is told apart from others at so many.
@@ -41,9 +47,9 @@ class BoundProblem:
         """The moments at which the functions change abruptly, if there are any."""
         return breakpoints_of(self.system, self.functional, self.horizon)
 
-    def level(self, value: Any, name: str) -> Tensor:
+    def level(self, value: Any, name: str, any_size: bool = False) -> Tensor:
         """A user's target, threshold or multiplier as a vector with one entry for each component of `F`."""
-        if name in ("above", "below") and self.functional.size != 1:
+        if name in ("above", "below") and self.functional.size != 1 and not any_size:
             raise InputError(
                 f"{name} needs a scalar observable, but this one has shape {tuple(self.functional.shape)}. "
                 "Reduce it to one number, or use target or multiplier."
@@ -70,6 +76,18 @@ class BoundProblem:
             "horizon": self.horizon,
             "steps": self.steps,
         }
+
+
+def use_tensors(system: System, functional: PathFunctional | None, *arguments: Any) -> list[Tensor]:
+    """Values that depend on every tensor of the model, the observable and the `arguments`."""
+    t, x, u = (value[0] for value in sample_points(system))
+    values = [
+        *system.initial.launch(x.new_zeros(system.initial.inputs)),
+        system.velocity(t, x, u),
+        system.cost(t, x, u),
+    ]
+    values += [to_tensor(argument, x) for argument in arguments]
+    return values if functional is None else [*values, functional.at(t, x)]
 
 
 def trail_of(system: System, functional: PathFunctional | None = None) -> Trail:
@@ -104,6 +122,12 @@ class Problem:
             or lets a `FirstPassage` take any time. Its `steps` are then those in a unit of time.
         steps: the number of time steps. By default the grid is refined until the answer meets `rtol`.
         time_dependent: whether a plain `observable` takes the time first, if its signature does not tell.
+        sweep: `{name: values}`, for one answer a value from `find_instanton`, `tail_probability`, `estimate` or
+            `quantile`. Each function that has an argument of that name, with a default, gets the value, and so does a
+            module's parameter of that dotted name.
+        batched: whether the observable, and a `start` that is a function, take a leading axis and so need no `vmap`.
+        derivatives: "differences" for an observable that has no gradient, such as one in NumPy. It then gets arrays,
+            and is called as seldom as possible.
     """
 
     model: Model
@@ -113,10 +137,18 @@ class Problem:
     steps: int | None = None
     _: KW_ONLY
     time_dependent: bool | None = None
+    sweep: Mapping[str, Any] | None = None
+    batched: bool = False
+    derivatives: str = "autograd"
 
     def __post_init__(self) -> None:
+        require_model(self.model)
         is_final = self._observable().is_final
-        if not require_model(self.model).evolves:
+        if self.derivatives not in ("autograd", "differences"):
+            raise InputError(f'derivatives must be "autograd" or "differences", not {self.derivatives!r:.60}.')
+        if self.sweep is not None:
+            self._given({name: values[0] for name, values in read_sweep(self.sweep).items()})
+        if not self.model.evolves:
             if not (is_final and self.start is None and self.horizon is None and self.steps is None):
                 raise InputError("This model has no dynamics. Give a plain observable, and no start, horizon or steps.")
             return
@@ -127,11 +159,20 @@ class Problem:
         object.__setattr__(self, "horizon", positive_number(self.horizon, "horizon", allow_infinite=True))
         if self.steps is not None:
             object.__setattr__(self, "steps", whole_number(self.steps, "steps"))
+        self.model.over(self.horizon or 0.0, self.steps)
         if self.horizon == math.inf and not (is_final or isinstance(self.observable, FirstPassage)):
             raise InputError(
                 f"{type(self.observable).__name__} has no limit over an infinite horizon. Give a finite horizon, "
                 "or observe one moment with a plain function."
             )
+
+    def prepared(self, observable: Any) -> Observable:
+        """This problem's `observable`, or another, marked with what the problem says of its functions."""
+        if not isinstance(observable, Observable):
+            observable = self._observable() if observable is self.observable else Observable(observable)
+        is_batched = self.batched or (self.model.batched and not self.model.evolves)
+        observable = observable.rewritten(lambda function: marked(function, is_batched))
+        return observable.rewritten(Opaque, outermost=True) if self.derivatives == "differences" else observable
 
     def _observable(self) -> Observable:
         if isinstance(self.observable, Observable):
@@ -143,12 +184,66 @@ class Problem:
         model = self.model.at_noise(eps)
         return self if model is self.model else replace(self, model=model)
 
+    def rows(self) -> list["Problem"]:
+        """One problem for each row of the `sweep`."""
+        table = read_sweep(self.sweep)
+        return [self._given(dict(zip(table, row, strict=True))) for row in zip(*table.values(), strict=True)]
+
+    def _given(self, values: dict[str, Tensor]) -> "Problem":
+        """The problem, with no sweep, whose functions read their parameters from `values` at each call."""
+        taken: set[str] = set()
+
+        def give(function: Function) -> Function:
+            given = Given(function, values)
+            taken.update(names := [*given.arguments, *given.tensors])
+            return given if names else function
+
+        start = rewritten(self.start, give) if callable(self.start) else self.start
+        model, observable = self.model.rewritten(give), self._observable().rewritten(give)
+        if unknown := [name for name in values if name not in taken]:
+            raise InputError(
+                f"sweep names {unknown[0]!r}, but no function has such an argument with a default, and no module such "
+                f"a parameter. Write the function as lambda x, {unknown[0].split('.')[-1]}=1.0: ..., or take the name "
+                "from the module's named_parameters()."
+            )
+        return replace(self, model=model, observable=observable, start=start, sweep=None)
+
+    def bind_rows(self) -> tuple[BoundProblem, Tensor] | None:
+        """The whole sweep as one problem, and the start of each row, if its states can carry the parameters."""
+        table = read_sweep(self.sweep)
+        bound = self._given(present := {name: values[0] for name, values in table.items()}).bind()
+        system = bound.system
+        is_plain = type(system.space) in (StateSpace, NamedSpace) and isinstance(
+            system.noise, (GaussianNoise, JumpProcess)
+        )
+        if not (is_plain and system.flow.stiff is None and system.vectorised and bound.functional.vectorised):
+            return None
+        is_timed = system.time_dependent or bound.functional.time_dependent
+        if is_timed and any(row.bind().breakpoints for row in self.rows()):  # each pulse needs a grid of its own
+            return None
+        try:
+            carrier = Carrier(system, table, present)
+            return BoundProblem(*carrier.carrying(bound.functional), bound.horizon, bound.steps), carrier.starts
+        except InputError as refusal:
+            if "cuts the gradient" in str(refusal) and any(values.requires_grad for values in table.values()):
+                raise
+            return None
+
     def bind(self, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> BoundProblem:
         """Probe the user's functions. Every call does this afresh, so it sees the model as it is now."""
-        observable = self._observable()
-        modules = [*modules, *modules_of(observable.function)]
-        system = self.model.bind(self.start, differentiable=differentiable, modules=modules)
-        functional = observable.bind(system, differentiable)
+        if self.sweep is not None:
+            raise InputError(
+                "This call takes no sweep: find_instanton, tail_probability, estimate and quantile do. For the "
+                "others, loop over problem.rows()."
+            )
+        modules, function = [*modules, *modules_of(self._observable().function)], self._observable().function
+        return with_hidden_modules(partial(self._bind, differentiable), modules, function, self.start)
+
+    def _bind(self, differentiable: bool, modules: list[nn.Module]) -> BoundProblem:
+        model, steps = self.model.over(self.horizon or 0.0, self.steps)
+        start = marked(self.start, self.batched or model.batched)
+        system = model.bind(start, differentiable=differentiable, modules=modules)
+        functional = self.prepared(self.observable).bind(system, differentiable)
         if self.horizon == math.inf and functional.passage:
             if differentiable:
                 raise InputError(
@@ -157,7 +252,7 @@ class Problem:
                 )
         elif self.horizon == math.inf and (system.time_dependent or functional.time_dependent):
             raise InputError("A time-dependent model or observable has no stationary state. Give a finite horizon.")
-        return BoundProblem(system, functional, self.horizon or 0.0, self.steps)
+        return BoundProblem(system, functional, self.horizon or 0.0, steps)
 
 
 def require_problem(problem: Any) -> Problem:

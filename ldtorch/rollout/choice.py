@@ -14,7 +14,7 @@ from ldtorch.rollout.engines.sequential import SequentialEngine
 from ldtorch.rollout.engines.spectral import SpectralSweeper
 from ldtorch.rollout.engines.sweeps import AutogradSweep
 from ldtorch.rollout.steppers.exponential import Exponential
-from ldtorch.rollout.steppers.stepper import Integrand, RungeKutta, Stepper
+from ldtorch.rollout.steppers.stepper import Integrand, Iteration, RungeKutta, Stepper
 from ldtorch.runtime.memory import memory_limit, require_memory
 from ldtorch.tuning import tuning
 
@@ -48,7 +48,7 @@ class Scheme:
         """The stepper for `system`. Only exponential steps come in two orders."""
         if system.flow.stiff is not None:
             return Exponential(system, integrand, integrals, self.order)
-        return RungeKutta(system, integrand, integrals)
+        return (Iteration if system.is_discrete else RungeKutta)(system, integrand, integrals)
 
     def budget(self, system: System, steps: int) -> float:
         """The bytes that a gradient may hold, or the time slices of a result."""

@@ -30,6 +30,9 @@ def find_peak(
 
     The height is NaN for a path that blows up.
     """
+    if stepper.system.is_discrete:
+        peak, step = (heights := height(times, states)).max(-1, keepdim=True)
+        return times_at(times, step)[..., 0], peak[..., 0].where(heights.isfinite().all(-1), math.nan)
     with torch.no_grad():
         heights = height(times, states)
         is_finite, padded = heights.isfinite().all(-1), torch.nn.functional.pad(heights, (1, 1), value=-math.inf)

@@ -65,6 +65,11 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     return from_plain(stored["content"], device)
 
 
+def numbered(path: Any, number: int) -> Path | None:
+    """The checkpoint of one of several runs that a call makes."""
+    return None if path is None else Path(f"{as_path(path)}.{number}")
+
+
 def as_path(path: Any) -> Path:
     """A file argument as a `Path`."""
     if not isinstance(path, (str, os.PathLike)):

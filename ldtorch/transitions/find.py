@@ -13,25 +13,29 @@ from torch import Tensor
 from ldtorch.binding.arguments import choose_method, positive_number, relative_tolerance, whole_number
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
+from ldtorch.numerics.curvature import with_curvature
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.numerics.linear.interpolation import (
     fractions,
 )
-from ldtorch.problems.problem import trail_of
+from ldtorch.problems.problem import trail_of, use_tensors
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.transforms import transformable
 from ldtorch.transitions.mam.assembly import DEFAULT_ROWS, PathRows, transition_fields
 from ldtorch.transitions.mam.control import by_rollouts
 from ldtorch.transitions.mam.envelope import motion_of, needs_gradient
 from ldtorch.transitions.mam.least_action import PathSolution, least_action
 from ldtorch.transitions.mam.string import relax_string, suits_string
 from ldtorch.transitions.methods import GMAM, MAM, METHODS, ControlMethod, Method, StringMethod
+from ldtorch.transitions.orbits import map_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
 from ldtorch.transitions.request import Request, read_request
 from ldtorch.transitions.result import Transition
 
 
+@transformable
 @plain_torch_modes()
 def find_transition(
     model: Model,
@@ -52,7 +56,8 @@ def find_transition(
     """The path of least action `S = ∫θ·ẋ − H dt` from `start` to `end`.
 
     Args:
-        model: any model with noise in time. The noise may be degenerate, and may depend on the state.
+        model: any model with noise in time. The noise may be degenerate, and may depend on the state. The path of a
+            `Map` has a row for each step, and it takes neither `method` nor `points`.
         start: a state. With an infinite horizon it must be a fixed point, to three digits at least.
         end: any state that the noise can reach.
         horizon: the time allowed. By default there is no limit, and the action is the barrier.
@@ -70,8 +75,41 @@ def find_transition(
         checkpoint: a file to resume from.
     """
     horizon = positive_number(horizon, "horizon", allow_infinite=True)
+    model = require_model(model).over(horizon)[0]
+    if model.is_discrete and (method not in ("auto", "mam") or points is not None):
+        raise InputError("A Map's transition has one method, and a row for each step. Leave out method and points.")
+    found = _find(
+        model, start, end, horizon, method, points, guess, rtol, starts, strict, progress, callback, checkpoint
+    )
+
+    def read() -> Any:
+        return use_tensors(bind_beside(model, start, end), None, end)
+
+    def resolve(tolerance: float) -> Tensor:
+        return _find(model, start, end, horizon, method, points, found, tolerance, None, True, False, None, None).action
+
+    return replace(
+        found, action=with_curvature(found.action, read, resolve, relative_tolerance(rtol, found.action.dtype))
+    )
+
+
+def _find(
+    model: Model,
+    start: Any,
+    end: Any,
+    horizon: float,
+    method: str | Method,
+    points: int | None,
+    guess: Any,
+    rtol: float | None,
+    starts: int | None,
+    strict: bool,
+    progress: bool | None,
+    callback: Callback | None,
+    checkpoint: PathLike | None,
+) -> Transition:
     settings = _settings(method, horizon)
-    system = bind_beside(require_model(model), start, end)
+    system = bind_beside(model, start, end)
     request = read_request(
         system,
         system.space.pack(end, "end"),
@@ -85,12 +123,17 @@ def find_transition(
     def identify() -> dict[str, Any]:
         return {**request.identity(), "method": repr(settings)}
 
-    with Run("transition", progress, callback, checkpoint, identify, trail_of(system)) as run, torch.no_grad():
-        settings = StringMethod() if method == "auto" and suits_string(request) else settings
-        solution = _solve(model, request, settings, run)
-    transition = _as_transition(request, solution, _name(settings), run.progress.iteration)
-    if solution.failure is not None and strict:
-        raise ConvergenceError(solution.failure, transition)
+    with Run("transition", progress, callback, checkpoint, identify, trail_of(system)) as run:
+        if system.is_discrete:
+            transition, failure = map_transition(request, run)
+        else:
+            with torch.no_grad():
+                settings = StringMethod() if method == "auto" and suits_string(request) else settings
+                solution = _solve(model, request, settings, run)
+            transition = _as_transition(request, solution, _name(settings), run.progress.iteration)
+            failure = solution.failure
+    if failure is not None and strict:
+        raise ConvergenceError(failure, transition)
     return transition
 
 

@@ -24,6 +24,7 @@ from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.transforms import transformable
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.envelope import needs_gradient
 from ldtorch.transitions.mam.minimum import Unreachable
@@ -61,6 +62,7 @@ class TransitionGraph(Result):
     headline = ("barriers", "weights", "converged", "search")
 
 
+@transformable
 @plain_torch_modes()
 def transition_graph(
     model: Model,

@@ -24,6 +24,8 @@ from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.transforms import transformable
+from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.choice import lagrangian_for
 from ldtorch.transitions.mam.envelope import action_surrogate, motion_of, needs_gradient, sharpened
@@ -44,6 +46,7 @@ Solved = tuple[Tensor, list[Any] | None]
 """The actions to some points, NaN where there is no answer, and for a gradient the fields of their bundle."""
 
 
+@transformable
 @plain_torch_modes()
 def quasipotential(
     model: Model,
@@ -81,6 +84,17 @@ def quasipotential(
         require_autonomous(system, "quasipotential")
         ends, shape = _read_points(system, points)
         rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
+        if system.is_discrete:  # each point has a number of steps of its own
+            named: dict[str, Any] = {
+                "rtol": rtol,
+                "starts": starts if starts > 1 else None,
+                "strict": False,
+                "progress": False,
+            }
+            found = [find_transition(model, attractor, end, **named) for end in system.space.unpack(ends)]
+            return _checked(
+                torch.stack([each.action * (1 if each.converged else math.nan) for each in found]).view(shape), strict
+            )
         ranks, tracked = Ranks(group, ends.device), needs_gradient(system, system.start, ends)
         with torch.no_grad():
             point = attractor_beside(system, system.start.detach(), ends.detach(), "attractor")

@@ -104,7 +104,7 @@ def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> PathG
     if guess is None:
         return PathGuess(straight(start, end[None])[0], given=False)
     curve = _read_rows(system, guess.path if isinstance(guess, Transition) else guess)
-    if isinstance(guess, Transition) and len(curve) >= CURVE_POINTS and guess.times[-1] > 0:
+    if isinstance(guess, Transition) and (len(curve) >= CURVE_POINTS or system.is_discrete) and guess.times[-1] > 0:
         momenta = _read_rows(system, guess.momentum) * system.space.volume
         return PathGuess(_stretched(curve, start, end), True, guess.times.to(start), momenta)
     if len(curve) == 1:  # a single state is one to pass through

@@ -71,14 +71,14 @@ class ProjectedVariation(GaussianPaths):
         settings: Determinant,
         report: Callable[..., None],
     ) -> None:
-        self.variation, self.trajectory = variation, variation.trajectory
+        self.variation, self.trajectory, self.translations = variation, variation.trajectory, translations
         trajectory = variation.trajectory
         forces = torch.zeros_like(trajectory.states)[None]
         forces[:, -1] = Tangents(observed(variation.bound), trajectory.states[-1]).pull(forces.new_ones(1))
         normal = variation.transposed(forces)
         # Where the normal is the control over λ, the instanton knows its length to a higher order.
         law = variation.system.initial.law if isinstance(variation.system.initial, DrawnStart) else None
-        is_control = not variation.has_feedback and (law is None or law.is_normal)
+        self.is_control = is_control = not variation.has_feedback and (law is None or law.is_normal)
         length = math.sqrt(2 * action) / abs(float(trajectory.multiplier)) if is_control else float(normal.norm())
         self.log_volume, self.excluded = -math.log(length), normal / normal.norm()
         if translations is not None:
@@ -155,7 +155,7 @@ def extrapolate(
     grid = coarsest(problem, scaled, warm, value, 2 * float(cost) / float(instanton.multiplier))
     fine = on(grid)
     log_density, error, softest = fine.log_density, fine.estimate.error / 2, 1 - fine.estimate.largest
-    for _ in range(_MOST_DOUBLINGS if problem.steps else 0):
+    for _ in range(0 if problem.is_exact else _MOST_DOUBLINGS):
         coarse_density, coarse_error, coarse_largest = fine.log_density, fine.estimate.error, fine.estimate.largest
         grid = grid.on(interleave(grid.times, (grid.times[:-1] + grid.times[1:]) / 2))
         fine = on(grid)
@@ -186,8 +186,9 @@ def _with_past(grid: ControlProblem) -> ControlProblem:
     """A stationary window long enough for the modes that the instanton leaves alone to reach their variance too."""
     rest, times = grid.system.start.detach(), grid.times
     modes = spectrum(grid.system, rest)
-    rates = -modes.eigenvalues.real
-    window = _DECAY_TIMES / float(rates[rates > modes.margin].min())
+    window = _DECAY_TIMES / float((-modes.rates[-modes.rates > modes.margin]).min())
+    if grid.is_exact:
+        return grid.on(torch.arange(-max(math.ceil(window), grid.steps), 1, device=times.device).to(times))
     longest = 1 / max(grid.stepper.fastest_rate(times[:1], rest[None]), _FEWEST_STEPS / window / 4)
     if window + float(times[0]) > MOST_STEPS * longest:
         raise InputError(f"The slowest mode around start takes too many steps to settle. {SAMPLE_INSTEAD}")

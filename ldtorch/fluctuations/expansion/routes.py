@@ -10,10 +10,11 @@ from torch.nn.functional import pad
 
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion.collocation import Collocation
-from ldtorch.fluctuations.expansion.determinant import Determinant, extrapolate
+from ldtorch.fluctuations.expansion.determinant import Determinant, ProjectedVariation, extrapolate
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.hamilton import Trajectory, boundaries_of, hamiltonian_of
 from ldtorch.fluctuations.expansion.riccati import resolve, with_graph
+from ldtorch.fluctuations.expansion.sensitivity import with_determinant_graph
 from ldtorch.fluctuations.expansion.smoothness import require_smooth
 from ldtorch.fluctuations.expansion.translations import Translations, translations_of
 from ldtorch.fluctuations.expansion.variation import trajectory_of
@@ -33,6 +34,8 @@ from ldtorch.rollout.choice import Scheme
 _RICCATI_SIZE, _STATIC_SIZE = 32, 128
 # It must also resolve every mode, so a stiff one may turn or decay only so many times over the horizon.
 _RICCATI_STIFFNESS = 300
+# A map with up to so many noises over its horizon gets its whole determinant.
+_MAP_NOISES = 256
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ class Expander:
     rtol: float
     scheme: Scheme
     report: Callable[..., None]
+    differentiable: bool = False
+    """Whether the determinant route is to have a graph too."""
 
     def expand(self, bound: BoundProblem, instanton: Instanton, level: Tensor) -> Expansion:
         """The expansion at `level`. On the Riccati route it carries a graph if autograd is on."""
@@ -78,9 +83,21 @@ class Expander:
         )
         if torch.is_grad_enabled() and isinstance(found.paths, Collocation):
             found = with_graph(boundaries_of(bound, level), found)
-        if law is None:
-            return found
-        return replace(found, log_density=found.log_density + law.log_prefactor(found.trajectory.inputs))
+        if law is not None:
+            with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(found.paths, Collocation)):
+                own = law.log_prefactor(found.trajectory.inputs)
+            found = replace(found, log_density=found.log_density + own)
+        is_tracked = torch.is_grad_enabled() and instanton.action.requires_grad and self.tracks(bound, found)
+        if is_tracked and not isinstance(found.paths, Collocation):
+            return with_determinant_graph(found, self._discrete(bound, instanton)[0], instanton, level)
+        return found
+
+    def tracks(self, bound: BoundProblem, found: Expansion) -> bool:
+        """Whether `found` has a graph if autograd is on. For a map the determinant stands in for the dense route."""
+        if not isinstance(paths := found.paths, ProjectedVariation):
+            return True
+        is_wanted = self.differentiable or (bound.system.is_discrete and paths.variation.size <= _MAP_NOISES)
+        return is_wanted and not (paths.zero_modes and bound.system.initial.inputs)
 
     @torch.no_grad()
     def _solve(self, bound: BoundProblem, instanton: Instanton, level: Tensor) -> Expansion:
@@ -98,7 +115,7 @@ class Expander:
     def trajectory(self, bound: BoundProblem, instanton: Instanton) -> Trajectory:
         """The instanton in flat coordinates, with any integral that is observed."""
         system, times, multiplier = bound.system, instanton.times, instanton.multiplier.reshape(())
-        if system.size != system.space.shape.numel() or not system.controls:
+        if system.size != system.space.shape.numel() or not system.controls or system.is_discrete:
             return trajectory_of(*self._discrete(bound, instanton), multiplier)
         states, momenta = instanton.path.reshape(len(times), -1), instanton.momentum.reshape(len(times), -1)
         momenta = momenta * system.space.volume
@@ -117,6 +134,10 @@ class Expander:
 
     def _choose(self, bound: BoundProblem, trajectory: Trajectory, translations: Translations | None) -> Route:
         system, duration = bound.system, float(trajectory.times[-1] - trajectory.times[0])
+        if system.is_discrete and not isinstance(self.route, Determinant):
+            noises = system.initial.inputs + round(duration) * system.controls
+            is_dense = noises <= _MAP_NOISES or isinstance(self.route, Riccati)
+            return Determinant(self.rtol, 4 * noises) if is_dense else Determinant()
         if not isinstance(self.route, Automatic) or not isinstance(system.noise, GaussianNoise):
             return self.route
         is_small = max(system.size, system.initial.inputs) <= (_RICCATI_SIZE if duration else _STATIC_SIZE)

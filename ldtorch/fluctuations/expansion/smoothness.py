@@ -50,7 +50,8 @@ def require_smooth(bound: BoundProblem, trajectory: Trajectory) -> None:
             f"event has no smooth boundary to expand around. {SAMPLE_INSTEAD}"
         )
     _require_second_derivative(lambda y, _: value(y), last.expand(_SUSPECTS, -1) + beside, extent)
-    require_smooth_model(bound.system, hamiltonian_of(bound), trajectory)
+    if not bound.system.is_discrete:  # a map leaps over its corners, and the expansion's test tells what they do
+        require_smooth_model(bound.system, hamiltonian_of(bound), trajectory)
 
 
 def require_smooth_model(system: System, hamiltonian: HamiltonianFunction, trajectory: Trajectory) -> None:

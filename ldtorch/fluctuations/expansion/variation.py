@@ -4,7 +4,7 @@ Deviations follow `δφ̇ = H_θx δφ + σξ` and are weighted by `exp(½∫δ�
 variation is `1 − B`, with `B` that quadratic form in ξ. For additive noise `B` is λ times the Hessian of `F` in the
 control. Otherwise `H_θx` holds the control's own answer to `δφ`. That change of variables takes up the part of the
 Hessian which has no trace, and the Itô term with it, so `B` has a determinant for any Gaussian noise
-(compare Schorlepp and Grafke, 2025).
+(compare Schorlepp and Grafke, 2025). A map has finitely many noises, and `B` is that Hessian for any.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class SecondVariation:
         self.trajectory = trajectory = trajectory_of(problem, scaled, multiplier, warm)
         self.pieces, self.width = problem.split(scaled)[1], problem.stepper.width
         self.size = self.system.initial.inputs + problem.steps * self.system.controls
-        self.has_feedback = not self.system.noise.additive or problem.functional.on_noise
+        self.has_feedback = not problem.is_exact and (not self.system.noise.additive or problem.functional.on_noise)
         self._launch = Tangents(lambda inputs: problem.launch(inputs)[0], trajectory.inputs)
         step_bytes = _STATE_COPIES * self.width * scaled.element_size() + _GRAPH_BYTES
         self._kept = int(memory_limit(scaled.device) / 4 / step_bytes)
@@ -51,14 +51,16 @@ class SecondVariation:
     def __call__(self, rows: Tensor) -> Tensor:
         """`B` on `rows` `(k, size)`."""
         path, inputs = self.paths(rows), rows[:, : self.system.initial.inputs]
-        length = max(1, tuning(rows.device).chunk // (len(rows) * self.width))
-        for first in range(0, path.shape[1], length):
-            chunk = slice(first, first + length)
-            path[:, chunk] = self._forces(chunk, path[:, chunk])
-        images = self.transposed(path)
+        if self.system.is_discrete:
+            images = self._of_map(path, rows)
+        else:
+            length = max(1, tuning(rows.device).chunk // (len(rows) * self.width))
+            for chunk in (slice(first, first + length) for first in range(0, path.shape[1], length)):
+                path[:, chunk] = curvature(partial(self.exponent, chunk), self.trajectory.states[chunk], path[:, chunk])
+            images = self.transposed(path)
         if self.system.initial.inputs:
             images[:, : self.system.initial.inputs] += inputs - curvature(
-                self._launch_loss, self.trajectory.inputs, inputs
+                self.launch_loss, self.trajectory.inputs, inputs
             )
         if not images.isfinite().all():
             raise not_twice_differentiable("they are infinite or NaN there")
@@ -92,52 +94,66 @@ class SecondVariation:
         noises = ((controls[:, 1:] + controls[:, :-1]) / 2 * self.problem.root_dt).flatten(1)
         return torch.cat([self._launch.pull(momenta[:, 0]), noises], 1) if self.system.initial.inputs else noises
 
-    def _forces(self, chunk: slice, path: Tensor) -> Tensor:
-        """The weight's Hessian on deviations at the grid points `chunk`."""
-        trajectory, hamiltonian = self.trajectory, hamiltonian_of(self.bound)
-        times, momenta, weights = (
-            trajectory.times[chunk],
-            trajectory.momenta[chunk],
-            trapezoid_weights(trajectory.times),
-        )
+    def exponent(self, chunk: slice, states: Tensor) -> Tensor:
+        """The log of the weight of `states` `(..., points, width)` at the grid points `chunk`."""
+        trajectory, weights = self.trajectory, trapezoid_weights(self.trajectory.times)
+        momenta = trajectory.momenta[chunk].expand_as(states)
+        running = hamiltonian_of(self.bound)(trajectory.times[chunk], states, momenta) @ weights[chunk]
+        is_last = chunk.stop >= len(weights)
+        return running + trajectory.multiplier * observed(self.bound)(states[..., -1, :]) if is_last else running
 
-        def exponent(states: Tensor) -> Tensor:
-            running = weights[chunk] @ hamiltonian(times, states, momenta)
-            is_last = chunk.stop >= len(weights)
-            return running + trajectory.multiplier * observed(self.bound)(states[-1]) if is_last else running
+    def exponent_of_map(self, points: Tensor) -> Tensor:
+        """The same for a map, whose steps bend in the noise too. That follows each state in `points`, as a change."""
+        trajectory, (states, noises) = self.trajectory, points.tensor_split([self.width], -1)
+        pieces = self.pieces + pad(noises[..., :-1, :], (0, self.system.controls))
+        stepped = self.problem.stepper(trajectory.times[:-1], trajectory.times.diff(), states[..., :-1, :], pieces)
+        gain = trajectory.multiplier * observed(self.bound)(states[..., -1, :])
+        return gain + (trajectory.momenta[1:] * stepped).sum((-2, -1))
 
-        return curvature(exponent, trajectory.states[chunk], path)
+    def beside(self, path: Tensor, rows: Tensor) -> Tensor:
+        """The deviations `path` with the noises of their `rows`, as the `points` of a map."""
+        noises = rows[:, self.system.initial.inputs :].reshape(len(rows), self.problem.steps, -1)
+        return torch.cat([path, pad(noises, (0, 0, 0, 1))], -1)
 
-    def _launch_loss(self, inputs: Tensor) -> Tensor:
+    def _of_map(self, path: Tensor, rows: Tensor) -> Tensor:
+        centre = pad(self.trajectory.states, (0, self.system.controls))
+        forces, direct = curvature(self.exponent_of_map, centre, self.beside(path, rows)).tensor_split([self.width], -1)
+        return self.transposed(forces) + pad(direct[:, :-1].flatten(1), (self.system.initial.inputs, 0))
+
+    def launch_loss(self, inputs: Tensor) -> Tensor:
+        """The cost of the inputs, less what their first state gains."""
         first, cost = self.problem.launch(inputs)
         return cost - first @ self.trajectory.momenta[0]
 
     def _step(self, n: int) -> Tangents:
         if n in self._steps:
             return self._steps[n]
-        step = Tangents(partial(self._advance, n), pad(self.trajectory.states[n], (0, self.system.controls)))
+        step = Tangents(partial(self.advance, n), pad(self.trajectory.states[n], (0, self.system.controls)))
         if n < self._kept:
             self._steps[n] = step
         return step
 
-    def _advance(self, n: int, point: Tensor) -> Tensor:
-        """Step `n` of the instanton, from a state and with a noise that are joined in `point`."""
+    def advance(self, n: int, point: Tensor, centre: Callable[[Tensor], Tensor] = Tensor.detach) -> Tensor:
+        """Step `n` of the instanton, from a state and with a noise that are joined in `point`.
+
+        `centre` takes the deviation off anything that depends on `point`.
+        """
         times, controls = self.trajectory.times, self.system.controls
-        t, dt, (y, noise) = times[n], times[n + 1] - times[n], point.tensor_split([self.width])
+        t, dt, (y, noise) = times[n], times[n + 1] - times[n], point.tensor_split([self.width], -1)
         noise = noise / dt.sqrt()
         piece = self.pieces[n] + pad(noise, (0, controls))
         if self.has_feedback:  # the control answers the deviation, as Heun's rule predicts it
-            first = self._answer(n, y)
-            piece = piece + (first + self._answer(n + 1, self.problem.stepper(t, dt, y, piece + first))) / 2
+            first = self._answer(n, y, centre)
+            piece = piece + (first + self._answer(n + 1, self.problem.stepper(t, dt, y, piece + first), centre)) / 2
         after = self.problem.stepper(t, dt, y, piece)
         if self.system.flow.stiff is None or not controls:
             return after
-        return after + pad(self._missing_noise(t, dt, y.detach(), noise), (0, self.width - self.system.size))
+        return after + pad(self._missing_noise(t, dt, centre(y), noise), (0, self.width - self.system.size))
 
-    def _answer(self, n: int, y: Tensor) -> Tensor:
+    def _answer(self, n: int, y: Tensor, centre: Callable[[Tensor], Tensor]) -> Tensor:
         """A piece of zeros with the derivative of the control in the state, at the momentum of grid point `n`."""
-        u = self._control(self.trajectory.times[n], y, self.trajectory.momenta[n])
-        return pad(u - u.detach(), (0, self.system.controls))
+        u = self._control(self.trajectory.times[n], y, self.trajectory.momenta[n].expand_as(y))
+        return pad(u - centre(u), (0, self.system.controls))
 
     def _control(self, t: Tensor, y: Tensor, momenta: Tensor) -> Tensor:
         size = self.system.size
@@ -151,7 +167,7 @@ class SecondVariation:
         stiff = self.system.flow.stiff
         assert stiff is not None
         linear = stiff.stepping
-        coefficients = linear.basis.from_flat(y[: self.system.size])
+        coefficients = linear.basis.from_flat(y[..., : self.system.size])
         held = linear.multiply((linear * dt).phi(1)[1].symbol, stiff.forcing(t, coefficients, noise * dt))
         return linear.basis.to_flat(stiff.mean_forcing(dt)(t, coefficients, noise * dt) - held)
 

@@ -7,6 +7,7 @@ those has a prefactor of its own as ε → 0, which is poor wherever the cases m
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -55,6 +56,8 @@ class Crossings:
         self._lay_out()
         while True:
             times = sorted(self.moments)
+            if self._counts_steps and times == list(range(round(times[0]), round(times[-1]) + 1)):
+                return total([moment.rate for moment in self.moments.values()])
             logs, errors = self._integrate(times)
             log_value = logs.logsumexp(0)
             errors = errors * (logs - log_value).exp()
@@ -69,6 +72,10 @@ class Crossings:
         peak = max(self.moments.values(), key=lambda moment: float(moment.rate.log_value.max())).rate
         return Contribution(log_value.to(self.eps), (errors.sum(0) + peak.error).to(self.eps), peak.doubts)
 
+    @property
+    def _counts_steps(self) -> bool:
+        return self.finder.bound.system.is_discrete
+
     def _lay_out(self) -> None:
         """The first moments: those of the instantons, a spread over the horizon, and earlier ones while they count."""
         horizon = self.finder.bound.horizon
@@ -77,7 +84,12 @@ class Crossings:
         for n in range(_FIRST_MOMENTS, 0, -1):
             jitter = _JITTER * math.sin(n * n) * (n < _FIRST_MOMENTS)
             self._add(horizon * (n + jitter) / _FIRST_MOMENTS)
+        # A map may flip sides at each step, which only a pair of neighbours shows.
+        for time in [*(time + 1 for time in self.moments if time < horizon)] * self._counts_steps:
+            self._add(time)
         while len(self.moments) < 5 or self._counts(self.moments[min(self.moments)].action):
+            if self._counts_steps and min(self.moments) == 1:
+                return
             if len(self.moments) >= _MOST_MOMENTS or not self._add(min(self.moments) / 2):
                 raise ConvergenceError(f"The threshold is crossed too soon after the start to follow. {SAMPLE_INSTEAD}")
 
@@ -86,8 +98,9 @@ class Crossings:
 
     def _add(self, time: float) -> bool:
         """Solve at one more moment, from its neighbour. False if it is there already, or out of reach and no loss."""
+        time = max(round(time), 1) if self._counts_steps else time
         nearest = min(self.moments, key=lambda known: abs(known - time), default=None)
-        if nearest is not None and abs(nearest - time) <= _TOLERANCE / 2 * time:
+        if nearest is not None and abs(nearest - time) <= _TOLERANCE / 2 * time * (not self._counts_steps):
             return False
         guesses = self.instantons if nearest is None else self.moments[nearest].instantons
         try:
@@ -99,7 +112,8 @@ class Crossings:
 
     def _solve(self, time: float, guesses: Sequence[Instanton]) -> _Moment:
         solver = self.finder.solver
-        bound = replace(solver.bound, functional=replace(solver.bound.functional, extreme=0), horizon=time, steps=None)
+        final, steps = replace(solver.bound.functional, extreme=0), round(time) if self._counts_steps else None
+        bound = replace(solver.bound, functional=final, horizon=time, steps=steps)
         rtol = max(solver.rtol, _MOMENT_RTOL)
         finder = replace(
             self.finder, solver=replace(solver, bound=bound, driver=replace(solver.driver, rtol=rtol)), starts=1
@@ -140,4 +154,10 @@ class Crossings:
         # An interval that seems negligible cannot be wrong by more than the least action allows.
         room = (values.amax((0, 1)) - values.amax(1)).clamp(min=0) + 1
         errors = torch.minimum(slack, room).clamp(max=600).expm1()
-        return parts.logsumexp(1) + (nodes.diff() / _SUBDIVISIONS).log()[:, None], errors
+        if not self._counts_steps:
+            return parts.logsumexp(1) + (nodes.diff() / _SUBDIVISIONS).log()[:, None], errors
+        steps = torch.arange(times[0], times[-1] + 1, device=eps.device).to(eps).log()
+        terms = exponents(interpolate(table, nodes, steps)) - steps[:, None]
+        counts = [round(last - first) for first, last in pairwise([times[0] - 1, *times[1:]])]
+        is_open = eps.new_tensor(times).diff()[:, None] > 1
+        return torch.stack([part.logsumexp(0) for part in terms.split(counts)]), errors * is_open

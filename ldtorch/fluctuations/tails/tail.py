@@ -13,6 +13,7 @@ from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, doubts_of, total
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
+from ldtorch.fluctuations.expansion.sensitivity import FIRST_ONLY
 from ldtorch.fluctuations.reporting import (
     RARE_ACTION,
     SAMPLE_INSTEAD,
@@ -33,21 +34,25 @@ from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
-from ldtorch.runtime.results import Result
-from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.results import Result, tabulated
+from ldtorch.runtime.storage import PathLike, numbered
+from ldtorch.runtime.transforms import transformable
 from ldtorch.transitions.result import least_thorough
+
+# An expansion that is not rare may come out above 1. One that is taken from 1 is held to this.
+_LIKELIEST = 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TailProbability(Result):
     """`P ≈ prefactor · √(2I) · Φ(−√(2I/ε))`, whose relative error is of the order of ε.
 
-    Every tensor has the shape to which the threshold and `eps` broadcast.
+    Every tensor has the shape to which the threshold and `eps` broadcast, after the axis of any sweep.
 
     Attributes:
         value: the probability. Where it underflows, read `log_value`.
-        log_value: its logarithm. On the Riccati route it carries gradients to the model's tensors, `start`, the
-            threshold and `eps`.
+        log_value: its logarithm. On the Riccati route, or if it is `differentiable`, it carries gradients to the
+            model's tensors, `start`, the threshold and `eps`.
         log_error: the numerical error of `log_value`. It leaves out the error of the expansion itself.
         prefactor: `C_F`, summed over the instantons with their weights.
         action: `I`, the least action.
@@ -92,6 +97,7 @@ class TailProbability(Result):
         return 1 / (2 * self.action * self.prefactor**2)
 
 
+@transformable
 @plain_torch_modes()
 def tail_probability(
     problem: Problem,
@@ -103,6 +109,7 @@ def tail_probability(
     guess: Instanton | None = None,
     starts: int | None = None,
     rtol: float | None = None,
+    differentiable: bool = False,
     progress: bool | None = None,
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
@@ -117,14 +124,32 @@ def tail_probability(
         starts: how many first guesses look for other instantons. By default 8 to 32, and more while new ones appear.
             With 1 there is no search, for them or for the other wells of a stationary system.
         rtol: the relative accuracy of the action: by default 1e-6, or 1e-4 in float32.
+        differentiable: whether `log_value` is to have its gradient on the determinant route too, at some cost.
         progress, callback, checkpoint: as for `find_instanton`.
 
     Raises:
-        InputError: for an event that the noiseless path meets, or one without a Gaussian expansion.
+        InputError: for an event without a Gaussian expansion, or one that the noiseless path meets. Where a gradient
+            is recorded, as in a design loop, that one gets 1 less the opposite tail instead.
         ConvergenceError: when an instanton or its fluctuations cannot be resolved.
     """
     kind, value = one_of(above=above, below=below)
-    route, bound = choose_method(method, ROUTES), require_problem(problem).at_noise(eps).bind()
+    if require_problem(problem).sweep is not None:
+        named: dict[str, Any] = {
+            kind: value,
+            "eps": eps,
+            "method": method,
+            "guess": guess,
+            "starts": starts,
+            "rtol": rtol,
+        }
+        named |= {"differentiable": differentiable, "progress": progress, "callback": callback}
+        rows = problem.rows()
+        return tabulated(
+            lambda n: tail_probability(rows[n], checkpoint=numbered(checkpoint, n), **named), len(rows), "rows"
+        )
+    route, bound = choose_method(method, ROUTES), problem.at_noise(eps).bind()
+    if differentiable and bound.functional.extreme:
+        raise InputError("An extreme over time has no gradient of its prefactor. Use ld.estimate(differentiable=True).")
     levels, noise = finite_tensor(value, kind, bound.system.start), noise_levels(eps, bound.system.start)
     bound.level(levels.flatten()[0], kind)
     shape = _common_shape(kind, levels, noise)
@@ -134,7 +159,7 @@ def tail_probability(
     with open_solver(
         bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint, guesses=[guess]
     ) as (solver, run):
-        expander = Expander(route, solver.rtol, solver.scheme, run.report)
+        expander = Expander(route, solver.rtol, solver.scheme, run.report, differentiable)
         finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)
         points = _follow(finder, levels.flatten(), noise.flatten(), guess)
         ends = [(level, point.instantons[0]) for level, point in zip(levels.flatten(), points, strict=True)]
@@ -178,6 +203,8 @@ class _Threshold:
     zero_modes: int
     products: int
     expansion_error: float
+    is_complement: bool = False
+    """Whether all but the `term` belongs to the opposite tail."""
 
 
 def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None) -> list[_Threshold]:
@@ -187,15 +214,31 @@ def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None
     for index in levels.argsort(descending=finder.kind == "below").tolist():
         found = finder.find(levels[index], guesses, allows_jumps=True)
         if not found[0].action > 0:
-            raise InputError(
-                f"The event is not rare: with no noise the observable is {float(found[0].value.sum()):.6g}, which is "
-                f"already {finder.kind} {float(levels[index].detach()):.6g}. Ask for the opposite tail and take it "
-                f"from 1. {SAMPLE_INSTEAD}"
-            )
+            points[index], guesses = _common(finder, found[0], levels[index], eps), ()
+            continue
         has_jump = any(each.on_jump for each in found)
         points[index] = _first_order(found, eps) if has_jump else _point(finder, found, levels[index], eps)
         guesses = found
     return [points[index] for index in range(len(levels))]
+
+
+def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) -> _Threshold:
+    """An event that the noiseless path meets. A design loop may pass through such, and gets the complement."""
+    if not (finder.expander.differentiable or noiseless.action.requires_grad) or finder.bound.functional.extreme:
+        raise InputError(
+            f"The event is not rare: with no noise the observable is {float(noiseless.value.sum()):.6g}, which is "
+            f"already {finder.kind} {float(level.detach()):.6g}. Ask for the opposite tail and take it from 1. "
+            f"{SAMPLE_INSTEAD}"
+        )
+    other = replace(finder, kind="below" if finder.kind == "above" else "above")
+    # The root of the action has no slope at zero, so a level that is met exactly is moved by a hair.
+    hair = torch.finfo(level.dtype).eps ** 0.3 * (float(level.detach().abs()) or 1.0)
+    level = level + (hair if other.kind == "above" else -hair) * ((level - noiseless.value.sum()).abs() < hair)
+    point = _point(other, other.find(level), level, eps)
+    logs = point.term.log_value
+    logs = logs - (logs.detach() - math.log(_LIKELIEST)).clamp(min=0)
+    term = Contribution((-logs.expm1()).log(), point.term.error, point.term.doubts)
+    return replace(point, term=term, is_complement=True)
 
 
 def _first_order(found: list[Instanton], eps: Tensor) -> _Threshold:
@@ -230,7 +273,7 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
     is_doubted = term.doubts.keys() - {"overlap"} or rarity_doubts(best.action, eps)
     verdict = Verdict() if is_doubted else check_expansions(bound, expander.scheme, found, expansions, logs, finder.eps)
     log_value, action = (
-        _with_whole_derivatives(value, bound, expansions, [anchor, eps.sum()])
+        _with_whole_derivatives(value, finder, expansions, [anchor, eps.sum()])
         for value in (term.log_value, best.action)
     )
     products = max(expansion.paths.products for expansion in expansions)
@@ -239,14 +282,14 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
 
 
 def _with_whole_derivatives(
-    value: Tensor, bound: BoundProblem, expansions: list[Expansion], anchors: list[Tensor]
+    value: Tensor, finder: Finder, expansions: list[Expansion], anchors: list[Tensor]
 ) -> Tensor:
     """`value`, of which only the derivatives that are whole can be taken."""
-    if bound.functional.extreme:
+    if finder.bound.functional.extreme:
         return without_gradient(value, anchors, "The probability of an extreme over time")
-    if any(expansion.paths.route != "riccati" for expansion in expansions):
-        return without_gradient(value, anchors, "The determinant route", " For a small state, use method='riccati'.")
-    return limit_derivatives(value, 1, "Only first derivatives of a tail probability are available.")
+    if not all(finder.expander.tracks(finder.bound, expansion) for expansion in expansions):
+        return without_gradient(value, anchors, "The determinant route", " Or ask with differentiable=True.")
+    return limit_derivatives(value, 1, FIRST_ONLY)
 
 
 def _collect(
@@ -257,11 +300,14 @@ def _collect(
     error = torch.stack([point.term.error for point in points])[rows, columns]
     action, eps = torch.stack([point.action for point in points])[rows], noise.expand(shape)
     doubts = doubts | doubts_of([point.term for point in points]) | rarity_doubts(action, eps)
-    if (log_value > math.log(math.erfc(RARE_ACTION**0.5))).any():  # one standard deviation out on either side
+    is_complement = torch.tensor([point.is_complement for point in points], device=rows.device)[rows]
+    if (
+        (log_value > math.log(math.erfc(RARE_ACTION**0.5))) & ~is_complement
+    ).any():  # one standard deviation out on either side
         doubts["rarity"] = "The event is not rare: the expansion gives it a probability of order one."
     warn_of(doubts, error)
     prefactor = (log_value - log_normal_tail(action, eps)).exp()
-    log_value = log_value.clamp(max=0)
+    log_value, action = log_value - log_value.detach().clamp(min=0), action * ~is_complement
     return TailProbability(
         value=from_logarithm(log_value),
         log_value=log_value,

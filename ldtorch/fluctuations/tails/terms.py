@@ -5,22 +5,29 @@ is `D exp(−S/ε)/√(2πε)` times the mean positive speed (Rice, 1944; Durbin
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, doubt
+from ldtorch.fluctuations.expansion.determinant import ProjectedVariation
 from ldtorch.fluctuations.expansion.gaussian import Expansion, log_zero_modes, softness_doubts
 from ldtorch.fluctuations.expansion.hamilton import end_time
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.lattice import ValueLattice, lattice_of
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.numerics.derivatives import autograd_on, pull_back
+from ldtorch.numerics.draws import fixed_normals
+from ldtorch.numerics.linear.tangents import Tangents
 from ldtorch.problems.problem import BoundProblem
+from ldtorch.tuning import tuning
 
 # Below this many of its deviations under zero, a normal speed's positive part is given by its asymptote.
 _FAR = 6.0
+# The pairs of draws that tell how often a map has crossed before.
+_FEWEST_DRAWS, _MOST_DRAWS = 64, 2048
 
 
 def log_normal_tail(action: Tensor, eps: Tensor) -> Tensor:
@@ -41,6 +48,9 @@ def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: 
     Where the noise moves the observable itself, the speed is the instanton's (Durbin's approximation, exact for
     Brownian motion). Where it does not, the speed's own spread counts (Rice's formula).
     """
+    if bound.system.is_discrete:
+        term = tail_term(bound, expansion, eps, rtol)
+        return replace(term, log_value=term.log_value + _log_share_of_first(bound, expansion, eps))
     lattice = lattice_of(bound, expansion, rtol)
     _require_no_overshoot(bound, lattice)
     speed, spread, is_rough = crossing_speed(bound, expansion)
@@ -51,6 +61,34 @@ def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: 
     )
     message = "The observable is rough in time, so that crossings come in clusters and are overcounted."
     return term.doubting(doubt("clusters", clusters, message))
+
+
+def _log_share_of_first(bound: BoundProblem, expansion: Expansion, eps: Tensor) -> Tensor:
+    """Of a map's paths that are past the threshold at the last step, the share that was not before, to first order."""
+    assert isinstance(paths := expansion.paths, ProjectedVariation)
+    variation, trajectory = paths.variation, paths.trajectory
+    heights = Tangents(
+        lambda x: trajectory.multiplier.sign() * bound.functional.at(trajectory.times, x)[:, 0], trajectory.states
+    )
+    # The draws are counted back from the last step, so that the share varies smoothly with that.
+    count = max(_FEWEST_DRAWS, min(_MOST_DRAWS, tuning(eps.device).chunk // variation.size))
+    draws = fixed_normals((variation.size, count), eps).flip(0).T
+    moves = heights.push(variation.paths(torch.cat([paths.excluded[:1], paths.root(draws)]))).double()
+    inwards, moves, leads = (
+        moves[0] * moves[0, -1].sign(),
+        torch.cat([moves[1:], -moves[1:]]),
+        (heights.value - heights.value[-1]).detach(),
+    )
+    # Each draw's line into the event stays below the threshold at the earlier steps between two depths.
+    root = eps.double().sqrt()[:, None]
+    bounds = -(leads[:-1] / root[..., None] + moves[:, :-1]) / inwards[:-1]
+    is_rising, depth = inwards[:-1] >= 0, (2 * expansion.action.double()).sqrt() / root
+    low, high = bounds.where(~is_rising, 0).amax(2).clamp(min=0), bounds.where(is_rising, math.inf).amin(2)
+    masses = [
+        (torch.special.log_ndtr(-depth - each) - torch.special.log_ndtr(-depth)).exp()
+        for each in (low, high.maximum(low))
+    ]
+    return (masses[0] - masses[1]).mean(1).clamp(min=1 / count**2).log().to(eps)
 
 
 def _term(

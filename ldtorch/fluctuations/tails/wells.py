@@ -10,15 +10,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.fluctuations.contribution import Doubts, doubt
 from ldtorch.fluctuations.expansion.gaussian import Expansion
+from ldtorch.fluctuations.expansion.hamilton import MOST_STEPS
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.minimisers import Finder
 from ldtorch.fluctuations.waiting.domain import Domain
 from ldtorch.instantons.multistart.search import Scope
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.solve import Item
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.interpolation import few
 from ldtorch.numerics.trees import least_in_tree
 from ldtorch.runtime.run import Run
@@ -31,6 +34,8 @@ from ldtorch.transitions.paths.saddle_graph import SaddleGraph, saddle_graph
 _STRETCHES = (2.0, 12.0)
 # A well that is this many ε dearer adds 2%, which leaves room for a prefactor.
 _MARGIN = 4.0
+# A map is iterated for so many of its slowest decay times.
+_DECAYS = 20
 _ONE_WELL = (
     "This is the tail within the well of start, not that of the whole system: {}. Take the tail from each attractor, "
     "and weigh them by the time spent in each, which ld.transition_time gives."
@@ -46,7 +51,9 @@ def expanded_in_well(finder: Finder, found: list[Instanton], level: Tensor) -> t
             kept.append(each)
         except (InputError, ConvergenceError) as error:
             with torch.no_grad():
-                if Domain(finder.bound).is_in_basin(each.path[-1].detach().flatten()):
+                if finder.bound.system.is_discrete or Domain(finder.bound).is_in_basin(
+                    each.path[-1].detach().flatten()
+                ):
                     raise
             if each is found[0]:
                 raise InputError(
@@ -62,6 +69,8 @@ def well_doubts(finder: Finder, events: Sequence[tuple[Tensor, Instanton]]) -> D
     system, farthest = finder.bound.system, max((each for _, each in events), key=lambda each: float(each.action))
     rest = system.start.detach()
     moves = few(farthest.path.reshape(-1, system.size).flip(0)) - rest
+    if system.is_discrete:
+        return doubt("wells", _has_another_well(system, moves), _ONE_WELL.format("the map has another attractor"))
     curves = [rest + stretch * torch.cat([0 * moves[:1], moves, -moves]) for stretch in _STRETCHES]
     curves = [curve[system.flow.admissible(rest.new_zeros(()), curve)] for curve in curves]
     frames = [frame_for(system, curve) for curve in curves]
@@ -74,6 +83,16 @@ def well_doubts(finder: Finder, events: Sequence[tuple[Tensor, Instanton]]) -> D
     graph = saddle_graph(system, rest, saddles[is_first(frames[0].reduce(saddles))][:MOST_SADDLES], Run())
     reason = _reason(finder, graph, events)
     return doubt("wells", bool(reason), _ONE_WELL.format(reason))
+
+
+def _has_another_well(system: System, moves: Tensor) -> bool:
+    """Whether a map leads any of these deviations, stretched both ways, to a finite state far from the start."""
+    rest = system.start.detach()
+    x = rest + torch.cat([sign * stretch * moves for stretch in (1.0, *_STRETCHES) for sign in (1, -1)])
+    slowest = -float(spectrum(system, rest).rates.max())
+    for _ in range(min(math.ceil(_DECAYS / slowest) + _DECAYS, MOST_STEPS)):
+        x = x + system.drift(x.new_zeros(()), x)
+    return bool(((x - rest).norm(dim=1).nan_to_num(0, 0) > moves.norm(dim=1).max() / 10).any())
 
 
 def _reason(finder: Finder, graph: SaddleGraph, events: Sequence[tuple[Tensor, Instanton]]) -> str | None:

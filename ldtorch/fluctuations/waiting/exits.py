@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian
+from ldtorch.equilibria.search import require_continuous
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
 from ldtorch.fluctuations.expansion.routes import Automatic, Expander
@@ -35,6 +36,7 @@ from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.transforms import transformable
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.choice import frame_for
 from ldtorch.transitions.mam.frame import NEAR
@@ -89,6 +91,7 @@ class _Exit:
         return float(self.path.action.detach())
 
 
+@transformable
 @plain_torch_modes()
 def exit_time(
     model: Model,
@@ -113,7 +116,9 @@ def exit_time(
     Raises:
         InputError: for a start outside, a second attractor inside, or a way out without a Gaussian expansion.
     """
-    model = require_model(model).at_noise(eps)
+    require_continuous(
+        model := require_model(model).at_noise(eps), "formula for the exit time", "Use ld.sample_exit_time."
+    )
     bound = Problem(model, domain, start, math.inf).bind()
     if bound.functional.size != 1:
         raise InputError(f"domain returned shape {tuple(bound.functional.shape)}. Return one number, negative inside.")

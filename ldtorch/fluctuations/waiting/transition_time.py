@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import relative_tolerance
 from ldtorch.equilibria.linear import noise_variances
+from ldtorch.equilibria.search import require_continuous
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
 from ldtorch.fluctuations.reporting import (
@@ -33,6 +34,7 @@ from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.transforms import transformable
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
 from ldtorch.transitions.result import Transition, joined
@@ -69,6 +71,7 @@ class TransitionTime(Result):
     headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions", "search")
 
 
+@transformable
 @plain_torch_modes()
 def transition_time(
     model: Model,
@@ -96,7 +99,9 @@ def transition_time(
     Raises:
         InputError: when the path crosses no saddle, or its fluctuations are not Gaussian.
     """
-    model = require_model(model).at_noise(eps)
+    require_continuous(
+        model := require_model(model).at_noise(eps), "formula for the waiting time", "Use ld.sample_exit_time."
+    )
     system = bind_beside(model, start, end)
     noise, tolerance = noise_levels(eps, system.start), relative_tolerance(rtol, system.start.dtype)
     solve = partial(find_transition, model, starts=starts, rtol=tolerance, progress=progress, callback=callback)

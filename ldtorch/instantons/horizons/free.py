@@ -5,6 +5,7 @@ scheme's order, and the moment itself is found from `dS/dτ = −H`.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -26,6 +27,8 @@ _TIME_STEPS = 40
 _EARLIEST = 1e-9
 _HIGHER_PEAKS = 5
 _HELD_ITERATIONS = 60
+# Another step for the event must lower the action by this share, or by the tolerance if that is less.
+_SLIGHT = 1e-4
 _SLIDING = (
     "To hold this extreme back the path must slide along the bound, which the solver cannot do. Penalise the excess "
     "with a TimeIntegral instead, or sample the event with ld.estimate."
@@ -126,6 +129,27 @@ class FreeHorizon(Horizon):
         return solution
 
 
+class CountedHorizon(FreeHorizon):
+    """The same for a map, whose τ is a whole number."""
+
+    async def _best_time(self, solution: Solution, stride: float) -> Solution:
+        """Try leaps both ways, which grow while they gain. Two steps are tried too, for a map that flips sides."""
+        leap, tried, tolerance = 2, {round(solution.problem.end)}, solution.loss.tolerance
+        while leap:
+            end, before = round(solution.problem.end), solution
+            for moment in (min(end + leap, round(self.horizon)), max(end - leap, 1)):
+                if moment not in tried and solution is before:
+                    tried.add(moment)
+                    with suppress(Failure):
+                        problem, (inputs, pieces) = self._until(moment, moment), before.problem.split(before.point.x)
+                        start = problem.join(inputs, torch.nn.functional.pad(pieces, (0, 0, moment - end, 0))), None
+                        other = await self.goal.from_direction(self.attempt, problem, start, tolerance)
+                        gain = before.point.loss - other.point.loss
+                        solution = other if gain > min(tolerance, _SLIGHT) * abs(before.point.action) else before
+            leap = leap // 2 if solution is before else 2 * leap
+        return solution
+
+
 class HeldHorizon(Horizon):
     """An extreme that is held back. That is a smooth problem only while the path touches its bound at one moment."""
 
@@ -190,7 +214,7 @@ async def whole_horizon(solution: Solution, template: ControlProblem) -> Control
     problem, horizon = solution.problem, template.bound.horizon
     density = max(problem.steps, template.steps) / horizon
     count = await agreed(math.ceil((horizon - problem.end) * density - 1e-3), factor=math.inf)
-    if template.bound.breakpoints is not None:
+    if template.bound.breakpoints is not None or problem.is_exact:
         later = template.times[template.times > problem.end * (1 + _EARLIEST)]
     else:
         later = torch.linspace(problem.end, horizon, count + 1, dtype=problem.times.dtype, device=problem.times.device)[

@@ -46,7 +46,7 @@ def uniform_problem(bound: BoundProblem, scheme: Scheme, steps: int, horizon: fl
 def regridded(problem: ControlProblem, steps: int, horizon: float | None = None) -> ControlProblem:
     """The same from a problem on any other grid."""
     bound, stepper, span = problem.bound, problem.stepper, horizon or problem.bound.horizon
-    problem.require_room(steps)
+    problem.require_room(steps := round(span) if bound.system.is_discrete else steps)
     # The grids of a search may be graded as the stepper likes; the user's own, and the one that checks it, may not.
     grid = stepper.given_grid if bound.steps and steps >= bound.steps // 2 else stepper.grid
     return problem.on_shared((span, steps), lambda: on_breakpoints(bound, grid(span, steps)))
@@ -102,12 +102,14 @@ async def find_rest(blank: ControlProblem, rows: int = 1) -> Rest:
         steps = needed if blow_up == math.inf else int(min(most, 4 * steps))
     raise ConvergenceError(
         f"The noiseless path blows up or turns NaN before t = {blow_up:.3g}, on a grid of {steps} steps. Shorten the "
-        "horizon, check the drift's domain, or, if the drift is stiff, set more steps."
+        "horizon, check the model's domain, or, if it has a stiff drift, set more steps."
     )
 
 
 async def _first_steps(blank: ControlProblem, rows: int, rate: float, most: float) -> int:
     bound, fewest = blank.bound, fewest_steps(blank, rows)
+    if bound.system.is_discrete:
+        return round(bound.horizon)
     stretch = 1.0 if bound.breakpoints is None else bound.breakpoints.stretch
     return await agreed(int(min(most, stretch * max(fewest, steps_for_rate(bound.horizon, rate, fewest)))), factor=4)
 

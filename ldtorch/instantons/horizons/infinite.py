@@ -58,8 +58,10 @@ def stationary_rest(bound: BoundProblem, scheme: Scheme, rtol: float = 1e-6, sta
     quickest = 1 / (RungeKutta(bound.system).fastest_rate(zero, rest[None]) or 1.0)
     rate, fewest = stepper.fastest_rate(zero, rest[None]), fewest_steps(blank)
     longest = 1 / steps_for_rate(1.0, rate, 0) if rate else math.inf
+    if is_map := bound.system.is_discrete:
+        quickest, longest = 1.0, 1.0
     value, last = _pull_at_rest(bound, stepper.width)
-    ages, step = [0.0], quickest / 4
+    ages, step = [0.0], longest if is_map else quickest / 4
     for doubling in range(_DOUBLINGS):
         while ages[-1] < 16 * quickest * 2**doubling:
             ages.append(ages[-1] + min(step, longest))
@@ -74,7 +76,7 @@ def stationary_rest(bound: BoundProblem, scheme: Scheme, rtol: float = 1e-6, sta
         if _neglected(times, controls) <= _NEGLECTED * rtol:
             lengths = _lengths(times, [momenta, controls], fewest, steps_for_rate(ages[-1], rate, fewest))
             mesh = _evenly(times, lengths, steps=round(float(lengths[-1])))
-            return Rest(problem.on(mesh), on_host(value[None])[0][0], rest)
+            return Rest(problem if is_map else problem.on(mesh), on_host(value[None])[0][0], rest)
     cure = "its time scales are too far apart for an explicit step" if decays else "the noise drives a neutral mode"
     raise InputError(
         f"The response to the noise does not die out around start: {cure}, so no stationary state can be found. "
@@ -109,7 +111,7 @@ def _at_stable_point(bound: BoundProblem, start: Tensor) -> tuple[BoundProblem, 
     modes = spectrum(system, roots[0])
     if modes.index:
         raise InputError(
-            f"With an infinite horizon, start must be stable, but it has growth rate {modes.eigenvalues[0].real:.3g}. "
+            f"With an infinite horizon, start must be stable, but it has growth rate {modes.rates[0]:.3g}. "
             "Start from a stable fixed point, or give a finite horizon."
         )
     with autograd_on():  # the start still matters through conserved quantities
@@ -148,7 +150,7 @@ def _evenly(times: Tensor, lengths: Tensor, *, steps: int) -> Tensor:
 
 def subdivided(problem: ControlProblem, steps: int) -> ControlProblem:
     """The same window and grading, in another number of steps."""
-    if steps == problem.steps:
+    if steps == problem.steps or problem.is_exact:
         return problem
     problem.require_room(steps)
     times = torch.nn.functional.interpolate(problem.times[None, None], steps + 1, mode="linear", align_corners=True)
@@ -169,7 +171,7 @@ class InfiniteHorizon(Horizon):
     async def settle(self, solution: Solution) -> Solution:
         fineness, fitted = max(1.0, solution.problem.steps / self.rest.problem.steps), 0
         for _ in range(_ROUNDS):
-            if not solution.point.multiplier.any():
+            if not solution.point.multiplier.any() or solution.problem.is_exact:
                 return solution
             profile = await batched(_profile, solution.problem, solution.point)
             holds_all = profile.neglected <= _NEGLECTED * self.attempt.driver.rtol
@@ -193,7 +195,8 @@ class InfiniteHorizon(Horizon):
             ).neglected <= _SPARE * _NEGLECTED * self.attempt.driver.rtol:
                 return solution
             added = await agreed(math.ceil(float(-times[0] / 3 / times.diff().max())))
-            earlier = times[0] * (1 + torch.arange(added, 0, -1, device=times.device).to(times) / (3 * added))
+            gap = 1 if problem.is_exact else -times[0] / (3 * added)
+            earlier = times[0] - gap * torch.arange(added, 0, -1, device=times.device).to(times)
             longer = problem.on(torch.cat([earlier, times]))
             solution = await self.carry(
                 solution, subdivided(longer, steps) if problem.bound.steps else longer, tolerance

@@ -30,7 +30,7 @@ async def thinned(
     That means to within a `ROUGH` share of the length of the `move`.
     """
     grid = problem
-    while grid.steps >= 2 * fewest:
+    while grid.steps >= 2 * fewest and not grid.is_exact:
         times = grid.times[torch.as_tensor(every_second(grid.times), device=grid.times.device)]
         if len(times) - 1 > _LEAST_THINNING * grid.steps or times.diff().max() > longest:
             break

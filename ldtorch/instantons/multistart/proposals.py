@@ -27,6 +27,8 @@ from ldtorch.tuning import tuning
 
 # Each start is the first to arrive of so many draws: as many between these as cost little more than one.
 _FEWEST_DRAWS, _MOST_DRAWS = 8, 32
+# Where each call of the observable counts, a round has so many starts.
+_COSTLY_STARTS = 4
 # The amplitudes of one pass span this factor either way. With no minimiser to go by, they first span the second.
 _SPAN, _WIDEST_SPAN, _PASSES = 1.5, 1e3, 4
 # A control that goes the first share of the way is worth a descent. One near a known route must go the second.
@@ -50,7 +52,8 @@ class Draws(Rows):
 
 def usual_starts(problem: ControlProblem) -> int:
     """How many starts a round has by default. Few, where their arithmetic outweighs its dispatch."""
-    return int(np.clip(tuning(problem.times.device).dispatch // 2 // _width(problem) * problem.is_vectorised, 8, 32))
+    fitting = tuning(problem.times.device).dispatch // 2 // _width(problem) * problem.is_vectorised
+    return _COSTLY_STARTS if problem.functional.is_costly else int(np.clip(fitting, 8, 32))
 
 
 def propose(
@@ -69,7 +72,8 @@ def propose(
     around a `centre`, which goes half of the way, find the neighbours of its route in a rugged action.
     """
     fitting = 4 * tuning(problem.times.device).cache // (count * _width(problem)) * problem.is_vectorised
-    each, has_level = int(np.clip(fitting, _FEWEST_DRAWS, _MOST_DRAWS)), isinstance(goal, Target)
+    most = _FEWEST_DRAWS if problem.functional.is_costly else _MOST_DRAWS
+    each, has_level = int(np.clip(fitting, _FEWEST_DRAWS, most)), isinstance(goal, Target)
     if not has_level:  # a multiplier sets no scale, and its minimum may lie far beyond a threshold
         middle, span = max(length, 1) / 2, 2 * _SPAN
     else:  # one draw in `each` then arrives by a route as cheap as the known one

@@ -71,7 +71,7 @@ def _instantons(
     def flat(values: Tensor) -> Tensor:
         return take(values.flatten(0, 1), is_kept.ravel())
 
-    given = None if converged else flat(_given_control(problem, pieces, times))
+    given = None if converged and not system.is_discrete else flat(_given_control(problem, pieces, times))
     t, path, momenta, pulls = map(flat, (times, path, momenta, multipliers[:, None].expand(-1, len(kept), -1)))
     if converged:
         system.flow.require_admissible(t, path, momenta)
@@ -135,7 +135,8 @@ def _given_control(problem: ControlProblem, pieces: Tensor, times: Tensor) -> Te
     if problem.steps == 0:
         return pieces.new_zeros(*times.shape, problem.system.controls)
     step, fraction = locate(problem.times, times)
-    return control_at(values_at(pieces, step), fraction[..., None]) * (times <= problem.times[..., -1:])[..., None]
+    is_driven = (torch.lt if problem.system.is_discrete else torch.le)(times, problem.times[..., -1:])
+    return control_at(values_at(pieces, step), fraction[..., None]) * is_driven[..., None]
 
 
 def _control_and_energy(
@@ -148,7 +149,7 @@ def _control_and_energy(
         t, x, theta = times[part], path[part], momenta[part]
         u = system.optimal_control(t, x, theta)
         energy = system.hamiltonian(t, x, theta)
-        if functional.rate is not None:
+        if functional.rate is not None and functional.margin is None:
             with autograd_on():
                 leaf = u.clone().requires_grad_()
                 gain = (functional.rate(t, x, leaf) * multipliers[part]).sum(-1)

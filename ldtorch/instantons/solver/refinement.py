@@ -57,7 +57,7 @@ async def first_solution(horizon: Horizon, origin: Origin, steps: int, most: flo
             checked = await confirm_minimum(attempt, horizon.goal, found)
             return found if checked is found else await horizon.settle(checked)
         except Failure as failure:
-            if failure.final or not 0 < steps < most or restarts == _RESTARTS:
+            if failure.final or horizon.rest.problem.is_exact or not steps < most or restarts == _RESTARTS:
                 raise
             if not (failure.narrow and not restarts or await _is_unresolved(horizon, failure.solution, restarts)):
                 raise
@@ -86,6 +86,7 @@ def _value(problem: ControlProblem, x: Tensor, warm: Warm | None) -> Array:
 
 async def refine(horizon: Horizon, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
     """The answer on `steps` steps, or with None on as many as `rtol` needs."""
+    steps = None if coarse.problem.is_exact else steps
     answer = await _on_fine_grids(horizon, origin, coarse, steps)
     doubt = answer.failure or (
         None if _is_near_rest(horizon, answer.solution) else await _doubt(horizon, answer, steps)
@@ -103,7 +104,7 @@ async def _doubt(horizon: Horizon, answer: Answer, steps: int | None) -> str | N
             "the target lies at the edge of what the noise can reach, or the states are large beside their moves. "
             "Move the target inwards, measure the states from their typical values, or use float64."
         )
-    if steps is None and solution.problem.steps:
+    if steps is None and not solution.problem.is_exact:
         return None
     if solution.stalled and attempt.error(solution) > attempt.driver.rtol * action * (
         _FIXED_GRID_SLACK if steps else 1
@@ -134,8 +135,8 @@ def _stiffness(problem: ControlProblem, x: Tensor, warm: Warm | None) -> Array:
 
 async def _on_fine_grids(horizon: Horizon, origin: Origin, coarse: Solution, steps: int | None) -> Answer:
     attempt = horizon.attempt
-    if coarse.problem.steps == 0:
-        solution = await horizon.refine(coarse, 0, attempt.tolerance)
+    if coarse.problem.is_exact:
+        solution = await horizon.refine(coarse, coarse.problem.steps, attempt.tolerance)
         return Answer(solution, attempt.error(solution))
     if steps is None:
         return await _until_accurate(horizon, origin, coarse)

@@ -48,7 +48,7 @@ async def with_gradient(rest: Rest, instanton: Instanton, kind: str, level: Tens
             action = limit_derivatives(anchor, 0, _ON_KINK)
     elif kind != "multiplier" or not pull.any():  # with no pull the action is zero, and can only grow
         action = await batched(_at_target, problem, *start, instanton.action, multiplier, level)
-    elif ends_at_event and instanton.event_time < template.bound.horizon:
+    elif ends_at_event and not problem.is_exact and instanton.event_time < template.bound.horizon:
         action = await _as_event_moves(rest, problem, start, instanton.action, level)
     else:
         action = await batched(_at_multiplier, problem, *start, instanton.action, level)
@@ -83,6 +83,35 @@ def _at_multiplier(problem: ControlProblem, x: Tensor, warm: Warm | None, action
     with autograd_on():
         ahead, behind = (_loss(problem, x + sign * step[:, None] * response, here.warm, level) for sign in (1, -1))
         return with_gradient_of(action, _own_cost(problem, x, here.warm, level) - (ahead - behind) / (2 * step))
+
+
+@torch.no_grad()
+def through_minimum(
+    problem: ControlProblem, x: Tensor, multiplier: Tensor, level: Tensor, by_control: Tensor, by_multiplier: Tensor
+) -> Tensor:
+    """What has the derivatives that a function gets from the moves of a scalar target's minimum `x` and its multiplier.
+
+    The function has the gradients `by_control` and `by_multiplier`. One adjoint of the conditions for a minimum serves.
+    """
+    here, precision = sample(problem, x[None], None), torch.finfo(x.dtype).eps
+    loss = Tilted(problem, on_host(multiplier.reshape(1, 1))[0], np.zeros(1))
+    hessian, normal = loss.hessian(loss.at(here)), here.jacobian[:, 0]
+
+    def product(vector: Tensor) -> Tensor:
+        return hessian(vector) if vector.any() else vector
+
+    def across(vector: Tensor) -> Tensor:
+        return vector - dot(vector, normal) * here.normals[:, 0]
+
+    response = -by_multiplier * here.normals[:, 0]
+    pull = across(by_control - product(response))
+    response = response + conjugate_gradient(lambda v: across(product(v)), pull, precision**0.25, _RESPONSE_PRODUCTS)
+    shift = dot(product(response) - by_control, here.normals[:, 0])
+    step = precision**0.3 / float((response.norm() / x.norm() + (shift / multiplier).abs()).clamp(min=precision))
+    with autograd_on():
+        sides = [(x + side * response, (multiplier + side * shift)[None]) for side in (step, -step)]
+        ahead, behind = (_loss(problem, control, here.warm, pull) + pull[0] * level for control, pull in sides)
+        return (behind - ahead).sum() / (2 * step)
 
 
 async def _as_event_moves(

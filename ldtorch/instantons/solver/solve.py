@@ -14,7 +14,7 @@ from torch import Tensor
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
-from ldtorch.instantons.horizons.free import FreeHorizon, HeldHorizon
+from ldtorch.instantons.horizons.free import CountedHorizon, FreeHorizon, HeldHorizon
 from ldtorch.instantons.horizons.grids import Rest, decisive_value, find_rest, misses_breakpoints, uniform_problem
 from ldtorch.instantons.horizons.infinite import InfiniteHorizon, stationary_rest
 from ldtorch.instantons.multistart.gauge import Gauge
@@ -308,7 +308,8 @@ def _horizon(attempt: Attempt, goal: Goal, rest: Rest) -> Horizon:
         return InfiniteHorizon(attempt, goal, rest)
     # Pushing an extreme outwards needs one moment only. With no noise in time, its peak is smooth as it stands.
     if extreme and problem.system.controls and goal.direction:
-        return (FreeHorizon if goal.direction == extreme else HeldHorizon)(attempt, goal, rest)
+        kinds = (CountedHorizon, Horizon) if problem.is_exact else (FreeHorizon, HeldHorizon)
+        return kinds[goal.direction != extreme](attempt, goal, rest)
     return Horizon(attempt, goal, rest)
 
 

@@ -138,16 +138,14 @@ class Target(Goal):
 async def _minimise(attempt: Attempt, loss: Constrained, point: Point) -> Solution:
     """Descend on the surface. Where that stalls short of what finer grids could mend, the observable has a kink."""
     # The time of an extreme would need a mixture of gradients too.
-    can_cut = (
-        len(loss.level) == 1
-        and not loss.problem.ends_at_event
-        and not (loss.problem.functional.extreme and loss.problem.system.controls)
-    )
+    problem = loss.problem
+    has_free_time = problem.ends_at_event or (problem.functional.extreme and problem.system.controls)
+    can_cut = len(loss.level) == 1 and (problem.is_exact or not has_free_time)
     if can_cut and attempt.has_kink and (cut := await by_cuts(attempt, loss, point)):
         return cut
     try:
         solution = await _descend(attempt, loss, point)
-        if not (can_cut and solution.stalled and not loss.problem.system.controls):
+        if not (can_cut and solution.stalled and (problem.is_exact or not problem.system.controls)):
             return solution
         return await _cut(attempt, loss, solution.point) or solution
     except Failure as failure:

@@ -1,12 +1,14 @@
 """Stochastic partial differential equations, `∂u/∂t = Lu + N(u) + √ε g(u) η`, as the user writes them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 
 from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import marked
 from ldtorch.errors import InputError
 from ldtorch.models.fields.field import field_system
 from ldtorch.models.fields.grid import Grid
@@ -36,6 +38,7 @@ class SPDE(Model):
         dealias: whether `nonlinear` and `flux` follow the two-thirds rule.
         time_dependent: whether the functions of `u` take the time first. By default those with two required
             arguments do.
+        batched: whether those functions take a leading axis of fields, as a convolutional network does.
     """
 
     def __init__(
@@ -50,15 +53,19 @@ class SPDE(Model):
         noise: Callable[..., Any] | None = None,
         dealias: bool = True,
         time_dependent: bool | None = None,
+        batched: bool = False,
     ) -> None:
         require_statistics(grid, spectrum, covariance)
         if noise is not None and not callable(noise):
             raise InputError("noise must be a function of the field. For a constant strength σ give spectrum=σ**2.")
         self.grid, self.linear, self.nonlinear, self.flux = grid, linear, nonlinear, flux
         self.spectrum, self.covariance, self.noise, self.dealias = spectrum, covariance, noise, dealias
+        self.batched = batched
+        if isinstance(nonlinear, SpectralTerm):
+            self.nonlinear = replace(nonlinear, function=marked(nonlinear.function, batched))
         inner = nonlinear.function if isinstance(nonlinear, SpectralTerm) else nonlinear
         given = {"nonlinear": inner, "flux": flux, "noise": noise}
-        self._functions = {name: function for name, function in given.items() if function is not None}
+        self._functions = {name: marked(function, batched) for name, function in given.items() if function is not None}
         self._takes_time = {name: takes_time(f, name, time_dependent) for name, f in self._functions.items()}
         self._noise_count: int | None = None
 

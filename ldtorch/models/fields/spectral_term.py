@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ldtorch.binding.batching import Batched
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import Rewrite, rewritten
 from ldtorch.errors import InputError
 from ldtorch.models.fields.modes import Modes
 from ldtorch.models.fields.symbols import read_symbol
@@ -35,6 +36,11 @@ class SpectralTerm:
         for name, symbols in (("inputs", self.inputs), ("outputs", self.outputs)):
             if not (isinstance(symbols, (list, tuple)) and symbols):
                 raise InputError(f"{name} must be a list of symbols, such as [1, lambda k: 1j * k].")
+
+    def rewritten(self, rewrite: Rewrite) -> "SpectralTerm":
+        """The term with each of the user's functions rewritten."""
+        inputs, outputs = ([rewrite(s) if callable(s) else s for s in each] for each in (self.inputs, self.outputs))
+        return SpectralTerm(rewritten(self.function, rewrite), inputs, outputs)
 
     def bind(self, modes: Modes, start: Tensor, dealias: bool, timed: bool, differentiable: bool) -> Term:
         """The term for fields like `start`."""

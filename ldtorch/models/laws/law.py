@@ -26,6 +26,8 @@ class Law(ABC):
     """Whether the inputs are standard normals, so that their cost is exactly `½‖inputs‖²`."""
     is_discrete: bool = False
     """Whether some parameter lies on a lattice."""
+    is_relaxed: bool = False
+    """Whether `parameters` only stands in for a staircase, so that an instanton is no more than a guide."""
 
     def __init__(self, shape: Sequence[int], inputs: int | None = None) -> None:
         self.shape = torch.Size(shape)
@@ -81,6 +83,10 @@ class Law(ABC):
         """The parameters `(count, size)` that were drawn."""
         return self.parameters(statistic)
 
+    def log_mass(self, statistic: Tensor) -> Tensor:
+        """The log of the chance `(count,)` of the stairs on which the draws lie, for a law that has any."""
+        return statistic.new_zeros(len(statistic), dtype=torch.float64)
+
 
 def invert(rising: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     """The inputs at which a `rising` map of each coordinate takes these `values`, or NaN where it never does."""
@@ -117,6 +123,7 @@ class Joint(Law):
         self.normals = sum(part.normals for part in parts)
         self.is_normal = all(part.is_normal for part in parts)
         self.is_discrete = any(part.is_discrete for part in parts)
+        self.is_relaxed = any(part.is_relaxed for part in parts)
 
     def _each(self, method: Callable[[Law, Tensor], Tensor], values: Tensor, width: str = "inputs") -> Tensor:
         pieces = values.split([getattr(part, width) for part in self.parts], -1)
@@ -156,6 +163,9 @@ class Joint(Law):
     def from_statistic(self, statistic: Tensor) -> Tensor:
         return self._each(lambda part, piece: part.from_statistic(piece), statistic)
 
+    def log_mass(self, statistic: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.log_mass(piece)[:, None], statistic).sum(-1)
+
 
 class Mapped(Law):
     """Independent continuous coordinates, each a rising function, the `quantile`, of its own standard normal."""
@@ -175,12 +185,19 @@ class Transformed(Mapped):
     """The image of a law that is mapped to normals, under one of torch's `transforms` after another."""
 
     def __init__(self, base: Law, transforms: Sequence[Transform], shape: Sequence[int], name: str) -> None:
-        super().__init__(self._image, shape, name)
+        super().__init__(lambda inputs: self._image(base.parameters(inputs)), shape, name)
         self.base, self.transforms = base, transforms
+        self.is_discrete, self.is_relaxed = base.is_discrete, base.is_relaxed
 
-    def _image(self, inputs: Tensor) -> Tensor:
-        batch = inputs.shape[:-1]
-        theta = self.base.parameters(inputs).reshape(batch + self.base.shape)
+    def from_statistic(self, statistic: Tensor) -> Tensor:
+        return self._image(self.base.from_statistic(statistic))
+
+    def log_mass(self, statistic: Tensor) -> Tensor:
+        return self.base.log_mass(statistic)
+
+    def _image(self, theta: Tensor) -> Tensor:
+        batch = theta.shape[:-1]
+        theta = theta.reshape(batch + self.base.shape)
         for transform in self.transforms:
             theta = transform(theta)
         return theta.reshape(*batch, self.size)

@@ -13,6 +13,7 @@ from ldtorch.binding.arguments import placement
 from ldtorch.errors import InputError
 from ldtorch.models.laws import cramer, quantiles
 from ldtorch.models.laws.custom import CustomQuantile
+from ldtorch.models.laws.discrete import tabulated_steps
 from ldtorch.models.laws.field import GaussianField
 from ldtorch.models.laws.law import Law, Mapped, Transformed
 from ldtorch.models.laws.normal import CorrelatedNormals, Normals
@@ -141,9 +142,8 @@ def _cramer_law(distribution: D.Distribution) -> cramer.Family:
         case D.Poisson(rate=rate):
             return cramer.Poisson(torch.zeros_like(rate), torch.ones_like(rate), _random(rate, rate.log(), law))
         case D.Bernoulli():
-            # Whichever the user gave comes first. torch's own conversion would clamp a small probability.
-            given = next(name for name in vars(law) if name in ("probs", "logits"))
-            logits = law.probs.logit() if given == "probs" else law.logits
+            # torch's own conversion would clamp a small probability.
+            logits = law.probs.logit() if _is_given_by_chances(law) else law.logits
             return cramer.Bernoulli(torch.zeros_like(logits), torch.ones_like(logits), _random(logits, logits, law))
         case D.TransformedDistribution() if _is_affine(law):
             base = _cramer_law(law.base_dist)
@@ -169,7 +169,7 @@ def _no_cramer_rate(law: D.Distribution) -> str:
         )
     return (
         f'rate="cramer" knows normal, exponential, gamma, uniform, Poisson, Bernoulli and Laplace laws, not {name}. '
-        'Use rate="normal" for a continuous law, or give its cumulants as an ld.GeneratingFunction.'
+        'Use rate="normal", or give its cumulants as an ld.GeneratingFunction.'
     )
 
 
@@ -182,11 +182,8 @@ def _mapped_law(distribution: D.Distribution, like: Tensor) -> Law:
         base = _normal_law(law.base_dist) or _mapped_law(law.base_dist, like)
         if base.size == shape.numel():
             return Transformed(base, law.transforms, shape, name)
-    if _is_discrete(law):
-        raise InputError(
-            f'rate="normal" needs a continuous law, and {name} is discrete. Use rate="cramer", which knows Poisson '
-            "and Bernoulli laws, or give its cumulants as an ld.GeneratingFunction."
-        )
+    if _is_discrete(law) and not law.event_shape:
+        return _steps(_placed(law, like.double()), name)
     if law.event_shape or type(law).cdf is D.Distribution.cdf:
         raise InputError(
             f'rate="normal" needs independent coordinates with a distribution function (cdf), which {name} lacks. '
@@ -197,6 +194,25 @@ def _mapped_law(distribution: D.Distribution, like: Tensor) -> Law:
         return Mapped(CustomQuantile(_placed(law, like.double()), like, trained), shape, name)
     except NotImplementedError as error:
         raise InputError(f'rate="normal" needs a distribution function (cdf), which this {name} lacks.') from error
+
+
+def _steps(law: D.Distribution, name: str) -> Law:
+    def log_mass(values: Tensor) -> Tensor:
+        is_possible = law.support.check(values)  # type: ignore[union-attr]
+        return exact(values.where(is_possible, centre)).masked_fill(~is_possible, -torch.inf)
+
+    def exact(values: Tensor) -> Tensor:
+        if isinstance(law, D.Bernoulli) and _is_given_by_chances(law):  # torch would clamp a small one
+            return torch.where(values > 0, law.probs, 1 - law.probs).log()
+        return law.log_prob(values)
+
+    centre = law.mode.detach().double().nan_to_num(0)
+    return tabulated_steps(log_mass, centre, name)
+
+
+def _is_given_by_chances(law: D.Bernoulli) -> bool:
+    """Whichever the user gave comes first."""
+    return next(name for name in vars(law) if name in ("probs", "logits")) == "probs"
 
 
 def _is_discrete(law: D.Distribution) -> bool:

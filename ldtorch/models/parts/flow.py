@@ -25,6 +25,8 @@ class Flow(ABC):
     """False when a user's function runs one state at a time, so that wide batches gain nothing."""
     longest_step: float | None = None
     """The longest `dt` that the flow allows, if it says."""
+    is_discrete: bool = False
+    """True for a map. Time then counts steps, and a velocity is the change over one."""
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor) -> Tensor:

@@ -6,10 +6,13 @@ Hamiltonian, `H(x, θ) = θ·b + max_u [θ·push(u) − cost(u)]`. A sampler tel
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from ldtorch.models.parts.flow import Flow
+from ldtorch.numerics.derivatives import autograd_on, pull_back
 
 
 class Noise(ABC):
@@ -82,3 +85,31 @@ class Process(Flow, Noise):
         """`H(x, θ)`, `(...)`."""
         u = self.optimal_control(t, x, theta)
         return (theta * self.velocity(t, x, u)).sum(-1) - self.cost(t, x, u)
+
+
+class Driven(Process, GaussianNoise):
+    """A `velocity(t, x, u)` under normals of this `shape`.
+
+    If it is not linear in them, as a map's need not be, `optimal_control` holds to first order and is only a guess.
+    """
+
+    def __init__(self, velocity: Callable[[Tensor, Tensor, Tensor], Tensor], shape: torch.Size) -> None:
+        super().__init__(shape.numel())
+        self._velocity, self.shape = velocity, shape
+
+    def velocity(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        if x.shape[:-1] != u.shape[:-1]:
+            batch = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+            x, u = x.expand(*batch, -1), u.expand(*batch, -1)
+        return self._velocity(t, x, u)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.velocity(t, x, x.new_zeros(*x.shape[:-1], self.controls))
+
+    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+        with autograd_on():
+            u = theta.new_zeros(*theta.shape[:-1], self.controls, requires_grad=True)
+            return pull_back(self.velocity(t, x, u), [u], theta)[0]
+
+    def unpack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return u.reshape(u.shape[:-1] + self.shape)

@@ -1,10 +1,13 @@
 """The state space: between states as the user shapes them and the flat vectors that all inner code takes."""
 
+from itertools import accumulate
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor
+from ldtorch.binding.wrappers import Function, converting
 from ldtorch.errors import InputError
 
 
@@ -38,6 +41,29 @@ class StateSpace:
             raise InputError(f"{name} has shape {tuple(state.shape)}, but a state has shape {tuple(self.shape)}.")
         return state.reshape(-1)
 
+    def adapted(self, function: Function) -> Function:
+        """A user's function of the state, as one whose last argument is a tensor."""
+        return function
+
     def regrid(self, states: Tensor) -> Tensor:
         """Rows `(n, *other_shape)` of states or momenta at this resolution. What does not fit comes back as it is."""
         return states
+
+
+class NamedSpace(StateSpace):
+    """Random inputs that the user's functions get as a dict, with these `shapes`."""
+
+    def __init__(self, example: Tensor, shapes: dict[str, torch.Size]) -> None:
+        super().__init__(example)
+        self.shapes = shapes
+
+    def named(self, values: Any) -> dict[str, Any]:
+        """The dict for a tensor or an array `(..., size)`."""
+        ends = accumulate(shape.numel() for shape in self.shapes.values())
+        return {
+            name: values[..., end - shape.numel() : end].reshape((*values.shape[:-1], *shape))
+            for (name, shape), end in zip(self.shapes.items(), ends, strict=True)
+        }
+
+    def adapted(self, function: Function) -> Function:
+        return converting(function, -1, self.named)

@@ -36,6 +36,13 @@ class Stepper(ABC):
     def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
         """The state at `t + dt`. `t` and `dt` broadcast to the leading axes of `y` and `piece`."""
 
+    def slope(self, t: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """The velocity of the extended state."""
+        if self.integrand is None:
+            return self.system.velocity(t, y, u)
+        x = y[..., : self.system.size]
+        return torch.cat([self.system.velocity(t, x, u), self.integrand(t, x, u)], -1)
+
     def along(self, times: Tensor) -> Iterator[Step]:
         """Each step of the grid `times` `(steps + 1, ...)`, as a map of `(y, piece)`. They may share work."""
         return (partial(self, t, dt) for t, dt in zip(times[:-1], times.diff(dim=0), strict=True))
@@ -101,9 +108,18 @@ class RungeKutta(Stepper):
         k4 = self.slope(t + dt, torch.addcmul(y, k1 - k2 + k3, h), u4)
         return torch.addcmul(y, torch.add(k1 + k4, k2 + k3, alpha=3), h, value=1 / 8)
 
-    def slope(self, t: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        """The velocity of the extended state."""
-        if self.integrand is None:
-            return self.system.velocity(t, y, u)
-        x = y[..., : self.system.size]
-        return torch.cat([self.system.velocity(t, x, u), self.integrand(t, x, u)], -1)
+
+class Iteration(Stepper):
+    """A step of a map. It reads only the mean of a piece, and a step of no length leaves the state as it is."""
+
+    order = 4
+
+    def __call__(self, t: Tensor, dt: Tensor, y: Tensor, piece: Tensor) -> Tensor:
+        return torch.addcmul(y, self.slope(t, y, piece[..., : self.system.controls]), dt[..., None])
+
+    def grid(self, horizon: float, steps: int) -> Tensor:
+        start = self.system.start
+        return torch.arange(max(round(horizon), 1) + 1, dtype=start.dtype, device=start.device)
+
+    def fastest_rates(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-2])

@@ -37,6 +37,8 @@ class AutoSampling(SamplingMethod):
     def prepare(self, task: Task, rounds: Rounds) -> Sampler:
         if task.max_steps is not None:  # a plain pilot might spend its whole budget, and splitting is never much worse
             return (Splitting() if task.guide.push is None else Importance()).prepare(task, rounds)
+        if task.kernel.functional.is_costly and task.guide.trouble is None:  # a pilot would cost more than the run
+            return Importance().prepare(task, rounds)
         if Mixture.serves(task):  # its pilot has seen the event, so no other is needed
             mixture = Mixture(task, rounds)
             if not (mixture.is_efficient or _sees_more(mixture, rounds)):
@@ -88,7 +90,7 @@ def _pick(task: Task, methods: list[SamplingMethod], rounds: Rounds, ready: dict
         stream, wanted, pilot = rounds.side_stream(2 + index), count // sampler.members, Tally()
         for first in range(0, wanted, sampler.capacity):
             drawn = sampler.draw(min(sampler.capacity, wanted - first), stream)
-            pilot += replace(drawn, logs=(), paths=(), arrivals=())
+            pilot += replace(drawn, logs=(), paths=(), arrivals=(), held=())
         # A few plain hits are luck, and would speak against the methods that are right.
         if _efficiency(pilot) if isinstance(method, MonteCarlo) else pilot.hits:
             pilots[index] = pilot

@@ -12,6 +12,8 @@ from ldtorch.sampling.smc.tally import Tally
 from ldtorch.tuning import tuning
 
 _DEFAULT_SAMPLES = 10_000
+# Where each call of the observable counts: the default, and what `rtol` draws first.
+_COSTLY_SAMPLES, _FIRST_COSTLY = 500, 200
 # However few their steps, particles cost at least so many numbers each.
 _LEAST_WORK = 100
 # What `rtol` draws before it believes an error bar: particles that are independent, or else groups.
@@ -29,12 +31,12 @@ class Effort:
     repeats: int | None
 
     @classmethod
-    def read(cls, samples: Any, rtol: Any, repeats: Any) -> "Effort":
+    def read(cls, samples: Any, rtol: Any, repeats: Any, is_costly: bool = False) -> "Effort":
         if rtol is not None and repeats is not None:
             raise InputError("repeats runs experiments of a fixed size. Give samples instead of rtol.")
         if rtol is not None and not positive_number(rtol, "rtol") < 1:
             raise InputError(f"rtol is a relative error, so it must be below 1, not {rtol!r}.")
-        default = _DEFAULT_SAMPLES if rtol is None else None
+        default = None if rtol is not None else _COSTLY_SAMPLES if is_costly else _DEFAULT_SAMPLES
         return cls(
             default if samples is None else whole_number(samples, "samples", least=4),
             None if rtol is None else float(rtol),
@@ -58,13 +60,14 @@ class Effort:
         count = tally.replicates.count
         if self.rtol is None:
             return budget - count
-        first = _FIRST_PARTICLES if sampler.members == 1 else _FIRST_GROUPS
+        first = _FIRST_COSTLY if sampler.task.kernel.functional.is_costly else _FIRST_PARTICLES
+        first = first if sampler.members == 1 else _FIRST_GROUPS
         if count < min(first, budget):
             return first - count
         if not tally.hits or has_collapsed(sampler, tally):
             return 0 if sampler.task.is_hopeless else 3 * count
         room = max(self.rtol**2 - sampler.task.own_bias**2, self.rtol**2 / 4)
-        return more_needed(count, sampler.relative_error(tally.replicates) ** 2 / room)
+        return more_needed(count, min(sampler.relative_error(tally.answers) ** 2 / room, budget))
 
     def spend(self, sampler: Sampler, rounds: Rounds) -> tuple[Tally, bool]:
         """Draw round after round. Returns the tally, and whether the effort was enough."""
@@ -83,7 +86,7 @@ class Effort:
                 count * members,
                 samples=tally.replicates.count * members,
                 hits=tally.hits,
-                log_value=tally.replicates.log_mean,
-                relative_error=sampler.relative_error(tally.replicates),
+                log_value=tally.answers.log_mean,
+                relative_error=sampler.relative_error(tally.answers),
             )
         return tally, not tally.undecided and self.wanted(sampler, tally, budget) <= 0

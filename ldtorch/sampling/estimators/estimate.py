@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,44 +12,52 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.instantons.guesses import identity_of_guesses
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.numerics.derivatives import plain_torch_modes
-from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
+from ldtorch.numerics.muting import muted
+from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of, use_tensors
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import together
-from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.results import tabulated
+from ldtorch.runtime.storage import PathLike, numbered
+from ldtorch.runtime.transforms import transformable
 from ldtorch.sampling.estimators.auto import AutoSampling
 from ldtorch.sampling.estimators.cloning import Cloning
 from ldtorch.sampling.estimators.coarse import CoarseRun
 from ldtorch.sampling.estimators.doubts import doubts
 from ldtorch.sampling.estimators.effort import Effort
+from ldtorch.sampling.estimators.gradient import log_gradient
 from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
+from ldtorch.sampling.estimators.inquiry import Inquiry, bind_for_sampling, by_normals, thresholds_of
 from ldtorch.sampling.estimators.passage import coarse_run
 from ldtorch.sampling.estimators.paths import checked_times
+from ldtorch.sampling.estimators.payoffs import read_weight
 from ldtorch.sampling.estimators.result import Estimate, summarise
 from ldtorch.sampling.estimators.rounding import rounding_doubts
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
 from ldtorch.sampling.estimators.splitting import Splitting
-from ldtorch.sampling.estimators.witness import witness, witness_doubts
+from ldtorch.sampling.estimators.witness import guide_doubts, witness, witness_doubts
 from ldtorch.sampling.guides.planning import Planner
-from ldtorch.sampling.guides.question import pose
 from ldtorch.sampling.guides.scores import user_score
-from ldtorch.sampling.guides.task import Task
+from ldtorch.sampling.guides.task import LARGE_SAMPLE, Reading, Task
 from ldtorch.sampling.guides.walls import wall_doubts
 from ldtorch.sampling.kernels.kernel import MAX_STEPS
-from ldtorch.sampling.kernels.steps import own_steps
 from ldtorch.sampling.smc.rounds import Rounds
-from ldtorch.sampling.smc.tally import Moments, Tally
+from ldtorch.sampling.smc.tally import Tally, thinned
 
 METHODS: dict[str, type[SamplingMethod]] = {
     method.name: method for method in (AutoSampling, MonteCarlo, Importance, Cloning, Splitting)
 }
+# A gradient is taken from so many hits, or from one for every ten particles.
+_HELD = 2048
 
 
+@transformable
 def estimate(
     problem: Problem,
     *,
     above: Any = None,
     below: Any = None,
     multiplier: Any = None,
+    weight: Any = None,
     eps: float = 1.0,
     method: str | SamplingMethod = "auto",
     samples: int | None = None,
@@ -61,6 +69,7 @@ def estimate(
     paths: Any = False,
     repeats: int | None = None,
     max_steps: int = MAX_STEPS,
+    differentiable: bool = False,
     strict: bool = True,
     group: Any = None,
     progress: bool | None = None,
@@ -74,8 +83,14 @@ def estimate(
     exactly (Gillespie), or by tau-leaping when `steps` is given.
 
     Args:
+        above, below: a threshold, or a list of them for one answer each. For a vector observable there is one for each
+            component, and the event is that all are passed.
+        weight: an observable `g`, for `E[g; event]` in place of the probability.
+        differentiable: whether `log_value` and `value` carry gradients to the tensors of the model, the observable,
+            the start and the threshold. That of `value` is unbiased.
         method: "monte_carlo", "importance", "cloning", "splitting", a settings object, or "auto" for a pilot run.
-        samples: the number of particles, by default 10,000. With `rtol` it is the budget.
+        samples: the number of particles, by default 10,000, or 500 with `derivatives="differences"`.
+            With `rtol` it is the budget.
         rtol: sample until the relative standard error is this small.
         guide: an `Instanton` or a list of them to start from; a tilt `v(t, x)`, shaped like an instanton's control,
             which adds `σv` to the drift; or False, to look for no instanton. By default they are searched for.
@@ -96,46 +111,179 @@ def estimate(
             no instanton.
     """
     kind, value = one_of(above=above, below=below, multiplier=multiplier)
-    chosen, eps = choose_method(method, METHODS), positive_number(eps, "eps")
-    effort, starts = Effort.read(samples, rtol, repeats), None if starts is None else whole_number(starts, "starts")
-    with together(group), plain_torch_modes(), torch.no_grad():
-        bound, trouble = _bind(require_problem(problem).at_noise(eps))
-        question = pose(bound, kind, bound.level(value, kind).detach(), eps, scheme, isinstance(chosen, MonteCarlo))
-        like, budget = bound.system.start.detach(), _step_budget(bound, max_steps, paths)
-        moments = paths if isinstance(paths, bool) else checked_times(paths, bound.horizon, like)
-        planner = Planner(bound, question, guide, trouble, effort.bias_tolerance)
+    chosen, eps, problem = choose_method(method, METHODS), positive_number(eps, "eps"), require_problem(problem)
+    effort = Effort.read(samples, rtol, repeats, problem.derivatives == "differences")
+    if weight is not None and (differentiable or repeats is not None):
+        raise InputError("weight does not go with differentiable or repeats. Leave one out.")
+    starts = None if starts is None else whole_number(starts, "starts")
+    run = Estimation(kind, eps, chosen, effort, seed, scheme, guide, starts, paths, max_steps, weight, strict)
+    run = replace(run, differentiable=differentiable and torch.is_grad_enabled(), watchers=(progress, callback, group))
+    with together(group), plain_torch_modes():
+        return _table(run, by_normals(problem, eps) if differentiable else problem, value, checkpoint)
+
+
+def _table(run: "Estimation", problem: Problem, value: Any, checkpoint: PathLike | None) -> Estimate:
+    """One run for each row of a sweep and each threshold. They share their seed, so that their errors vary smoothly."""
+    if problem.sweep is not None:
+        cases, name = [(row, value) for row in problem.rows()], "rows of the sweep"
+    else:
+        with torch.no_grad():
+            bound = bind_for_sampling(problem, run.eps)
+        if (levels := thresholds_of(bound[0], run.kind, value)) is None:
+            return run.answer(problem, bound, value, checkpoint)[0]
+        cases, name = [(problem, level) for level in levels], "thresholds"
+
+    def solve(row: int) -> Estimate:
+        nonlocal run
+        result = _table(run, *cases[row], numbered(checkpoint, row))
+        run = run if checkpoint is not None else replace(run, seed=result.seed)
+        return result
+
+    return tabulated(solve, len(cases), name)
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """The checked arguments of `estimate`. `watchers` are its progress, callback and group."""
+
+    kind: str
+    eps: float
+    method: SamplingMethod
+    effort: Effort
+    seed: int | None
+    scheme: str = "auto"
+    guide: Any = None
+    starts: int | None = None
+    paths: Any = False
+    max_steps: int = MAX_STEPS
+    weight: Any = None
+    strict: bool = True
+    differentiable: bool = False
+    holds_ends: bool = False
+    """Whether the tally is to hold the last row of every hit."""
+    watchers: tuple[Any, Any, Any] = (False, None, None)
+
+    @torch.no_grad()
+    def answer(
+        self, problem: Problem, binding: tuple[BoundProblem, InputError | None], value: Any, checkpoint: PathLike | None
+    ) -> tuple[Estimate, Task, Tally]:
+        """The estimate at one level, with what it was made from."""
+        (bound, trouble), effort, (progress, callback, group) = binding, self.effort, self.watchers
+        if self.differentiable and trouble is not None:
+            raise trouble
+        plain = self._inquiry(bound, trouble, value)
+        inquiry = plain.keeping_all(self.differentiable) if self._needs else plain
+        question, like, budget = (
+            inquiry.question,
+            bound.system.start.detach(),
+            _step_budget(bound, self.max_steps, self.paths),
+        )
+        question = replace(question, level=question.level.detach())
+        moments = self.paths if isinstance(self.paths, bool) else checked_times(self.paths, bound.horizon, like)
+        planner = Planner(inquiry.bound, question, self.guide, trouble, effort.bias_tolerance)
+        weight, is_whole = (None, False) if self.weight is None else read_weight(self.weight, problem, question.kernel)
 
         def identify() -> dict[str, Any]:
-            options = {"eps": eps, "scheme": scheme, "starts": starts, "paths": moments, "max_steps": budget}
-            return {**bound.identity(), kind: question.level, **options, **vars(effort), **_identity(chosen, planner)}
+            options = {
+                "eps": self.eps,
+                "scheme": self.scheme,
+                "starts": self.starts,
+                "paths": moments,
+                "max_steps": budget,
+            }
+            if self._needs:
+                t, x, _ = sample_points(bound.system)
+                rows = torch.nn.functional.pad(x, (0, question.kernel.width - x.shape[1]))
+                options["reading"] = [self._needs, weight and weight(t[:2], torch.stack([rows, rows], 1))]
+            return {
+                **bound.identity(),
+                self.kind: inquiry.given,
+                **options,
+                **vars(effort),
+                **_identity(self.method, planner),
+            }
 
-        size, trail = None if rtol else effort.samples, trail_of(bound.system, bound.functional)
+        size, trail = None if effort.rtol else effort.samples, trail_of(bound.system, bound.functional)
         total = size and size * (effort.repeats or 1)
-        with Rounds("estimate", progress, callback, checkpoint, identify, trail, seed, group, like, total) as rounds:
-            needs_guide = chosen.uses_instanton or planner.guess is not None
-            kernel, times, found = rounds.ranks.each(lambda: planner.plan(starts, needs_guide))
+        with Rounds(
+            "estimate", progress, callback, checkpoint, identify, trail, self.seed, group, like, total
+        ) as rounds:
+            needs_guide = self.method.uses_instanton or planner.guess is not None
+            kernel, times, found = rounds.ranks.each(lambda: planner.plan(self.starts, needs_guide))
             for reference in found.references:
                 rounds.checkpoint.visit(times, reference.path[:, : kernel.size])
             task = Task(
                 replace(question, kernel=kernel), times, found, _kept(moments, times), size, not bound.steps, budget
             )
-            sampler = rounds.ranks.each(lambda: chosen.prepare(task, rounds))
+            if self._needs:
+                is_whole |= self.differentiable and bool(bound.system.controls)
+                kept = range(len(times)) if is_whole else sorted({*task.kept, task.steps})
+                held = math.inf if self.holds_ends else _HELD * self.differentiable
+                task = replace(task, kept=tuple(kept), reading=Reading(task.kept, weight, held))
+            sampler = rounds.ranks.each(lambda: self.method.prepare(task, rounds))
             coarse = rounds.ranks.each(lambda: coarse_run(sampler, rounds.side_stream(1)))
-            seen = rounds.ranks.each(lambda: None if starts == 1 else witness(bound, sampler, rounds.side_stream(2)))
+            seen = rounds.ranks.each(
+                lambda: None if self.starts == 1 else witness(inquiry.bound, sampler, rounds.side_stream(2))
+            )
             tally, converged = effort.spend(sampler, rounds)
         sampler = sampler if coarse is None else _with_bias(sampler, tally, coarse)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
-    _vouch(result, sampler, tally, effort, strict, seen)
-    return result
+        found_doubts = witness_doubts(None if weight else seen, result) + self._guide_doubts(
+            binding, value, task, rounds, result
+        )
+        if self.differentiable:
+            result, found_doubts = self._with_gradient(
+                problem, value, sampler.task, tally, result, found_doubts, rounds
+            )
+        _vouch(result, sampler, tally, effort, self.strict, found_doubts)
+        return result, sampler.task, tally
 
+    @property
+    def _needs(self) -> str:
+        """The argument, if any, that reads more of a hit than its weight."""
+        return (
+            "differentiable"
+            if self.differentiable
+            else "weight"
+            if self.weight is not None
+            else "quantile" * self.holds_ends
+        )
 
-def _bind(problem: Problem) -> tuple[BoundProblem, InputError | None]:
-    """The bound problem, and the reason why it has no gradient, if it has none."""
-    try:
-        bound, trouble = problem.bind(), None
-    except InputError as error:
-        bound, trouble = problem.bind(differentiable=False), error
-    return replace(bound, steps=own_steps(bound.system, bound.horizon, bound.steps)), trouble
+    def _inquiry(self, bound: BoundProblem, trouble: InputError | None, value: Any, needs: str = "") -> Inquiry:
+        is_plain = isinstance(self.method, MonteCarlo)
+        return Inquiry.of(bound, trouble, self.kind, value, self.eps, self.scheme, is_plain, needs or self._needs)
+
+    def _guide_doubts(self, binding: Any, value: Any, task: Task, rounds: Rounds, result: Estimate) -> list[str]:
+        """Whether a tilt of the user's misses a part of the event. The default sampler shows that."""
+        is_followed = task.guide.push is not None and result.method in ("importance", "cloning") and result.hits
+        if not is_followed or self.starts == 1 or not task.question.is_threshold:
+            return []
+        with muted():
+            if task.max_steps is None and task.kernel.functional.avoid is None:
+                teacher = self._inquiry(*binding, value, "guide").teacher(rounds, LARGE_SAMPLE, task.times)
+                return guide_doubts(task, teacher, rounds.side_stream(3), result)
+            other = Splitting().prepare(replace(task, samples=4 * LARGE_SAMPLE, kept=()), rounds.alone())
+            seen = other.draw_alone(4 * LARGE_SAMPLE // other.members, rounds.side_stream(3)).replicates
+        return witness_doubts(seen, result, "guide", "splitting")
+
+    def _with_gradient(
+        self, problem: Problem, value: Any, task: Task, tally: Tally, result: Estimate, found: list[str], rounds: Rounds
+    ) -> tuple[Estimate, list[str]]:
+        with torch.enable_grad(), muted():
+            bound = replace(problem.at_noise(self.eps).bind(), steps=task.steps if not task.is_continuous else None)
+            tracked = self._inquiry(bound, None, value).keeping_all(draws=True).question
+            tracked = replace(tracked, kernel=tracked.kernel.over(task.kernel.horizon))
+            change = 0 * sum(
+                each.nan_to_num(0, 0, 0).sum() for each in use_tensors(bound.system, bound.functional, value)
+            )
+        if tally.hits:
+            history, log_weights = (torch.cat(column) for column in list(zip(*tally.held, strict=True))[:2])
+            places, log_weights = thinned(log_weights, max(_HELD, result.samples // 10))
+            slope, more = log_gradient(task, tracked, history[places], log_weights.softmax(0), rounds.side_stream(4))
+            found = found + more
+        with torch.enable_grad():
+            change = change + slope if tally.hits else change
+            return replace(result, log_value=result.log_value + change, value=result.value * (1 + change)), found
 
 
 def _step_budget(bound: BoundProblem, max_steps: Any, paths: Any) -> int | None:
@@ -173,18 +321,16 @@ def _with_bias(sampler: Sampler, tally: Tally, coarse: CoarseRun) -> Sampler:
     return replace(sampler, task=replace(task, guide=replace(task.guide, step_bias=bias.value), sure_bias=bias.sure))
 
 
-def _vouch(
-    result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool, seen: Moments | None
-) -> None:
+def _vouch(result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool, more: list[str]) -> None:
     """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
-    found = doubts(sampler, tally, result) + witness_doubts(seen, result) + rounding_doubts(sampler.task, result)
+    found = doubts(sampler, tally, result) + more + rounding_doubts(sampler.task, result)
     if strict and tally.undecided:
         raise ConvergenceError(_unfinished(sampler.task, result), result)
     if strict and not result.converged:
         raise ConvergenceError(" ".join([_shortfall(result, effort), *found]), result)
     found += wall_doubts(sampler.task.guide.wall_bias, float(result.relative_error))
     for doubt in found + _grid_doubts(sampler.task, tally, effort):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        warnings.warn(doubt, AccuracyWarning, stacklevel=7)
 
 
 def _shortfall(result: Estimate, effort: Effort) -> str:

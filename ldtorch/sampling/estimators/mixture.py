@@ -62,8 +62,9 @@ class Mixture(Tilt):
 
     @staticmethod
     def serves(task: Task) -> bool:
-        """Whether `task` asks for a probability, and has no noise in time."""
-        return task.question.is_threshold and not task.kernel.system.controls
+        """Whether `task` asks for a probability, has no noise in time, and can afford the pilots."""
+        is_spared = task.kernel.functional.is_costly and task.guide.trouble is None
+        return task.question.is_threshold and not (task.kernel.system.controls or is_spared)
 
     def _adopt(self, minimisers: list[Tensor]) -> None:
         """Tilt to `minimisers`. The first of the tilts is none at all."""

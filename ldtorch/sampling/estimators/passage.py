@@ -10,7 +10,6 @@ from ldtorch.sampling.kernels.kernel import StateFunction
 from ldtorch.sampling.kernels.steps import GUESSED_STEPS
 from ldtorch.sampling.smc.particles import Particles
 from ldtorch.sampling.smc.stopping import NEGLIGIBLE_SHARE, Stopped
-from ldtorch.sampling.smc.tally import Tally
 from ldtorch.sampling.streams import Stream
 
 # Groups for each square root of a particle. Each must have room for all the strata.
@@ -39,10 +38,8 @@ def coarse_run(sampler: Sampler, stream: Stream) -> CoarseRun | None:
         return None
     assert isinstance(model, Passages)
     coarse = replace(task, times=plan[0] * task.times, max_steps=math.ceil(task.max_steps / plan[0]))
-    sampler, tally = replace(sampler, model=Passages(coarse, model.members, model.score, model.push)), Tally()
-    wanted = max(min(task.samples or _COARSE_SAMPLES, _COARSE_SAMPLES) // model.members, 2)
-    for first in range(0, wanted, sampler.capacity):
-        tally += sampler.draw(min(sampler.capacity, wanted - first), stream)
+    sampler = replace(sampler, model=Passages(coarse, model.members, model.score, model.push))
+    tally = sampler.draw_alone(max(min(task.samples or _COARSE_SAMPLES, _COARSE_SAMPLES) // model.members, 2), stream)
     log_value = math.nan if tally.failures or tally.undecided else tally.replicates.log_mean
     return CoarseRun(log_value, sampler.relative_error(tally.replicates), plan[1])
 

@@ -24,6 +24,8 @@ from ldtorch.sampling.smc.tally import ROUNDINGS, Moments, Tally
 class Estimate(Result):
     """A sampled probability, or `E exp(λF/ε)`. Its numbers are float64 scalars whatever the model's dtype.
 
+    For a sweep, and then for a list of thresholds, they have a leading axis, and so do its counts.
+
     Attributes:
         value: the estimate, which is unbiased for the discrete chain. Below 1e-308 it is 0: read `log_value`.
         std_error: its standard error, from independent particles or groups. When the problem has no `steps` it
@@ -49,6 +51,7 @@ class Estimate(Result):
         hitting_replicates, replicates: the independent particle or group of each of those, and how many there were.
         undecided: the share of the paths that had not stopped when `max_steps` ended the run.
         search: the `RouteSearch` behind the guide, or None if no instanton was found.
+        is_weighted: whether it is `E[g; event]`. That may be negative, and `log_value` is then that of its size.
     """
 
     value: Tensor
@@ -77,17 +80,19 @@ class Estimate(Result):
     replicates: int = 0
     undecided: float = 0.0
     search: RouteSearch | None = None
+    is_weighted: bool = False
 
+    shared = ("seed", "is_weighted")
     headline = ("value", "relative_error", "log_value", "step_bias", "method", "samples", "hits", "search")
 
     def interval(self, confidence: float = CONFIDENCE) -> tuple[Tensor, Tensor]:
         """A confidence interval for `value`. With no hits it runs from 0 to `upper_bound`."""
         if not 0 < confidence < 1:
             raise InputError(f"confidence must lie between 0 and 1, not {confidence!r}.")
-        if not self.hits:
-            return self.value, self.upper_bound
-        width = NormalDist().inv_cdf((1 + confidence) / 2) * self.std_error
-        return (self.value - width).clamp(min=0), self.value + width
+        has_hits = torch.as_tensor(self.hits, device=self.value.device) > 0
+        width = NormalDist().inv_cdf((1 + confidence) / 2) * self.std_error * has_hits
+        low = (self.value - width).clamp(min=None if self.is_weighted else 0, max=math.inf)
+        return low, torch.where(has_hits, self.value + width, self.upper_bound)
 
     def cdf(self, times: Any) -> Tensor:
         """`P(τ ≤ t)` for a `FirstPassage`, at `times` of any shape up to the horizon."""
@@ -107,6 +112,8 @@ class Estimate(Result):
 
     def _hits_by(self, times: Any) -> tuple[Tensor, Tensor, Tensor]:
         """How many hits came by each of `times`, and the weights and replicates of all."""
+        if self.value.ndim:
+            raise InputError("The hitting times are those of one threshold and one model. Ask for each by itself.")
         if self.hitting_times is None or self.hitting_weights is None or self.hitting_replicates is None:
             raise InputError("This estimate has no hitting times. Observe ld.FirstPassage(reach), and ask with above=.")
         moments = to_tensor(times, self.hitting_times).contiguous()
@@ -127,7 +134,9 @@ def _summed_before(values: Tensor, labels: Tensor) -> Tensor:
 
 def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeats: int | None) -> Estimate:
     """The result of a run."""
-    task, moments = sampler.task, tally.replicates
+    task, moments = sampler.task, tally.answers
+
+    is_weighted, shown = moments is tally.signed, task.kept if task.reading is None else task.reading.shown
 
     def number(value: float | list[float]) -> Tensor:
         return task.times.new_tensor(value, dtype=torch.float64)
@@ -138,13 +147,17 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         if tally.hits
         else number(_log_ceiling(task, tally))
     )
-    bound = (log_bound.clamp(max=0) if task.question.is_threshold else log_bound).exp()
+    bound = (log_bound.clamp(max=0) if task.question.is_threshold and not is_weighted else log_bound).exp()
+    value = math.copysign(1, moments.mean) * log_value.exp()
+    error = (log_value + relative_error.log()).exp() if moments.mean else value
+    if is_weighted and tally.hits:
+        bound = value + NormalDist().inv_cdf(CONFIDENCE) * error
     repeats = None if tally.undecided else repeats  # the run was cut short
     experiments = [Moments.of(row) for row in torch.cat(tally.logs).view(repeats, -1)] if repeats else []
     return Estimate(
-        value=log_value.exp(),
+        value=value,
         log_value=log_value,
-        std_error=(log_value + relative_error.log()).exp() if tally.hits else bound / 2,
+        std_error=error if tally.hits else bound / 2,
         relative_error=relative_error,
         step_bias=number(task.guide.step_bias),
         upper_bound=bound,
@@ -158,12 +171,13 @@ def summarise(sampler: Sampler, tally: Tally, seed: int, converged: bool, repeat
         horizon=float(task.times[-1]) if task.max_steps is None else math.inf,
         converged=converged,
         seed=seed,
-        paths=_paths(sampler, tally, seed) if task.kept else None,
+        paths=_paths(sampler, tally, seed, shown) if shown else None,
         repeat_log_values=number([each.log_mean for each in experiments]) if repeats else None,
         repeat_relative_errors=number([_relative_error(sampler, each) for each in experiments]) if repeats else None,
         replicates=moments.count,
         undecided=tally.undecided / moments.count,
         search=task.guide.search,
+        is_weighted=is_weighted,
         **_hitting(sampler, tally),
     )
 
@@ -197,8 +211,8 @@ def _log_ceiling(task: Task, tally: Tally) -> float:
     return tally.ceilings.log_mean + math.log(-math.expm1(math.log1p(-CONFIDENCE) / tally.replicates.count))
 
 
-def _paths(sampler: Sampler, tally: Tally, seed: int) -> Paths:
+def _paths(sampler: Sampler, tally: Tally, seed: int, shown: tuple[int, ...]) -> Paths:
     task = sampler.task
     history, log_weights = (torch.cat(column) for column in zip(*tally.paths, strict=True))
     states = task.kernel.system.space.unpack(history.transpose(0, 1))
-    return Paths(task.times[list(task.kept)], states, log_weights.log_softmax(0), task.steps, 0, seed)
+    return Paths(task.times[list(shown)], states, log_weights.log_softmax(0), task.steps, 0, seed)

@@ -11,8 +11,9 @@ from ldtorch.binding.arguments import whole_number
 from ldtorch.binding.batching import takes_time
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.smc.loop import FeynmanKac
+from ldtorch.sampling.smc.particles import Particles
 from ldtorch.sampling.smc.rounds import Rounds
-from ldtorch.sampling.smc.tally import Moments, Tally
+from ldtorch.sampling.smc.tally import Moments, Tally, thinned
 from ldtorch.sampling.streams import Stream
 
 CONFIDENCE = 0.95
@@ -48,11 +49,29 @@ class Sampler:
         is widened so that `value + 1.96 errors` reaches the upper bound of an interval for the logarithm.
         """
         error, width = replicates.relative_error, NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
-        return error if self.members == 1 else math.expm1(width * error) / width
+        return error if self.members == 1 or error > 10 else math.expm1(width * error) / width
 
     def draw(self, replicates: int, stream: Stream) -> Tally:
         """Draw replicates in this process alone."""
-        return Tally.of(self.model.run(replicates, stream), replicates, self.members)
+        return self._tally(self.model.run(replicates, stream), replicates)
+
+    def _tally(self, hits: Particles, replicates: int) -> Tally:
+        task, tally = self.task, Tally.of(hits, replicates, self.members)
+        if task.reading is None or not task.kept:
+            return tally
+        if task.reading.weight is not None:
+            tally = tally.weighing(hits, task.reading.weight(task.times[list(task.kept)], hits.history), self.members)
+        places, log_weights = thinned(hits.log_weights, task.reading.held)
+        held = hits.history[places], log_weights, hits.origins[places] // self.members, replicates
+        shown = hits.history[:, [task.kept.index(step) for step in task.reading.shown], : task.kernel.size]
+        return replace(
+            tally, paths=((shown, hits.log_weights),) * bool(task.reading.shown), held=(held,) * bool(task.reading.held)
+        )
+
+    def draw_alone(self, replicates: int, stream: Stream) -> Tally:
+        """The same for any number, a chunk at a time."""
+        counts = (min(self.capacity, replicates - first) for first in range(0, replicates, self.capacity))
+        return sum((self.draw(count, stream) for count in counts), Tally())
 
     def draw_together(self, replicates: int, rounds: Rounds) -> Tally:
         """Draw replicates with the other ranks, as one round. Each returns the whole tally."""
@@ -61,7 +80,7 @@ class Sampler:
             return sum(rounds.share_out(self.draw, replicates, plan), Tally())
         parts = rounds.play(partial(self.model.run, replicates), [replicates, *plan], is_sharded=True)
         hits = replace(parts[0].having(parts), failures=sum(int(part.failures) for part in parts))
-        return Tally.of(hits, replicates, self.members)
+        return self._tally(hits, replicates)
 
 
 @dataclass(frozen=True)

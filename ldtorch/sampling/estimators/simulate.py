@@ -87,9 +87,12 @@ def simulate(
     samples, max_steps = whole_number(samples, "samples"), whole_number(max_steps, "max_steps")
     steps, eps = None if steps is None else whole_number(steps, "steps"), positive_number(eps, "eps")
     with together(group), plain_torch_modes(), torch.no_grad():
-        system = model.at_noise(eps).bind(start, differentiable=False)
+        model, steps = model.at_noise(eps).over(horizon, steps)
+        system = model.bind(start, differentiable=False)
         like = system.start.detach()
         kept, steps = _kept_times(times, horizon, steps, like), own_steps(system, horizon, steps)
+        if system.is_discrete and any(time % 1 for time in kept if time < math.inf):
+            raise InputError("A Map has states at whole numbers of steps only. Give such times.")
         kernel = _kernel(system, eps, until, scheme, steps).over(horizon if horizon < math.inf else 0.0)
         warn_of_pulses(kernel, horizon, steps)
         needed = 2 * len(kept) * samples * system.space.shape.numel() * like.element_size()
@@ -156,8 +159,9 @@ def _kept_times(times: Any, horizon: float, steps: int | None, like: Tensor) -> 
 
 def _plan(kernel: MarkovKernel, kept: list[float], horizon: float, steps: int | None, max_steps: int) -> list[Leg]:
     """The legs to the kept times. Paths that stop go on from the last of them to the horizon."""
+    is_free = kernel.exact and not kernel.system.is_discrete
     if not isinstance(kernel, StoppingKernel):
-        return list(_legs(kept, horizon if kernel.exact else horizon / (steps or resolving_steps(kernel, horizon))))
+        return list(_legs(kept, horizon if is_free else horizon / (steps or resolving_steps(kernel, horizon))))
     if horizon < math.inf:
         return list(_legs(sorted({*kept, horizon}), horizon / (steps or resolving_steps(kernel, horizon))))
     finite, dt = [time for time in kept if time < math.inf], open_step(kernel, steps)

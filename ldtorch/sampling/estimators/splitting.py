@@ -182,7 +182,7 @@ class AdaptiveSplitting(Guided):
     def _outcomes(self, paths: Particles) -> Particles:
         """The `paths` with only what the result needs of them."""
         history, carried = (
-            paths.history[:, self.kept, : self.kernel.size],
+            paths.history[:, self.kept, : self.kernel.kept],
             {"log_payoffs": paths.carried["log_payoffs"]},
         )
         return replace(paths, rows=paths.rows[:, :0], history=history, carried=carried, notes={})

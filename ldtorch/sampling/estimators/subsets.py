@@ -99,9 +99,9 @@ class Subsets(FeynmanKac):
         task, hits = self.task, paid(particles)
         if task.kept and len(hits):
             path = enumerate(self._path(hits.rows, stream))
-            history = torch.stack([rows[:, : self.kernel.size] for step, rows in path if step in task.kept], 1)
+            history = torch.stack([rows[:, : self.kernel.kept] for step, rows in path if step in task.kept], 1)
         else:
-            history = task.times.new_empty(len(hits), len(task.kept), self.kernel.size)
+            history = task.times.new_empty(len(hits), len(task.kept), self.kernel.kept)
         return replace(hits, rows=hits.rows[:, :0], history=history)
 
     def statistic(self, normals: Tensor) -> Tensor:

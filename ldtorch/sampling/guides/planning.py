@@ -9,8 +9,10 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ldtorch.binding.batching import takes_time
+from ldtorch.binding.arguments import placement
+from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
+from ldtorch.binding.wrappers import converting
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.instantons.control import Control
@@ -50,7 +52,7 @@ class Planner:
     ) -> None:
         self.bound, self.kernel, self.tolerance = bound, question.kernel, tolerance
         self.guess = given if isinstance(given, (Instanton, Control, list, tuple)) else None
-        self.push = _user_push(self.kernel, given) if callable(given) and self.guess is None else None
+        self.push = user_push(self.kernel, given) if callable(given) and self.guess is None else None
         if given is False:
             trouble = SearchDeclined("guide=False has switched the search off.")
         elif given is not None and self.guess is None and self.push is None:
@@ -74,7 +76,9 @@ class Planner:
         warn_of_pulses(kernel, horizon, given)
         # Rare paths are rougher than typical ones, and with no instanton nothing will tell by how much.
         steps = given or resolving_steps(kernel, horizon, spare=1 if instantons else 2)
-        if not given and kernel.exact and instantons and horizon:  # the guide must be stable on this grid
+        if (
+            not (given or kernel.system.is_discrete) and kernel.exact and instantons and horizon
+        ):  # the guide must be stable on this grid
             steps = max(steps, self.search.coarsest.steps)
         factor, bend = self._walls(kernel, horizon / max(steps, 1), horizon)
         steps = first_steps = given or min(steps * factor, MOST_STEPS)
@@ -139,12 +143,12 @@ class Planner:
             raise InputError(f"The burn-in for a stationary question cannot be found. {trouble}")
         system = self.search.coarsest.system
         modes = spectrum(system, system.start)
-        rates = -modes.eigenvalues.real[modes.eigenvalues.real < -modes.margin]
+        rates = -modes.rates[modes.rates < -modes.margin]
         lengths = [_RELAXATIONS / float(rates.min())] if len(rates) else [-float(self.search.coarsest.times[0])]
         for instanton in instantons:
             spent = running_sum(instanton.grid.diff() * instanton.pieces.square().sum(-1) / 2)
             lengths.append(-float(instanton.grid[(spent <= self.tolerance * self.kernel.eps / 10).sum()]))
-        return max(lengths)
+        return math.ceil(max(*lengths, 1)) if system.is_discrete else max(lengths)
 
     def _guide(self, question: Question, times: Tensor, instantons: list[Instanton]) -> Guide:
         exact, trouble = question.kernel.exact, self.search.trouble
@@ -191,10 +195,13 @@ def _warn_of_another_basin(problem: ControlProblem, reference: ReferencePath) ->
         )
 
 
-def _user_push(kernel: MarkovKernel, function: Callable[..., Any]) -> StateFunction:
+def user_push(kernel: MarkovKernel, function: Callable[..., Any]) -> StateFunction:
     """The user's tilt `v(t, x)`, shaped like an instanton's control, in the kernel's coordinates."""
     system = kernel.system
     start, timed = system.start.detach(), takes_time(function, "guide")
+    if (like := placement(None, modules_of(function))).dtype != start.dtype and modules_of(function):
+        for place in range(1 + timed):  # any tilt is unbiased, so a network may work in a dtype of its own
+            function = converting(function, place, lambda values: values.to(like.dtype))
     batched = probe(function, "guide", system.space.unpack(start), time_dependent=timed, differentiable=False)
     noises = system.noise.unpack(start.new_zeros(()), start, start.new_zeros(system.controls)).shape
     if not system.controls or (batched.shape != noises and not batched.shape.numel() == noises.numel() == 1):

@@ -66,13 +66,20 @@ class Question:
         return (value.double() @ self.level.double() / self.kernel.eps).masked_fill(failed, -math.inf), failed
 
 
-def pose(bound: BoundProblem, kind: str, level: Tensor, eps: float, scheme: str, is_plain: bool) -> Question:
+def pose(
+    bound: BoundProblem, kind: str, level: Tensor, eps: float, scheme: str, is_plain: bool, needs: str = ""
+) -> Question:
     """The question of this `kind`. Particles stop at a passage, unless only its maximum over time can be had.
 
-    `is_plain` tells plain Monte Carlo from the other methods, which move random parameters and not paths.
+    `is_plain` tells plain Monte Carlo from the other methods, which move random parameters and not paths. If
+    something `needs` whole paths, none stops.
     """
     system, functional = bound.system, bound.functional
-    if functional.passage and kind == "above" and (system.controls or is_plain):
+    if needs and functional.passage and (functional.avoid is not None or bound.horizon == math.inf):
+        raise InputError(
+            f"{needs} needs paths that run to a finite horizon, and this FirstPassage has an avoid or none."
+        )
+    if functional.passage and kind == "above" and (system.controls or is_plain) and not needs:
         # With no horizon no instanton tells what a first-order step costs, so "auto" takes none.
         steps = bound.steps if bound.horizon < math.inf else None
         return Question(stopping_kernel(system, eps, functional, level, scheme, steps, strict=False), kind, level)

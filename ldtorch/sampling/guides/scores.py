@@ -101,7 +101,7 @@ def observed_score(task: Task, steps: list[int], stream: Stream) -> Score:
 
     def features(step: int, rows: Tensor) -> Tensor:
         t = task.times[step]
-        looks_ahead = functional.rate is not None and not functional.on_noise
+        looks_ahead = functional.rate is not None and not (functional.on_noise or functional.margin)
         so_far = kernel.read(t, rows)
         present = functional.at(t, rows[:, : kernel.size]) if looks_ahead else torch.zeros_like(so_far)
         return torch.stack([so_far, present]) @ question.direction

@@ -1,6 +1,7 @@
 """What every estimator is given: a question on a time grid, and a guide to its event."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +28,17 @@ _FEWEST_GROUPS, _MOST_GROUPS = 8, 64
 
 
 @dataclass(frozen=True)
+class Reading:
+    """What is read from the histories of the hits, beyond the paths that the user wants at the steps `shown`."""
+
+    shown: tuple[int, ...] = ()
+    weight: Callable[[Tensor, Tensor], Tensor] | None = None
+    """A factor `(hits,)` on each payoff, from the kept times and the histories."""
+    held: float = 0
+    """How many histories a round hands on. If there are more, so many are drawn by their weights."""
+
+
+@dataclass(frozen=True)
 class Task:
     """A question on a grid of `times`, with what is known about how its event happens."""
 
@@ -43,6 +55,7 @@ class Task:
     """For a passage with no horizon, the budget of steps. `times` then holds the first step alone."""
     sure_bias: float | None = None
     """Where the guide's `step_bias` was sampled, the size of it that is more than noise."""
+    reading: "Reading | None" = None
 
     @property
     def kernel(self) -> MarkovKernel:
@@ -77,7 +90,7 @@ class Task:
 
     def capacity(self, extra: float = 0, stored: float = 0) -> int:
         """How many particles to move at once, each with `extra` numbers in a step and `stored` ones for the round."""
-        stored += len(self.kept) * self.kernel.size
+        stored += len(self.kept) * self.kernel.kept
         return max(1, min(chunk_size(self.kernel.footprint + extra, self.times), self.fitting(max(stored, 1))))
 
     def fitting(self, numbers: float) -> int:

@@ -35,7 +35,10 @@ def wall_step(kernel: MarkovKernel, level: Tensor, dt: float, horizon: float, to
     """By what factor to shorten `dt` to hold the walls' bias in `log P` to `tolerance`, and the bias that is left."""
     free, sign = kernel.free if isinstance(kernel, StoppingKernel) else kernel, kernel.functional.extreme
     # A stiff model's rough modes decay within a step, and do not wander along the wall.
-    if not (isinstance(free, GaussianKernel) and sign and free.system.controls and free.system.flow.stiff is None):
+    if (
+        not (isinstance(free, GaussianKernel) and sign and free.system.controls and free.system.flow.stiff is None)
+        or free.exact
+    ):
         return 1, 0.0
     own = Barrier(lambda t, x: sign * kernel.functional.at(t, x), sign * float(level), False)
     stream, steps = Stream(0, 3, free.system.start), math.ceil(min(horizon / dt, LEAST_STEPS))

@@ -49,6 +49,8 @@ def choose_kernel(
 
 
 def _weak_scheme(system: System, scheme: str, first_order: bool) -> type[WeakScheme]:
+    if system.is_discrete:  # Euler's step of unit length is the map itself
+        return Euler
     if system.flow.stiff is None:
         is_dear = scheme == "auto" and not system.noise.additive and system.controls > _PLATEN_NOISES
         return Euler if first_order or is_dear else Platen
@@ -64,5 +66,5 @@ def stopping_kernel(
     if isinstance(system.noise, JumpProcess):  # a leap does not know the order of its events
         return AbsorbingKernel(GillespieKernel(system, eps, UNOBSERVED), functional, level, strict)
     free = choose_kernel(system, eps, UNOBSERVED, scheme, steps)
-    is_continuous = isinstance(free, (GaussianKernel, ParameterKernel))
+    is_continuous = isinstance(free, (GaussianKernel, ParameterKernel)) and not system.is_discrete
     return (BridgeKernel if is_continuous else StoppingKernel)(free, functional, level, strict)

@@ -9,6 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.models.system import System
 from ldtorch.numerics.counters import counted_normals
 from ldtorch.numerics.derivatives import autograd_on, pull_back
@@ -16,7 +17,7 @@ from ldtorch.numerics.fusing import Fused
 from ldtorch.numerics.replay import Replayer
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.choice import Scheme
-from ldtorch.sampling.kernels.kernel import MarkovKernel, Move, StateFunction, gaussian_log_ratio
+from ldtorch.sampling.kernels.kernel import MarkovKernel, Move, Replaying, StateFunction, gaussian_log_ratio
 from ldtorch.sampling.kernels.schemes import Motion, Skeleton, WeakScheme
 from ldtorch.sampling.layout import shaped
 from ldtorch.sampling.streams import Stream
@@ -30,19 +31,20 @@ _KEPT_LENGTHS = 5
 _SHORT_OF_TOP = 0.9
 
 
-class GaussianKernel(MarkovKernel):
+class GaussianKernel(Replaying):
     """Particles that a `scheme` steps under white noise. A tilt `v` adds `σv` to the drift."""
 
     def __init__(self, system: System, eps: float, functional: PathFunctional, scheme: type[WeakScheme]) -> None:
         super().__init__(system, eps, functional)
-        self.order, self.scheme = scheme.order, scheme(system, eps, functional.on_noise, functional.rate)
+        self.exact = system.is_discrete
+        self.order, self.scheme = scheme.order, scheme(system, eps, functional.on_noise or self.exact, functional.rate)
         self.is_static = system.vectorised and functional.vectorised
         if scheme.order > 1 and not system.noise.additive:
             self.footprint *= 2 * system.controls
         self._step_over, self._compiled_count = lru_cache(_KEPT_LENGTHS)(self._prepare), 0
 
     def skeleton(self) -> Scheme:
-        return Skeleton(weak=type(self.scheme), eps=self.eps, ito=self.scheme.ito)
+        return Scheme() if self.exact else Skeleton(weak=type(self.scheme), eps=self.eps, ito=self.scheme.ito)
 
     def compiled(self, count: int, particle_steps: float) -> Self:
         system, kernel = self.system, copy.copy(self)
@@ -69,9 +71,36 @@ class GaussianKernel(MarkovKernel):
             *self.scheme.draw_extras(count, stream),
         ]
         after, u = step(t.clone(), rows, rows.new_zeros(()) if tilt is None else tilt, *draws)
-        if self.functional.extreme:
-            after = self.recorded(t, dt, rows, after, self._extreme(t, dt, rows[:, : self.size], after, stream))
+        tops = -(-stream.uniforms(count, 1)).log1p() if self._has_bridges else u[:, :0]
+        after = self.noted(self._with_extreme(t, dt, rows, after, tops), u, *draws[1:], tops)
         return Move(after, lambda shift: gaussian_log_ratio(u, shift, dt / self.eps))
+
+    @property
+    def _has_bridges(self) -> bool:
+        return bool(self.functional.extreme) and not self.exact
+
+    def notes_needed(self) -> int:
+        return max(self.system.initial.inputs, self.system.controls + self.scheme.extras + self._has_bridges)
+
+    def noted_log_ratio(self, notes: Tensor, dt: float, tilt: Tensor) -> Tensor:
+        return gaussian_log_ratio(notes[:, : self.system.controls], tilt, dt / self.eps)
+
+    def normals_of(self, history: Tensor, dt: float) -> Tensor:
+        notes = history[..., -self.notes :] / self.eps**0.5
+        return torch.cat(
+            [notes[:, 0, : self.system.initial.inputs], notes[:, 1:, : self.system.controls].flatten(1) * dt**0.5], 1
+        )
+
+    def replayed(self, history: Tensor, normals: Tensor, times: Tensor, dt: float) -> Tensor:
+        start, noises, step = self.system.initial, self.system.controls, self._prepare(dt).function
+        inputs, running = normals.tensor_split([start.inputs], 1)
+        x = history[:, 0, : self.size] if isinstance(start, EnsembleStart) else start.launch(self.eps**0.5 * inputs)[0]
+        rows, others = self.place(x), history[:, 1:, -self.notes :][..., noises:].unbind(1)
+        for t, own, notes in zip(times[:-1], running.split(noises, 1), others, strict=True):
+            extras, tops = notes.tensor_split([self.scheme.extras], 1)
+            after = step(t, rows, rows.new_zeros(()), own, *[extras] * bool(self.scheme.extras))[0]
+            rows = self._with_extreme(t, dt, rows, after, tops)
+        return self.observe(times[-1], rows)
 
     def _prepare(self, dt: float) -> Fused:
         return Fused(partial(self._step, dt, self.scheme.motion(self.system.start.new_full((), dt))))
@@ -92,21 +121,27 @@ class GaussianKernel(MarkovKernel):
             after = self.recorded(t, dt, rows, after, self.scheme.integral(t, t.new_full((), dt), x, after, u))
         return after, u
 
-    def _extreme(self, t: Tensor, dt: float, x: Tensor, after: Tensor, stream: Stream) -> Tensor:
-        """This step's extreme `(count, 1)`, drawn as that of a Brownian bridge between its ends."""
+    def _with_extreme(self, t: Tensor, dt: float, rows: Tensor, after: Tensor, exponentials: Tensor) -> Tensor:
+        """The rows after a step, whose extreme is that of a Brownian bridge between its ends."""
+        if not self._has_bridges:
+            return self.recorded(t, dt, rows, after) if self.functional.extreme else after
 
         def height(t: Tensor, x: Tensor) -> Tensor:
             return self.functional.extreme * self.functional.at(t, x)
 
-        heights, draws = (height(t, x)[:, 0], height(t + dt, after)[:, 0]), -(-stream.uniforms(len(x))).log1p()
-        return self.functional.extreme * bridge_top(self, height, t, dt, (x, after), heights, draws)[:, None]
+        ends = rows[:, : self.size], after
+        top = bridge_top(
+            self, height, t, dt, ends, (height(t, ends[0])[:, 0], height(t + dt, after)[:, 0]), exponentials[:, 0]
+        )
+        return self.recorded(t, dt, rows, after, self.functional.extreme * top[:, None])
 
     def response(self, function: StateFunction, t: Tensor, dt: float, x: Tensor) -> Tensor:
         m = self.system.controls
         if m > _FEW_NOISES:
+            tracking = x.requires_grad
             with autograd_on():
                 leaf = x.clone().requires_grad_()
-                (gradient,) = pull_back(function(t, leaf).sum(), [leaf])
+                (gradient,) = pull_back(function(t, leaf).sum(), [leaf], create_graph=tracking)
             return (self.eps * dt) ** 0.5 * self.system.optimal_control(t, x, gradient)
         units = torch.eye(m, dtype=x.dtype, device=x.device)[:, None].expand(m, len(x), m)
         offsets = (self.eps * dt) ** 0.5 / 2 * self.system.noise.push(t, x, units)
@@ -129,12 +164,12 @@ def bridge_top(
     """
     (first, last), middle = heights, (ends[0] + ends[1]) / 2
     response = kernel.response(function, t + dt / 2, dt, middle)
-    deviation = response.norm(dim=-1)
-    rise = (last - first).abs() / deviation
-    overshoot = (exponentials / (rise + (rise.square() + 2 * exponentials).sqrt())).nan_to_num(0)
-    push = ((kernel.eps * dt) ** 0.5 * overshoot / deviation).nan_to_num(0, 0, 0)[:, None] * response
+    variance, rise = response.square().sum(-1), (last - first).abs()
+    spread = rise + (rise.square() + 2 * exponentials * variance + torch.finfo(rise.dtype).tiny).sqrt()
+    share = (exponentials / spread).nan_to_num(0, 0, 0)
+    push = (kernel.eps * dt) ** 0.5 * share[:, None] * response
     is_later, move = last > first, kernel.system.noise.push(t + dt / 2, middle, push)
     higher = torch.where(is_later[:, None], ends[1], ends[0])
     short, top = function(t + dt * is_later.to(t), torch.stack([higher + _SHORT_OF_TOP * move, higher + move]))[..., 0]
     highest = torch.maximum(first, last)
-    return torch.where(top > short, torch.maximum(top, highest), highest + overshoot * deviation)
+    return torch.where(top > short, torch.maximum(top, highest), highest + share * variance)

@@ -7,7 +7,9 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ldtorch.errors import InputError
 from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.models.system import System
 from ldtorch.numerics.replay import Replayer, repays_replay
@@ -59,11 +61,16 @@ class MarkovKernel(ABC):
     is_static = False
     """Whether `advance` has fixed shapes and never waits for the device, so that its steps can be replayed."""
 
+    notes = 0
+    """How many numbers at the end of a row tell of the draw that led to it."""
+
     def __init__(self, system: System, eps: float, functional: PathFunctional) -> None:
         self.system, self.eps, self.functional = system, eps, functional
         self.size, self.width = system.size, system.size + functional.record_size
         self.footprint = max(self.width, system.controls, system.initial.inputs)
         """About how many numbers a step works on for each particle. It sets the size of a chunk."""
+        self.kept = self.size
+        """How much of a row a particle's history holds."""
 
     @abstractmethod
     def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
@@ -77,21 +84,44 @@ class MarkovKernel(ABC):
         if gain is None:
             last = functional.at(t + dt, after)
             gain = last if functional.extreme else dt / 2 * (functional.at(t, rows[:, : self.size]) + last)
-        return joined(after, functional.update(rows[:, self.size :], gain))
+        return joined(after, functional.update(rows[:, self.size : self.size + functional.record_size], gain))
 
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
         """The first rows. Here `tilt` acts on the model's `inputs`, which by default are normal."""
         if isinstance(self.system.initial, EnsembleStart):
-            return untilted(self.place(self.system.initial.at(stream.uniforms(count, dtype=torch.float64))))
+            x = self.system.initial.at(stream.uniforms(count, dtype=torch.float64))
+            return untilted(self.noted(self.place(x), x[:, :0]))
         inputs = self.eps**0.5 * stream.normals(count, self.system.initial.inputs)
         if tilt is not None:
             inputs = inputs + tilt
-        rows = self.place(self.system.initial.launch(inputs)[0].detach())
+        rows = self.noted(self.place(self.system.initial.launch(inputs)[0].detach()), inputs)
         return Move(rows, lambda shift: gaussian_log_ratio(inputs, shift, 1 / self.eps))
 
     def place(self, x: Tensor) -> Tensor:
         """The rows at time 0 for given states `(count, size)`."""
         return arranged(x) if self.functional.is_final else joined(x, self.functional.init(x.new_zeros(()), x))
+
+    def keeping_all(self, draws: bool) -> Self:
+        """This kernel with whole rows in the history, and in those the `draws` too if they are wanted."""
+        kernel = copy.copy(self)
+        kernel.notes = self.notes_needed() if draws else 0
+        kernel.kept = kernel.width = self.width + kernel.notes
+        return kernel
+
+    def notes_needed(self) -> int:
+        """The `notes` that it takes to tell the likelihood of a step, or to take it again."""
+        raise InputError("This model takes its own steps, so its draws have no likelihood and no gradient.")
+
+    def noted(self, rows: Tensor, *draws: Tensor) -> Tensor:
+        """`rows` with the `draws` behind them, if notes are taken."""
+        if not self.notes:
+            return rows
+        notes = torch.cat([draw.to(rows) for draw in draws], 1)
+        return joined(rows, pad(notes, (0, self.notes - notes.shape[1])))
+
+    def noted_log_ratio(self, notes: Tensor, dt: float, tilt: Tensor) -> Tensor:
+        """`log dP/dQ` of the steps with these `notes` `(count, notes)`, for a `tilt` `(count, tilts)`."""
+        raise NotImplementedError
 
     def path(self, times: Tensor, dt: float, rows: Tensor, stream: Stream) -> Iterator[Tensor]:
         """Untilted `rows` at each of the `times`, which lie `dt` apart."""
@@ -162,6 +192,18 @@ class MarkovKernel(ABC):
         x, stepper = rows[:, : self.size], self.skeleton().stepper(self.system)
         piece, half = x.new_zeros(len(x), 2 * self.system.controls), x.new_full((), dt / 2)
         return stepper(t, 2 * half, x, piece) - stepper(t + half, half, stepper(t, half, x, piece), piece)
+
+
+class Replaying(MarkovKernel):
+    """A kernel whose paths are a function of standard normals, which their histories `(count, kept, width)` tell."""
+
+    @abstractmethod
+    def normals_of(self, history: Tensor, dt: float) -> Tensor:
+        """Those normals, `(count, numbers)`."""
+
+    @abstractmethod
+    def replayed(self, history: Tensor, normals: Tensor, times: Tensor, dt: float) -> Tensor:
+        """The observable under other `normals`, with a graph if autograd is on. Any other draw stays as it was."""
 
 
 def untilted(rows: Tensor) -> Move:

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from ldtorch.errors import InputError
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.rollout.steppers.stepper import Step
-from ldtorch.sampling.kernels.kernel import MarkovKernel, Move, overlap, untilted
+from ldtorch.sampling.kernels.kernel import Move, Replaying, overlap, untilted
 from ldtorch.sampling.layout import joined
 from ldtorch.sampling.streams import Stream
 
@@ -15,7 +16,7 @@ from ldtorch.sampling.streams import Stream
 _ROUNDINGS = 16
 
 
-class ParameterKernel(MarkovKernel):
+class ParameterKernel(Replaying):
     """Particles whose parameters follow the model's `law`, exponentially tilted, and which step as instantons do.
 
     The record of an extreme over time is `(extreme, t, dt, x)`: the extreme on the grid, and the step that led to it.
@@ -56,14 +57,32 @@ class ParameterKernel(MarkovKernel):
 
     def launch_drawn(self, statistic: Tensor) -> Tensor:
         """The rows at time 0 for draws `(count, inputs)` of the law's statistic."""
-        x = self.system.part(DrawnStart).place(self.law.from_statistic(statistic.to(self.system.start.dtype))).detach()
-        return joined(self.place(x), joined(x.new_zeros(len(x), 2), x)) if self.extreme else self.place(x)
+        x = self.system.part(DrawnStart).place(self.law.from_statistic(statistic.to(self.system.start.dtype)))
+        rows = joined(self.place(x), joined(x.new_zeros(len(x), 2), x)) if self.extreme else self.place(x)
+        return self.noted(rows, statistic)
 
-    def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
+    def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream | None, tilt: Tensor | None = None) -> Move:
+        rows, notes = rows.tensor_split([self.width - self.notes], 1)
         after = self._step(t, dt, rows[:, : self._stepper.width])
         if self.extreme:
             after = joined(after, self._record(t, dt, rows, after))
-        return untilted(after)
+        return untilted(self.noted(after, notes))
+
+    def notes_needed(self) -> int:
+        if not self.law.is_normal:
+            raise InputError(
+                "A gradient needs inputs that can be mapped to normals. Give their distribution, and eps=1."
+            )
+        return self.law.inputs
+
+    def normals_of(self, history: Tensor, dt: float) -> Tensor:
+        return history[:, -1, -self.notes :] / self.eps**0.5
+
+    def replayed(self, history: Tensor, normals: Tensor, times: Tensor, dt: float) -> Tensor:
+        rows = self.launch_drawn(self.eps**0.5 * normals)
+        for t in times[:-1]:
+            rows = self.advance(t, dt, rows, None).rows
+        return self.observe(times[-1], rows)
 
     def _step(self, t: Tensor, dt: float, y: Tensor) -> Tensor:
         if self.system.time_dependent or self.functional.time_dependent:
@@ -82,7 +101,7 @@ class ParameterKernel(MarkovKernel):
     def observe(self, t: Tensor, rows: Tensor) -> Tensor:
         if not self.extreme:
             return super().observe(t, rows)
-        on_grid, first, dt, x = rows[:, self.size :].tensor_split([1, 2, 3], 1)
+        on_grid, first, dt, x = rows[:, self.size : 2 * self.size + 3].tensor_split([1, 2, 3], 1)
         first, half = first[:, 0], torch.minimum(dt, (t - first) / 2)[:, 0]
         middle = self._stepper(first, half, x, x[:, :0])
         last = self._stepper(first + half, half, middle, x[:, :0])

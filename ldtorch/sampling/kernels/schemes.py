@@ -35,9 +35,13 @@ class WeakScheme(Stepper):
     def motion(self, dt: Tensor) -> Motion:
         """The step of length `dt`, with whatever depends on that alone worked out."""
 
+    @property
+    def extras(self) -> int:
+        """How many random signs a step needs besides the increments. No tilt acts on them."""
+        return self.system.controls * (self.order > 1 and not self.system.noise.additive)
+
     def draw_extras(self, count: int, stream: Stream) -> tuple[Tensor, ...]:
-        """Random numbers that a step needs besides the increments. No tilt acts on them."""
-        return ()
+        return (1 - 2 * (stream.increments(count, self.extras) < 0).to(stream.dtype),) if self.extras else ()
 
     def integral(self, t: Tensor, dt: Tensor, x: Tensor, after: Tensor, u: Tensor) -> Tensor:
         """The integrand over the step from `x` to `after`."""
@@ -114,11 +118,6 @@ class Platen(WeakScheme):
     """
 
     order = 2
-
-    def draw_extras(self, count: int, stream: Stream) -> tuple[Tensor, ...]:
-        if self.system.noise.additive:
-            return ()
-        return (1 - 2 * (stream.increments(count, self.system.controls) < 0).to(stream.dtype),)
 
     def motion(self, dt: Tensor) -> Motion:
         return partial(self._move, dt)

@@ -64,6 +64,8 @@ def own_steps(system: System, horizon: float, steps: int | None) -> int | None:
 
 def resolving_steps(kernel: MarkovKernel, horizon: float, spare: int = 1) -> int:
     """`spare` times the steps that resolve typical paths over a finite `horizon`, and enough for any barriers."""
+    if kernel.system.is_discrete:
+        return round(horizon)
     if horizon == 0 or kernel.exact:
         return LEAST_STEPS * (horizon > 0)
     steps, tolerance = max(LEAST_STEPS, _STEPS_A_PULSE * _pulses(kernel, horizon)), _tolerance(kernel, _STEP_TOLERANCE)

@@ -70,7 +70,8 @@ class GrowthPilot:
         used = _correlation(x, self._wander(x, 2 * span)[-1]).abs() < _WANDERING
         x = self._stirred(x, span).expand(len(self.multipliers), -1, -1)
         plan, seen, least = self._settle(Plan(span, steps, 1, Trial.flat(x), x), Trial.flat(x))
-        for _ in range(_FITS if not isinstance(self.kernel.system.flow, BlackBox) else 0):
+        has_generator = not (isinstance(self.kernel.system.flow, BlackBox) or self.kernel.system.is_discrete)
+        for _ in range(_FITS * has_generator):
             trial = plan.trial.refitted(self.kernel, self.multipliers, seen, used)
             tried, visited, variance = self._settle(plan, trial)
             if not (is_better := variance < _IMPROVEMENT * least).any():

@@ -57,7 +57,7 @@ def scgf(
     """`Λ(λ) = lim (ε/T) log E exp(λ∫f dt/ε)` at each of `multipliers`, and its Legendre transform.
 
     `Λ` is the steady rate at which cloned populations grow, once a burn-in has removed the term in `1/T`. A pilot
-    run fits a guide for each multiplier, unless the model is a `Simulator`. No gradient is needed.
+    run fits a guide for each multiplier, unless the model is a `Simulator` or a `Map`. No gradient is needed.
 
     Args:
         f: a function of one state that returns one number.
@@ -117,7 +117,7 @@ def _longest_step(kernel: MarkovKernel, bound: BoundProblem, horizon: float | No
     steps = own_steps(kernel.system, math.inf if horizon is None else bound.horizon, bound.steps)
     if steps is not None:
         return bound.horizon / steps, True
-    is_fixed = isinstance(kernel.system.flow, BlackBox)
+    is_fixed = isinstance(kernel.system.flow, BlackBox) or kernel.system.is_discrete
     return resolving_step(kernel) * (1 if is_fixed else _BOLDNESS), is_fixed
 
 

@@ -118,14 +118,14 @@ class FeynmanKac:
             local = self.members // ranks.size
             origins = origins // local * self.members + ranks.rank * local + origins % local
         log_weights = rows.new_full((len(rows),), -math.log(self.members), dtype=torch.float64)
-        history = self.kernel.system.start.new_full((len(rows), len(self.slots), self.kernel.size), math.nan)
+        history = self.kernel.system.start.new_full((len(rows), len(self.slots), self.kernel.kept), math.nan)
         self.look(particles := Particles(rows, log_weights, origins, history), stream)
         return particles
 
     def look(self, particles: Particles, stream: Stream) -> None:
         """Keep the states if they are wanted at this step, and show them to the checkpoint."""
         if particles.step in self.slots:
-            particles.history[:, self.slots[particles.step]] = particles.rows[:, : self.kernel.size]
+            particles.history[:, self.slots[particles.step]] = particles.rows[:, : self.kernel.kept]
         if stream.bookmark.is_watching:
             x = particles.rows[:, : self.kernel.size]
             stream.bookmark.visit(self.time(particles.step), x, particles.step == self.steps)

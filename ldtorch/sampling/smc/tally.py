@@ -1,11 +1,12 @@
 """Running sums of a sampler's output, in logarithms, so that no probability is too small."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from ldtorch.numerics.repeatable import sum_by
+from ldtorch.numerics.repeatable import running_sum, sum_by
 from ldtorch.runtime.results import Result
 from ldtorch.sampling.smc.particles import Particles
 
@@ -23,12 +24,12 @@ class Moments(Result):
     squares: float = 0.0
 
     @classmethod
-    def of(cls, logs: Tensor) -> "Moments":
-        """Of the numbers whose logarithms are `logs`."""
+    def of(cls, logs: Tensor, factors: Tensor | None = None) -> "Moments":
+        """Of the numbers whose logarithms are `logs`, times any `factors`."""
         scale = float(logs.max()) if logs.numel() else -math.inf
         if scale == -math.inf:
             return cls(logs.numel())
-        values = (logs - scale).exp()
+        values = (logs - scale).exp() if factors is None else (logs - scale).exp() * factors
         return cls(logs.numel(), scale, float(values.mean()), float((values - values.mean()).square().sum()))
 
     def __add__(self, other: "Moments") -> "Moments":
@@ -42,12 +43,13 @@ class Moments(Result):
 
     @property
     def log_mean(self) -> float:
-        return self.scale + math.log(self.mean) if self.mean > 0 else -math.inf
+        """That of its size."""
+        return self.scale + math.log(abs(self.mean)) if self.mean else -math.inf
 
     @property
     def effective(self) -> float:
         """The effective count `(Σw)² / Σw²`."""
-        return self.count / (1 + self.squares / self.count / self.mean**2) if self.mean > 0 else 0.0
+        return self.count / (1 + self.squares / self.count / self.mean**2) if self.mean else 0.0
 
     @property
     def relative_error(self) -> float:
@@ -57,7 +59,7 @@ class Moments(Result):
         """
         if self.mean == 0 or self.count < 2:
             return math.inf
-        return math.sqrt(self.squares / self.count / max(self.count - 3, 1)) / self.mean
+        return math.sqrt(self.squares / self.count / max(self.count - 3, 1)) / abs(self.mean)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +84,10 @@ class Tally(Result):
     """The rows `(state, time)` at which hits stopped, their log weights and replicates, and how many of those."""
     undecided: float = 0.0
     """The weight, over all replicates, that was still under way when the budget of steps ended."""
+    held: tuple[tuple[Tensor, Tensor, Tensor, int], ...] = ()
+    """Like `arrivals`, with whole histories in place of the rows."""
+    signed: Moments = Moments()
+    """The replicates with a factor on each payoff, if there is one. `weights` then has the sizes of those products."""
 
     @classmethod
     def of(cls, hits: Particles, groups: int, members: int) -> "Tally":
@@ -108,6 +114,18 @@ class Tally(Result):
             hits.notes.get("undecided", 0.0),
         )
 
+    @property
+    def answers(self) -> Moments:
+        """The independent estimates of what was asked."""
+        return self.signed if self.signed.count else self.replicates
+
+    def weighing(self, hits: Particles, factors: Tensor, members: int) -> "Tally":
+        """This tally of one draw, with `factors` on the payoffs of its `hits`."""
+        logs, owners, factors = self.logs[0], hits.origins // members, factors.double()
+        means = sum_by(owners, (hits.log_weights - logs[owners]).exp() * factors, len(logs))
+        weights = Moments.of(hits.log_weights, factors.abs()) + Moments(self.weights.count - len(hits))
+        return replace(self, signed=Moments.of(logs, means), weights=weights)
+
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
@@ -115,3 +133,13 @@ class Tally(Result):
 def standard_error(values: Tensor) -> Tensor:
     """Of the mean over the first axis, widened to the spread of Student's distribution."""
     return values.std(0, correction=0) / math.sqrt(max(len(values) - 3, 1))
+
+
+def thinned(log_weights: Tensor, count: float) -> tuple[Tensor, Tensor]:
+    """At most `count` of these weights' places, and new log weights with the same sum, by systematic resampling."""
+    if len(log_weights) <= count or not count:
+        log_weights = log_weights[: len(log_weights) * bool(count)]
+        return torch.arange(len(log_weights), device=log_weights.device), log_weights
+    marks = (torch.arange(int(count)).to(log_weights) + 0.5) / int(count)
+    places, copies = torch.searchsorted(running_sum(log_weights.softmax(0))[:-1], marks).unique(return_counts=True)
+    return places, log_weights.logsumexp(0) + (copies.double() / int(count)).log()

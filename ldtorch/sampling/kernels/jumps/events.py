@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.numerics.repeatable import running_sum
-from ldtorch.sampling.kernels.jumps.lattice import JumpKernel
+from ldtorch.sampling.kernels.jumps.lattice import JumpKernel, simpson
 from ldtorch.sampling.streams import Stream
 
 _TINY = torch.finfo(torch.float64).tiny
@@ -29,6 +29,7 @@ class Walkers:
     fired_up_to: Tensor | None
     """Row `r` counts the firings of the reactions 0 to `r`."""
     exposure: Tensor | None
+    glimpse: Tensor | None = None
 
     def select(self, index: Tensor) -> "Walkers":
         """A copy of some of the walkers."""
@@ -38,7 +39,7 @@ class Walkers:
 
     def restore(self, index: Tensor, selected: "Walkers") -> None:
         """Put back what `select` took."""
-        for name in ("counts", "left", "record", "fired_up_to", "exposure"):
+        for name in ("counts", "left", "record", "fired_up_to", "exposure", "glimpse"):
             if getattr(self, name) is not None:
                 getattr(self, name).index_copy_(-1, index, getattr(selected, name))
 
@@ -67,7 +68,7 @@ class DirectMethod:
             walkers.exposure.addcmul_(rates, held)
         self._hold(walkers, held)
         # Dividing by zero puts the mark of a walker whose time is up beyond every reaction.
-        self._fire(walkers, cumulative, uniform.mul_(self.total).div_(arrives))
+        self._fire(walkers, cumulative, uniform.mul_(self.total).div_(arrives), held)
 
     def _cumulative(self, rates: Tensor, walkers: Walkers) -> Tensor:
         self.lowest = torch.fmin(self.lowest, rates.amin(1))
@@ -107,8 +108,13 @@ class DirectMethod:
         """The times `(3, count)` at the start, middle and end of the coming `span` of each walker's time left."""
         return self.end - torch.stack([walkers.left, walkers.left - span / 2, walkers.left - span]) / self.kernel.volume
 
-    def _fire(self, walkers: Walkers, cumulative: Tensor, mark: Tensor) -> None:
-        """Fire the first reaction whose cumulative rate passes the `mark`, if one does."""
+    def _fire(self, walkers: Walkers, cumulative: Tensor, mark: Tensor, held: Tensor) -> None:
+        """Fire the first reaction whose cumulative rate passes the `mark`, if one does, after a spell that `held`."""
+        if walkers.glimpse is not None:  # the n-th spell takes its place with the chance 1/n
+            spells, end = walkers.glimpse[-1] + (held > 0), self.end - walkers.left / self.kernel.volume
+            is_picked = (held > 0) & (self.stream.uniforms(len(held), dtype=torch.float64) * spells < 1)
+            spell = torch.cat([walkers.counts, torch.stack([end, held, (~(cumulative > mark)).sum(0)])])
+            walkers.glimpse = torch.cat([spell.where(is_picked, walkers.glimpse[:-1]), spells[None]])
         if self.kernel.has_few_reactions:
             passed = torch.gt(cumulative, mark, out=cumulative)
             walkers.counts = torch.addmm(walkers.counts, self._jump_steps, passed)
@@ -143,7 +149,7 @@ class Thinning(DirectMethod):
         cumulative = self._cumulative(rates[-1], walkers)
         ratios = (rates if walkers.factors is None else rates * walkers.factors).sum(1) / self.total
         self.overshoot = torch.maximum(self.overshoot, ratios.nan_to_num(0, math.inf).amax())
-        self._fire(walkers, cumulative, uniform.mul_(self.total).div_(arrives))
+        self._fire(walkers, cumulative, uniform.mul_(self.total).div_(arrives), held)
 
     def _rates_over(self, walkers: Walkers, span: Tensor) -> Tensor:
         """The rates `(3, reactions, count)` at the `moments` of a span."""
@@ -163,8 +169,3 @@ def draw_events(stream: Stream, rounds: int, count: int) -> tuple[Tensor, Tensor
 
 def _as_uniform(bits: Tensor) -> Tensor:
     return bits.double().mul_(2.0**-32).add_(0.5 + 2.0**-33)
-
-
-def simpson(values: Tensor) -> Tensor:
-    """The mean over a span, from values at its start, middle and end, or from one that holds throughout."""
-    return values[0] if len(values) == 1 else (values[0] + 4 * values[1] + values[2]) / 6

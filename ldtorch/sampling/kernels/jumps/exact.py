@@ -40,8 +40,7 @@ class GillespieKernel(JumpKernel):
         self._tabulates = whole and system.vectorised and functional.is_final and not system.time_dependent
 
     def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
-        after, events = self.counted(t, dt, rows, stream, tilt)
-        return Move(after, events.log_ratio)
+        return self.with_events(*self.counted(t, dt, rows, stream, tilt))
 
     def counted(
         self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None
@@ -65,7 +64,7 @@ class GillespieKernel(JumpKernel):
         if walkers.fired_up_to is None or walkers.exposure is None:
             return after, EventCounts(x[:, :0], x[:, :0])
         firings = walkers.fired_up_to.diff(dim=0, prepend=torch.zeros_like(walkers.fired_up_to[:1]))
-        return after, EventCounts(firings.T, walkers.exposure.T)
+        return after, EventCounts(firings.T, walkers.exposure.T, None if walkers.glimpse is None else walkers.glimpse.T)
 
     def _budget(self, stream: Stream) -> Budget:
         return stream.cache.setdefault("budget", Budget(self.system.part(JumpProcess).max_events))
@@ -73,11 +72,13 @@ class GillespieKernel(JumpKernel):
     def _walkers(self, rows: Tensor, tilt: Tensor | None) -> Walkers:
         counts = self.counts(rows[:, : self.size])
         left = counts.sum(0) * 0
-        record = None if self.functional.is_final else rows[:, self.size :].T.double().clone()
-        if tilt is None:
+        record = None if self.functional.is_final else rows[:, self.size : self.width - self.notes].T.double().clone()
+        if tilt is None and not self.notes:
             return Walkers(counts, left, record, None, None, None)
         firings, exposure = counts.new_zeros(2, len(self.jumps), len(rows))
-        return Walkers(counts, left, record, tilt.T.double().exp().contiguous(), firings, exposure)
+        factors = torch.ones_like(self.jumps[:, :1]) if tilt is None else tilt.T.double().exp().contiguous()
+        glimpse = counts.new_zeros(self.size + 4, len(rows)) if self.notes else None
+        return Walkers(counts, left, record, factors, firings, exposure, glimpse)
 
     def _finish(self, walkers: Walkers, rounds: DirectMethod, budget: Budget) -> None:
         """Play rounds until no walker has time left, on fewer and fewer of them."""

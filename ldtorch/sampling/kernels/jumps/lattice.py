@@ -22,6 +22,9 @@ class EventCounts(NamedTuple):
 
     firings: Tensor
     exposure: Tensor
+    glimpse: Tensor | None = None
+    """For notes, one of the spells between events, picked at random: its counts, end, length and closing reaction, and
+    how many spells there were, `(count, size + 4)`."""
 
     def log_ratio(self, tilt: Tensor) -> Tensor:
         """`log dP/dQ = Σ (e^v − 1) ∫a dt/ε − v N`, where `Q` multiplies each rate by `exp(v)`, for the `tilt` `v`."""
@@ -74,6 +77,34 @@ class JumpKernel(MarkovKernel):
     def begin(self, count: int, stream: Stream, tilt: Tensor | None = None) -> Move:
         return untilted(super().begin(count, stream).rows)
 
+    def notes_needed(self) -> int:
+        return 2 * len(self.jumps) + self.size + 4
+
+    def noted_log_ratio(self, notes: Tensor, dt: float, tilt: Tensor) -> Tensor:
+        return EventCounts(*notes[:, : 2 * len(self.jumps)].tensor_split(2, 1)).log_ratio(tilt)
+
+    def with_events(self, rows: Tensor, events: EventCounts) -> Move:
+        """The move to `rows` by these `events`."""
+        glimpse = rows[:, :0] if events.glimpse is None else events.glimpse
+        return Move(self.noted(rows, events.firings, events.exposure, glimpse), events.log_ratio)
+
+    def log_likelihood(self, history: Tensor, times: Tensor) -> Tensor:
+        """Values `(count,)` whose gradient is, on average over the glimpses, that of the paths' log-likelihood.
+
+        That is `Σ ∇log a` over the events less `∫∇a dt/ε`. It is taken at the start of each step, where the counts
+        are exact, and one spell stands for all in the correction, which vanishes for rate constants.
+        """
+        rates, count = self.system.part(JumpProcess).rates, len(self.jumps)
+        notes = history[:, 1:, -self.notes :].split([count, count, self.size, 1, 1, 1, 1], -1)
+        firings, exposure, counts, end, length, fired, spells = notes
+        first = _logarithm(rates(times[:-1], history[:, :-1, : self.size]))
+        shares = times.new_tensor([1.0, 0.5, 0.0] if self.system.time_dependent else [0.0])[:, None, None]
+        x = torch.where(spells > 0, counts / self.volume, history[:, :-1, : self.size])
+        during = rates(end[..., 0] - shares * length[..., 0] / self.volume, x.expand(len(shares), *x.shape))
+        has_fired = fired == torch.arange(count, device=fired.device)
+        correction = has_fired * (_logarithm(during[-1]) - first) - length * simpson(during - during.detach() * first)
+        return ((firings - exposure) * first + spells * correction).sum((1, 2))
+
     def place(self, x: Tensor) -> Tensor:
         return super().place(self.states(self.counts(x)))
 
@@ -83,3 +114,12 @@ class JumpKernel(MarkovKernel):
     def slack(self, level: Tensor) -> float:
         size = max(float(level.abs().max()), float(self.system.start.detach().abs().max()), self.eps)
         return min(8 * torch.finfo(self.dtype).eps * size, self.eps / 4)
+
+
+def _logarithm(rates: Tensor) -> Tensor:
+    return rates.where(rates > 0, 1.0).log()
+
+
+def simpson(values: Tensor) -> Tensor:
+    """The mean over a span, from values at its start, middle and end, or from one that holds throughout."""
+    return values[0] if len(values) == 1 else (values[0] + 4 * values[1] + values[2]) / 6

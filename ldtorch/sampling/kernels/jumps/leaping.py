@@ -1,5 +1,7 @@
 """Tau-leaping, the Euler scheme of a jump process: `n ↦ n + Σ ν Poisson(a(x) dt/ε)`."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -41,6 +43,11 @@ class TauLeapingKernel(JumpKernel):
         overdrawn = ((rates > 0) & (self.jumps.T < 0)).any(-1).any(0) | (self.system.start < 0)
         return torch.zeros_like(self.jumps[0]).masked_fill(overdrawn, -torch.inf)[:, None]
 
+    def keeping_all(self, draws: bool) -> Self:
+        kernel = super().keeping_all(draws)
+        kernel._exact = self._exact.keeping_all(draws)
+        return kernel
+
     def skeleton(self) -> Scheme:
         return Skeleton(weak=Euler, eps=self.eps, ito=True)
 
@@ -56,7 +63,10 @@ class TauLeapingKernel(JumpKernel):
         strayed = (counts < self._floors).any(0) | ~self.system.flow.admissible(t + dt, after)
         if not self.functional.is_final:
             after = self.recorded(t, dt, rows, after, dt * self.functional.at(t, x))
-        after, events = arranged(after), EventCounts(firings.T, exposure.T)
+        after, events = (
+            arranged(after),
+            EventCounts(firings.T, exposure.T, counts.new_zeros(len(x), self.size + 4) if self.notes else None),
+        )
         fewest = counts.masked_fill(strayed, 0).nan_to_num(0).amin(1)
         any_strayed, exploded, overdraft = torch.stack(
             [strayed.any(), drawable.max() >= _MOST_FIRINGS, self.overdraft(fewest)]
@@ -72,7 +82,9 @@ class TauLeapingKernel(JumpKernel):
             index = strayed.nonzero()[:, 0]
             own_tilt = tilt if tilt is None or len(tilt) == 1 else tilt[index]
             after[index], redone = self._exact.over(self.horizon).counted(t, dt, rows[index], stream, own_tilt)
-            if tilt is not None:  # the leap that was thrown away was a draw too
+            if events.glimpse is not None and redone.glimpse is not None:
+                events.glimpse[index] = redone.glimpse
+            if tilt is not None or self.notes:  # the leap that was thrown away was a draw too
                 events.firings.index_add_(0, index, redone.firings)
                 events.exposure.index_add_(0, index, redone.exposure)
-        return Move(after, events.log_ratio)
+        return self.with_events(after, events)

@@ -20,8 +20,6 @@ _BURST = 64
 class AbsorbingKernel(StoppingKernel):
     """No reaction fires beyond a barrier, so the time of a stop is the time that was spent inside."""
 
-    exact = True
-
     def __init__(self, free: MarkovKernel, functional: PathFunctional, level: Tensor, strict: bool) -> None:
         if functional.time_dependent:
             raise InputError("A jump process cannot stop at a moving barrier. Use TimeMaximum, or network.langevin().")

@@ -54,7 +54,7 @@ class StoppingKernel(MarkovKernel):
 
     def __init__(self, free: MarkovKernel, functional: PathFunctional, level: Tensor, strict: bool) -> None:
         super().__init__(free.system, free.eps, functional)
-        self.free, self.level, self.order = free, float(level), free.order
+        self.free, self.level, self.order, self.exact = free, float(level), free.order, free.exact
         self.width, self.footprint = self.size + 2, free.footprint
         slack = free.slack(level)
         self.barriers = [Barrier(functional.at, self.level + (slack if strict else -slack), strict)]
