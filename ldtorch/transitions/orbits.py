@@ -6,7 +6,7 @@ a saddle, where a rollout would be exponentially sensitive. With no horizon it i
 
 import math
 from dataclasses import dataclass, replace
-from itertools import islice, pairwise
+from itertools import groupby, islice, pairwise
 
 import torch
 from torch import Tensor
@@ -33,7 +33,10 @@ _ROUNDS, _ITERATIONS, _LENGTHENINGS = 40, 400, 8
 # First chains cross in so many of the map's own times, with the second number of them to spare at each end.
 _CROSSINGS, _SPARE, _LONGEST_TIME = (1.0, 4.0, 2.0), 4, 200
 # Starts are compared to this accuracy, and a chain is at a fixed point within this share of its extent.
-_ROUGH, _CLOSE = 1e-3, 2e-2
+_ROUGH, _CLOSE = 5e-3, 2e-2
+# A chain may pause where the map is down to the first share of its greatest speed. Below the second all rows are alike.
+_SLOW, _STILL = 0.3, 1e-6
+_PHASES = (0.3, 0.6)
 _FAILURE = (
     "The map's transition did not converge: its action is known only to {:.1e}. The noise may not reach the end, or "
     "the way may lead through a chaotic set. Raise rtol, or give a guess or a finite horizon."
@@ -120,9 +123,9 @@ class _Orbits:
     def first_chains(self) -> list[_Chain]:
         """The guess, or crossings at several speeds, all but the first bent aside."""
         request, guess, chains = self.request, self.request.guess, []
-        for number in range(request.starts or (1 if guess.given else 2 * len(_CROSSINGS))):
+        for number in range(request.starts or (1 if guess.given else 2 if self.system.size == 1 else 4)):
             steps, spare = (
-                math.ceil(self.time * _CROSSINGS[number // 2 % len(_CROSSINGS)]),
+                math.ceil(self.time * _CROSSINGS[number % len(_CROSSINGS)]),
                 math.ceil(_SPARE * self.time),
             )
             if guess.times is not None and not number and request.horizon in (math.inf, len(guess.curve) - 1):
@@ -133,7 +136,7 @@ class _Orbits:
                 before = round(free * ((0.5 + 0.37 * number) % 1 if request.finite else 0.5))
                 shares = fractions(steps + 1, guess.curve)
                 crossing = interpolate(guess.curve, fractions(len(guess.curve), shares), shares)
-                bend = (-1) ** number * fixed_normals(self.units.shape, shares, number // 2) * self.units
+                bend = (-1) ** number * fixed_normals(self.units.shape, shares, (number + 1) // 2) * self.units
                 reach = (
                     0.3 * bool(number) * (self.system.size > 1) * ((request.end - request.start) / self.units).norm()
                 )
@@ -183,12 +186,25 @@ class _Orbits:
         return chain if self.request.finite else replace(chain, error=chain.error + gain)
 
     def pauses(self, chain: _Chain) -> Tensor:
-        """The rows at which the map moves the chain less than just before and after, and little."""
+        """The slowest row of each stretch on which the map by itself would hardly move, and of the first."""
         speeds = (self.system.drift(chain.states.new_zeros(()), chain.states) / self.units).norm(dim=1)
-        padded = pad(speeds, (1, 1), value=math.inf)
-        is_pause = (speeds <= padded[:-2]) & (speeds < padded[2:]) & (speeds < speeds.max() / 2)
-        is_pause[[0, -1]] = torch.stack([speeds[0] < math.inf, speeds[-1] <= _CLOSE * speeds.max()])
-        return is_pause.nonzero()[:, 0]
+        speeds, rows = (speeds / speeds.max()).tolist(), []
+        for is_slow, stretch in groupby(range(len(speeds)), lambda row: speeds[row] < _SLOW or not row):
+            rows += [min(stretch, key=lambda row: max(speeds[row], _STILL))] * is_slow
+        return chain.states.new_tensor(rows, dtype=torch.long)
+
+    def in_phase(self, chain: _Chain, rtol: float) -> _Chain:
+        """The best of the minima from `chain` a part of a step later. Those lie in a valley that is nearly flat."""
+        for share in _PHASES:
+            later = [
+                torch.lerp(each, torch.cat([each[:1], each[:-1]]), share)
+                for each in (chain.states, chain.controls, chain.momenta)
+            ]
+            later[0][-1] = chain.states[-1]
+            other = self.minimised(_Chain(*later), rtol)
+            if other.action + other.error < chain.action - chain.error:
+                chain = self.unhurried(other, rtol)
+        return chain
 
     def fixed_points(self, chain: _Chain) -> dict[int, FixedPoint]:
         """Those on the chain, by their rows."""
@@ -214,7 +230,8 @@ def map_transition(request: Request, run: Run) -> tuple[Transition, str | None]:
         best = min(rough, key=lambda chain: (chain.error > 10 * _ROUGH * chain.action, chain.action))
         # A gradient is of first order in the chain's error, and the action of second.
         sharp = max(request.rtol * (1e-3 if tracked else 1), 1e3 * torch.finfo(best.states.dtype).eps)
-        chain = orbits.unhurried(best, min(sharp, request.rtol))
+        chain = orbits.unhurried(best, sharp := min(sharp, request.rtol))
+        chain = orbits.in_phase(chain, sharp)
         points = orbits.fixed_points(chain)
     action, converged = chain.states.new_tensor(chain.action), chain.error <= request.rtol * chain.action + 1e-25
     if tracked and converged:
@@ -222,7 +239,7 @@ def map_transition(request: Request, run: Run) -> tuple[Transition, str | None]:
         first, last = (motion_of(system, given, None if rest is None else used) for given, used, rest in ends)
         states = torch.cat([chain.states[:1] + first, chain.states[1:-1], chain.states[-1:] + last])
         action = with_gradient_of(action, -(chain.momenta * orbits.defects(replace(chain, states=states))).sum())
-    ties = sum(abs(each.action - best.action) <= 10 * _ROUGH * best.action for each in rough)
+    ties = sum(abs(each.action - best.action) <= _ROUGH * best.action for each in rough)
     transition = _described(system, chain, action, points, converged, run.progress.iteration)
     search = RouteSearch(len(rough), 1, (ties == 1) / len(rough))
     return replace(transition, search=search), None if converged else _FAILURE.format(chain.error / (chain.action or 1))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ldtorch.errors import InputError
 from ldtorch.models.laws.law import Law, require_unit_noise
@@ -14,12 +15,14 @@ from ldtorch.numerics.repeatable import running_log_sum
 _LEAST_LOG_MASS, _MOST_ENTRIES = -90.0, 2**22
 # No normal that float64 can draw lies beyond this.
 _REACH = 38.0
+# The greatest width of a ramp, among the normals.
+_RAMP = 0.4
 
 
 class Steps(Law):
     """Independent coordinates with rising `values` and their `log_masses`, both `(entries, size)`.
 
-    Draws are exact. For a descent, which needs a slope, `parameters` joins the middles of the stairs by straight lines.
+    Draws are exact. For a descent, which needs a slope, `parameters` has a ramp on the near side of each rise.
     """
 
     is_discrete = is_relaxed = True
@@ -30,20 +33,37 @@ class Steps(Law):
         masses = log_masses.detach().clamp(min=4 * _LEAST_LOG_MASS).log_softmax(0)
         below, above = running_log_sum(masses).exp().T, running_log_sum(masses.flip(0)).flip(0).exp().T
         self.edges, halves = _score(below[:, :-1], above[:, 1:]), masses.exp().T / 2
-        self.middles = _score(below - halves, above - halves)
+        self.middles, is_upper = _score(below - halves, above - halves), self.edges > 0
+        gaps = pad(self.edges.diff(dim=1), (1, 1), value=_RAMP)
+        widths = torch.where(is_upper, gaps[:, :-1], gaps[:, 1:]).minimum(self.edges.abs().clamp(_RAMP / 10, _RAMP))
+        self.knots = (
+            torch.stack([self.edges - widths * is_upper, self.edges + widths * ~is_upper], 2)
+            .flatten(1)
+            .cummax(1)
+            .values
+        )
 
     def _stair(self, marks: Tensor, v: Tensor) -> Tensor:
         """How many of each coordinate's `marks` lie below `v`, `(size, count)`."""
         return torch.searchsorted(marks, v.detach().double().reshape(-1, self.size).T.contiguous())
 
     def parameters(self, inputs: Tensor) -> Tensor:
-        upper = self._stair(self.middles, inputs).clamp(1, self.middles.shape[1] - 1)
-        tables = ((table, n) for table in (self.middles, self.values) for n in (upper - 1, upper))
+        upper = self._stair(self.knots, inputs).clamp(1, self.knots.shape[1] - 1)
+        tables = [
+            (self.knots, upper - 1),
+            (self.knots, upper),
+            (self.values, upper // 2),
+            (self.values, (upper + 1) // 2),
+        ]
         left, right, low, high = (table.gather(1, n).T.reshape(inputs.shape).to(inputs) for table, n in tables)
         return torch.lerp(low, high, ((inputs - left) / (right - left).clamp(min=1e-9)).clamp(0, 1))
 
     def from_statistic(self, statistic: Tensor) -> Tensor:
         return self.values.gather(1, self._stair(self.edges, statistic)).T.reshape(statistic.shape).to(statistic)
+
+    def statistic_of(self, theta: Tensor) -> Tensor:
+        stairs = self._stair((self.values[:, 1:] + self.values[:, :-1]) / 2, theta)
+        return self.middles.gather(1, stairs).T.reshape(theta.shape).to(theta)
 
     def log_mass(self, statistic: Tensor) -> Tensor:
         return self.log_masses.gather(1, self._stair(self.edges, statistic)).sum(0)

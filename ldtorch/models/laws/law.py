@@ -83,6 +83,10 @@ class Law(ABC):
         """The parameters `(count, size)` that were drawn."""
         return self.parameters(statistic)
 
+    def statistic_of(self, theta: Tensor) -> Tensor:
+        """For a law of normals, some that draw these parameters."""
+        return self.inputs_of(theta).nan_to_num(0)
+
     def log_mass(self, statistic: Tensor) -> Tensor:
         """The log of the chance `(count,)` of the stairs on which the draws lie, for a law that has any."""
         return statistic.new_zeros(len(statistic), dtype=torch.float64)
@@ -163,6 +167,9 @@ class Joint(Law):
     def from_statistic(self, statistic: Tensor) -> Tensor:
         return self._each(lambda part, piece: part.from_statistic(piece), statistic)
 
+    def statistic_of(self, theta: Tensor) -> Tensor:
+        return self._each(lambda part, piece: part.statistic_of(piece), theta, "size")
+
     def log_mass(self, statistic: Tensor) -> Tensor:
         return self._each(lambda part, piece: part.log_mass(piece)[:, None], statistic).sum(-1)
 
@@ -206,8 +213,14 @@ class Transformed(Mapped):
         return self.base.contributions(inputs)
 
     def inputs_of(self, theta: Tensor) -> Tensor:
+        return self.base.inputs_of(self._origin(theta))
+
+    def statistic_of(self, theta: Tensor) -> Tensor:
+        return self.base.statistic_of(self._origin(theta))
+
+    def _origin(self, theta: Tensor) -> Tensor:
         batch = theta.shape[:-1]
         theta = theta.reshape(batch + self.shape)
         for transform in reversed(self.transforms):
             theta = transform.inv(theta)
-        return self.base.inputs_of(theta.reshape(*batch, self.base.size))
+        return theta.reshape(*batch, self.base.size)

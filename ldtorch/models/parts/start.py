@@ -80,7 +80,7 @@ class DrawnStart(Start):
     def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Any]:
         if self.law.is_relaxed:
             warnings.warn(
-                "A discrete law has no design point. This one is for straight lines between its values, and is only a "
+                "A discrete law has no design point. This one has ramps between its values, and is only a "
                 'guide to the event. Sample that with ld.estimate, or use rate="cramer".',
                 AccuracyWarning,
                 stacklevel=2,

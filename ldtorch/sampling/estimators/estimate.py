@@ -26,7 +26,7 @@ from ldtorch.sampling.estimators.doubts import doubts
 from ldtorch.sampling.estimators.effort import Effort
 from ldtorch.sampling.estimators.gradient import log_gradient
 from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
-from ldtorch.sampling.estimators.inquiry import Inquiry, bind_for_sampling, by_normals, thresholds_of
+from ldtorch.sampling.estimators.inquiry import Inquiry, bind_for_sampling, for_gradient, thresholds_of
 from ldtorch.sampling.estimators.passage import coarse_run
 from ldtorch.sampling.estimators.paths import checked_times
 from ldtorch.sampling.estimators.payoffs import read_weight
@@ -119,7 +119,7 @@ def estimate(
     run = Estimation(kind, eps, chosen, effort, seed, scheme, guide, starts, paths, max_steps, weight, strict)
     run = replace(run, differentiable=differentiable and torch.is_grad_enabled(), watchers=(progress, callback, group))
     with together(group), plain_torch_modes():
-        return _table(run, by_normals(problem, eps) if differentiable else problem, value, checkpoint)
+        return _table(run, problem, value, checkpoint)
 
 
 def _table(run: "Estimation", problem: Problem, value: Any, checkpoint: PathLike | None) -> Estimate:
@@ -169,8 +169,8 @@ class Estimation:
     ) -> tuple[Estimate, Task, Tally]:
         """The estimate at one level, with what it was made from."""
         (bound, trouble), effort, (progress, callback, group) = binding, self.effort, self.watchers
-        if self.differentiable and trouble is not None:
-            raise trouble
+        if self.differentiable:
+            for_gradient(problem, self.eps)  # what has no gradient is refused before the run
         plain = self._inquiry(bound, trouble, value)
         inquiry = plain.keeping_all(self.differentiable) if self._needs else plain
         question, like, budget = (
@@ -269,17 +269,19 @@ class Estimation:
     def _with_gradient(
         self, problem: Problem, value: Any, task: Task, tally: Tally, result: Estimate, found: list[str], rounds: Rounds
     ) -> tuple[Estimate, list[str]]:
-        with torch.enable_grad(), muted():
-            bound = replace(problem.at_noise(self.eps).bind(), steps=task.steps if not task.is_continuous else None)
-            tracked = self._inquiry(bound, None, value).keeping_all(draws=True).question
-            tracked = replace(tracked, kernel=tracked.kernel.over(task.kernel.horizon))
+        with torch.enable_grad():
+            bound = replace(for_gradient(problem, self.eps), steps=None if task.is_continuous else task.steps)
+            # A kernel keeps the weights of its steps, which must have a graph in one of the two.
+            plain, tracked = (self._inquiry(bound, None, value).keeping_all(draws=True).question for _ in range(2))
             change = 0 * sum(
                 each.nan_to_num(0, 0, 0).sum() for each in use_tensors(bound.system, bound.functional, value)
             )
         if tally.hits:
             history, log_weights = (torch.cat(column) for column in list(zip(*tally.held, strict=True))[:2])
             places, log_weights = thinned(log_weights, max(_HELD, result.samples // 10))
-            slope, more = log_gradient(task, tracked, history[places], log_weights.softmax(0), rounds.side_stream(4))
+            slope, more = log_gradient(
+                task, plain, tracked, history[places], log_weights.softmax(0), rounds.side_stream(4)
+            )
             found = found + more
         with torch.enable_grad():
             change = change + slope if tally.hits else change

@@ -7,13 +7,14 @@ That needs no smoothness across kinks, and reaches tensors of the observable too
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.closures import condensed
 from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.repeatable import running_sum
@@ -40,12 +41,16 @@ _GRAPH_COPIES = 16
 
 
 def log_gradient(
-    task: Task, tracked: Question, history: Tensor, shares: Tensor, stream: Stream
+    task: Task, plain: Question, tracked: Question, history: Tensor, shares: Tensor, stream: Stream
 ) -> tuple[Tensor, list[str]]:
     """A zero with the gradient of the answer's logarithm, and its doubts. The hits' `shares` sum to 1.
 
-    `tracked` is the task's question, bound while autograd was on.
+    `plain` and `tracked` are the task's question with its inputs mapped to normals, for use without and with autograd.
     """
+    if isinstance(own := task.kernel, ParameterKernel) and not own.law.is_normal:
+        theta = own.law.from_statistic(history[:, -1, -own.notes :])
+        history = plain.kernel.system.part(DrawnStart).law.statistic_of(theta)[:, None]
+    task = replace(task, question=plain)
     kernel, numbers = tracked.kernel, (task.steps + 1) * task.kernel.footprint * _GRAPH_COPIES
     chunks, doubts = partial(torch.Tensor.split, split_size=max(1, task.fitting(numbers))), list[str]()
     works: list[Callable[[], Tensor]] = []

@@ -9,6 +9,8 @@ from torch import Tensor
 from ldtorch.binding.arguments import finite_tensor
 from ldtorch.errors import InputError
 from ldtorch.models.parameters import RandomParameters
+from ldtorch.models.parts.start import DrawnStart
+from ldtorch.numerics.muting import muted
 from ldtorch.problems.problem import BoundProblem, Problem
 from ldtorch.sampling.estimators.auto import AutoSampling
 from ldtorch.sampling.estimators.payoffs import joint
@@ -33,12 +35,14 @@ def bind_for_sampling(problem: Problem, eps: float) -> tuple[BoundProblem, Input
     return replace(bound, steps=own_steps(bound.system, bound.horizon, bound.steps)), trouble
 
 
-def by_normals(problem: Problem, eps: float) -> Problem:
-    """The same problem with its random inputs mapped to normals, where that leaves their law as it is."""
-    model = problem.model
-    if isinstance(model, RandomParameters) and model.rate != "normal" and eps == 1:
-        return replace(problem, model=model.by_normals())
-    return problem
+def for_gradient(problem: Problem, eps: float) -> BoundProblem:
+    """The problem with any random inputs mapped to normals, along which a gradient's lines run."""
+    model = problem.at_noise(eps).model
+    with muted():
+        bound = replace(problem, model=model.by_normals() if isinstance(model, RandomParameters) else model).bind()
+    if isinstance(start := bound.system.initial, DrawnStart) and not bound.system.controls:
+        start.law.require_family(eps)
+    return bound
 
 
 @dataclass(frozen=True)

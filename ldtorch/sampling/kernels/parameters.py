@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ldtorch.errors import InputError
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
@@ -69,10 +68,6 @@ class ParameterKernel(Replaying):
         return untilted(self.noted(after, notes))
 
     def notes_needed(self) -> int:
-        if not self.law.is_normal:
-            raise InputError(
-                "A gradient needs inputs that can be mapped to normals. Give their distribution, and eps=1."
-            )
         return self.law.inputs
 
     def normals_of(self, history: Tensor, dt: float) -> Tensor:
