@@ -20,8 +20,10 @@ nav:
   - prefactors.md
   - passage.md
   - fields.md
+  - maps.md
   - networks.md
   - parameters.md
+  - risk.md
   - training.md
   - clusters.md
   - capabilities.md

@@ -96,6 +96,8 @@ MODELS = {
     "SDE on a mesh": mesh,
     "SPDE, periodic": lambda k: field(k, "periodic"),
     "SPDE between walls": lambda k: field(k, "neumann"),
+    "Map": lambda k: relaxing(ld.Map(lambda x: (-k).exp() * x, variance(k).sqrt()), k),
+    "Map.driven": lambda k: relaxing(ld.Map.driven(lambda x, xi: (-k).exp() * x + variance(k).sqrt() * xi, 1), k),
     "ReactionNetwork": network,
     "Hamiltonian": lambda k: relaxing(ld.Hamiltonian(lambda x, theta: (theta**2 / 2 - k * x * theta).sum()), k),
     "RandomParameters": lambda k: Gaussian(ld.Problem(ld.RandomParameters(unit_normal()), lambda p: p[0] / k), k**-2),
@@ -147,7 +149,7 @@ def sampled(method):
 
 def gradient(case, k, folder):
     found, exact = ld.find_instanton(case.problem, target=Z).action, case.action(Z)
-    torch.testing.assert_close(*(torch.autograd.grad(action, k) for action in (found, exact)), rtol=1e-5, atol=0)
+    torch.testing.assert_close(*(torch.autograd.grad(action, k, retain_graph=True) for action in (found, exact)), rtol=1e-5, atol=0)
 
 
 def batch(case, k, folder):

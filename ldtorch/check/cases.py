@@ -14,6 +14,7 @@ from ldtorch.models.ensemble import Ensemble
 from ldtorch.models.fields.grid import Grid
 from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.hamiltonian import Hamiltonian
+from ldtorch.models.maps import Map
 from ldtorch.models.network import ReactionNetwork
 from ldtorch.models.parameters import RandomParameters
 from ldtorch.models.sde import SDE
@@ -136,6 +137,12 @@ def between_walls(like: Tensor, points: int = 16) -> Case:
     return _field(model, like, [(weight, 1 + (m * math.pi) ** 2 / 100) for m, weight in enumerate(weights)])
 
 
+def _map(like: Tensor) -> Case:
+    """Two steps that each halve the state."""
+    problem = Problem(Map(lambda x: x / 2), _first, like.new_zeros(1), 2, 2)
+    return _normal(problem, 1.25, 4 / 3, (like.new_ones(1), 3 / 8))
+
+
 def _network(like: Tensor) -> Case:
     """Births at the rate 1 and deaths at the rate `x`, from none: the count is Poisson."""
 
@@ -192,6 +199,7 @@ CASES: dict[str, Callable[[Tensor], Case]] = {
     "SDE on a mesh": _mesh,
     "SPDE, periodic 2D": _periodic,
     "SPDE between walls": between_walls,
+    "Map": _map,
     "ReactionNetwork": _network,
     "Hamiltonian": _hamiltonian,
     "RandomParameters": _parameters,

@@ -15,6 +15,7 @@ from torch import Tensor
 from ldtorch.check.cases import CASES, Case
 from ldtorch.fluctuations.tails.tail import tail_probability
 from ldtorch.instantons.find import find_instanton
+from ldtorch.models.maps import Map
 from ldtorch.models.network import ReactionNetwork
 from ldtorch.models.parameters import RandomParameters
 from ldtorch.sampling.estimators.cloning import Cloning
@@ -117,7 +118,7 @@ def _estimate(method: str, case: Case, run: Run) -> Answer:
     assert case.tail is not None
     chosen: Any = Cloning(lambda x: x[0]) if method == "cloning" and case.action is None else method
     options = {"above": case.level, "eps": case.eps, "samples": _SAMPLES, "starts": 1, **run.sampling}
-    is_stepped = case.problem.horizon and not isinstance(case.problem.model, ReactionNetwork)
+    is_stepped = case.problem.horizon and not isinstance(case.problem.model, (Map, ReactionNetwork))
     problem = replace(case.problem, steps=_STEPS) if is_stepped else case.problem
     found = estimate(problem, method=chosen, scheme="second_order", **options)
     return sampled(found.value, found.std_error, case.tail(case.level, case.eps))
@@ -142,7 +143,7 @@ def _resume(case: Case, run: Run) -> Answer:
     }
     sample = partial(
         estimate,
-        replace(case.problem, steps=_STEPS) if case.problem.horizon else case.problem,
+        replace(case.problem, steps=case.problem.steps or _STEPS) if case.problem.horizon else case.problem,
         **options,
         **run.sampling,
     )

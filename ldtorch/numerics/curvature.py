@@ -63,6 +63,8 @@ class _Solves:
             coarse, fine = (far[0] - far[1]) / (2 * step), (near[0] - near[1]) / step
             middle, noise = (4 * sum(near) - sum(far)) / 6, self.tolerances[0] * here.norm() / step
             is_same = (middle - here).norm() <= self.tolerances[-1] ** 0.5 * (here.norm() + step * fine.norm())
+            if not is_same and (sum(far) - sum(near)).norm() < (middle - here).norm():
+                break
             if is_same and (fine - coarse).norm() <= _AGREEMENT * fine.norm() + noise:
                 parts = ((4 * fine - coarse) / 3).split([part.numel() for part in known])
                 return [part.view_as(like).to(like) for part, like in zip(parts, known, strict=True)]

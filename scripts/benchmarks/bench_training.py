@@ -53,6 +53,28 @@ def batch(device: torch.device) -> Iterator[Row]:
         yield Row(f"{name}: loop / batch", looped / together, at_least=10, detail=f"{looped:.1f} s / {together:.2f} s")
 
 
+def sweep(device: torch.device) -> Iterator[Row]:
+    """The instantons at 64 values of a parameter against one."""
+    values = torch.linspace(0.5, 2, 64, dtype=torch.float64, device=device)
+    for name, drift, size in (
+        ("relaxation", lambda x, k=1.0: -k * x, 1),
+        ("Duffing", lambda x, k=1.0: (x[1], -k * x[0] - x[0] ** 3 - x[1] / 2), 2),
+    ):
+        problem = partial(ld.Problem, ld.SDE(drift), lambda x: x[0], values.new_zeros(size), 2.0)
+        (one, _), (many, _) = (timed(partial(ld.find_instanton, problem(sweep=s), above=1), 3) for s in (None, {"k": values}))
+        yield Row(f"{name}: 64 values / one", many / one, at_most=4, detail=f"{many:.2f} s / {one:.2f} s")
+
+
+def layers(device: torch.device) -> Iterator[Row]:
+    """Plain sampling through a recurrent layer, against its own forward pass."""
+    gru = torch.nn.GRU(4, 8, batch_first=True, device=device).requires_grad_(False)
+    inputs = ld.RandomParameters(torch.distributions.Normal(torch.zeros(8, 4, device=device), 1.0))
+    problem = ld.Problem(inputs, lambda x: gru(x)[0][:, -1, 0], batched=True)
+    ours, _ = timed(partial(ld.estimate, problem, above=0, method="monte_carlo", guide=False, seed=0), 3)
+    native, _ = timed(lambda: problem.observable(torch.randn(10_000, 8, 4, device=device)), 3)
+    yield Row("GRU: sampling / forward pass", ours / native, at_most=2, detail=f"{ours:.3f} s / {native:.3f} s")
+
+
 def gradient(device: torch.device) -> Iterator[Row]:
     """All that a gradient adds, within the call and in backward(), against the solve without one."""
     for name, build, value, question in _SINGLE:
@@ -76,4 +98,4 @@ def warm(device: torch.device) -> Iterator[Row]:
         yield Row(f"{name}: warm / cold", again / cold, at_most=0.3, detail=f"{again:.3f} s / {cold:.3f} s")
 
 
-BENCHMARKS = [batch, gradient, warm]
+BENCHMARKS = [batch, gradient, warm, sweep, layers]

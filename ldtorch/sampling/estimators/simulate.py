@@ -159,9 +159,10 @@ def _kept_times(times: Any, horizon: float, steps: int | None, like: Tensor) -> 
 
 def _plan(kernel: MarkovKernel, kept: list[float], horizon: float, steps: int | None, max_steps: int) -> list[Leg]:
     """The legs to the kept times. Paths that stop go on from the last of them to the horizon."""
-    is_free = kernel.exact and not kernel.system.is_discrete
     if not isinstance(kernel, StoppingKernel):
-        return list(_legs(kept, horizon if is_free else horizon / (steps or resolving_steps(kernel, horizon))))
+        return list(
+            _legs(kept, horizon if kernel.is_divisible else horizon / (steps or resolving_steps(kernel, horizon)))
+        )
     if horizon < math.inf:
         return list(_legs(sorted({*kept, horizon}), horizon / (steps or resolving_steps(kernel, horizon))))
     finite, dt = [time for time in kept if time < math.inf], open_step(kernel, steps)

@@ -128,7 +128,7 @@ def fit_guide(
     below: Any = None,
     eps: float = 1.0,
     seed: int | None = None,
-    iterations: int = 400,
+    iterations: int = 800,
     lr: float = 0.02,
     samples: int = 128,
     scheme: str = "auto",

@@ -76,9 +76,8 @@ class Planner:
         warn_of_pulses(kernel, horizon, given)
         # Rare paths are rougher than typical ones, and with no instanton nothing will tell by how much.
         steps = given or resolving_steps(kernel, horizon, spare=1 if instantons else 2)
-        if (
-            not (given or kernel.system.is_discrete) and kernel.exact and instantons and horizon
-        ):  # the guide must be stable on this grid
+        if not given and kernel.is_divisible and instantons and horizon:
+            # The guide must be stable on this grid.
             steps = max(steps, self.search.coarsest.steps)
         factor, bend = self._walls(kernel, horizon / max(steps, 1), horizon)
         steps = first_steps = given or min(steps * factor, MOST_STEPS)

@@ -54,7 +54,7 @@ class Question:
 
     def failed(self, rows: Tensor) -> Tensor:
         """Which particles turned NaN or infinite before their payoff was known."""
-        failed = ~rows.isfinite().all(-1)
+        failed = ~(0 * rows).sum(-1).isfinite()  # far quicker than a test of each number
         return failed & ~self.settled(rows) if self.can_settle else failed
 
     def outcome(self, t: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

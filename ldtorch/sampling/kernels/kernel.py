@@ -76,6 +76,11 @@ class MarkovKernel(ABC):
     def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
         """Move `rows` from the time `t` over `dt`, with `tilt` held fixed. They are not changed in place."""
 
+    @property
+    def is_divisible(self) -> bool:
+        """Whether a step of any length is exact. A map is exact, but takes whole steps only."""
+        return self.exact and not self.system.is_discrete
+
     def recorded(self, t: Tensor, dt: float, rows: Tensor, after: Tensor, gain: Tensor | None = None) -> Tensor:
         """The rows whose states have stepped to `after`. Without its `gain`, the step is judged by its two ends."""
         functional = self.functional

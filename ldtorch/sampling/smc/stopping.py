@@ -80,7 +80,7 @@ class Stopped(FeynmanKac):
 
     @property
     def _grain(self) -> float:
-        return _EXACT_GRAIN if self.kernel.exact else 1.0
+        return _EXACT_GRAIN if self.kernel.is_divisible else 1.0
 
     def _retire(self, particles: Particles, segment: Segment) -> Particles:
         x, reached = segment.move.rows, segment.stopped[segment.reached]
