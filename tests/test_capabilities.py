@@ -149,7 +149,9 @@ def sampled(method):
 
 def gradient(case, k, folder):
     found, exact = ld.find_instanton(case.problem, target=Z).action, case.action(Z)
-    torch.testing.assert_close(*(torch.autograd.grad(action, k, retain_graph=True) for action in (found, exact)), rtol=1e-5, atol=0)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(action, k, retain_graph=True) for action in (found, exact)), rtol=1e-5, atol=0
+    )
 
 
 def batch(case, k, folder):

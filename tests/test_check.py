@@ -25,14 +25,14 @@ def test_the_quick_form_passes_with_every_model_and_every_call(capsys):
     assert main(["check", "--quick"]) == 0
     printed = capsys.readouterr().out
     assert [name for name in [*CASES, *{cell.call for cell in model_cells(False)}] if name not in printed] == []
-    assert "40 of 40 answers are right" in printed and "MISSED" not in printed
+    assert "42 of 42 answers are right" in printed and "MISSED" not in printed
 
 
 def test_the_quick_form_passes_on_two_ranks():
     root = Path(__file__).parents[1]
     command = [root / "scripts" / "launch", "2", root / "ldtorch" / "__main__.py", "check", "--quick"]
     done = subprocess.run(command, env={**os.environ, "PYTHON": sys.executable}, capture_output=True, text=True)
-    assert done.returncode == 0 and "2 ranks" in done.stdout and "40 of 40" in done.stdout, done.stderr
+    assert done.returncode == 0 and "2 ranks" in done.stdout and "42 of 42" in done.stdout, done.stderr
 
 
 @pytest.mark.parametrize(

@@ -136,14 +136,14 @@ def _find(
         *(guess if isinstance(guess, InstantonBatch) else [guess]),
         *(starts if isinstance(starts, list) else []),
     ]
-    watchers = progress, callback, checkpoint
+    settings: tuple[Any, ...] = (*options, progress, callback, checkpoint, group, guesses)
     if batch is False and problem.sweep is None:
         if group is not None or isinstance(guess, InstantonBatch):
             given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
             raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
         bound = problem.bind()
         question[kind] = level = bound.level(value, kind)
-        with open_solver(bound, question, *options, *watchers, guesses=guesses) as (solver, _):  # type: ignore[arg-type]
+        with open_solver(bound, question, *settings) as (solver, _):
             return solver.solve(Item.asked(kind, level, guess, starts), strict)
     solved: list[Any] = []
     parts = read_items(problem, kind, value, batch, guess, starts)
@@ -153,8 +153,9 @@ def _find(
             "batch": torch.stack([bound.system.start if item.start is None else item.start for item in items]),
             "keep": check_keep(options[-1], bound.system.start),
         }
-        watchers = progress, callback, numbered(checkpoint, number) if parts[1:] else checkpoint
-        with open_solver(bound, question, *options, *watchers, group, guesses, len(items)) as (solver, run):  # type: ignore[arg-type]
+        file = numbered(checkpoint, number) if parts[1:] else checkpoint
+        settings = (*options, progress, callback, file, group, guesses, len(items))
+        with open_solver(bound, question, *settings) as (solver, run):
             solved += _solve_batch(solver, run, items)
     return collect(*zip(*solved, strict=True))
 

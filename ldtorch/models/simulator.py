@@ -56,7 +56,8 @@ class Simulator(Model):
             raise InputError(f"step must be a function step(t, x, dt, rng), not {step!r:.60}.")
         if arrays is not None and arrays not in _ARRAYS:
             raise InputError(f'arrays must be "numpy" or "torch", not {arrays!r:.60}.')
-        self.step, self.arrays, self.batched = step, arrays, batched
+        self.step, self.arrays = step, arrays
+        self.batched = batched  # type: ignore[assignment]  # None leaves it to a probe
         self.dt = None if dt is None else positive_number(dt, "dt")
 
     def modules(self) -> list[nn.Module]:

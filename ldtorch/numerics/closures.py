@@ -39,7 +39,7 @@ def is_transformed(tensor: Tensor) -> bool:
 
 def _age(tensor: Tensor) -> int:
     """Autograd numbers its nodes as they are made."""
-    return -1 if tensor.grad_fn is None else tensor.grad_fn._sequence_nr()  # type: ignore[attr-defined]
+    return -1 if tensor.grad_fn is None else tensor.grad_fn._sequence_nr()
 
 
 def captured(work: Callable[[], T]) -> tuple[T, list[Tensor]]:

@@ -63,7 +63,7 @@ class _Solves:
             coarse, fine = (far[0] - far[1]) / (2 * step), (near[0] - near[1]) / step
             middle, noise = (4 * sum(near) - sum(far)) / 6, self.tolerances[0] * here.norm() / step
             is_same = (middle - here).norm() <= self.tolerances[-1] ** 0.5 * (here.norm() + step * fine.norm())
-            if not is_same and (sum(far) - sum(near)).norm() < (middle - here).norm():
+            if not is_same and (far[0] + far[1] - near[0] - near[1]).norm() < (middle - here).norm():
                 break
             if is_same and (fine - coarse).norm() <= _AGREEMENT * fine.norm() + noise:
                 parts = ((4 * fine - coarse) / 3).split([part.numel() for part in known])
@@ -102,6 +102,6 @@ class _Gradient(torch.autograd.Function):
         with torch.no_grad():
             slopes = ctx.solves.slopes(directions, ctx.weights, ctx.gradients)
         if torch.is_grad_enabled():
-            anchor = 0 * sum(tensor.sum().real for tensor in ctx.solves.tensors)
+            anchor = 0 * torch.stack([tensor.sum().real for tensor in ctx.solves.tensors]).sum()
             slopes = [slope + limit_derivatives(anchor, 0, "An action has two derivatives.") for slope in slopes]
         return slopes[0], None, *slopes[1:]

@@ -14,7 +14,8 @@ from ldtorch.numerics.closures import Swapping, is_transformed, partial_gradient
 from ldtorch.numerics.derivatives import autograd_on, limit_derivatives
 from ldtorch.runtime.results import with_tensors
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _NESTED = (
     "torch.func takes one derivative of this call. For a second, use torch.autograd.grad(..., create_graph=True) on "

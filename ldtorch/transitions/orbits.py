@@ -57,9 +57,8 @@ class _Chain:
         """With so many more steps of waiting at each state."""
         rows = torch.arange(len(counts), device=counts.device).repeat_interleave(counts + 1)
         moves = rows.diff()[:, None] > 0
-        return _Chain(
-            self.states[rows], *(pad(each, (0, 0, 0, 1))[rows[:-1]] * moves for each in (self.controls, self.momenta))
-        )
+        controls, momenta = (pad(each, (0, 0, 0, 1))[rows[:-1]] * moves for each in (self.controls, self.momenta))
+        return _Chain(self.states[rows], controls, momenta)
 
 
 class _Penalised(Objective[Point]):
@@ -201,7 +200,7 @@ class _Orbits:
                 for each in (chain.states, chain.controls, chain.momenta)
             ]
             later[0][-1] = chain.states[-1]
-            other = self.minimised(_Chain(*later), rtol)
+            other = self.minimised(_Chain(later[0], later[1], later[2]), rtol)
             if other.action + other.error < chain.action - chain.error:
                 chain = self.unhurried(other, rtol)
         return chain

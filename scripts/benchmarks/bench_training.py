@@ -61,7 +61,9 @@ def sweep(device: torch.device) -> Iterator[Row]:
         ("Duffing", lambda x, k=1.0: (x[1], -k * x[0] - x[0] ** 3 - x[1] / 2), 2),
     ):
         problem = partial(ld.Problem, ld.SDE(drift), lambda x: x[0], values.new_zeros(size), 2.0)
-        (one, _), (many, _) = (timed(partial(ld.find_instanton, problem(sweep=s), above=1), 3) for s in (None, {"k": values}))
+        (one, _), (many, _) = (
+            timed(partial(ld.find_instanton, problem(sweep=s), above=1), 3) for s in (None, {"k": values})
+        )
         yield Row(f"{name}: 64 values / one", many / one, at_most=4, detail=f"{many:.2f} s / {one:.2f} s")
 
 

@@ -50,4 +50,6 @@ def test_a_design_loop_passes_through_an_event_that_is_not_rare():
     )
     exact = torch.special.log_ndtr(((-k).exp() - 0.1) / (0.05 * (1 - (-2 * k).exp()) / (2 * k)).sqrt())
     assert found.log_value.item() == pytest.approx(exact.item(), rel=1e-4)
-    assert torch.autograd.grad(found.log_value, k)[0] == pytest.approx(torch.autograd.grad(exact, k)[0].item(), rel=1e-4)
+    assert torch.autograd.grad(found.log_value, k)[0] == pytest.approx(
+        torch.autograd.grad(exact, k)[0].item(), rel=1e-4
+    )

@@ -76,7 +76,7 @@ def shock(p, s):
         (maximum, (1.0, 4.0), "importance"),
         (geometric, (0.5, 8.0), "importance"),
         (undriven, (1.0,), "auto"),
-(relaxing, (1.0, 1.0, 0.0, 0.4), "splitting"),
+        (relaxing, (1.0, 1.0, 0.0, 0.4), "splitting"),
         (births, (1.0, 0.5), "importance"),
         (exponentials, (1.0,), "auto"),
         (two_routes, (1.0, 0.99), "auto"),

@@ -260,7 +260,9 @@ class Estimation:
             return []
         with muted():
             if task.max_steps is None and task.kernel.functional.avoid is None:
-                teacher = self._inquiry(*binding, value, "guide").teacher(rounds, LARGE_SAMPLE, task.times)
+                teacher = self._inquiry(binding[0], binding[1], value, "guide").teacher(
+                    rounds, LARGE_SAMPLE, task.times
+                )
                 return guide_doubts(task, teacher, rounds.side_stream(3), result)
             other = Splitting().prepare(replace(task, samples=4 * LARGE_SAMPLE, kept=()), rounds.alone())
             seen = other.draw_alone(4 * LARGE_SAMPLE // other.members, rounds.side_stream(3)).replicates

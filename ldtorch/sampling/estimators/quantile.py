@@ -90,7 +90,7 @@ def quantile(
         samples: the particles of the full run, by default 10,000. With `rtol` it is the budget.
         eps, seed, method, scheme, strict, group, progress, callback: as for `estimate`.
     """
-    if require_problem(problem).sweep or (isinstance(tail, (list, tuple)) and tail) or getattr(tail, "ndim", 0):
+    if require_problem(problem).sweep or (isinstance(tail, (list, tuple)) and tail) or bool(getattr(tail, "shape", ())):
         cases = [(row, tail) for row in problem.rows()] if problem.sweep else [(problem, each) for each in tail]
         named: dict[str, Any] = {
             "samples": samples,
@@ -165,7 +165,8 @@ class _Ladder:
         if self.runs:  # a run must not depend on the draws that chose its threshold
             run = replace(run, seed=self.seed + self.runs * 2**40)
         result, task, tally = run.answer(self.problem, self.binding, self.sign * level, None)
-        self.seed, self.runs = self.seed if self.runs else result.seed, self.runs + 1
+        self.seed: int = self.seed if self.runs else result.seed
+        self.runs += 1
         if not result.hits:
             raise ConvergenceError(
                 f"No particle got {self.run.kind} {self.sign * level:.6g}, on the way to the quantile."

@@ -109,7 +109,7 @@ class GuideLoss(nn.Module):
             if not is_better or self._calls // _CALLS % _TEACHING == 0:
                 tallies.append(teacher.draw_alone(max(count // teacher.members, 2), self._stream))
                 self._taught += replace(tallies[-1], held=(), logs=())
-        parts = [
+        parts: list[tuple[Any, ...]] = [
             (tally, *(torch.cat(each) for each in list(zip(*tally.held, strict=True))[:2]))
             for tally in tallies
             if tally.hits
@@ -153,7 +153,7 @@ def fit_guide(
         for _ in range(iterations):
             if not (value := loss()).isfinite():
                 raise ConvergenceError("The guide's loss is NaN or infinite. Lower lr, or bound the module's output.")
-            for weight, gradient in zip(weights, pull_back(value, weights), strict=True):
+            for weight, gradient in zip(weights, pull_back(value, [*weights]), strict=True):
                 weight.grad = gradient
             optimiser.step()
             schedule.step()
