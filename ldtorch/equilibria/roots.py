@@ -20,6 +20,7 @@ from ldtorch.equilibria.linear import (
     moving_directions,
 )
 from ldtorch.equilibria.matrix_free import Linearisation
+from ldtorch.equilibria.surfaces import Surface, surface_of
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.models.system import System
 from ldtorch.tuning import tuning
@@ -34,6 +35,8 @@ _RUNAWAY = 1e8
 _SYMMETRY = 1e-8
 # From this size on a field's steps are cheaper by GMRES, which needs no more than this accuracy.
 _KRYLOV_SIZE, _KRYLOV_RTOL = 100, 1e-4
+# On a curved surface one step turns by at most this angle.
+_TURN = 0.5
 
 Inverse = Callable[[Tensor], Tensor]
 
@@ -59,6 +62,7 @@ def newton_iterates(
     scale = (state_sizes(system, x) if scale is None else scale).expand_as(x)
     scale = torch.where(scale > 0, scale, 1.0)
     basis = None if _is_large(system) else moving_directions(system, noise=False, near=x[:2])
+    surface = surface_of(system)
     found = torch.zeros(len(x), dtype=torch.bool, device=x.device)
     active = torch.arange(len(x), device=x.device)
     for _ in range(_ITERATIONS):
@@ -67,15 +71,19 @@ def newton_iterates(
         is_small = _HALVINGS * here.numel() * system.size <= tuning(x.device).cache
         at_once = basis is not None and system.vectorised and is_small
         with torch.no_grad():
-            drift, inverse, solvable = (
-                _krylov_inverse(system, here) if basis is None else _dense_inverse(system, here, basis, size)
-            )
+            if surface is not None:
+                drift, inverse, solvable = _surface_inverse(surface, here)
+            elif basis is None:
+                drift, inverse, solvable = _krylov_inverse(system, here)
+            else:
+                drift, inverse, solvable = _dense_inverse(system, here, basis, size)
             step = -inverse(drift)
             length = (step / size).abs().amax(-1)
             fraction = _damping(lambda state: system.drift(t, state), inverse, here, step, size, at_once)
         # Rounding in a stiff drift can stop the steps from shrinking a little above the usual threshold.
         settled = (length <= limits.eps**0.7) | ((fraction < 1) & (length <= limits.eps**0.5))
-        x[active] = here + fraction[:, None] * step.nan_to_num(0, 0, 0)
+        move = fraction[:, None] * step.nan_to_num(0, 0, 0)
+        x[active] = here + move if surface is None else surface.moved(here, surface.shortened(move, _TURN))
         found[active] = settled & solvable
         active = active[~settled & (fraction > 0) & (size < _RUNAWAY * scale[active]).all(-1)]
         yield x, found, len(active)
@@ -89,7 +97,10 @@ def newton_correction(system: System, root: Tensor, motion: Tensor) -> Tensor:
     if _is_large(system):
         return -_TransposedSolve.apply(drift, Linearisation(system, root, noise=False))
     with torch.no_grad():
-        inverse = _dense_inverse(system, root[None], moving_directions(system, noise=False), root[None].abs())[1]
+        if (surface := surface_of(system)) is not None:
+            inverse = _surface_inverse(surface, root[None])[1]
+        else:
+            inverse = _dense_inverse(system, root[None], moving_directions(system, noise=False), root[None].abs())[1]
     return -inverse((drift - drift.detach())[None])[0]
 
 
@@ -151,6 +162,17 @@ def _dense_inverse(system: System, x: Tensor, basis: Tensor, size: Tensor) -> tu
     terms = ((jacobian.abs() @ x.abs()[..., None])[..., 0] / units).mean(-1, keepdim=True) * units
     rounding = FEW_ROUNDINGS * eps * terms.minimum(rows[..., 0] * size / units)
     return drift * ~(drift.abs() <= rounding).all(-1, keepdim=True), inverse, (left.abs() <= allowed).all(-1)
+
+
+def _surface_inverse(surface: Surface, x: Tensor) -> tuple[Tensor, Inverse, Tensor]:
+    """Like `_dense_inverse`, within the tangents of a curved surface."""
+    drift, jacobian = drift_jacobian(surface.system, x)
+    tangents, eps = surface.tangents(x), torch.finfo(x.dtype).eps
+    reduced = tangents.mT @ jacobian.nan_to_num(0, 0, 0) @ tangents
+    matrix = tangents @ torch.linalg.pinv(reduced, rtol=max(FEW_ROUNDINGS * eps, _SYMMETRY)) @ tangents.mT
+    speed, typical = drift.norm(dim=-1), reduced.norm(dim=(1, 2)) * x.norm(dim=-1)
+    drift = drift * ~(speed <= FEW_ROUNDINGS * eps * typical)[:, None]
+    return drift, lambda residual: (matrix @ residual[..., None])[..., 0], speed <= eps**0.4 * typical
 
 
 def _balanced_basis(basis: Tensor, units: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The search for fixed points, `b(x) = 0`, from guesses or from a Sobol sequence all over a box."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, one_of, placement, whole_number
 from ldtorch.equilibria.linear import moving_directions
+from ldtorch.equilibria.neutral import neutral_modes
 from ldtorch.equilibria.roots import newton_iterates
 from ldtorch.equilibria.stability import spectrum
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.fingerprints import fingerprint
@@ -39,14 +41,16 @@ class FixedPoint(Result):
         state: the point, in the shape of a state.
         eigenvalues: those of the drift's Jacobian, complex, by falling real part. Conserved quantities are left out.
             A large state has the leading ones only. For a `Map` they are those of `step`, by falling size.
-        stable: whether all of them have negative real parts, or for a `Map` lie inside the unit circle.
+        stable: whether all but the `neutral` ones have negative real parts, or for a `Map` lie inside the unit circle.
         index: how many modes grow: 1 for a saddle between two basins.
+        neutral: how many eigenvalues belong to a continuous symmetry, such as the rigid motions of a molecule.
     """
 
     state: Tensor
     eigenvalues: Tensor
     stable: bool
     index: int
+    neutral: int = 0
 
     headline = ("state", "stable", "index")
 
@@ -108,7 +112,9 @@ def find_fixed_points(
 def classified(system: System, root: Tensor) -> FixedPoint:
     """The flat fixed point `root` with its stability."""
     found = spectrum(system, root)
-    return FixedPoint(system.space.unpack(root), found.eigenvalues, found.stable, found.index)
+    is_neutral = neutral_modes(system, root, found)
+    others = replace(found, eigenvalues=found.eigenvalues[~is_neutral])
+    return FixedPoint(system.space.unpack(root), found.eigenvalues, others.stable, others.index, int(is_neutral.sum()))
 
 
 def require_autonomous(system: System, what: str) -> None:
@@ -156,7 +162,8 @@ def _spread(model: Model, bounds: Tensor, starts: int | None) -> tuple[System, T
     shares[1::2] **= 3
     states = torch.lerp(box[0], box[1], shares)
     system = _bind_inside(model, states[:_BINDING_TRIES].reshape(-1, *bounds.shape[:-1]))
-    if not system.time_dependent and moving_directions(system, noise=False, near=states[:3]).shape[1] < size:
+    is_flat = not system.time_dependent and moving_directions(system, noise=False, near=states[:3]).shape[1] < size
+    if is_flat or surface_of(system):
         raise InputError(
             "The drift conserves a quantity, so the box holds a continuum of fixed points. Give guesses instead: "
             "each keeps its own value of what is conserved."

@@ -19,6 +19,7 @@ from ldtorch.equilibria.linear import (
     moving_directions,
 )
 from ldtorch.equilibria.matrix_free import Linearisation
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.errors import InputError
 from ldtorch.models.system import System
 from ldtorch.numerics.draws import fixed_normals
@@ -55,14 +56,20 @@ class Spectrum:
         return bool((self.rates < -self.margin).all())
 
 
+def tangent_basis(system: System, state: Tensor) -> Tensor:
+    """Orthonormal columns along which the flat `state` can move without a change in what is conserved."""
+    surface = surface_of(system)
+    return moving_directions(system) if surface is None else surface.tangents(state.detach()[None])[0]
+
+
 @torch.no_grad()
 def spectrum(system: System, state: Tensor, basis: Tensor | None = None) -> Spectrum:
-    """The spectrum at the fixed point `state` `(size,)`. `basis` is `moving_directions(system)`, if at hand."""
+    """The spectrum at the fixed point `state` `(size,)`. `basis` is its `tangent_basis`, if at hand."""
     state, eps = state.detach(), torch.finfo(state.dtype).eps
     if system.size > DENSE_SIZE:
         values, margin = Linearisation(system, state, noise=True).leading_eigenvalues()
         return Spectrum(values + system.is_discrete, margin, system.is_discrete)
-    basis = moving_directions(system) if basis is None else basis
+    basis = tangent_basis(system, state) if basis is None else basis
     scale = torch.maximum(state.abs(), system.start.detach().abs())
     beside = state + 0.1 * scale * fixed_normals(state.shape, state).abs()
     jacobian, other = basis.T @ drift_jacobian(system, torch.stack([state, beside]))[1] @ basis
@@ -85,13 +92,13 @@ def stationary_covariance(system: System, state: Tensor) -> Tensor:
 
     It vanishes along conserved quantities, and along directions that the noise does not reach.
     """
-    basis, x = moving_directions(system), state.detach()[None]
+    basis, x = tangent_basis(system, state), state.detach()[None]
     jacobian = basis.T @ drift_jacobian(system, x)[1][0] @ basis
     noise = basis.T @ diffusion_matrix(system, x)[0] @ basis
     if not spectrum(system, state, basis).stable:
         raise InputError(
-            "The state is not a stable fixed point, so there is no stationary law around it. "
-            "Take one whose `stable` is true from ld.find_fixed_points."
+            "The state is not a stable fixed point, or is free to move along a symmetry, so there is no stationary law "
+            "around it. Take one from ld.find_fixed_points whose `stable` is true and whose `neutral` is 0."
         )
     return basis @ solve_lyapunov(jacobian, noise) @ basis.T
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.numerics.draws import fixed_normals
@@ -26,7 +27,7 @@ from ldtorch.transitions.mam.assembly import PathRows, default_rows, rows_in_arc
 from ldtorch.transitions.mam.choice import dense_lagrangian, fallbacks, lagrangian_for
 from ldtorch.transitions.mam.elements import DEGREE
 from ldtorch.transitions.mam.envelope import action_surrogate, sharpened
-from ldtorch.transitions.mam.frame import CLOSE, DETOUR, NEAR, SAME, Frame
+from ldtorch.transitions.mam.frame import CLOSE, DETOUR, NEAR, SAME, STILL, Frame
 from ldtorch.transitions.mam.lagrangian import Lagrangian
 from ldtorch.transitions.mam.minimum import Unreachable, best_starts, failure, minimise
 from ldtorch.transitions.mam.refinement import CONVERGED, UNREACHABLE, PathIterate, PathProblem
@@ -182,6 +183,16 @@ def connected_lagrangian(request: Request, optimizer: str) -> Lagrangian:
             "end cannot be reached from start: they differ in a quantity that neither the drift nor the noise changes. "
             "Give both the same value of it."
         )
+    if (surface := surface_of(request.system)) is not None:
+        curve = request.guess.curve
+        bumps = (fractions(len(curve), curve) * math.pi).sin()[:, None] * fixed_normals((4, 1, curve.shape[1]), curve)
+        ends = surface.walk(torch.cat([curve[None], curve + DETOUR * surface.radius * bumps]))[:, -1]
+        if (miss := float((ends - request.end).norm(dim=1).min())) > STILL * surface.radius:
+            raise Unreachable(
+                "end cannot be reached from start: the drift and the noise keep the state on a curved surface, which "
+                f"was followed to within {miss:.2g} of end. Give both the same value of what is conserved, to five "
+                "digits, or a guess that leads along the surface."
+            )
     if lagrangian.edge and request.rests[1] is not None and isinstance(request.system.noise, JumpProcess):
         frame = replace(lagrangian.frame, system=with_noise_for_survivors(lagrangian.frame, request.end, request.rtol))
         return replace(lagrangian, frame=frame)
@@ -218,10 +229,10 @@ def least_action(request: Request, method: MAM, run: Run) -> PathMinima:
 
 
 def is_surveyed(request: Request, lagrangian: Lagrangian) -> bool:
-    """Whether the saddles that a route might take are sought. With a guess they are not."""
+    """Whether the saddles that a route might take are sought. With a guess they are not, nor on a curved surface."""
     frame = lagrangian.frame
     is_unused = (frame.system.noise.additive or lagrangian.wide) and (request.starts == 1 or request.finite)
-    return not (is_unused or request.guess.given or frame.system.time_dependent)
+    return not (is_unused or request.guess.given or frame.system.time_dependent or surface_of(frame.system))
 
 
 def saddles_beside(request: Request, lagrangian: Lagrangian) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.search import FixedPoint
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import (
     along,
@@ -16,6 +17,7 @@ from ldtorch.numerics.linear.interpolation import (
     equidistributed,
     fractions,
     respaced,
+    with_ends,
 )
 from ldtorch.transitions.mam.action import action_of
 from ldtorch.transitions.mam.bundle import Bundle
@@ -72,7 +74,16 @@ def detours(lagrangian: Lagrangian, curves: Tensor, count: int, bold: bool = Fal
     for index in range(count - 1):
         amount = (-1) ** index * DETOUR * (1 + index // 2 % 3) ** 0.5
         variants.append(_bent(frame, curves, directions[1 + index // 2], amount))
-    return torch.stack(variants, 1).flatten(0, 1)
+    return _on_surface(frame, torch.stack(variants, 1).flatten(0, 1))
+
+
+def _on_surface(frame: Frame, curves: Tensor) -> Tensor:
+    """The `curves`, laid onto the curved surface to which the model keeps, if it has one."""
+    if (surface := surface_of(frame.system)) is None:
+        return curves
+    walks = frame.reduce(surface.walk(frame.state(curves)))
+    pairs = zip(walks, curves, strict=True)
+    return torch.stack([with_ends(respaced(walk, len(curve)), curve[0], curve[-1]) for walk, curve in pairs])
 
 
 def by_a_saddle(line: Tensor, saddles: Tensor) -> Tensor | None:
