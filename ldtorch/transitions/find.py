@@ -31,6 +31,7 @@ from ldtorch.transitions.mam.string import relax_string, suits_string
 from ldtorch.transitions.methods import GMAM, MAM, METHODS, ControlMethod, Method, StringMethod
 from ldtorch.transitions.orbits import map_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
+from ldtorch.transitions.paths.lifting import among_shapes
 from ldtorch.transitions.request import Request, read_request
 from ldtorch.transitions.result import Transition
 
@@ -59,7 +60,7 @@ def find_transition(
         model: any model with noise in time. The noise may be degenerate, and may depend on the state. The path of a
             `Map` has a row for each step, and it takes neither `method` nor `points`.
         start: a state. With an infinite horizon it must be a fixed point, to three digits at least.
-        end: any state that the noise can reach.
+        end: any state that the noise can reach. If symmetries move both ends, the path arrives at a moved copy of it.
         horizon: the time allowed. By default there is no limit, and the action is the barrier.
         method: "gmam", "mam", "string", "control", or the settings of one. "auto" is "gmam", or "mam" for a finite
             horizon, or "string" between the attractors of a large gradient system.
@@ -163,6 +164,8 @@ def _solve(model: Model, request: Request, settings: Method, run: Run) -> PathSo
     if isinstance(settings, ControlMethod):
         return by_rollouts(model, request, run)
     assert isinstance(settings, MAM)
+    if (lifted := among_shapes(request, lambda shapes: _solve(model, shapes, settings, run))) is not None:
+        return lifted
     minima = least_action(request, settings, run)
     others = minima.equivalents() if request.starts else []
     return replace(minima.solution(minima.best), equivalents=tuple(map(minima.solution, others)))
@@ -178,7 +181,7 @@ def _as_transition(request: Request, solution: PathSolution, method: str, iterat
     system, rows = request.system, solution.rows
     action: Tensor = solution.action.to(request.start)
     with torch.no_grad():
-        rows.states[0], rows.states[-1] = request.start, request.end
+        rows.states[0], rows.states[-1] = request.start, request.end if solution.end is None else solution.end
         fields = transition_fields(system, rows, request.finite)
         if solution.failure is None:
             # A path along an edge of the domain lies on it only to the accuracy of the solve.

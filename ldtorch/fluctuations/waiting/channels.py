@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.surfaces import surface_of
+from ldtorch.equilibria.symmetries import Symmetries, symmetries_of
 from ldtorch.equilibria.units import path_scales, rescaled
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution
@@ -15,6 +17,7 @@ from ldtorch.fluctuations.expansion.hamilton import Trajectory
 from ldtorch.fluctuations.expansion.smoothness import require_smooth_model
 from ldtorch.fluctuations.expansion.translations import Translations
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
+from ldtorch.fluctuations.waiting.copies import log_orbit_ratio
 from ldtorch.fluctuations.waiting.heteroclinic import expand_climb
 from ldtorch.fluctuations.waiting.reversible import is_gradient, reversible_prefactor
 from ldtorch.fluctuations.waiting.saddles import Saddle, saddle_at
@@ -41,6 +44,7 @@ class Channel:
     zero_modes: int = 0
     translations: Translations | None = None
     is_reversible: bool = False
+    symmetries: Symmetries | None = None
 
     def rate(self, eps: Tensor) -> Contribution:
         """The rate at each noise level."""
@@ -99,6 +103,8 @@ def _repeats(transition: Transition, channel: Channel, units: Tensor) -> bool:
     rest, saddle = (point.state.flatten() for point in transition.fixed_points[:2])
     if channel.translations is not None:
         return channel.translations.are_shifts(saddle - rest, channel.saddle.state - rest)
+    if channel.symmetries is not None:
+        return channel.symmetries.distance(saddle, channel.saddle.state) <= SAME
     moved, climbed = (saddle - channel.saddle.state) / units, (saddle - rest) / units
     return channel.is_reversible and bool(moved.norm() <= SAME * climbed.norm())
 
@@ -119,10 +125,20 @@ def _channel(system: System, transition: Transition, units: Tensor, rtol: float)
     rows = Trajectory(
         transition.times[climb], torch.cat([states / units, momenta * system.space.volume * units], 1), none.sum(), none
     )
-    if (units == 1).all():
-        return _expanded(system, transition, rest, top, rows, rtol)
-    channel = _expanded(rescaled(system, units), transition, rest / units, top / units, rows, rtol)
-    return replace(channel, saddle=channel.saddle.in_model(units))
+    neutral, symmetries, log_orbit = _neutral(system, transition), None, 0.0
+    if any(neutral):
+        symmetries = symmetries_of(system, rest, top)
+        log_orbit = log_orbit_ratio(symmetries, top, *neutral)
+    scaled = system if (units == 1).all() else rescaled(system, units)
+    channel = _expanded(scaled, transition, rest / units, top / units, rows, rtol)
+    saddle, log_rate = channel.saddle.in_model(units), channel.log_rate + log_orbit
+    return replace(channel, saddle=saddle, log_rate=log_rate, symmetries=symmetries)
+
+
+def _neutral(system: System, transition: Transition) -> tuple[int, int]:
+    """The neutral modes of the start and of the saddle, but for a field's saddle alone, which `Translations` shift."""
+    rest, top = (point.neutral for point in transition.fixed_points[:2])
+    return (0, 0) if not rest and system.noise.labels is not None else (rest, top)
 
 
 def _expanded(
@@ -133,10 +149,16 @@ def _expanded(
     action, action_error = float(transition.action), float(transition.action_error)
     if not saddle.noise > torch.finfo(top.dtype).eps ** 0.5 * _typical_noise(system, rows):
         return Channel(transition, saddle, action, action_error, _extinction(system, rest, top), 0.0, zero_modes=1)
+    neutral = _neutral(system, transition)
     if is_gradient(system, few(rows.states), saddle.covariance):
-        log_rate, error, softest, translations = reversible_prefactor(system, rest, saddle)
-        modes = 0 if translations is None else len(translations.axes)
+        log_rate, error, softest, translations = reversible_prefactor(system, rest, saddle, neutral)
+        modes = neutral[1] - neutral[0] if translations is None else len(translations.axes)
         return Channel(transition, saddle, action, action_error, log_rate, error, softest, modes, translations, True)
+    if any(neutral) or surface_of(system):
+        raise InputError(
+            "With a continuous symmetry or a curved conserved surface, the prefactor is available only for a gradient "
+            f"drift under constant noise. ld.find_transition gives the exponent. {SAMPLE_INSTEAD}"
+        )
     if system.size > SMALL_SIZE or system.noise.labels is not None:
         raise InputError(
             f"The drift is not a gradient, and the correction for that is available for up to {SMALL_SIZE} "

@@ -9,8 +9,13 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
+from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.search import classified
 from ldtorch.equilibria.stability import spectrum
+from ldtorch.equilibria.surfaces import surface_of
+from ldtorch.errors import InputError
 from ldtorch.fluctuations.waiting.saddles import Saddle, rays_from, saddles_towards
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.problems.problem import BoundProblem
@@ -26,6 +31,21 @@ _OCTAVES = 30
 _SWEEPS = 200
 # A line of sight is tested at so many points.
 _SIGHT = 128
+
+
+@torch.no_grad()
+def require_isolated(system: System) -> None:
+    """Refuse a start that has no Gaussian law in all directions, along which the ways out are sought."""
+    if system.time_dependent:
+        return
+    (rest,), (is_fixed,) = polish(system, system.start.detach()[None])
+    is_curved = surface_of(system) is not None
+    if is_curved or (is_fixed and classified(system, rest).neutral):
+        cause = "keeps to a curved surface" if is_curved else "drifts freely along a symmetry"
+        raise InputError(
+            f"The start {cause}, and the time to leave a domain has no formula for that here. Use ld.transition_time "
+            "for the time to reach another attractor, or ld.sample_exit_time."
+        )
 
 
 @dataclass(frozen=True)

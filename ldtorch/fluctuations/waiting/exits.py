@@ -23,7 +23,7 @@ from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
 from ldtorch.fluctuations.tails.terms import crossing_speed, crossing_term
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of
-from ldtorch.fluctuations.waiting.domain import Domain
+from ldtorch.fluctuations.waiting.domain import Domain, require_isolated
 from ldtorch.fluctuations.waiting.saddles import CLEAR
 from ldtorch.fluctuations.waiting.transition_time import STARTS, mean_time
 from ldtorch.fluctuations.waiting.walls import guesses_to, walls_of
@@ -125,6 +125,7 @@ def exit_time(
     noise = noise_levels(eps, bound.system.start)
     if not (height := float(Domain(bound).height(bound.system.start).detach())) < 0:
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
+    require_isolated(bound.system)
     question = {"exit at eps": noise.max()}
     with open_solver(bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint) as (
         solver,
@@ -162,6 +163,8 @@ def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Te
 def _beyond(region: Domain, channel: Channel, eps: Tensor) -> _Exit:
     """A boundary `d` deviations beyond the saddle is reached `1/Φ(d)` times as often as the next basin."""
     saddle, rate = channel.saddle, channel.rate(eps)
+    if channel.symmetries is not None:
+        raise InputError(f"The domain holds a ring of saddles. Use ld.transition_time to cross it. {SAMPLE_INSTEAD}")
     if channel.zero_modes and channel.translations is None:  # an extinction, from which nothing returns
         return _Exit(channel.transition, saddle.state, rate)
     point = region.exit_beyond(saddle)

@@ -45,6 +45,9 @@ class Wait:
     rate: Contribution
     action: Tensor
     transitions: tuple[Transition, ...]
+    saddles: Tensor | None = None
+    """The flat saddles that are counted, if not just those of the `transitions`, of so many symmetric `copies`."""
+    copies: int | None = None
 
 
 @dataclass(frozen=True)

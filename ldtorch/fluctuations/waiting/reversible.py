@@ -46,16 +46,19 @@ def is_gradient(system: System, states: Tensor, covariance: Tensor) -> bool:
 
 
 def reversible_prefactor(
-    system: System, rest: Tensor, saddle: Saddle
+    system: System, rest: Tensor, saddle: Saddle, neutral: tuple[int, int]
 ) -> tuple[float, float, float, Translations | None]:
-    """The prefactor's log, its error, the least curvature, and any shifts, whose orbit replaces their zero modes."""
+    """The prefactor's log, its error, the least curvature, and any shifts, whose orbit replaces their zero modes.
+
+    So many other `neutral` modes are left out at the rest and at the saddle.
+    """
     basis = moving_directions(system).double()
     root = torch.linalg.cholesky(basis.T @ saddle.covariance.double() @ basis)
     jacobians = basis.T @ drift_jacobian(system, torch.stack([rest, saddle.state]))[1].double() @ basis
     # In the coordinates that `root` makes, a/2 is the identity and the Hessian of V is −J.
     stable, unstable = torch.linalg.eigvals(-jacobians).real.sort().values
-    log_orbit, translations = 0.0, _translations(system, rest, saddle)
-    shifts = 0 if translations is None else len(translations.axes)
+    log_orbit, translations = 0.0, None if any(neutral) else _translations(system, rest, saddle)
+    shifts = neutral[1] if translations is None else len(translations.axes)
     if translations is not None:
         slopes = (translations.slopes(saddle.state[None])[:, 0].double() @ basis).T
         tangents = 2**0.5 * torch.linalg.solve_triangular(root, slopes, upper=False)
@@ -63,9 +66,9 @@ def reversible_prefactor(
         require_minimum(1.0 if cells else 0.0)
         log_orbit = math.log(cells) + float(torch.logdet(tangents.T @ tangents)) / 2
     others = unstable[1 + shifts :]
-    softest = min(1.0, float(others[0] / torch.minimum(stable[0], -unstable[0]))) if len(others) else 1.0
+    softest = min(1.0, float(others[0] / torch.minimum(stable[neutral[0]], -unstable[0]))) if len(others) else 1.0
     require_minimum(softest)
-    unstable[1 : 1 + shifts] = 1
+    stable[: neutral[0]], unstable[1 : 1 + shifts] = 1, 1
     log_ratio, error = _continuum(system, saddle, running_sum((stable / unstable.abs()).log()) / 2)
     return math.log(saddle.rate / (2 * math.pi)) + log_ratio + log_orbit, error, softest, translations
 

@@ -5,7 +5,7 @@ Over one saddle it is `1/Σ K exp(−S/ε)`, summed over the equivalent paths, b
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import torch
@@ -25,7 +25,8 @@ from ldtorch.fluctuations.reporting import (
     without_gradient,
 )
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of, is_one_climb, require_a_saddle
-from ldtorch.fluctuations.waiting.hopping import BasinChain, Wait, chain_around, wait_along
+from ldtorch.fluctuations.waiting.counting import THROUGH, with_copies
+from ldtorch.fluctuations.waiting.hopping import BasinChain, Climb, Wait, chain_around, wait_along
 from ldtorch.fluctuations.waiting.saddles import CLEAR, Saddle
 from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.model import Model, require_model
@@ -37,6 +38,7 @@ from ldtorch.runtime.storage import PathLike
 from ldtorch.runtime.transforms import transformable
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
+from ldtorch.transitions.paths.lifting import seen_as_shapes
 from ldtorch.transitions.result import Transition, joined
 
 # The straight path, and two pairs that are bent opposite ways.
@@ -57,6 +59,9 @@ class TransitionTime(Result):
         eps: as it was given.
         transitions: the equivalent paths whose rates were summed, or over several basins the climbs that matter.
         search: the `RouteSearch` for the path from the start to the end.
+        saddles: those whose rates are counted, `(n, *state)`. One that continuous symmetries move stands for its orbit.
+        copies: for a start that they move, how many such saddles it has with all relabelled and mirrored copies. If
+            that is more than `len(saddles)`, the others lead to copies of the end, and are not counted.
     """
 
     value: Tensor
@@ -67,8 +72,10 @@ class TransitionTime(Result):
     eps: Tensor
     transitions: tuple[Transition, ...]
     search: RouteSearch | None = None
+    saddles: Tensor | None = None
+    copies: int | None = None
 
-    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions", "search")
+    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions", "copies", "search")
 
 
 @transformable
@@ -79,6 +86,7 @@ def transition_time(
     end: Any,
     *,
     eps: Any,
+    through: str = "auto",
     guess: Any = None,
     starts: int = STARTS,
     rtol: float | None = None,
@@ -93,6 +101,8 @@ def transition_time(
     Args:
         model: an SDE, a reaction network, or a field with a gradient drift.
         eps: the noise level, or an array of them.
+        through: "saddle" for one over the rate through the saddle on the best path, with no other basins, or "copies"
+            to add all its symmetric copies, wherever they lead. "auto" warns if there are such that it leaves out.
         starts: how many first paths look for equivalent routes, whose rates add.
         guess, rtol, progress, callback, checkpoint: as for `find_transition`.
 
@@ -102,6 +112,8 @@ def transition_time(
     require_continuous(
         model := require_model(model).at_noise(eps), "formula for the waiting time", "Use ld.sample_exit_time."
     )
+    if through not in THROUGH:
+        raise InputError(f"through must be one of {THROUGH}, not {through!r}.")
     system = bind_beside(model, start, end)
     noise, tolerance = noise_levels(eps, system.start), relative_tolerance(rtol, system.start.dtype)
     solve = partial(find_transition, model, starts=starts, rtol=tolerance, progress=progress, callback=callback)
@@ -112,16 +124,28 @@ def transition_time(
     _require_beyond_the_saddle(system, best)
 
     levels, at_rest = noise.detach().double().reshape(-1), best.fixed_rows[-1] == len(best.path) - 1
-    chain = chain_around(system, best, levels) if at_rest else None
-    if chain is None or _is_direct(chain, best, levels):
-        wait = _over_one_saddle(system, best, levels, tolerance, {} if chain is None else chain.doubts)
-    else:
-        wait = wait_along(chain, partial(_climb, solve, system, tolerance), levels)
+    is_alone = through != "auto" or not at_rest
+    wait = _wait(system, best, partial(_climb, solve, system, tolerance), levels, tolerance, through, is_alone)
+    tops = torch.stack([each.saddles[0] for each in wait.transitions]) if wait.saddles is None else wait.saddles
+    counted: dict[str, Any] = {"saddles": tops.reshape(-1, *system.space.shape), "copies": wait.copies}
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
     search = joined([best.search], len(wait.transitions))
     return TransitionTime(
-        **mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions, search=search
+        **mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions, search=search, **counted
     )
+
+
+def _wait(system: System, best: Transition, climb: Climb, eps: Tensor, rtol: float, through: str, alone: bool) -> Wait:
+    """The wait over the saddle of the `best` path `alone`, or else with the other basins that matter."""
+    direct = cache(partial(_over_one_saddle, system, best, eps, rtol, through))
+    # Copies of a saddle lead into a maze of relabelled wells, which the wait's own warning tells of.
+    if alone or (best.fixed_points[0].neutral and is_one_climb(best) and "copies" in direct().rate.doubts):
+        return direct()
+    space, seen, state = seen_as_shapes(system, best)
+    chain = chain_around(space, seen, eps)
+    if chain is None or _is_direct(chain, seen, eps):
+        return replace(direct(), rate=direct().rate.doubting({} if chain is None else chain.doubts))
+    return wait_along(chain, lambda curve: climb(state(curve)), eps)
 
 
 def _require_beyond_the_saddle(system: System, best: Transition) -> None:
@@ -151,12 +175,13 @@ def _is_direct(chain: BasinChain, best: Transition, eps: Tensor) -> bool:
     return is_one_climb(best) and all(link.source == 0 and link.target in known for link in climbs)
 
 
-def _over_one_saddle(system: System, best: Transition, eps: Tensor, rtol: float, doubts: Doubts) -> Wait:
+def _over_one_saddle(system: System, best: Transition, eps: Tensor, rtol: float, through: str) -> Wait:
     channels = channels_of(system, (best, *best.equivalents), rtol)
     rate = total([channel.rate(eps) for channel in channels])
     if best.fixed_rows[-1] < len(best.path) - 1:
-        doubts = doubts | _nearness_doubts(channels[0].saddle, best.path[-1].detach().flatten(), float(eps.max()))
-    return Wait(rate.doubting(doubts), best.action, tuple(each.transition for each in channels))
+        rate = rate.doubting(_nearness_doubts(channels[0].saddle, best.path[-1].detach().flatten(), float(eps.max())))
+    wait = Wait(rate, best.action, tuple(each.transition for each in channels))
+    return with_copies(wait, system, channels, eps, through)
 
 
 def _nearness_doubts(saddle: Saddle, end: Tensor, eps: float) -> Doubts:

@@ -60,6 +60,8 @@ class PathSolution:
     failure: str | None = None
     equivalents: tuple["PathSolution", ...] = ()
     search: RouteSearch | None = None
+    end: Tensor | None = None
+    """The symmetric copy of the request's end at which the path arrives, if it is another."""
 
 
 @dataclass(frozen=True)

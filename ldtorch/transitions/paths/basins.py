@@ -99,9 +99,9 @@ def _projected_roots(frame: Frame, y: Tensor) -> tuple[Tensor, Tensor]:
     return frame.state(y), found
 
 
-def is_first(points: Tensor) -> Tensor:
+def is_first(points: Tensor, within: float = SAME) -> Tensor:
     """Whether each of the `points` in the frame is the first of its cluster."""
-    return ~(torch.cdist(points, points) < SAME).tril(-1).any(1)
+    return ~(torch.cdist(points, points) < within).tril(-1).any(1)
 
 
 def flow(frame: Frame, y: Tensor) -> Tensor:

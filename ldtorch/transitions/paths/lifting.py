@@ -1,0 +1,90 @@
+"""A transition between two orbits of a symmetry, found among shapes and then lifted back to states.
+
+In all coordinates the path would need an endless time to turn its end into place.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.equilibria.search import classified
+from ldtorch.equilibria.shapes import Shapes
+from ldtorch.equilibria.symmetries import apply, symmetries_of
+from ldtorch.models.system import System
+from ldtorch.numerics.linear.gradients import gradient
+from ldtorch.numerics.linear.interpolation import respaced
+from ldtorch.transitions.mam.assembly import PathRows
+from ldtorch.transitions.mam.least_action import PathSolution
+from ldtorch.transitions.paths.guesses import CURVE_POINTS
+from ldtorch.transitions.request import Request, read_request
+from ldtorch.transitions.result import Transition
+
+
+def shapes_between(system: System, start: Tensor, end: Tensor) -> Shapes | None:
+    """The shapes about the flat `start`, if symmetries move it and each of them moves `end` too."""
+    symmetries = symmetries_of(system, start, end)
+    if symmetries is None or not 0 < symmetries.count < system.size:
+        return None
+    shapes = Shapes(system, symmetries)
+    return shapes if shapes.freedom(shapes.shape(end[None])) > symmetries.accuracy else None
+
+
+def among_shapes(request: Request, solve: Callable[[Request], PathSolution]) -> PathSolution | None:
+    """What `solve` makes of a request between orbits, or None if it is no such."""
+    first, last = request.rests
+    if first is None or last is None or not first.neutral:
+        return None
+    if (shapes := shapes_between(request.system, request.start, request.end)) is None:
+        return None
+    curve, end = request.guess.curve, shapes.shape(request.end[None])[0]
+    if (end - 1).norm() <= shapes.symmetries.accuracy:
+        end, guess = shapes.system.start, None
+    else:
+        guess = shapes.shape(respaced(curve, min(len(curve), 2 * CURVE_POINTS))) if request.guess.given else None
+    reduced = read_request(shapes.system, end, guess, request.horizon, request.rtol, request.points, request.starts)
+    return _lifted(shapes, solve(reduced), request.end)
+
+
+@torch.no_grad()
+def seen_as_shapes(system: System, found: Transition) -> tuple[System, Transition, Callable[[Tensor], Tensor]]:
+    """The system in which the fixed points of `found` are isolated, its states there, and the way back to the model's."""
+    path = found.path.reshape(-1, system.size)
+    shapes = shapes_between(system, path[0], path[found.fixed_rows[1]]) if found.fixed_points[0].neutral else None
+    if shapes is None:
+        return system, found, lambda states: states
+
+    def seen(each: Transition) -> Transition:
+        rows = shapes.shape(each.path.reshape(-1, system.size))
+        points = tuple(replace(point, state=rows[n]) for n, point in zip(each.fixed_rows, each.fixed_points, strict=True))
+        return replace(each, path=rows, fixed_points=points, equivalents=tuple(map(seen, each.equivalents)))
+
+    return shapes.system, seen(found), shapes.state
+
+
+def _lifted(shapes: Shapes, solution: PathSolution, end: Tensor) -> PathSolution:
+    """The path that has those shapes and no momentum along any symmetry. It ends on a copy of `end`."""
+    rows, whole, symmetries = solution.rows, shapes.whole, shapes.symmetries
+    x, theta = shapes.state(rows.states), shapes.momentum(rows.states, rows.momenta)
+    velocity = gradient(lambda theta: whole.hamiltonian(x.new_zeros(()), x, theta), theta)
+    rates = shapes.split(rows.states, velocity)[0].double()
+    maps = [symmetries.motions(0 * rates[:1])[0]]
+    for step in symmetries.motions((rates[1:] + rates[:-1]) / 2 * rows.times.diff()[:, None]):
+        maps.append(maps[-1] @ step)
+
+    def in_model(maps: Tensor) -> Tensor:
+        return (symmetries.length * symmetries.root @ maps[:, :-1, :-1] @ symmetries.inverse).to(x)
+
+    states, turns = symmetries.state(apply(torch.stack(maps), symmetries.even(x))), in_model(torch.stack(maps))
+    fixed = {row: classified(whole, states[row]) for row in rows.fixed}
+    back = in_model(symmetries.aligning(symmetries.even(end[None])))[0]
+    return replace(
+        solution,
+        rows=PathRows(
+            rows.times, states, (turns @ velocity[..., None])[..., 0], torch.linalg.solve(turns.mT, theta), fixed
+        ),
+        surrogate=lambda first, last: solution.surrogate(*shapes.split(rows.states[[0, -1]], torch.stack([first, back @ last]))[1]),
+        equivalents=tuple(_lifted(shapes, other, end) for other in solution.equivalents),
+        end=states[-1].clone(),
+    )
