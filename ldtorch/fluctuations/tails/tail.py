@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -26,10 +27,13 @@ from ldtorch.fluctuations.reporting import (
 from ldtorch.fluctuations.tails.check import Verdict, check_expansions
 from ldtorch.fluctuations.tails.extremes import Crossings
 from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
+from ldtorch.fluctuations.tails.mixture import over_wells
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
-from ldtorch.fluctuations.tails.wells import expanded_in_well, well_doubts
+from ldtorch.fluctuations.tails.threshold import Threshold
+from ldtorch.fluctuations.tails.wells import Well, expanded_in_well, wells_beyond, wells_of
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton, RouteSearch
+from ldtorch.models.model import Model
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
@@ -64,6 +68,7 @@ class TailProbability(Result):
         expansion_error: the error of the expansion itself in `log_value`, as draws around the instantons show it at
             the greatest `eps`. It is NaN where they were not taken: for jumps, or after another warning.
         search: the `RouteSearch` on which it rests. For several thresholds, the one that leaves most unseen.
+        wells: the attractors `(n, *state)` over which a stationary tail was summed, if the start's is not enough.
     """
 
     value: Tensor
@@ -79,6 +84,7 @@ class TailProbability(Result):
     products: int
     expansion_error: Tensor | None = None
     search: RouteSearch | None = None
+    wells: Tensor | None = None
 
     headline: ClassVar = (
         "value",
@@ -161,10 +167,9 @@ def tail_probability(
     ) as (solver, run):
         expander = Expander(route, solver.rtol, solver.scheme, run.report, differentiable)
         finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)
-        points = _follow(finder, levels.flatten(), noise.flatten(), guess)
-        ends = [(level, point.instantons[0]) for level, point in zip(levels.flatten(), points, strict=True)]
-        doubts = well_doubts(finder, ends) if bound.horizon == math.inf and starts != 1 else {}
-    return _collect(points, levels, noise, shape, doubts)
+        points, wells, doubts = _tails(problem.at_noise(eps).model, finder, levels.flatten(), noise.flatten(), guess)
+    states = bound.system.space.unpack(torch.stack([well.state for well in wells])) if wells else None
+    return replace(_collect(points, levels, noise, shape, doubts), wells=states)
 
 
 def _common_shape(kind: str, levels: Tensor, noise: Tensor) -> torch.Size:
@@ -192,37 +197,37 @@ def _require_answerable(bound: BoundProblem, route: Route, kind: str, noise: Ten
         raise InputError(f"An extreme over time has no prefactor here for a random start under noise. {SAMPLE_INSTEAD}")
 
 
-@dataclass(frozen=True)
-class _Threshold:
-    """The tail at one threshold and every ε."""
+def _tails(
+    model: Model, finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None
+) -> tuple[list[Threshold], list[Well], Doubts]:
+    """The tail at each level, the wells of a stationary system if several count, and the doubts about those."""
+    found: list[list[Instanton]] = [[] for _ in levels]
+    wells, doubts = wells_beyond(model, finder, levels, eps.detach())
+    if not wells:
+        found = _follow(finder, levels, guess)
+        wells, doubts = wells_of(model, finder, [(z, own[0]) for z, own in zip(levels, found, strict=True)], eps.detach())
+    within = partial(_within, eps=eps)
+    tail = partial(over_wells, wells, within=within) if wells else within
+    return [tail(finder, own, level) for own, level in zip(found, levels, strict=True)], wells, doubts
 
-    term: Contribution
-    action: Tensor
-    instantons: tuple[Instanton, ...]
-    method: str
-    zero_modes: int
-    products: int
-    expansion_error: float
-    is_complement: bool = False
-    """Whether all but the `term` belongs to the opposite tail."""
 
-
-def _follow(finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None) -> list[_Threshold]:
-    """The thresholds outwards, each from the instantons of the last."""
-    points: dict[int, _Threshold] = {}
+def _follow(finder: Finder, levels: Tensor, guess: Instanton | None) -> list[list[Instanton]]:
+    """The instantons of each threshold, found outwards from those of the last."""
+    found: dict[int, list[Instanton]] = {}
     guesses: Sequence[Instanton] = () if guess is None else (guess,)
     for index in levels.argsort(descending=finder.kind == "below").tolist():
-        found = finder.find(levels[index], guesses, allows_jumps=True)
-        if not found[0].action > 0:
-            points[index], guesses = _common(finder, found[0], levels[index], eps), ()
-            continue
-        has_jump = any(each.on_jump for each in found)
-        points[index] = _first_order(found, eps) if has_jump else _point(finder, found, levels[index], eps)
-        guesses = found
-    return [points[index] for index in range(len(levels))]
+        found[index] = finder.find(levels[index], guesses, allows_jumps=True)
+        guesses = found[index] if found[index][0].action > 0 else ()
+    return [found[index] for index in range(len(levels))]
 
 
-def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) -> _Threshold:
+def _within(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> Threshold:
+    if not found[0].action > 0:
+        return _common(finder, found[0], level, eps)
+    return _first_order(found, eps) if any(each.on_jump for each in found) else _point(finder, found, level, eps)
+
+
+def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) -> Threshold:
     """An event that the noiseless path meets. A design loop may pass through such, and gets the complement."""
     if not (finder.expander.differentiable or noiseless.action.requires_grad) or finder.bound.functional.extreme:
         raise InputError(
@@ -241,16 +246,16 @@ def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) ->
     return replace(point, term=term, is_complement=True)
 
 
-def _first_order(found: list[Instanton], eps: Tensor) -> _Threshold:
+def _first_order(found: list[Instanton], eps: Tensor) -> Threshold:
     """A half-space for each instanton, which has the exponent right. At a jump there is nothing to expand."""
     actions = torch.stack([each.action for each in found])
     log_value = torch.special.log_ndtr(-(2 * actions[:, None] / eps).sqrt()).logsumexp(0)
     message = "A route to the event ends at a jump of the observable. Only the exponent is known, not the prefactor."
     term = Contribution(log_value, found[0].action_error / eps.detach(), {"jump": message})
-    return _Threshold(term, actions[0], tuple(found), "first_order", 0, 0, math.nan)
+    return Threshold(term, actions[0], tuple(found), "first_order", 0, 0, math.nan)
 
 
-def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> _Threshold:
+def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> Threshold:
     bound, expander, anchor = finder.bound, finder.expander, found[0].action
     with torch.set_grad_enabled(anchor.requires_grad and not bound.functional.extreme):
         problems = [at_peak(bound, each) if bound.functional.extreme else bound for each in found]
@@ -278,7 +283,7 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
     )
     products = max(expansion.paths.products for expansion in expansions)
     term = replace(term, log_value=log_value).doubting(verdict.doubts)
-    return _Threshold(term, action, tuple(found), best.paths.route, best.paths.zero_modes, products, verdict.error)
+    return Threshold(term, action, tuple(found), best.paths.route, best.paths.zero_modes, products, verdict.error)
 
 
 def _with_whole_derivatives(
@@ -293,7 +298,7 @@ def _with_whole_derivatives(
 
 
 def _collect(
-    points: list[_Threshold], levels: Tensor, noise: Tensor, shape: torch.Size, doubts: Doubts
+    points: list[Threshold], levels: Tensor, noise: Tensor, shape: torch.Size, doubts: Doubts
 ) -> TailProbability:
     rows, columns = (torch.arange(x.numel(), device=x.device).view(x.shape).expand(shape) for x in (levels, noise))
     log_value = torch.stack([point.term.log_value for point in points])[rows, columns]
@@ -321,5 +326,5 @@ def _collect(
         zero_modes=max(point.zero_modes for point in points),
         products=max(point.products for point in points),
         expansion_error=error.new_tensor([point.expansion_error for point in points])[rows],
-        search=least_thorough(point.instantons[0].search for point in points),
+        search=least_thorough(point.instantons[0].search for point in points if point.instantons),
     )

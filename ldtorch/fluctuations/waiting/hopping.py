@@ -149,13 +149,13 @@ def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
     return replace(chain, doubts={"trap": message})
 
 
-def _curve(graph: SaddleGraph, link: Link) -> Tensor:
+def curve_of(graph: SaddleGraph, link: Link) -> Tensor:
     return with_ends(graph.frame.state(link.curve), graph.state_of(link.source), graph.state_of(link.target))
 
 
 def wait_along(chain: BasinChain, climb: Climb, eps: Tensor) -> Wait:
     """The wait along `chain` at the levels `eps` `(levels,)`, with each climb that matters solved by `climb`."""
-    solved = {n: climb(_curve(chain.graph, chain.climbs[n])) for n in chain.mattering(eps)}
+    solved = {n: climb(curve_of(chain.graph, chain.climbs[n])) for n in chain.mattering(eps)}
     levels = torch.cat([eps, chain.vanishing(eps)])
     terms = {n: total([channel.rate(levels) for channel in channels]) for n, channels in solved.items()}
     typical = sum(channels[0].log_rate for channels in solved.values()) / len(solved)

@@ -125,7 +125,7 @@ def transition_time(
 
     levels, at_rest = noise.detach().double().reshape(-1), best.fixed_rows[-1] == len(best.path) - 1
     is_alone = through != "auto" or not at_rest
-    wait = _wait(system, best, partial(_climb, solve, system, tolerance), levels, tolerance, through, is_alone)
+    wait = _wait(system, best, partial(climb_along, solve, system, tolerance), levels, tolerance, through, is_alone)
     tops = torch.stack([each.saddles[0] for each in wait.transitions]) if wait.saddles is None else wait.saddles
     counted: dict[str, Any] = {"saddles": tops.reshape(-1, *system.space.shape), "copies": wait.copies}
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
@@ -162,7 +162,7 @@ def _require_beyond_the_saddle(system: System, best: Transition) -> None:
         )
 
 
-def _climb(solve: Callable[..., Transition], system: System, rtol: float, curve: Tensor) -> list[Channel]:
+def climb_along(solve: Callable[..., Transition], system: System, rtol: float, curve: Tensor) -> list[Channel]:
     states = system.space.unpack(curve)
     found = solve(states[0], states[-1], guess=states)
     return channels_of(system, (found, *found.equivalents), rtol)

@@ -1,0 +1,83 @@
+"""The stationary tail of a system with several wells: `P = Σ πⱼ Pⱼ`, with `πⱼ` the share of time in well `j`."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ldtorch.errors import ConvergenceError, InputError
+from ldtorch.fluctuations.contribution import Contribution, doubt, total
+from ldtorch.fluctuations.reporting import without_gradient
+from ldtorch.fluctuations.tails.minimisers import Finder
+from ldtorch.fluctuations.tails.sight import holds, way_out_of_well
+from ldtorch.fluctuations.tails.threshold import Threshold
+from ldtorch.fluctuations.tails.wells import BEYOND_SADDLE, MARGIN, BeyondSaddle, Well, reaches
+from ldtorch.fluctuations.waiting.domain import Domain
+from ldtorch.instantons.result import Instanton
+
+# The tail within the well of a finder, from its instantons at a level.
+Within = Callable[[Finder, list[Instanton], Tensor], Threshold]
+
+_PASSING = "The event is about as likely on the way between two wells as within any, and that part is not counted."
+
+
+def over_wells(wells: list[Well], finder: Finder, own: list[Instanton], level: Tensor, within: Within) -> Threshold:
+    """The tail at `level`. The first of the `wells` is the start's, and `own` are its instantons if they are known."""
+    margin, parts, empty, least = MARGIN * finder.eps, [], [], math.inf
+    with torch.no_grad():
+        finders = [finder, *(_from(finder, well.state) for well in wells[1:])]
+        inside = [bool(holds(finder, well.state, level)) for well in wells]
+        hidden = [not is_in and way_out_of_well(each, level) is not None for each, is_in in zip(finders, inside, strict=True)]
+        for n in sorted(range(len(wells)), key=lambda n: (not inside[n], hidden[n], wells[n].weight)):
+            well, part = wells[n], None
+            if inside[n]:
+                part = _all_but_the_opposite(finders[n], level, well, within)
+            elif found := own * (not n) or _instantons(finders[n], level, least + 2 * margin - well.weight, hidden[n]):
+                with suppress(BeyondSaddle):
+                    part = within(finders[n], found, level)
+            if part is None:
+                empty.append(well)
+                continue
+            term, share = part.term, well.share
+            term = Contribution(term.log_value + share.log_value, term.error + share.error, term.doubts | share.doubts)
+            parts.append(replace(part, term=term, action=part.action + well.weight))
+            least = min(least, float(parts[-1].action))
+        if not parts:
+            raise InputError(BEYOND_SADDLE)
+        is_passed = any(reaches(finder, well.state, level, least + margin - well.weight) for well in empty)
+    parts.sort(key=lambda part: float(part.action))
+    term, system = total([part.term for part in parts]), finder.bound.system
+    anchors = [level, system.hamiltonian(level.new_zeros(()), system.start, 0 * system.start)]
+    what, cure = "A tail over several wells", " With starts=1 it is the tail within one well, which has a gradient."
+    log_value, action = (without_gradient(x, anchors, what, cure) for x in (term.log_value, parts[0].action))
+    term = replace(term, log_value=log_value).doubting(doubt("passing", is_passed, _PASSING))
+    return replace(parts[0], term=term, action=action, instantons=sum((part.instantons for part in parts), ()))
+
+
+def _from(finder: Finder, state: Tensor) -> Finder:
+    bound = finder.solver.bound
+    return replace(finder, solver=replace(finder.solver, bound=replace(bound, system=bound.system.starting_at(state))))
+
+
+def _instantons(finder: Finder, level: Tensor, action: float, is_hidden: bool) -> list[Instanton]:
+    """Those from the finder's well, if they cost less than `action`. From one that `is_hidden`, they must stay in it."""
+    if action < math.inf and is_hidden:
+        with suppress(ConvergenceError):  # no route that stays in the well was found
+            return finder.find(level, (), (action, Domain(finder.bound).is_in_basin)) if action > 0 else []
+        return []
+    return finder.find(level) if action == math.inf or reaches(finder, finder.bound.system.start, level, action) else []
+
+
+def _all_but_the_opposite(finder: Finder, level: Tensor, well: Well, within: Within) -> Threshold:
+    """A well that lies in the event counts whole, but for its own tail on the other side."""
+    other = replace(finder, kind="below" if finder.kind == "above" else "above")
+    nothing = torch.zeros_like(well.share.log_value)
+    term, is_hidden = Contribution(nothing, nothing), way_out_of_well(other, level) is not None
+    if found := _instantons(other, level, 2 * MARGIN * finder.eps, is_hidden):
+        with suppress(BeyondSaddle):
+            term = within(other, found, level).term
+            term = replace(term, log_value=(-term.log_value.clamp(max=-math.log(2)).expm1()).log())
+    return Threshold(term, level.new_zeros(()), (), "riccati", 0, 0, math.nan)
