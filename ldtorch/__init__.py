@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # this is the list of public names; at run time each is imported when it is first used
     from ldtorch import examples, plot
+    from ldtorch.equilibria.cycles.find import find_cycle
+    from ldtorch.equilibria.cycles.loops import Cycle
     from ldtorch.equilibria.search import FixedPoint, find_fixed_points
     from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError, PerformanceWarning
     from ldtorch.fluctuations.expansion.determinant import Determinant
@@ -73,6 +75,8 @@ __all__ = [
     "ExitTime",
     "FirstPassage",
     "FixedPoint",
+    "Cycle",
+    "find_cycle",
     "Fluctuations",
     "ForwardBackward",
     "GMAM",

@@ -30,9 +30,15 @@ def placement(value: Any, modules: Iterable[nn.Module] = ()) -> Tensor:
     return torch.empty(0, dtype=dtype, device=(given + owned)[0].device if given + owned else "cpu")
 
 
+class Place:
+    """A result that serves wherever a state does."""
+
+    state: Tensor
+
+
 def _tensors_in(value: Any) -> Iterable[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
+    if isinstance(value, (Tensor, Place)):
+        yield value if isinstance(value, Tensor) else value.state
     elif isinstance(value, (list, tuple)):
         for item in value:
             yield from _tensors_in(item)
@@ -40,6 +46,7 @@ def _tensors_in(value: Any) -> Iterable[Tensor]:
 
 def to_tensor(value: Any, like: Tensor) -> Tensor:
     """Numbers, arrays, tensors and nested lists of them as one tensor placed like `like`. Gradients pass."""
+    value = value.state if isinstance(value, Place) else value
     if isinstance(value, (list, tuple)) and any(True for _ in _tensors_in(value)):
         parts = [to_tensor(item, like) for item in value]
         if any(part.shape != parts[0].shape for part in parts):

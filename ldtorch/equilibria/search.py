@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.binding.arguments import finite_tensor, one_of, placement, whole_number
+from ldtorch.binding.arguments import Place, finite_tensor, one_of, placement, whole_number
 from ldtorch.equilibria.linear import moving_directions
 from ldtorch.equilibria.roots import newton_iterates
 from ldtorch.equilibria.stability import spectrum
@@ -32,7 +32,7 @@ _BINDING_TRIES = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FixedPoint(Result):
+class FixedPoint(Result, Place):
     """A zero of the drift, or a state that a `Map` leaves as it is.
 
     Attributes:
@@ -114,7 +114,10 @@ def classified(system: System, root: Tensor) -> FixedPoint:
 def require_autonomous(system: System, what: str) -> None:
     """Refuse a model that has no `what` because it depends on time, or draws its randomness once."""
     if system.time_dependent:
-        raise InputError(f"A model that depends on time has no {what}. Freeze the time in its functions.")
+        raise InputError(
+            f"A model that depends on time has no {what}. Freeze the time in its functions. "
+            "If they repeat in time, give time_period, and see ld.find_cycle."
+        )
     if system.initial.inputs:
         raise InputError(f"A model with random parameters has no {what}. Fix the parameters, in an ld.SDE.")
 
@@ -190,7 +193,8 @@ def _distinct(system: System, roots: Tensor, scale: Tensor, box: Tensor | None) 
     kept = []
     while len(roots):
         kept.append(roots[0])
-        roots = roots[((roots - roots[0]).abs() > eps**0.5 * (10 * roots[0].abs() + scale)).any(-1)]
+        apart = roots - roots[0] - system.space.turns(roots - roots[0])
+        roots = roots[(apart.abs() > eps**0.5 * (10 * roots[0].abs() + scale)).any(-1)]
     if box is not None:
         kept.sort(key=lambda root: (root / scale / eps**0.4).round().tolist())
     return kept

@@ -12,6 +12,7 @@ from ldtorch.binding.arguments import choose_method, one_of, relative_tolerance,
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.batch_result import InstantonBatch, collect, summary, with_actions
 from ldtorch.instantons.guesses import identity_of_guesses
+from ldtorch.instantons.horizons.periodic import least_over_phases, periodic_source
 from ldtorch.instantons.items import read_items, read_tensors
 from ldtorch.instantons.journal import Journal
 from ldtorch.instantons.many import solve_items
@@ -141,6 +142,16 @@ def _find(
         if group is not None or isinstance(guess, InstantonBatch):
             given = "group shares out the items of a batch" if group is not None else "guess is a whole batch"
             raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
+        if source := periodic_source(problem):
+
+            def solve(finite: Problem, near: Instanton | None, searches: bool) -> Instanton:
+                return _find(
+                    finite, kind, value, near, starts if searches else 1, False, strict, options, progress, callback
+                )  # type: ignore[no-any-return]
+
+            return least_over_phases(
+                problem, source, solve, relative_tolerance(options[2], source.marks.dtype), kind == "multiplier"
+            )
         bound = problem.bind()
         question[kind] = level = bound.level(value, kind)
         with open_solver(bound, question, *settings) as (solver, _):

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import wraps
 from typing import Any, Self, TypeVar
@@ -16,6 +16,7 @@ from ldtorch.errors import InputError
 from ldtorch.models.dynamics import Dynamics, as_system
 from ldtorch.models.ensemble import Ensemble, EnsembleStart
 from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.periods import with_periods
 from ldtorch.models.system import System
 from ldtorch.models.uncertain_start import NormalStart, RandomStart
 
@@ -27,6 +28,10 @@ class Model(ABC):
 
     evolves: bool = True
     """False for a model with no time in it, whose problems have neither a start nor a horizon."""
+    time_period: float | None = None
+    """The time after which it is said to repeat."""
+    wrap: Mapping[int, float] = {}
+    """The period of each coordinate that is said to be an angle."""
     is_discrete: bool = False
     """Whether its time counts steps."""
     batched: bool = False
@@ -65,7 +70,7 @@ class Model(ABC):
             raise InputError("start is missing. Give the state at time 0.")
         if isinstance(start, RandomStart):
             normal = NormalStart.read(start, modules)
-            system = as_system(self.dynamics_at(normal.mean, differentiable))
+            system = self._at(normal.mean, differentiable)
             if isinstance(system.noise, JumpProcess):
                 raise InputError(
                     "A normal start lies off the lattice of a jump process. Use network.langevin() instead."
@@ -78,8 +83,12 @@ class Model(ABC):
                     '"monte_carlo" or "splitting". For instantons give one state, or a normal distribution.'
                 )
             members = EnsembleStart(start, placement(start.states, modules))
-            return replace(as_system(self.dynamics_at(members.first, differentiable)), initial=members)
-        return as_system(self.dynamics_at(finite_tensor(start, "start", placement(start, modules)), differentiable))
+            return replace(self._at(members.first, differentiable), initial=members)
+        return self._at(finite_tensor(start, "start", placement(start, modules)), differentiable)
+
+    def _at(self, start: Tensor, differentiable: bool) -> System:
+        system = as_system(self.dynamics_at(start, differentiable))
+        return with_periods(system, self.time_period, self.wrap) if self.time_period or self.wrap else system
 
     @abstractmethod
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System | Dynamics:

@@ -1,13 +1,15 @@
 """Stochastic differential equations, `dX = b dt + √ε σ dW`, whose action is `½∫‖u‖² dt` with `dx/dt = b + σu`."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ldtorch.binding.arguments import finite_tensor, placement, to_tensor
-from ldtorch.binding.batching import modules_of, takes_time
+from ldtorch.binding.arguments import finite_tensor, placement, positive_number, to_tensor
+from ldtorch.binding.batching import Batched, modules_of, takes_time
 from ldtorch.binding.probes import probe
 from ldtorch.binding.wrappers import Rewrite, TakesBatches, marked, rewritten
 from ldtorch.errors import InputError
@@ -17,11 +19,12 @@ from ldtorch.models.parts.flow import Drift, require_drift_shape
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
+from ldtorch.models.periods import read_period, read_wrap
 from ldtorch.models.system import System
 
 
 class SDE(Model):
-    """`dX = b dt + √ε σ dW`, in Itô's sense.
+    """`dX = b dt + √ε σ dW`.
 
     Args:
         drift: `b(x)` or `b(t, x)` for one state, as a function or an `nn.Module`. It returns the state's shape,
@@ -32,6 +35,10 @@ class SDE(Model):
             is stepped exactly, and `drift` may be left out.
         weights: the volume of each cell of a mesh. Independent noises are divided by its root, and momenta by it,
             so that answers converge as the mesh is refined. The columns of a noise matrix stay as they are.
+        calculus: "ito" or "stratonovich". They have the same action. Calls that take an `eps` add to a Stratonovich
+            drift the term `½ε Σₖ (σₖ·∇)σₖ`.
+        wrap: `{coordinate: period}` for those that are angles, such as `{0: 2 * math.pi}`.
+        time_period: the time after which the functions repeat. The attractors are then cycles.
         time_dependent: whether the functions take the time first. By default those with two required arguments do.
         batched: whether the functions take a leading axis of states, as `nn.GRU` does, and so need no `vmap`.
     """
@@ -43,9 +50,16 @@ class SDE(Model):
         *,
         linear: Any = None,
         weights: Any = None,
+        calculus: str = "ito",
+        wrap: Mapping[int, float] | None = None,
+        time_period: float | None = None,
         time_dependent: bool | None = None,
         batched: bool = False,
     ) -> None:
+        if calculus not in ("ito", "stratonovich"):
+            raise InputError(f'calculus must be "ito" or "stratonovich", not {calculus!r:.60}.')
+        self.calculus, self.wrap, self.time_period = calculus, read_wrap(wrap), read_period(time_period)
+        self._eps = 0.0
         if drift is None and linear is None:
             raise InputError("drift is missing. Give a function of the state, a matrix as linear, or both.")
         self.drift = _no_drift if drift is None else marked(drift, batched)
@@ -66,9 +80,15 @@ class SDE(Model):
         *,
         time_dependent: bool | None = None,
         batched: bool = False,
+        **options: Any,
     ) -> Self:
-        """The gradient system `b = −∇U` for a scalar `U(x)` or `U(t, x)`. With `σ = √2`, `exp(−U/ε)` is its law."""
-        model = cls(_Downhill(marked(potential, batched)), noise, time_dependent=time_dependent, batched=batched)
+        """The gradient system `b = −∇U` for a scalar `U(x)` or `U(t, x)`. With `σ = √2`, `exp(−U/ε)` is its law.
+
+        The `options` are `calculus`, `wrap` and `time_period`.
+        """
+        model = cls(
+            _Downhill(marked(potential, batched)), noise, time_dependent=time_dependent, batched=batched, **options
+        )
         model.drift_takes_time = takes_time(potential, "potential", time_dependent)
         return model
 
@@ -94,6 +114,15 @@ class SDE(Model):
     def modules(self) -> list[nn.Module]:
         return modules_of(self.drift, self.noise)
 
+    def at_noise(self, eps: Any) -> Model:
+        if self.calculus == "ito" or not callable(self.noise):
+            return self
+        if torch.as_tensor(eps, device="cpu").numel() != 1:
+            raise InputError("The drift of a Stratonovich SDE depends on eps, so give one value of eps at a time.")
+        model = copy.copy(self)
+        model._eps = positive_number(eps, "eps")
+        return model
+
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         slope = self.drift.function if isinstance(self.drift, TakesBatches) else self.drift
         if isinstance(slope, _Downhill):  # a gradient cut inside the potential would only zero the drift
@@ -102,7 +131,11 @@ class SDE(Model):
         require_drift_shape(drift, start)
         noise = Diffusion(self.noise, start, self.noise_takes_time, differentiable)
         self._noise_count = noise.controls
-        system = System(StateSpace(start), Drift(drift), noise, Start(start))
+        flow = Drift(drift)
+        if self._eps:
+            volumes = 1 if self.weights is None or noise.mixes else to_tensor(self.weights, start).flatten()
+            flow = _Induced(drift, noise, self._eps / volumes)
+        system = System(StateSpace(start), flow, noise, Start(start))
         if self.linear is None and self.weights is None:
             return system
         return on_mesh(system, self.linear, self.weights, mixes=noise.mixes, has_drift=self._has_drift)
@@ -182,6 +215,25 @@ class Diffusion(GaussianNoise):
 
     def unpack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return u if self.mixes else u.reshape(u.shape[:-1] + self._state_shape)
+
+
+class _Induced(Drift):
+    """The Itô drift of a Stratonovich SDE, `b + ½ε Σₖ (σₖ·∇)σₖ`."""
+
+    def __init__(self, drift: Batched, noise: Diffusion, eps: Tensor | float) -> None:
+        super().__init__(drift)
+        self.noise, self.eps = noise, eps
+        self.time_dependent |= noise.time_dependent
+        self.vectorised &= noise.vectorised
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        count = self.noise.controls
+        copies = x.expand(count, *x.shape).clone()
+        units = torch.eye(count, dtype=x.dtype, device=x.device).view(count, *[1] * (x.ndim - 1), count)
+        column = partial(self.noise.push, t, u=units.expand(*copies.shape[:-1], -1))
+        columns, pull = torch.func.vjp(column, copies)[:2]
+        (slopes,) = torch.func.vjp(pull, columns)[1]((columns,))  # reverse mode twice, which every layer supports
+        return super().drift(t, x) + self.eps / 2 * slopes.sum(0)
 
 
 def _noise_shape(given: torch.Size, state: torch.Size) -> tuple[int, ...]:

@@ -250,6 +250,11 @@ class Problem:
                     "A FirstPassage with no horizon has no instanton of its own. Sample it with ld.estimate, give a "
                     "finite horizon, or ask ld.exit_time for the most likely way out."
                 )
+        elif self.horizon == math.inf and (system.time_period or hasattr(self.start, "period")):
+            raise InputError(
+                "Around a cycle, only a single find_instanton and tail_probability take an infinite horizon. For this "
+                "call give a finite one, of several relaxation times."
+            )
         elif self.horizon == math.inf and (system.time_dependent or functional.time_dependent):
             raise InputError("A time-dependent model or observable has no stationary state. Give a finite horizon.")
         return BoundProblem(system, functional, self.horizon or 0.0, steps)

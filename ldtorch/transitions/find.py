@@ -4,15 +4,17 @@ Paths near it have a probability of about `exp(−S/ε)` (Freidlin and Wentzell,
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, positive_number, relative_tolerance, whole_number
+from ldtorch.equilibria.cycles.find import read_source
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
+from ldtorch.models.system import System
 from ldtorch.numerics.curvature import with_curvature
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.numerics.linear.interpolation import (
@@ -21,17 +23,22 @@ from ldtorch.numerics.linear.interpolation import (
 from ldtorch.problems.problem import trail_of, use_tensors
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.run import Run
-from ldtorch.runtime.storage import PathLike
+from ldtorch.runtime.storage import PathLike, numbered
 from ldtorch.runtime.transforms import transformable
+from ldtorch.transitions.cycles.find import as_transition, has_cycles, read_end, way_over_cycle
+from ldtorch.transitions.cycles.routes import STARTS, Basin
 from ldtorch.transitions.mam.assembly import DEFAULT_ROWS, PathRows, transition_fields
 from ldtorch.transitions.mam.control import by_rollouts
 from ldtorch.transitions.mam.envelope import motion_of, needs_gradient
 from ldtorch.transitions.mam.least_action import PathSolution, least_action
+from ldtorch.transitions.mam.minimum import Unreachable
 from ldtorch.transitions.mam.string import relax_string, suits_string
 from ldtorch.transitions.methods import GMAM, MAM, METHODS, ControlMethod, Method, StringMethod
+from ldtorch.transitions.onsager_machlup import at_finite_noise
 from ldtorch.transitions.orbits import map_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
-from ldtorch.transitions.request import Request, read_request
+from ldtorch.transitions.paths.windings import windings
+from ldtorch.transitions.request import Request, read_request, read_rows
 from ldtorch.transitions.result import Transition
 
 
@@ -43,6 +50,7 @@ def find_transition(
     end: Any,
     *,
     horizon: float = math.inf,
+    eps: float | None = None,
     method: str | Method = "auto",
     points: int | None = None,
     guess: Any = None,
@@ -58,13 +66,15 @@ def find_transition(
     Args:
         model: any model with noise in time. The noise may be degenerate, and may depend on the state. The path of a
             `Map` has a row for each step, and it takes neither `method` nor `points`.
-        start: a state. With an infinite horizon it must be a fixed point, to three digits at least.
-        end: any state that the noise can reach.
+        start: a state. With an infinite horizon it must be a fixed point, to three digits at least, or a `Cycle`.
+        end: any state that the noise can reach, or a `Cycle`. An angle is reached whichever way round is cheaper.
         horizon: the time allowed. By default there is no limit, and the action is the barrier.
+        eps: with a finite horizon, the noise level of the Onsager–Machlup path, whose action gains `½ε∫∇·b dt`.
         method: "gmam", "mam", "string", "control", or the settings of one. "auto" is "gmam", or "mam" for a finite
             horizon, or "string" between the attractors of a large gradient system.
         points: the number of rows of the result. The solver's own grid is at least as fine, and adapts to `rtol`.
-        guess: an earlier `Transition`, or any number of states along a route, `(n, *state)`.
+        guess: an earlier `Transition`, or any number of states along a route, `(n, *state)`. A route from or to a
+            cycle makes its own.
         rtol: the relative error of the action: by default 1e-6 in float64 and 1e-4 in float32.
         starts: how many first paths to try, bent in different ways, of which the best is kept. By default there are
             three, or one for a guess or a large state. If it is given, the result lists its `equivalents`. Routes over
@@ -78,63 +88,102 @@ def find_transition(
     model = require_model(model).over(horizon)[0]
     if model.is_discrete and (method not in ("auto", "mam") or points is not None):
         raise InputError("A Map's transition has one method, and a row for each step. Leave out method and points.")
-    found = _find(
-        model, start, end, horizon, method, points, guess, rtol, starts, strict, progress, callback, checkpoint
+    eps, settings = None if eps is None else positive_number(eps, "eps"), _settings(method, horizon)
+    if eps and not isinstance(settings, MAM):
+        raise InputError("An Onsager–Machlup path has one method. Leave method out.")
+    call = _Call(
+        model,
+        horizon,
+        eps,
+        method == "auto",
+        settings,
+        None if points is None else whole_number(points, "points", least=2),
+        None if starts is None else whole_number(starts, "starts"),
+        rtol,
+        (progress, callback),
+        checkpoint,
     )
+    found = call.answer(start, end, guess, strict)
 
     def read() -> Any:
         return use_tensors(bind_beside(model, start, end), None, end)
 
     def resolve(tolerance: float) -> Tensor:
-        return _find(model, start, end, horizon, method, points, found, tolerance, None, True, False, None, None).action
+        again = replace(call, starts=None, rtol=tolerance, watchers=(False, None), checkpoint=None)
+        return again.answer(start, end, found, True).action
 
     return replace(
         found, action=with_curvature(found.action, read, resolve, relative_tolerance(rtol, found.action.dtype))
     )
 
 
-def _find(
-    model: Model,
-    start: Any,
-    end: Any,
-    horizon: float,
-    method: str | Method,
-    points: int | None,
-    guess: Any,
-    rtol: float | None,
-    starts: int | None,
-    strict: bool,
-    progress: bool | None,
-    callback: Callback | None,
-    checkpoint: PathLike | None,
-) -> Transition:
-    settings = _settings(method, horizon)
-    system = bind_beside(model, start, end)
-    request = read_request(
-        system,
-        system.space.pack(end, "end"),
-        guess,
-        horizon,
-        relative_tolerance(rtol, system.start.dtype),
-        None if points is None else whole_number(points, "points", least=2),
-        None if starts is None else whole_number(starts, "starts"),
-    )
+@dataclass(frozen=True)
+class _Call:
+    """The arguments of `find_transition` that say how to solve."""
 
-    def identify() -> dict[str, Any]:
-        return {**request.identity(), "method": repr(settings)}
+    model: Model
+    horizon: float
+    eps: float | None
+    is_automatic: bool
+    settings: Method
+    points: int | None
+    starts: int | None
+    rtol: float | None
+    watchers: tuple[bool | None, Callback | None]
+    checkpoint: PathLike | None
 
-    with Run("transition", progress, callback, checkpoint, identify, trail_of(system)) as run:
-        if system.is_discrete:
-            transition, failure = map_transition(request, run)
-        else:
+    def answer(self, start: Any, end: Any, guess: Any, strict: bool) -> Transition:
+        """The best of the ways round."""
+        system = bind_beside(self.model, start, end)
+        last = None if guess is None or not system.space.wrap else read_rows(system, getattr(guess, "path", guess))[-1]
+        states, results = windings(system, system.space.pack(end, "end"), self.horizon, last), []
+        for number, state in enumerate(states):
+            call = replace(self, checkpoint=numbered(self.checkpoint, number)) if number else self
+            if self.horizon == math.inf and has_cycles(system, start, end):
+                results.append(call._by_cycles(system, start, end, state))
+            else:
+                results.append(call._between_states(system, state, guess))
+        results.sort(key=lambda each: float((each[0].action + each[0].action_error * bool(each[1])).detach()))
+        best, failure = results[0]
+        if failure is not None and strict:
+            raise ConvergenceError(failure, best)
+        ties = [
+            other for other, failed in results[1:] if not failed and other.action <= best.action + 2 * best.action_error
+        ]
+        return replace(best, equivalents=(*best.equivalents, *ties)) if self.starts and ties else best
+
+    def _between_states(self, system: System, end: Tensor, guess: Any) -> tuple[Transition, str | None]:
+        rtol = relative_tolerance(self.rtol, end.dtype)
+        request = read_request(system, end, guess, self.horizon, rtol, self.points, self.starts)
+        posed, excess = at_finite_noise(request, self.eps) if self.eps else (request, 0.0)
+
+        def identify() -> dict[str, Any]:
+            return {**request.identity(), "method": repr(self.settings), **({"eps": self.eps} if self.eps else {})}
+
+        with Run("transition", *self.watchers, self.checkpoint, identify, trail_of(system)) as run:
+            if system.is_discrete:
+                return map_transition(request, run)
             with torch.no_grad():
-                settings = StringMethod() if method == "auto" and suits_string(request) else settings
-                solution = _solve(model, request, settings, run)
-            transition = _as_transition(request, solution, _name(settings), run.progress.iteration)
-            failure = solution.failure
-    if failure is not None and strict:
-        raise ConvergenceError(failure, transition)
-    return transition
+                settings = StringMethod() if self.is_automatic and suits_string(posed) else self.settings
+                solution = _solve(self.model, posed, settings, run)
+            transition = _as_transition(request, solution, _name(settings), run.progress.iteration, excess)
+            if not request.finite and (way := way_over_cycle(system, transition, rtol, run)):
+                return as_transition(way, system, end, self.points, run.progress.iteration), way.failure
+        return transition, solution.failure
+
+    def _by_cycles(self, system: System, start: Any, end: Any, state: Tensor) -> tuple[Transition, str | None]:
+        if self.eps or not isinstance(self.settings, MAM):
+            raise InputError(
+                "A transition from or to a cycle has one method, for small noise. Leave out method and eps."
+            )
+        source, rtol = read_source(system, start), relative_tolerance(self.rtol, state.dtype)
+        with Run("transition", *self.watchers) as run:
+            (way,) = Basin(source, rtol, self.starts or STARTS, run).ways(read_end(source, end, state.detach()))
+        if way is None or way.action == math.inf:
+            raise Unreachable(
+                "No route was found from start to end: the noise may not reach it, or it is many basins away."
+            )
+        return as_transition(way, system, state, self.points, run.progress.iteration), way.failure
 
 
 def _settings(method: str | Method, horizon: float) -> Method:
@@ -173,10 +222,10 @@ def _stays(request: Request) -> bool:
     return not (system.time_dependent or system.drift(request.start.new_zeros(()), request.start).any())
 
 
-def _as_transition(request: Request, solution: PathSolution, method: str, iterations: int) -> Transition:
+def _as_transition(request: Request, solution: PathSolution, method: str, iterations: int, excess: float) -> Transition:
     """The public result, whose action carries gradients if autograd is on."""
     system, rows = request.system, solution.rows
-    action: Tensor = solution.action.to(request.start)
+    action: Tensor = (solution.action - excess).to(request.start)
     with torch.no_grad():
         rows.states[0], rows.states[-1] = request.start, request.end
         fields = transition_fields(system, rows, request.finite)
@@ -189,6 +238,6 @@ def _as_transition(request: Request, solution: PathSolution, method: str, iterat
         ends = zip(request.given, (request.start, request.end), request.rests, strict=True)
         motions = [motion_of(system, given, None if rest is None else used) for given, used, rest in ends]
         action = with_gradient_of(action, solution.surrogate(*motions))
-    others = tuple(_as_transition(request, other, method, iterations) for other in solution.equivalents)
+    others = tuple(_as_transition(request, other, method, iterations, excess) for other in solution.equivalents)
     fields |= {"converged": solution.failure is None, "method": method, "iterations": iterations, "equivalents": others}
     return Transition(action, solution.error.to(request.start), **fields, search=solution.search)

@@ -12,6 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.cycles.find import read_source
+from ldtorch.equilibria.cycles.limit_sets import LimitSet
+from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.equilibria.search import FixedPoint, require_autonomous
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.instantons.result import RouteSearch
@@ -25,6 +28,7 @@ from ldtorch.runtime.results import Result
 from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 from ldtorch.runtime.transforms import transformable
+from ldtorch.transitions.cycles.find import has_cycles
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.envelope import needs_gradient
 from ldtorch.transitions.mam.minimum import Unreachable
@@ -41,7 +45,7 @@ class TransitionGraph(Result):
     """How a system moves among its attractors.
 
     Attributes:
-        attractors: the polished states, `(n, *state)`.
+        attractors: the polished states, `(n, *state)`. Of a cycle it is the first.
         barriers: `(n, n)`. Entry `[i, j]` is the least action from `i` to `j`, through other attractors if that is
             cheapest, and infinite if there is no way.
         barrier_errors: their errors.
@@ -79,11 +83,12 @@ def transition_graph(
 ) -> TransitionGraph:
     """The barriers between all `attractors`, and the weight of each in the stationary law.
 
-    `attractors` lists stable states or `FixedPoint`s. The weights are right only if none is missing. `callback` is
+    `attractors` lists stable states, `FixedPoint`s or `Cycle`s. The weights are right only if none is missing. `callback` is
     called after each iteration, with `source` and `target` among its figures. The other arguments are those of
     `find_transition`. Barriers and weights carry gradients to the model's tensors.
     """
-    states = _read_attractors(require_model(model), attractors)
+    places = _read_attractors(require_model(model), attractors)
+    states = torch.stack([place.state for place in places])
     system, pairs = model.bind(states[0]), list(itertools.permutations(range(len(states)), 2))
     options: dict[str, Any] = {"method": method, "points": points, "rtol": rtol, "starts": starts}
 
@@ -98,7 +103,7 @@ def transition_graph(
 
             try:
                 return find_transition(
-                    model, states[i], states[j], guess=guess, strict=False, progress=False, callback=report, **options
+                    model, places[i], places[j], guess=guess, strict=False, progress=False, callback=report, **options
                 )
             except Unreachable:
                 return None
@@ -115,19 +120,25 @@ def transition_graph(
 
 
 @torch.no_grad()
-def _read_attractors(model: Model, attractors: Any) -> Tensor:
+def _read_attractors(model: Model, attractors: Any) -> list[FixedPoint | Cycle]:
     if not hasattr(attractors, "__len__") or getattr(attractors, "ndim", 1) == 0 or not len(attractors):
         raise InputError("attractors must be a list of stable states, such as those from ld.find_fixed_points.")
-    given = [item.state if isinstance(item, FixedPoint) else item for item in attractors]
-    system = bind_beside(model, given[0], given)
-    require_autonomous(system, "graph of attractors")
-    states = torch.stack([system.space.pack(item, f"attractors[{n}]") for n, item in enumerate(given)])
-    points = [attractor_beside(system, state, states, f"attractors[{n}]") for n, state in enumerate(states)]
-    roots = torch.stack([point.state.flatten() for point in points])
-    for n, root in enumerate(roots):
-        if coincide(system, root, roots[:n], torch.finfo(root.dtype).eps ** -0.5).any():
+    system = bind_beside(model, attractors[0], list(attractors))
+    states = torch.stack([system.space.pack(item, f"attractors[{n}]") for n, item in enumerate(attractors)])
+    found: list[LimitSet] = []
+    for n, (item, state) in enumerate(zip(attractors, states, strict=True)):
+        if has_cycles(system, item):
+            found.append(read_source(system, item, f"attractors[{n}]"))
+            is_repeat = any(found[n].is_same(other, modulo_turns=True) for other in found[:n])
+        else:
+            require_autonomous(system, "graph of attractors")
+            found.append(LimitSet(system, attractor_beside(system, state, states, f"attractors[{n}]")))
+            roots = torch.stack([each.samples[0] for each in found])
+            roots = roots - system.space.turns(roots - roots[n])
+            is_repeat = bool(coincide(system, roots[n], roots[:n], torch.finfo(state.dtype).eps ** -0.5).any())
+        if is_repeat:
             raise InputError(f"attractors[{n}] repeats an earlier one. List each once.")
-    return system.space.unpack(roots)
+    return [each.found for each in found]
 
 
 def _all_pairs(pairs: list[tuple[int, int]], solve: Solve, tracked: bool, device: torch.device, run: Run) -> Edges:

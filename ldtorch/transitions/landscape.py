@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, relative_tolerance, whole_number
+from ldtorch.equilibria.cycles.find import read_source
+from ldtorch.equilibria.cycles.limit_sets import LimitSet
 from ldtorch.equilibria.search import FixedPoint, require_autonomous
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.fingerprints import fingerprint
@@ -25,6 +27,8 @@ from ldtorch.runtime.ranks import Ranks, together
 from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 from ldtorch.runtime.transforms import transformable
+from ldtorch.transitions.cycles.find import has_cycles, may_cycle, quasipotential_of
+from ldtorch.transitions.cycles.routes import STARTS, Basin
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.choice import lagrangian_for
@@ -37,6 +41,7 @@ from ldtorch.transitions.paths.basins import find_saddles
 from ldtorch.transitions.paths.endpoints import attractor_beside, bind_beside, coincide
 from ldtorch.transitions.paths.guesses import CURVE_POINTS, detours, first_iterate, first_times, straight
 from ldtorch.transitions.paths.saddle_graph import SaddleGraph, saddle_graph
+from ldtorch.transitions.paths.windings import windings
 from ldtorch.tuning import tuning
 
 # The frame and the saddles are found from at most this many of the points.
@@ -64,8 +69,8 @@ def quasipotential(
     """`V(x)`, the least action from `attractor` to each of the `points` in any time.
 
     Args:
-        model: any model that does not depend on time.
-        attractor: a stable fixed point, to three digits at least.
+        model: any model that does not depend on time, or that repeats in it. Then `V` is the least over all phases.
+        attractor: a stable fixed point, to three digits at least, or a stable `Cycle`.
         points: states `(..., *state)`. They may lie in other basins.
         rtol: the relative error of each value: by default 1e-6 in float64 and 1e-4 in float32.
         starts: how many first paths to try for each point, as in `find_transition`.
@@ -81,32 +86,46 @@ def quasipotential(
     """
     with together(group):
         system = bind_beside(require_model(model), attractor, points)
-        require_autonomous(system, "quasipotential")
-        ends, shape = _read_points(system, points)
-        rtol, starts = relative_tolerance(rtol, ends.dtype), whole_number(starts, "starts")
-        if system.is_discrete:  # each point has a number of steps of its own
-            named: dict[str, Any] = {
-                "rtol": rtol,
-                "starts": starts if starts > 1 else None,
-                "strict": False,
-                "progress": False,
-            }
-            found = [find_transition(model, attractor, end, **named) for end in system.space.unpack(ends)]
-            return _checked(
-                torch.stack([each.action * (1 if each.converged else math.nan) for each in found]).view(shape), strict
+        given, shape = _read_points(system, points)
+        rtol, starts = relative_tolerance(rtol, given.dtype), whole_number(starts, "starts")
+        copies = [windings(system, end, math.inf) for end in given] if system.space.wrap else []
+        ends = torch.stack([end for each in copies for end in each]) if copies else given
+        if has_cycles(system, attractor):
+            source, ranks = read_source(system, attractor, "attractor"), Ranks(group, ends.device)
+            with Run("quasipotential", progress, callback, ranks=ranks) as run:
+                values = quasipotential_of(Basin(source, rtol, max(starts, STARTS), run), ends)
+        elif system.is_discrete:  # each point has a number of steps of its own
+            require_autonomous(system, "quasipotential")
+            solve = partial(
+                find_transition, rtol=rtol, starts=starts if starts > 1 else None, strict=False, progress=False
             )
-        ranks, tracked = Ranks(group, ends.device), needs_gradient(system, system.start, ends)
-        with torch.no_grad():
-            point = attractor_beside(system, system.start.detach(), ends.detach(), "attractor")
-            start = point.state.flatten()
-            values, rows, lagrangian = _plan(system, start, ends.detach())
+            found = [solve(model, attractor, end) for end in system.space.unpack(ends)]
+            values = torch.stack([each.action * (1 if each.converged else math.nan) for each in found])
+        else:
+            values = _from_rest(system, ends, rtol, starts, Ranks(group, ends.device), (progress, callback, checkpoint))
+    if copies:
+        values = torch.stack([each.min() for each in values.split([len(each) for each in copies])])
+    return _checked(values.reshape(shape), strict)
 
-        def identify() -> dict[str, Any]:
-            return {"model": fingerprint(system), "points": ends, "settings": [rtol, starts, ranks.size, tracked]}
 
-        run = Run("quasipotential", progress, callback, checkpoint, identify, trail_of(system), ranks, len(rows))
-        with run, torch.no_grad():
-            solved = _Landscape(lagrangian, point, ends.detach()[rows], rtol, starts, tracked).solve(run)
+def _from_rest(
+    system: System, ends: Tensor, rtol: float, starts: int, ranks: Ranks, watchers: tuple[Any, Any, Any]
+) -> Tensor:
+    require_autonomous(system, "quasipotential")
+    tracked = needs_gradient(system, system.start, ends)
+    with torch.no_grad():
+        point = attractor_beside(system, system.start.detach(), ends.detach(), "attractor")
+        start = point.state.flatten()
+        values, rows, lagrangian = _plan(system, start, ends.detach())
+    if may_cycle(system) and point.stable and len(rows):
+        beyond = quasipotential_of(Basin(LimitSet(system, point), rtol, STARTS, Run()), ends[rows], direct=False)
+        values, rows = values.index_put((rows[~beyond.isinf()],), beyond[~beyond.isinf()]), rows[beyond.isinf()]
+
+    def identify() -> dict[str, Any]:
+        return {"model": fingerprint(system), "points": ends, "settings": [rtol, starts, ranks.size, tracked]}
+
+    with Run("quasipotential", *watchers, identify, trail_of(system), ranks, len(rows)) as run, torch.no_grad():
+        solved = _Landscape(lagrangian, point, ends.detach()[rows], rtol, starts, tracked).solve(run)
     start_motion = motion_of(system, system.start, start) if tracked else None
     values = values + 0 * ends.sum(-1) if tracked else values
     for part, (actions, paths) in zip(rows.split([len(actions) for actions, _ in solved]), solved, strict=True):
@@ -116,7 +135,7 @@ def quasipotential(
                 actions, action_surrogate(lagrangian.frame, Bundle(*paths), start_motion, end_motions)
             )
         values = values.index_put((part,), actions)
-    return _checked(values.reshape(shape), strict)
+    return values
 
 
 def _read_points(system: System, points: Any) -> tuple[Tensor, torch.Size]:

@@ -103,9 +103,9 @@ def _at_rest(system: System, given: Tensor, end: Tensor) -> tuple[list[Tensor], 
 def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> PathGuess:
     if guess is None:
         return PathGuess(straight(start, end[None])[0], given=False)
-    curve = _read_rows(system, guess.path if isinstance(guess, Transition) else guess)
+    curve = read_rows(system, guess.path if isinstance(guess, Transition) else guess)
     if isinstance(guess, Transition) and (len(curve) >= CURVE_POINTS or system.is_discrete) and guess.times[-1] > 0:
-        momenta = _read_rows(system, guess.momentum) * system.space.volume
+        momenta = read_rows(system, guess.momentum) * system.space.volume
         return PathGuess(_stretched(curve, start, end), True, guess.times.to(start), momenta)
     if len(curve) == 1:  # a single state is one to pass through
         curve = torch.stack([start, curve[0], end])
@@ -115,7 +115,7 @@ def _read_guess(system: System, guess: Any, start: Tensor, end: Tensor) -> PathG
     return PathGuess(_stretched(equidistributed(curve, fractions(len(curve), curve), count), start, end))
 
 
-def _read_rows(system: System, rows: Any) -> Tensor:
+def read_rows(system: System, rows: Any) -> Tensor:
     states = finite_tensor(rows, "guess", system.start).detach()
     states = system.space.regrid(states) if states.ndim else states
     if states.ndim == 0 or (states.shape[1:] != system.space.shape and not states[0].numel() == system.size == 1):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.equilibria.search import FixedPoint
 from ldtorch.instantons.result import RouteSearch
 from ldtorch.runtime.results import Result
@@ -32,6 +33,8 @@ class Transition(Result):
         iterations: the minimiser's iterations, over all grids.
         equivalents: other routes of the same action, such as mirror images, if `starts` was given and found them.
         search: the `RouteSearch` on which it rests. It is None for an equivalent, a failure or a result of 0.1.0.
+        cycles: those on the path, in order. One with `index` 1 is a barrier, as a saddle is. Under periodic forcing
+            the `times` are then the model's own.
     """
 
     action: Tensor
@@ -49,6 +52,7 @@ class Transition(Result):
     iterations: int
     equivalents: tuple["Transition", ...] = ()
     search: RouteSearch | None = None
+    cycles: tuple[Cycle, ...] = ()
 
     headline = ("action", "action_error", "saddle", "converged", "search")
 

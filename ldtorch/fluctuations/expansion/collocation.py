@@ -14,6 +14,7 @@ from ldtorch.fluctuations.expansion.gaussian import GaussianPaths
 from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, derivatives, flow, trapezoid_weights
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.bidiagonal import Bidiagonal
+from ldtorch.numerics.linear.hermite import interleave, relations, simpson
 from ldtorch.transitions.mam.frame import SAME
 
 # A soft mode outgrows all others by its own softness at each iteration, so a few reveal it.
@@ -172,20 +173,3 @@ class Collocation(GaussianPaths):
         old = self.trajectory
         middles = (old.times[:-1] + old.times[1:]) / 2
         return replace(old, times=interleave(old.times, middles), points=interleave(old.points, self.midpoints))
-
-
-def interleave(ends: Tensor, middles: Tensor) -> Tensor:
-    """The rows at the points of a grid, with those at its midpoints between them."""
-    return torch.cat([torch.stack([ends[:-1], middles], 1).flatten(0, 1), ends[-1:]])
-
-
-def simpson(ends: Tensor, middles: Tensor) -> Tensor:
-    """The mean over each step."""
-    return (ends[:-1] + 4 * middles + ends[1:]) / 6
-
-
-def relations(dt: Tensor, jacobian: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
-    """The steps of `δż = M δz` as `before δz[n] + after δz[n+1] = 0`, for `M` at the points and at the midpoints."""
-    h, one = dt[:, None, None], torch.eye(middle.shape[-1], dtype=middle.dtype, device=middle.device)
-    first, last, middle = h / 6 * jacobian[:-1], h / 6 * jacobian[1:], h / 3 * middle
-    return -one - first - middle - 1.5 * middle @ first, one - last - middle + 1.5 * middle @ last

@@ -15,7 +15,6 @@ from torch import Tensor
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.equilibria.stability import spectrum
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.expansion.collocation import interleave
 from ldtorch.fluctuations.expansion.gaussian import FLAT, Expansion, GaussianPaths, require_minimum
 from ldtorch.fluctuations.expansion.hamilton import MOST_STEPS, observed
 from ldtorch.fluctuations.expansion.translations import SAME_SHIFT, Translations
@@ -26,6 +25,7 @@ from ldtorch.instantons.horizons.grids import spread
 from ldtorch.instantons.horizons.thinning import thinned
 from ldtorch.instantons.result import Instanton
 from ldtorch.models.parts.start import DrawnStart
+from ldtorch.numerics.linear.hermite import interleave
 from ldtorch.numerics.linear.interpolation import PROBES, graded
 from ldtorch.numerics.linear.logdet import LogDeterminant, log_determinants
 from ldtorch.numerics.linear.tangents import Tangents

@@ -14,6 +14,8 @@ from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, doubt
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
 from ldtorch.fluctuations.expansion.sensitivity import FIRST_ONLY
+from ldtorch.fluctuations.phases.thresholds import Threshold
+from ldtorch.fluctuations.phases.valley import summed
 from ldtorch.fluctuations.reporting import (
     RARE_ACTION,
     SAMPLE_INSTEAD,
@@ -29,6 +31,7 @@ from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
 from ldtorch.fluctuations.tails.wells import expanded_in_well, well_doubts
 from ldtorch.instantons.find import open_solver
+from ldtorch.instantons.horizons.periodic import from_phase, periodic_source
 from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
@@ -147,7 +150,8 @@ def tail_probability(
         return tabulated(
             lambda n: tail_probability(rows[n], checkpoint=numbered(checkpoint, n), **named), len(rows), "rows"
         )
-    route, bound = choose_method(method, ROUTES), problem.at_noise(eps).bind()
+    route, source = choose_method(method, ROUTES), periodic_source(problem := problem.at_noise(eps))
+    bound = (problem if source is None else from_phase(problem, source, 0.0, 1.0)).bind()
     if differentiable and bound.functional.extreme:
         raise InputError("An extreme over time has no gradient of its prefactor. Use ld.estimate(differentiable=True).")
     levels, noise = finite_tensor(value, kind, bound.system.start), noise_levels(eps, bound.system.start)
@@ -155,6 +159,13 @@ def tail_probability(
     shape = _common_shape(kind, levels, noise)
     _require_answerable(bound, route, kind, noise)
     starts = None if starts is None else whole_number(starts, "starts")
+    if source is not None:
+        options = {"rtol": rtol, "progress": progress, "callback": callback}
+        events = [
+            Threshold(problem, source, kind, level, noise.detach().flatten(), tail_term, options)
+            for level in levels.flatten()
+        ]
+        return _collect(list(map(_around_cycle, events)), levels, noise, shape, {})
     question = {kind: levels, "eps": noise.max(), "starts": starts, "guess": guess is not None, "method": repr(route)}
     with open_solver(
         bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint, guesses=[guess]
@@ -239,6 +250,13 @@ def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) ->
     logs = logs - (logs.detach() - math.log(_LIKELIEST)).clamp(min=0)
     term = Contribution((-logs.expm1()).log(), point.term.error, point.term.doubts)
     return replace(point, term=term, is_complement=True)
+
+
+def _around_cycle(event: Threshold) -> _Threshold:
+    found = event.valleys()
+    term, instantons = summed(found), tuple(map(event.instanton, found))
+    log_value = without_gradient(term.log_value, [instantons[0].action], "A stationary tail around a cycle")
+    return _Threshold(replace(term, log_value=log_value), instantons[0].action, instantons, "riccati", 0, 0, math.nan)
 
 
 def _first_order(found: list[Instanton], eps: Tensor) -> _Threshold:

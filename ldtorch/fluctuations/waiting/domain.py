@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
 from ldtorch.equilibria.stability import spectrum
+from ldtorch.fluctuations.contribution import Contribution
 from ldtorch.fluctuations.waiting.saddles import Saddle, rays_from, saddles_towards
+from ldtorch.instantons.result import Instanton
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.problems.problem import BoundProblem
@@ -19,6 +21,7 @@ from ldtorch.rollout.engines.sequential import march
 from ldtorch.transitions.mam.frame import NEAR, SAME
 from ldtorch.transitions.paths.endpoints import THREE_DIGITS
 from ldtorch.transitions.paths.relaxation import SWEEP_STEPS
+from ldtorch.transitions.result import Transition
 
 # A ray is searched over these many powers of two either way.
 _OCTAVES = 30
@@ -26,6 +29,20 @@ _OCTAVES = 30
 _SWEEPS = 200
 # A line of sight is tested at so many points.
 _SIGHT = 128
+
+
+@dataclass(frozen=True)
+class Exit:
+    """A way out of a domain."""
+
+    path: Instanton | Transition
+    point: Tensor | None
+    """None if the way leads to another attractor inside."""
+    rate: Contribution
+
+    @property
+    def action(self) -> float:
+        return float(self.path.action.detach())
 
 
 @dataclass(frozen=True)
@@ -52,10 +69,16 @@ class Domain:
         if system.size > DENSE_SIZE:
             return rest[None][:0]
         rays = rays_from(system, rest, self.normals(rest[None]).nan_to_num(0, 0, 0))
-        lengths = 2.0 ** torch.arange(-_OCTAVES, _OCTAVES, device=rest.device).to(rest)
-        is_outside = self.height(rest + lengths[:, None, None] * rays) >= 0
-        rays, high = rays[is_outside.any(0)], lengths[is_outside.int().argmax(0)][is_outside.any(0), None]
-        return self.crossing(rest + high / 2 * rays, rest + high * rays) if len(rays) else rays
+        return self.on_rays(rest.expand_as(rays), rays)
+
+    def on_rays(self, origins: Tensor, rays: Tensor) -> Tensor:
+        """The first point of the boundary on each of those rays that meet it."""
+        lengths = 2.0 ** torch.arange(-_OCTAVES, _OCTAVES, 1 / 4, device=rays.device).to(rays)
+        is_outside = self.height(origins + lengths[:, None, None] * rays) >= 0
+        origins, rays, high = (
+            each[is_outside.any(0)] for each in (origins, rays, lengths[is_outside.int().argmax(0), None])
+        )
+        return self.crossing(origins + high / 2 * rays, origins + high * rays) if len(rays) else rays
 
     def crossing(self, inside: Tensor, outside: Tensor) -> Tensor:
         """The point of the boundary on each segment, `(n, size)`."""

@@ -14,20 +14,24 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ldtorch.binding.arguments import relative_tolerance
+from ldtorch.equilibria.cycles.find import read_source
 from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian
 from ldtorch.equilibria.search import require_continuous
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
+from ldtorch.fluctuations.contribution import Doubts, doubt, total
 from ldtorch.fluctuations.expansion.routes import Automatic, Expander
+from ldtorch.fluctuations.phases.waits import exits_around
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
 from ldtorch.fluctuations.tails.terms import crossing_speed, crossing_term
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of
-from ldtorch.fluctuations.waiting.domain import Domain
+from ldtorch.fluctuations.waiting.domain import Domain, Exit
 from ldtorch.fluctuations.waiting.saddles import CLEAR
 from ldtorch.fluctuations.waiting.transition_time import STARTS, mean_time
 from ldtorch.fluctuations.waiting.walls import guesses_to, walls_of
 from ldtorch.instantons.find import open_solver
+from ldtorch.instantons.horizons.periodic import from_phase, periodic_source
 from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
@@ -35,8 +39,11 @@ from ldtorch.numerics.linear.interpolation import few
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 from ldtorch.runtime.transforms import transformable
+from ldtorch.transitions.cycles.find import may_cycle
+from ldtorch.transitions.cycles.routes import Basin
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.choice import frame_for
 from ldtorch.transitions.mam.frame import NEAR
@@ -79,18 +86,6 @@ class ExitTime(Result):
     headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "barrier", "exit_point", "search")
 
 
-@dataclass(frozen=True)
-class _Exit:
-    path: Instanton | Transition
-    point: Tensor | None
-    """None if the way leads to another attractor inside."""
-    rate: Contribution
-
-    @property
-    def action(self) -> float:
-        return float(self.path.action.detach())
-
-
 @transformable
 @plain_torch_modes()
 def exit_time(
@@ -104,7 +99,7 @@ def exit_time(
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
 ) -> ExitTime:
-    """The mean time to leave the region `domain(x) < 0` from the stable point `start`, its one attractor.
+    """The mean time to leave the region `domain(x) < 0` from the stable point or `Cycle` `start`, its one attractor.
 
     The boundary may be one that the flow enters, a separatrix, one that lies beyond the separatrix, or a mix of those.
 
@@ -119,14 +114,23 @@ def exit_time(
     require_continuous(
         model := require_model(model).at_noise(eps), "formula for the exit time", "Use ld.sample_exit_time."
     )
-    bound = Problem(model, domain, start, math.inf).bind()
+    source = periodic_source(problem := Problem(model, domain, start, math.inf))
+    bound = (problem if source is None else from_phase(problem, source, 0.0, 1.0)).bind()
     if bound.functional.size != 1:
         raise InputError(f"domain returned shape {tuple(bound.functional.shape)}. Return one number, negative inside.")
     noise = noise_levels(eps, bound.system.start)
     if not (height := float(Domain(bound).height(bound.system.start).detach())) < 0:
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
+    options: dict[str, Any] = {"rtol": rtol, "progress": progress, "callback": callback}
+    if source is None and may_cycle(bound.system):
+        with suppress(InputError):  # the solver below tells what is wrong with the start
+            source = read_source(bound.system, start)
+    if source is not None:
+        basin, region = Basin(source, relative_tolerance(rtol, noise.dtype), STARTS, Run()), Domain(bound)
+        if exits := exits_around(basin, problem, region, noise.detach(), options):
+            return _collect(region, sorted(exits, key=lambda way: way.action), noise)
     question = {"exit at eps": noise.max()}
-    with open_solver(bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint) as (
+    with open_solver(bound, question, checkpoint=checkpoint, **options) as (
         solver,
         run,
     ):
@@ -141,7 +145,7 @@ def exit_time(
     return _collect(region, sorted(exits, key=lambda way: way.action), noise)
 
 
-def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Tensor, rtol: float) -> list[_Exit]:
+def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Tensor, rtol: float) -> list[Exit]:
     system, transitions = region.bound.system, []
     with torch.no_grad():
         saddles = region.saddles()
@@ -159,14 +163,14 @@ def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Te
 
 
 @torch.no_grad()
-def _beyond(region: Domain, channel: Channel, eps: Tensor) -> _Exit:
+def _beyond(region: Domain, channel: Channel, eps: Tensor) -> Exit:
     """A boundary `d` deviations beyond the saddle is reached `1/Φ(d)` times as often as the next basin."""
     saddle, rate = channel.saddle, channel.rate(eps)
     if channel.zero_modes and channel.translations is None:  # an extinction, from which nothing returns
-        return _Exit(channel.transition, saddle.state, rate)
+        return Exit(channel.transition, saddle.state, rate)
     point = region.exit_beyond(saddle)
     if point is None:
-        return _Exit(channel.transition, None, rate)
+        return Exit(channel.transition, None, rate)
     distance = saddle.deviations(point, eps)
     normal = region.normals(point[None])[0]
     cosine = normal @ saddle.covariance @ saddle.normal / (saddle.noise * normal @ saddle.covariance @ normal).sqrt()
@@ -175,10 +179,10 @@ def _beyond(region: Domain, channel: Channel, eps: Tensor) -> _Exit:
             "The boundary passes through a saddle, or close by it, at an angle to the separatrix, and that has no "
             f"prefactor here. Move it well to either side of the saddle, or along the separatrix. {SAMPLE_INSTEAD}"
         )
-    return _Exit(channel.transition, point, replace(rate, log_value=rate.log_value - torch.special.log_ndtr(distance)))
+    return Exit(channel.transition, point, replace(rate, log_value=rate.log_value - torch.special.log_ndtr(distance)))
 
 
-def _through_boundary(region: Domain, finder: Finder, others: list[_Exit], eps: Tensor) -> list[_Exit]:
+def _through_boundary(region: Domain, finder: Finder, others: list[Exit], eps: Tensor) -> list[Exit]:
     """The ways out against the flow, which compete with the `others` over saddles."""
     level, saddles = region.rest.new_zeros(()), region.rest.expand(0, -1)
     saddles = torch.stack([_rows(way.path)[-1] for way in others]) if others else saddles
@@ -209,7 +213,7 @@ def _through_boundary(region: Domain, finder: Finder, others: list[_Exit], eps: 
 
 
 @torch.no_grad()
-def _saddle_doubts(region: Domain, way: _Exit) -> Doubts:
+def _saddle_doubts(region: Domain, way: Exit) -> Doubts:
     """The doubt, if any, that a domain too large to be searched along rays holds a saddle near this `way` out."""
     system, states = region.bound.system, torch.cat([region.rest[None], few(_rows(way.path).flip(0))])
     saddles = find_saddles(frame_for(system, states), states)
@@ -231,7 +235,7 @@ def _passes(instanton: Instanton, saddles: Tensor, rest: Tensor) -> bool:
 
 
 @torch.no_grad()
-def _against_flow(finder: Finder, instanton: Instanton, eps: Tensor) -> _Exit:
+def _against_flow(finder: Finder, instanton: Instanton, eps: Tensor) -> Exit:
     bound = finder.bound
     expansion = finder.expander.expand(bound, instanton, instanton.times.new_zeros(()))
     rate, point = (
@@ -244,10 +248,10 @@ def _against_flow(finder: Finder, instanton: Instanton, eps: Tensor) -> _Exit:
         is_clear = speed * expansion.trajectory.multiplier.abs() > CLEAR**2 / 2 * growth * eps.max()
         message = "The flow hardly enters the domain at the exit point: it is within the noise's reach of a separatrix."
         rate = rate.doubting(doubt("separatrix", not is_clear, message))
-    return _Exit(instanton, point, rate)
+    return Exit(instanton, point, rate)
 
 
-def _collect(region: Domain, exits: list[_Exit], eps: Tensor) -> ExitTime:
+def _collect(region: Domain, exits: list[Exit], eps: Tensor) -> ExitTime:
     if not exits:
         raise ConvergenceError(f"No way out of the domain was found. {SAMPLE_INSTEAD}")
     searches = [way.path.search for way in exits]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ldtorch.fluctuations.expansion.collocation import Collocation, relations, simpson
+from ldtorch.fluctuations.expansion.collocation import Collocation
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.hamilton import (
     MOST_STEPS,
@@ -25,6 +25,7 @@ from ldtorch.fluctuations.expansion.hamilton import (
 from ldtorch.fluctuations.expansion.riccati import resolve
 from ldtorch.fluctuations.waiting.saddles import Saddle
 from ldtorch.models.system import System
+from ldtorch.numerics.linear.hermite import relations, simpson
 from ldtorch.numerics.linear.interpolation import cumulative, equidistributed, graded
 from ldtorch.numerics.repeatable import running_integral
 from ldtorch.rollout.steppers.pieces import interpolate
@@ -59,7 +60,7 @@ def expand_climb(
 
     def log_rate(climb: Collocation) -> Tensor:
         kramers = math.log(math.sqrt(2 * saddle.rate / saddle.noise) / (2 * math.pi))
-        return climb.log_density + phase.log_slope(climb) - _log_last_momentum(climb, saddle) + kramers
+        return climb.log_density + phase.log_slope(climb) - log_last_momentum(climb, saddle.normal) + kramers
 
     points = torch.cat([guess.states, travelled, guess.momenta, 0 * travelled], 1)
     found = resolve(with_integral(boundaries), replace(guess, points=points), rtol, log_rate)
@@ -99,18 +100,18 @@ class _Phase:
         return (dt[:, 0] @ simpson(on_grid, halfway)).abs().log()
 
 
-def _log_last_momentum(climb: Collocation, saddle: Saddle) -> Tensor:
+def log_last_momentum(climb: Collocation, normal: Tensor) -> Tensor:
     """`log κ` for the last momentum `κ·normal`, which may be far below rounding.
 
     So the normal is carried back, by the momentum's own linear equation, to where the momentum is still accurate.
     """
-    width, size = climb.width, len(saddle.state)
+    width, size = climb.width, len(normal)
     momenta = climb.trajectory.momenta[:, :size].double()
     sizes = (momenta * climb.scale[:size]).norm(dim=1)
-    row = int((sizes > 10 * _depth(saddle.state) * sizes.max()).nonzero()[-1])
+    row = int((sizes > 10 * _depth(normal) * sizes.max()).nonzero()[-1])
     blocks = (each[row:, width:, width:][:, :size, :size] for each in (climb.jacobian, climb.middle_jacobian))
     before, after = relations(climb.dt[row:], *blocks)
-    carried, growth = saddle.normal.double(), momenta.new_zeros(())
+    carried, growth = normal.double(), momenta.new_zeros(())
     for back in torch.linalg.solve(-before, after).flip(0):
         carried = back @ carried
         carried, growth = carried / carried.norm(), growth + carried.norm().log()

@@ -21,6 +21,7 @@ from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.interpolation import with_ends
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.choice import frame_for
+from ldtorch.transitions.mam.frame import SAME
 from ldtorch.transitions.paths.basins import find_saddles, is_first
 from ldtorch.transitions.paths.saddle_graph import Link, SaddleGraph, saddle_graph
 from ldtorch.transitions.result import Transition
@@ -107,6 +108,7 @@ def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | 
     frame, around, chain, change = frame_for(system, path), path, None, 0.0
     for _ in range(1 + _WIDENINGS):
         known, saddles = len(saddles), torch.cat([saddles, find_saddles(frame, around)])
+        saddles = _all_round(system, saddles, path[0])
         saddles = saddles[is_first(frame.reduce(saddles))]
         if len(saddles) <= (1 if chain is None else known):
             return chain
@@ -126,15 +128,45 @@ def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | 
     return replace(chain, doubts=chain.doubts | {"endless": message})
 
 
+def _all_round(system: System, saddles: Tensor, start: Tensor) -> Tensor:
+    """The `saddles`, with their copies up to a turn of each angle to either side of the `start`."""
+    for index, period in system.space.wrap.items():
+        nearest = saddles.clone()
+        nearest[:, index] -= system.space.turns(saddles - start)[:, index]
+        turn = torch.zeros_like(start).index_fill(0, start.new_tensor(index, dtype=torch.long), period)
+        saddles = torch.cat([nearest, nearest + turn, nearest - turn])
+    return saddles
+
+
+def _originals(graph: SaddleGraph, last: int) -> dict[int | None, int]:
+    """For each attractor, the one that stands for all its copies whole turns away: the start, the end or the nearest."""
+    states, space = graph.frame.state(graph.points), graph.frame.system.space
+    order = [
+        0,
+        last,
+        *sorted(graph.attractors, key=lambda number: float((graph.points[number] - graph.points[0]).norm())),
+    ]
+
+    def is_copy(number: int, other: int) -> bool:
+        change = states[number] - states[other]
+        return bool(graph.frame.reduce(change - space.turns(change)).norm() < SAME)
+
+    # Where the end is the start a turn later, so is every other copy of the start.
+    return {n: next(k for k in order[bool(n and is_copy(last, 0)) :] if is_copy(n, k)) for n in order if space.wrap}
+
+
 def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
     last, below = graph.number_of(end), defaultdict(set)
     for link in graph.links:
         if not link.cost:
             below[link.source].add(link.target)
-    climbs = [link for link in graph.links if link.cost and link.source != last and link.source in graph.chains]
+    originals = _originals(graph, last)
+    sources = {number for number in graph.chains if number != last and originals.get(number, number) == number}
+    climbs = [link for link in graph.links if link.cost and link.source in sources]
     arrivals = [
         last if link.target == last else next(iter(below[link.target] - {link.source}), None) for link in climbs
     ]
+    arrivals = [originals.get(arrival, arrival) for arrival in arrivals]
     chain = BasinChain(graph, climbs, arrivals, last, {})
     rates = chain.rough_rates(eps)
     if (chain.log_time(rates) - chain.log_time(rates, lost_arrives=True)).max() < NOTICEABLE:

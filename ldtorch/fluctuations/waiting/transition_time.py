@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import relative_tolerance
+from ldtorch.equilibria.cycles.find import read_source
 from ldtorch.equilibria.linear import noise_variances
 from ldtorch.equilibria.search import require_continuous
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
+from ldtorch.fluctuations.phases.waits import wait_for
 from ldtorch.fluctuations.reporting import (
     RARE_ACTION,
     from_logarithm,
@@ -33,8 +35,11 @@ from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 from ldtorch.runtime.transforms import transformable
+from ldtorch.transitions.cycles.find import has_cycles, read_end
+from ldtorch.transitions.cycles.routes import Basin
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
 from ldtorch.transitions.result import Transition, joined
@@ -88,7 +93,8 @@ def transition_time(
 ) -> TransitionTime:
     """The mean time to go from the stable point `start` to `end`, by the Eyring–Kramers formula.
 
-    Other basins are counted too, as steps on the way or as traps.
+    Other basins are counted too, as steps on the way or as traps. Either end may be a `Cycle`, and so may the barrier;
+    then the two must be neighbours. The ways round an angle are summed.
 
     Args:
         model: an SDE, a reaction network, or a field with a gradient drift.
@@ -105,23 +111,37 @@ def transition_time(
     system = bind_beside(model, start, end)
     noise, tolerance = noise_levels(eps, system.start), relative_tolerance(rtol, system.start.dtype)
     solve = partial(find_transition, model, starts=starts, rtol=tolerance, progress=progress, callback=callback)
-    best = solve(start, end, guess=guess, checkpoint=checkpoint)
-    if not best.action > 0:
-        raise InputError("end costs nothing to reach from start, so there is no wait. Give two different attractors.")
-    require_a_saddle(best)
-    _require_beyond_the_saddle(system, best)
-
-    levels, at_rest = noise.detach().double().reshape(-1), best.fixed_rows[-1] == len(best.path) - 1
-    chain = chain_around(system, best, levels) if at_rest else None
-    if chain is None or _is_direct(chain, best, levels):
-        wait = _over_one_saddle(system, best, levels, tolerance, {} if chain is None else chain.doubts)
+    levels = noise.detach().double().reshape(-1)
+    best = None if has_cycles(system, start, end) else solve(start, end, guess=guess, checkpoint=checkpoint)
+    if best is None or best.cycles:
+        source = read_source(system, start)
+        with Run("transition", progress, callback) as run:
+            wait = wait_for(
+                Basin(source, tolerance, starts, run),
+                read_end(source, end, system.space.pack(end, "end").detach()),
+                levels,
+            )
+        best = wait.transitions[0]
     else:
-        wait = wait_along(chain, partial(_climb, solve, system, tolerance), levels)
+        wait = _between_rests(system, best, solve, levels, tolerance)
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
     search = joined([best.search], len(wait.transitions))
     return TransitionTime(
         **mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions, search=search
     )
+
+
+def _between_rests(
+    system: System, best: Transition, solve: Callable[..., Transition], eps: Tensor, rtol: float
+) -> Wait:
+    if not best.action > 0:
+        raise InputError("end costs nothing to reach from start, so there is no wait. Give two different attractors.")
+    require_a_saddle(best)
+    _require_beyond_the_saddle(system, best)
+    chain = chain_around(system, best, eps) if best.fixed_rows[-1] == len(best.path) - 1 else None
+    if chain is None or _is_direct(chain, best, eps):
+        return _over_one_saddle(system, best, eps, rtol, {} if chain is None else chain.doubts)
+    return wait_along(chain, partial(_climb, solve, system, rtol), eps)
 
 
 def _require_beyond_the_saddle(system: System, best: Transition) -> None:

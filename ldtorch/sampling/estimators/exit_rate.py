@@ -83,7 +83,8 @@ class ExitRate(Stopped):
     def _settle(self, stream: Stream) -> tuple[int, float, float]:
         """The window in which the rate of exits is steady, or the domain all but empty; its log rate and error."""
         particles, done, earlier = self._few(stream), 0, torch.nan
-        while done + (steps := max(done, _FIRST_WINDOW)) <= self.steps:
+        period = max(1, round((self.kernel.system.time_period or 0) / self.dt))
+        while done + (steps := max(done, period * math.ceil(_FIRST_WINDOW / period))) <= self.steps:
             particles, window = self._window(particles, done, steps, stream)
             rate, done = float(window["exits"].sum() / window["stays"].sum()), done + steps
             is_steady = rate > 0 and math.exp(-_AGREEMENT) < earlier / rate < math.exp(_AGREEMENT)

@@ -133,6 +133,10 @@ def sample_exit_time(
 
         tolerance = math.inf if steps else _BIAS_SHARE * (rtol or _USUAL_ERROR)
         factor, bend = wall_step(kernel, like.new_zeros(1), dt := open_step(kernel, steps), math.inf, tolerance)
+        if period := bound.system.time_period:  # windows hold whole periods, in the coarse run's steps too
+            factor = (
+                dt / period * (round(period) if kernel.system.is_discrete else 4 * math.ceil(period * factor / dt / 4))
+            )
         rate = ExitRate(kernel, dt / factor, max_steps, members, ranking)
         trail, wanted = trail_of(bound.system, bound.functional), partial(_wanted, rtol, most)
         with Rounds("exit", progress, callback, checkpoint, identify, trail, seed, group, like) as rounds:
@@ -158,10 +162,11 @@ def sample_exit_time(
 
 def _bind(problem: Problem) -> BoundProblem:
     bound = problem.bind(differentiable=False)
-    if bound.system.time_dependent or bound.functional.time_dependent or not bound.system.controls:
+    is_steady = bound.system.time_period or not (bound.system.time_dependent or bound.functional.time_dependent)
+    if not (is_steady and bound.system.controls):
         raise InputError(
-            "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time. Use "
-            "ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
+            "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time, or "
+            "that have a time_period. Use ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
         )
     return bound
 

@@ -1,0 +1,1 @@
+"""Periodic orbits: finding them, their Floquet theory, and the basins that they bound."""

@@ -1,0 +1,1 @@
+"""Prefactors from a cycle or over one, as averages over a phase."""

@@ -1,0 +1,1 @@
+"""Transitions that begin on a cycle, end on one, or cross one."""
