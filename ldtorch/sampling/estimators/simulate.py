@@ -160,18 +160,20 @@ def _kept_times(times: Any, horizon: float, steps: int | None, like: Tensor) -> 
 def _plan(kernel: MarkovKernel, kept: list[float], horizon: float, steps: int | None, max_steps: int) -> list[Leg]:
     """The legs to the kept times. Paths that stop go on from the last of them to the horizon."""
     is_free = kernel.exact and not kernel.system.is_discrete
+    # Legs that overlapped would fire a timed event twice.
+    legs = partial(_legs, snaps=not (is_free and kernel.system.time_dependent))
     if not isinstance(kernel, StoppingKernel):
-        return list(_legs(kept, horizon if is_free else horizon / (steps or resolving_steps(kernel, horizon))))
+        return list(legs(kept, horizon if is_free else horizon / (steps or resolving_steps(kernel, horizon))))
     if horizon < math.inf:
-        return list(_legs(sorted({*kept, horizon}), horizon / (steps or resolving_steps(kernel, horizon))))
+        return list(legs(sorted({*kept, horizon}), horizon / (steps or resolving_steps(kernel, horizon))))
     finite, dt = [time for time in kept if time < math.inf], open_step(kernel, steps)
-    return [*_legs(finite, dt), (finite[-1], dt, max_steps)]
+    return [*legs(finite, dt), (finite[-1], dt, max_steps)]
 
 
-def _legs(kept: list[float], longest: float) -> Iterator[Leg]:
+def _legs(kept: list[float], longest: float, snaps: bool) -> Iterator[Leg]:
     for first, last in zip([0.0, *kept], kept, strict=False):
         count = max(math.ceil((last - first) / longest - _ON_GRID), int(last > first))
-        on_grid = abs(count - (last - first) / longest) < _ON_GRID
+        on_grid = snaps and abs(count - (last - first) / longest) < _ON_GRID
         yield first, longest if on_grid or not count else (last - first) / count, count
 
 
@@ -203,7 +205,7 @@ def _walk(
     x = (
         free.begin(count, stream).rows
         if not isinstance(system.initial, EnsembleStart)
-        else free.place(system.initial.at(quantiles))
+        else free.start_at(system.initial.at(quantiles), stream)
     )
     particles = (model := kind(kernel, 0.0, total)).gather(x, stream)
     states = stream.bookmark.keep("paths", x.new_full((len(legs), *x.shape), math.nan))

@@ -90,12 +90,16 @@ class MarkovKernel(ABC):
         """The first rows. Here `tilt` acts on the model's `inputs`, which by default are normal."""
         if isinstance(self.system.initial, EnsembleStart):
             x = self.system.initial.at(stream.uniforms(count, dtype=torch.float64))
-            return untilted(self.noted(self.place(x), x[:, :0]))
+            return untilted(self.noted(self.start_at(x, stream), x[:, :0]))
         inputs = self.eps**0.5 * stream.normals(count, self.system.initial.inputs)
         if tilt is not None:
             inputs = inputs + tilt
-        rows = self.noted(self.place(self.system.initial.launch(inputs)[0].detach()), inputs)
+        rows = self.noted(self.start_at(self.system.initial.launch(inputs)[0].detach(), stream), inputs)
         return Move(rows, lambda shift: gaussian_log_ratio(inputs, shift, 1 / self.eps))
+
+    def start_at(self, x: Tensor, stream: Stream) -> Tensor:
+        """The first rows of paths that are launched from the states `x`, after anything that happens at time 0."""
+        return self.place(x)
 
     def place(self, x: Tensor) -> Tensor:
         """The rows at time 0 for given states `(count, size)`."""
