@@ -15,7 +15,9 @@ from ldtorch.binding.batching import Batched, modules_of, takes_time, with_batch
 from ldtorch.binding.probes import probe
 from ldtorch.binding.wrappers import Rewrite, marked
 from ldtorch.errors import InputError
+from ldtorch.models import fingerprints
 from ldtorch.models.model import Model
+from ldtorch.models.parts.events import Events
 from ldtorch.models.parts.jumps import MAX_EVENTS, JumpProcess
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
@@ -40,12 +42,16 @@ class ReactionNetwork(Model):
         batched: whether `rates` takes a leading axis of states, as `nn.GRU` does, and so needs no `vmap`.
 
     Attributes:
-        species: the name of each coordinate, for a network read from a file.
+        species: the name of each coordinate, for a network read from a file. Any parameters and compartments that its
+            events change come last.
         reactions: the name of each reaction, likewise.
         start: the initial counts `(species,)`, likewise.
         derived: the species of a file that a nonlinear or time-dependent rule sets, and which are therefore not
             coordinates. Each is a function of counts `(..., species)`, or of the time and those if its rule uses it.
+        events: the events of a file, or None. Set it to None for the network as it is between them.
     """
+
+    events: Events | None = None
 
     def __init__(
         self,
@@ -78,30 +84,43 @@ class ReactionNetwork(Model):
         self.derived: dict[str, Callable[..., Tensor]] = {}
 
     @classmethod
-    def from_sbml(cls, path: str | os.PathLike[str], *, molecules_per_unit: float | None = None) -> Self:
+    def from_sbml(
+        cls, path: str | os.PathLike[str], *, molecules_per_unit: float | None = None, reversible: str = "refuse"
+    ) -> Self:
         """The network in an SBML file of Level 2 or 3, in molecule counts (`eps=1`). It needs `ldtorch[sbml]`.
 
-        It sets `species`, `reactions`, `start` and `derived`. What a jump process cannot honour is refused by name.
-        Amounts in a declared unit such as moles are converted, and those with none are counts; `molecules_per_unit`
-        overrides both.
+        It sets `species`, `reactions`, `start`, `derived` and `events`. What a jump process cannot honour is refused by
+        name. The file may be hierarchical, and gzipped if its name ends in `.gz`.
+
+        Args:
+            molecules_per_unit: the size of the system. By default amounts in a declared unit such as moles are
+                converted, and those with none are counts.
+            reversible: "split" reads the law of a reversible reaction, forward − backward, as two reactions.
         """
+        if reversible not in ("refuse", "split"):
+            raise InputError(f'reversible must be "refuse" or "split", not {reversible!r:.60}.')
         if molecules_per_unit is not None:
             molecules_per_unit = positive_number(molecules_per_unit, "molecules_per_unit")
-        found = read_network(path, molecules_per_unit)
+        found = read_network(path, molecules_per_unit, reversible == "split")
         network = cls(found.jumps, found.rates, time_dependent=found.rates.timed)
         network.species, network.reactions, network.start = found.species, found.reactions, found.start
         network.derived.update(found.derived)
+        network.events = found.events
         return network
 
     def langevin(self) -> SDE:
         """The diffusion approximation: `b = Σ ν_r a_r`, and one noise `ν_r √a_r` a reaction. Its barriers differ."""
+        if self.events is not None:
+            raise self.events.refusal("the diffusion approximation")
         return _Langevin(self)
 
     def modules(self) -> list[nn.Module]:
         return modules_of(self.rates)
 
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
-        shape = tuple(self.jumps.shape)
+        shape, events = tuple(self.jumps.shape), self.events
+        if events is not None and differentiable:
+            raise events.refusal("an instanton, a fixed point or a gradient")
         if shape[1] != start.numel():
             raise InputError(
                 f"jumps has shape {shape} for a state of {start.numel()} species. Give one row for each reaction and "
@@ -114,16 +133,41 @@ class ReactionNetwork(Model):
                 "Return one rate for each row of jumps."
             )
         rates = batched if len(batched.shape) == 1 else lambda t, x: batched(t, x).reshape(*x.shape[:-1], shape[0])
-        process = JumpProcess(self.jumps.to(start), rates, start.reshape(-1), self.reactions, self.species)
-        process.time_dependent, process.vectorised = self.takes_time, batched.vectorised
+        kind = JumpProcess if events is None else _WithEvents
+        process = kind(self.jumps.to(start), rates, start.reshape(-1), self.reactions, self.species)
+        process.events, process.has_steady_rates, process.vectorised = events, not self.takes_time, batched.vectorised
+        process.time_dependent = self.takes_time or (events is not None and events.moments is not None)
         process.max_events = whole_number(self.max_events, "max_events")
         process.is_count[list(self.signed)] = False
-        return System(StateSpace(start), process, process, Start(start))
+        system = System(StateSpace(start), process, process, Start(start))
+        if isinstance(process, _WithEvents):
+            process.system = system
+        return system
 
     def __repr__(self) -> str:
         reactions, species = self.jumps.shape
         timed = ", time-dependent" * self.takes_time
-        return f"ReactionNetwork({species} species, {reactions} reaction{'s' * (reactions != 1)}{timed})"
+        events = "" if self.events is None else f", {self.events}"
+        return f"ReactionNetwork({species} species, {reactions} reaction{'s' * (reactions != 1)}{timed}{events})"
+
+
+class _WithEvents(JumpProcess, fingerprints.OwnFingerprints):
+    """Events leave no trace in the velocity, by which a checkpoint knows other models."""
+
+    system: System
+    events: Events
+
+    def sample_points(self) -> fingerprints.Points:
+        return fingerprints.points_beside(self.system.start, self.controls)
+
+    def fingerprint(self) -> list[Tensor]:
+        return [*fingerprints.velocity_fingerprint(self.system), self.jumps.new_tensor(list(self.events.digest))]
+
+    def readings(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        return fingerprints.velocity_readings(self.system, t, x)
+
+    def time_profile(self, horizon: float) -> Tensor | None:
+        return fingerprints.velocity_profile(self.system, horizon)
 
 
 class _Langevin(SDE):

@@ -19,6 +19,8 @@ from ldtorch.models.system import System
 
 _NOISE_AXES = {"diagonal": 1, "scalar": 2, "additive": 2, "general": 2}
 _METHODS = {"drift": "f", "diffusion": "g", "drift_and_diffusion": "f_and_g"}
+# torchsde takes these too. They serve its KL term and its products with the noise, and leave the process as it is.
+_UNUSED = ("prior_drift", "diffusion_prod", "drift_and_diffusion_prod")
 
 
 class TorchSDE(SDE):
@@ -65,10 +67,11 @@ class TorchSDE(SDE):
 
 
 def _methods(sde: Any, names: Mapping[str, str] | None) -> dict[str, Function]:
-    if unknown := set(names or {}) - set(_METHODS):
-        raise InputError(f"names may rename {', '.join(map(repr, _METHODS))}, but not {unknown.pop()!r}.")
-    found = {role: name for role, name in {**_METHODS, **(names or {})}.items() if hasattr(sde, name)}
-    if missing := [name for role, name in (names or {}).items() if role not in found]:
+    names = {role: name for role, name in (names or {}).items() if role not in _UNUSED}
+    if unknown := set(names) - set(_METHODS):
+        raise InputError(f"names may rename {', '.join(map(repr, [*_METHODS, *_UNUSED]))}, but not {unknown.pop()!r}.")
+    found = {role: name for role, name in (_METHODS | names).items() if hasattr(sde, name)}
+    if missing := [name for role, name in names.items() if role not in found]:
         raise InputError(f"names gives the method {missing[0]!r}, which sde does not have.")
     if not ("drift_and_diffusion" in found or {"drift", "diffusion"} <= found.keys()):
         raise InputError("sde needs the methods f(t, y) and g(t, y), or f_and_g(t, y). A g_prod alone is not enough.")

@@ -1,3 +1,4 @@
+import gzip
 import math
 import re
 import sys
@@ -6,89 +7,21 @@ import pytest
 import torch
 
 import ldtorch as ld
-from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.sbml import document
-
-libsbml = pytest.importorskip("libsbml")
-
-LEVEL_3 = 'xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"'
-LEVEL_2 = 'xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"'
-
-
-def mathml(formula):
-    return libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).split("?>")[1]
-
-
-def species(name, initial='initialAmount="10"', amounts=True, boundary=False, constant=False):
-    flags = f'hasOnlySubstanceUnits="{amounts}" boundaryCondition="{boundary}" constant="{constant}"'
-    flags = flags.replace("True", "true").replace("False", "false")
-    return f'<species id="{name}" compartment="cell" {initial} {flags}/>'
-
-
-def parameter(name, value=None):
-    stated = "" if value is None else f'value="{value}"'
-    return f'<parameter id="{name}" {stated} constant="false"/>'
-
-
-def listed(name, items):
-    return f"<listOf{name}>{items}</listOf{name}>\n" if items else ""
-
-
-def reaction(name, law, takes=None, gives=None, local=""):
-    def entries(side):
-        return "".join(
-            f'<speciesReference species="{key}" stoichiometry="{count}" constant="true"/>'
-            for key, count in (side or {}).items()
-        )
-
-    sides = listed("Reactants", entries(takes)) + listed("Products", entries(gives))
-    law = f"<kineticLaw>{mathml(law)}{listed('LocalParameters', local)}</kineticLaw>"
-    return f'<reaction id="{name}" reversible="false">{sides}{law}</reaction>'
-
-
-def rule(name, formula, kind="assignmentRule"):
-    return f'<{kind} variable="{name}">{mathml(formula)}</{kind}>'
-
-
-def function(name, formula):
-    return f'<functionDefinition id="{name}">{mathml(formula)}</functionDefinition>'
-
-
-def sbml(law="k * A", attributes="", **parts):
-    """A model in which A decays by `law`. Each keyword replaces one list of the model."""
-    lists = {
-        "FunctionDefinitions": "",
-        "UnitDefinitions": "",
-        "Compartments": '<compartment id="cell" size="4" spatialDimensions="3" constant="true"/>',
-        "Species": species("A"),
-        "Parameters": parameter("k", 0.5),
-        "InitialAssignments": "",
-        "Rules": "",
-        "Constraints": "",
-        "Reactions": reaction("decay", law, takes={"A": 1}),
-    } | parts
-    body = "".join(listed(name, items) for name, items in lists.items())
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n<sbml {LEVEL_3}>\n<model {attributes}>\n{body}</model></sbml>'
-
-
-def level_2(text):
-    text = text.replace(LEVEL_3, LEVEL_2).replace("LocalParameters", "Parameters")
-    return re.sub(r'(<speciesReference[^>]*) constant="true"', r"\1", text).replace("localParameter", "parameter")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "model.xml"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ld.ReactionNetwork.from_sbml(path, **options)
-
-    return read
-
-
-def rates(network, counts=None, t=0.0):
-    x = network.start if counts is None else torch.tensor(counts, dtype=torch.float64)
-    return network.bind(x).part(JumpProcess).rates(x.new_tensor(t), x).tolist()
+from tests.models.sbml_files import (
+    LEVEL_3,
+    event,
+    function,
+    level_2,
+    listed,
+    mathml,
+    parameter,
+    rates,
+    reaction,
+    rule,
+    sbml,
+    species,
+)
 
 
 @pytest.mark.parametrize("level", [str, level_2])
@@ -193,8 +126,14 @@ def test_a_fraction_of_a_molecule_is_reported(read):
         ("max(1, A, 4) + min(A, 2) + abs(3 - A)", 19),
         ("floor(A / 3) + ceil(A / 3) + rem(A, 4) + quotient(A, 4) + factorial(A - 6)", 35),
         (" + ".join(["A"] * 1500), 15000),
+        (
+            "floor(factorial(A / 2)) + ceil(factorial(A + 8)) - 6402373705728000 + factorial(A / 20)",
+            120 + 0.886226925452758,
+        ),
+        ("floor(log10(100 * A)) + floor(root(3, A + 54)) + ceil(log(5, A + 115))", 10),
+        ("root(3, 2 - A) + root(A / 2, -32) + root(3, -A)", -4 - 10 ** (1 / 3)),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_mathml_operations(read, formula, value):
     network = read(sbml(formula))
@@ -225,22 +164,26 @@ def test_the_spelling_of_the_xml_does_not_matter(read, rewrite):
     assert (network.species, network.jumps.tolist(), rates(network)) == (["A"], [[-1]], [5])
 
 
-TRIGGER = f'<trigger initialValue="true" persistent="true">{mathml("time > 1")}</trigger>'
 DOUBLING = function("f0", "lambda(x, x)") + "".join(
     function(f"f{n + 1}", f"lambda(x, f{n}(x) + f{n}(x))") for n in range(40)
 )
 COMPOSED = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
 REFUSED = {
-    r"events \(dose\)": sbml(Events=f'<event id="dose" useValuesFromTriggerTime="true">{TRIGGER}</event>'),
+    "event dose, there is a delay": sbml(Events=event("dose", "time > 1", {"A": "5"}, delay="2")),
+    "event dose, the trigger is not piecewise linear": sbml(Events=event("dose", "sin(time) > 0", {"A": "5"})),
+    "event dose, k is assigned although": sbml(Rules=rule("k", "2"), Events=event("dose", "A < 1", {"k": "5"})),
+    "event dose, the concentration of A": sbml(
+        Species=species("A", amounts=False), Events=event("dose", "A < 1", {"A": "5", "cell": "2"})
+    ),
     r"rate rules \(k\)": sbml(Rules=rule("k", "1", "rateRule")),
     "algebraic rules": sbml(Rules=f"<algebraicRule>{mathml('k - A')}</algebraicRule>"),
     "constraints": sbml(Constraints=f"<constraint>{mathml('A > 0')}</constraint>"),
     "a delay": sbml("delay(A, 1)"),
     "rateOf": sbml("rateOf(A)"),
-    "decay is reversible": sbml().replace('reversible="false"', 'reversible="true"'),
+    'decay is reversible.*reversible="split"': sbml().replace('reversible="false"', 'reversible="true"'),
     "a net rate": level_2(sbml("k * A - 1")).replace('reversible="false"', ""),
     r"fast reactions \(decay\)": level_2(sbml()).replace('reversible="false"', 'reversible="false" fast="true"'),
-    "package .*comp": sbml().replace("<sbml ", f"<sbml {COMPOSED} "),
+    "package .*qual": sbml().replace("<sbml ", f"<sbml {COMPOSED.replace('comp', 'qual')} "),
     "variable stoichiometry": sbml(Rules=rule("n", "A")).replace("<speciesReference", '<speciesReference id="n"'),
     "whole stoichiometry": sbml(Reactions=reaction("decay", "A", {"A": 0.5})),
     "no kinetic law": re.sub("<kineticLaw>.*</kineticLaw>", "", sbml(), flags=re.S),
@@ -295,3 +238,133 @@ def test_reading_follows_no_default_device(read):
     text = sbml("piecewise(k * A, A > 1, 0)")
     with torch.device("meta"):
         assert rates(read(text)) == [5]
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        "piecewise(sqrt(A - 100), A > 100, A^2)",
+        "piecewise(A^2, A < 100, k)",
+        "piecewise(sqrt(A - 10), A > 10, A^2, A > 0, 1 / (A - 10))",
+        "piecewise(A^2, A > 0, piecewise(k, A > 5, 0))",
+        "either(k, A > 100, A^2)",
+    ],
+)
+def test_an_unused_piece_stays_out_of_the_derivatives(read, law):
+    either = function("either", "lambda(a, b, c, piecewise(a, b, c))")
+    network = read(sbml(law, Rules=rule("k", "A * sqrt(A - 100)"), FunctionDefinitions=either))
+    assert torch.func.jacrev(lambda x: network.rates(x)[0])(network.start).tolist() == [20]
+    assert torch.autograd.functional.hessian(lambda x: network.rates(x)[0], network.start).tolist() == [[2]]
+
+
+def test_exact_values_keep_their_slopes(read):
+    network = read(sbml("factorial(A - 7) + root(3, 2 - A) + log10(A) + 10"))
+    slope = 6 * (11 / 6 - 0.5772156649015329) - 1 / 12 + 0.1 / math.log(10)
+    assert float(torch.func.grad(lambda x: network.rates(x)[0])(network.start)) == pytest.approx(slope)
+    assert rates(network) == [15]
+
+
+def with_number(number):
+    return sbml().replace("<ci> k </ci>", number)
+
+
+@pytest.mark.parametrize(
+    "number",
+    [
+        "<cn>2,5</cn>",
+        "<cn>2 500</cn>",
+        "<cn>2.5.1</cn>",
+        "<cn>2.5e</cn>",
+        "<cn>2.5D3</cn>",
+        "<cn>5/2</cn>",
+        "<cn>\N{MINUS SIGN}2</cn>",
+        "<cn/>",
+        "<cn>2<sep/>3</cn>",
+        '<cn type="integer">2.5</cn>',
+        '<cn type="integer">1e3</cn>',
+        '<cn type="integer" base="2">10</cn>',
+        '<cn type="e-notation">2<sep/>1.5</cn>',
+        '<cn type="rational">2.5<sep/>2</cn>',
+    ],
+)
+def test_a_malformed_number_is_not_cut_short(read, number):
+    with pytest.raises(ld.InputError, match=r"line \d+ has the number"):
+        read(with_number(number))
+
+
+@pytest.mark.parametrize(
+    ("number", "value"),
+    [
+        ("<cn>+.25E+1</cn>", 2.5),
+        ('<cn type="e-notation"> 25 <sep/> -1 </cn>', 2.5),
+        ('<cn type="rational">5<sep/>2</cn>', 2.5),
+        ('<cn type="integer">010</cn>', 10),
+    ],
+)
+def test_each_type_of_number(read, number, value):
+    assert rates(read(with_number(number))) == pytest.approx([10 * value])
+
+
+def test_the_default_unit_of_level_2_is_the_mole_beside_a_declared_one(read):
+    both = species("A", 'initialAmount="1e-21" substanceUnits="mole"') + species("B", 'initialAmount="1e-21"')
+    network = read(level_2(sbml(Species=both, Reactions=reaction("turn", "A", {"A": 1}, {"B": 1}))))
+    assert (network.start.tolist(), network.jumps.tolist()) == ([602, 602], [[-1, 1]])
+
+
+def test_counts_beyond_float64_are_reported_with_their_cure(read):
+    text = sbml(attributes='substanceUnits="mole" extentUnits="mole"')
+    with pytest.warns(ld.AccuracyWarning, match=r"A starts at 6.02e\+24 .* molecules_per_unit: 100 "):
+        network = read(text)
+    with pytest.raises(ld.InputError, match="Use a larger eps.*molecules_per_unit"):
+        ld.simulate(network, network.start, 1.0)
+    assert read(text, molecules_per_unit=100).start.tolist() == [1000]
+
+
+def test_a_gzipped_file_at_home(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    (tmp_path / "model.xml.gz").write_bytes(packed := gzip.compress(sbml().encode()))
+    assert rates(ld.ReactionNetwork.from_sbml("~/model.xml.gz")) == [5]
+    (tmp_path / "model.xml.gz").write_bytes(packed[:-30])
+    with pytest.raises(ld.InputError, match="ended before"):
+        ld.ReactionNetwork.from_sbml("~/model.xml.gz")
+
+
+def composed(definitions, names=("left", "right")):
+    """Copies of the model `part`. The parameter `k` of the first is replaced by 3."""
+    parts = "".join(f'<comp:submodel comp:id="{name}" comp:modelRef="part"/>' for name in names)
+    replaced = '<comp:replacedElement comp:submodelRef="left" comp:idRef="k"/>'
+    fast = parameter("fast", 3).replace("/>", f"><comp:listOfReplacedElements>{replaced}</comp:listOfReplacedElements>")
+    model = f"{listed('Parameters', fast + '</parameter>')}<comp:listOfSubmodels>{parts}</comp:listOfSubmodels>"
+    return f'<sbml {LEVEL_3} {COMPOSED}><model id="whole">{model}</model>{definitions}</sbml>'
+
+
+def external(source, model="part"):
+    definition = f'<comp:externalModelDefinition comp:id="part" comp:source="{source}" comp:modelRef="{model}"/>'
+    return f"<comp:listOfExternalModelDefinitions>{definition}</comp:listOfExternalModelDefinitions>"
+
+
+def test_a_hierarchical_model_is_flattened(read, tmp_path):
+    part = sbml(attributes='id="part"')
+    (tmp_path / "my parts").mkdir()
+    (tmp_path / "my parts" / "part.xml").write_text(part)
+    inner = re.sub(r"<(/?)model\b", r"<\1comp:modelDefinition", re.search("<model.*</model>", part, re.S)[0])
+    for definitions in (
+        f"<comp:listOfModelDefinitions>{inner}</comp:listOfModelDefinitions>",
+        external("my%20parts/part.xml"),
+    ):
+        network = read(composed(definitions))
+        assert (network.species, rates(network)) == (["left__A", "right__A"], [30, 5])
+
+
+def test_the_parts_of_a_hierarchical_model_are_checked(read, tmp_path):
+    (tmp_path / "part.xml").write_text(with_number("<cn>2,5</cn>").replace("<model ", '<model id="part"'))
+    faults = {
+        "part.xml: line .* '2,5'": external("part.xml"),
+        "absent.xml: No such file": external("absent.xml"),
+        "not valid SBML": external("model.xml", "whole"),
+        "not valid SBML.*part": "",
+    }
+    for message, definitions in faults.items():
+        with pytest.raises(ld.InputError, match=message):
+            read(composed(definitions))

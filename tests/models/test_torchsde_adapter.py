@@ -95,6 +95,25 @@ def test_other_method_names_and_a_fixed_batch_size():
     assert float(instanton.action) == pytest.approx(0.5)
 
 
+def test_names_that_do_not_change_the_process_are_accepted():
+    class Latent:
+        noise_type, sde_type = "diagonal", "ito"
+
+        def posterior(self, t, y):
+            return 0 * y
+
+        def prior(self, t, y):
+            return -y
+
+        def g(self, t, y):
+            return torch.ones_like(y)
+
+    names = {"drift": "posterior", "prior_drift": "prior", "drift_and_diffusion_prod": "absent"}
+    assert float(ld.find_instanton(problem_of(Latent(), [0.0], names=names), target=1.0).action) == pytest.approx(0.5)
+    with pytest.raises(ld.InputError, match="not 'drfit'"):
+        ld.SDE.from_torchsde(Latent(), names={"drfit": "prior"})
+
+
 def test_bad_input():
     with pytest.raises(ld.InputError, match="noise_type"):
         ld.SDE.from_torchsde(nn.Linear(1, 1))

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.models.parts.noise import Process
+from ldtorch.models.parts.events import Events
+from ldtorch.models.parts.noise import Noise, Process
 
 MAX_EVENTS = 1_000_000
 # A reaction's control is scaled by the root of its rate, plus this share of a typical one so as to stay smooth at zero.
@@ -35,6 +36,10 @@ class JumpProcess(Process):
 
     max_events: int = MAX_EVENTS
     """The most events that one simulated path may have."""
+    events: Events | None = None
+    """What changes the state besides the jumps. Only exact paths honour it."""
+    has_steady_rates: bool = False
+    """True if the rates ignore the time, even though an event may make the process `time_dependent`."""
 
     def __init__(
         self,
@@ -45,8 +50,8 @@ class JumpProcess(Process):
         species: Sequence[str] | None = None,
     ) -> None:
         super().__init__(len(jumps))
-        self.jumps, self.rates, self._names = jumps, rates, names or range(len(jumps))
-        self._species = species or range(len(start))
+        self.jumps, self.rates, self.names = jumps, rates, names or range(len(jumps))
+        self.species = species or range(len(start))
         self.is_count = (start.detach() >= 0) & (jumps < 0).any(0) & (jumps == jumps.round()).all(0)
         """The species that are not to turn negative, and of which nobody has yet been told that they did."""
         with torch.no_grad():
@@ -73,7 +78,7 @@ class JumpProcess(Process):
             rate = float(self.rates(t, x).detach().reshape(-1, self.controls)[row, reaction])
             state = ", ".join(f"{value:.6g}" for value in x.reshape(-1, x.shape[-1])[row].tolist())
             raise InputError(
-                f"rates returned the negative rate {rate:.3g} for reaction {self._names[reaction]} at the state "
+                f"rates returned the negative rate {rate:.3g} for reaction {self.names[reaction]} at the state "
                 f"({state}). Write a reversible reaction as two, and make each rate vanish where its reaction "
                 "cannot happen, with .clamp(min=0) if need be."
             )
@@ -82,9 +87,9 @@ class JumpProcess(Process):
         """Tell once of each species whose `least` count on some paths was negative. `x` holds their later states."""
         for species in (self.is_count & (least < 0)).nonzero()[:, 0].tolist():
             self.is_count = self.is_count.index_fill(0, least.new_tensor([species], dtype=torch.long), False)
-            names = " or ".join(str(self._names[reaction]) for reaction in self._overdrawing(t, x, species, eps))
+            names = " or ".join(str(self.names[reaction]) for reaction in self._overdrawing(t, x, species, eps))
             warnings.warn(
-                f"The count of species {self._species[species]} went negative: reaction {names} fires when too few are "
+                f"The count of species {self.species[species]} went negative: reaction {names} fires when too few are "
                 "left. The paths follow the rates as they are written. Make that rate vanish there, as with "
                 "rate * (x[i] > 0), or give the network signed=[i] if it is meant to have a sign.",
                 AccuracyWarning,
@@ -132,6 +137,18 @@ class JumpProcess(Process):
         height = _KNEE_HEIGHT * (control / 2).clamp(min=-_SOFTPLUS_RANGE).exp()
         bend = height + (-(-height).expm1()).log()
         return 2 * _KNEE_SLOPE / _KNEE_HEIGHT * (bend - _KNEE) * (self.rates(t, x).clamp(min=0) + self._floor).sqrt()
+
+
+def refuse_events(noise: Noise, what: str, only_timed: bool = False) -> None:
+    """Name the events of a jump process, if it has any, or any that read the time, since `what` cannot honour them."""
+    events = noise.events if isinstance(noise, JumpProcess) else None
+    if events is not None and not (only_timed and events.moments is None):
+        raise events.refusal(what)
+
+
+def most_counted(dtype: torch.dtype) -> float:
+    """The greatest count at which `dtype` safely tells one jump."""
+    return 0.25 / torch.finfo(dtype).eps
 
 
 def _positive_or_least(values: Tensor) -> Tensor:

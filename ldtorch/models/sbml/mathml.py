@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ldtorch.errors import InputError
 from ldtorch.models.sbml.document import import_libsbml
-from ldtorch.models.sbml.program import Program, Value
+from ldtorch.models.sbml.operations import choose, factorial, logarithm, root
+from ldtorch.models.sbml.program import RELATIONS, Program, Value
 
 Scope = Callable[[str], Value]
 Operation = Callable[..., Tensor]
@@ -22,14 +23,6 @@ _MAX_NODES = 500_000
 AVOGADRO = 6.02214179e23  # as SBML Level 3 fixes it
 TIME = "<time>"
 """The name under which a scope is asked for the time. No identifier has this form."""
-
-
-def _choose(value: Tensor, condition: Tensor, otherwise: Tensor) -> Tensor:
-    return torch.where(condition != 0, value, otherwise)
-
-
-def _factorial(n: Tensor) -> Tensor:
-    return torch.lgamma(n + 1).exp()
 
 
 # The keys are the names of libSBML's node types, less their prefix. True and false are 1 and 0.
@@ -43,16 +36,18 @@ _UNARY: dict[str, Operation] = {
     "ABS": torch.abs,
     "CEILING": torch.ceil,
     "EXP": torch.exp,
-    "FACTORIAL": _factorial,
+    "FACTORIAL": factorial,
     "FLOOR": torch.floor,
     "LN": torch.log,
     "NOT": torch.logical_not,
 }
 _BINARY: dict[str, Operation] = {
     "DIVIDE": operator.truediv,
+    "LOG": logarithm,
     "MINUS": operator.sub,
     "POWER": operator.pow,
     "REM": torch.fmod,
+    "ROOT": root,
 }
 # Each has the value that it takes with no arguments.
 _FOLDS: dict[str, tuple[Operation, float]] = {
@@ -64,7 +59,6 @@ _FOLDS: dict[str, tuple[Operation, float]] = {
     "OR": (torch.logical_or, 0.0),
     "XOR": (torch.logical_xor, 0.0),
 }
-_RELATIONS = {"EQ": torch.eq, "NEQ": torch.ne, "GT": torch.gt, "GEQ": torch.ge, "LT": torch.lt, "LEQ": torch.le}
 
 
 @functools.cache
@@ -106,7 +100,9 @@ class Translator:
             raise InputError(
                 f"it has the formula {formula:.80}, whose operation or number of arguments is not supported."
             )
-        return result
+        # A share such as 1 − f is a plain number, and no difference of two rates.
+        is_share = kind == "MINUS" and node.getChild(0).isNumber()
+        return float(result) if is_share and isinstance(result, float) else result
 
     def _call(self, name: str, arguments: list[Value], caller: Scope) -> Value:
         function = self.model.getFunctionDefinition(name)
@@ -133,17 +129,30 @@ class Translator:
         if kind in _FOLDS:
             operation, empty = _FOLDS[kind]
             return functools.reduce(functools.partial(apply, operation), arguments) if arguments else empty
-        if kind in _RELATIONS and len(arguments) > 1:
-            return self._operate("AND", [apply(_RELATIONS[kind], *pair) for pair in itertools.pairwise(arguments)])
+        if kind in RELATIONS and len(arguments) > 1:
+            return self._operate("AND", [apply(RELATIONS[kind], *pair) for pair in itertools.pairwise(arguments)])
         if kind == "PIECEWISE":
-            value = arguments.pop() if len(arguments) % 2 else math.nan
-            for piece, condition in reversed(list(zip(arguments[::2], arguments[1::2], strict=True))):
-                known = isinstance(condition, float)
-                value = (piece if condition else value) if known else apply(_choose, piece, condition, value)
-            return value
+            return self._piecewise(arguments)
         if len(arguments) == 1:
             return self._unary(kind, *arguments)
         return self._binary(kind, *arguments) if len(arguments) == 2 else None
+
+    def _piecewise(self, arguments: list[Value]) -> Value:
+        program, apply = self.program, self.program.apply
+        value = arguments.pop() if len(arguments) % 2 else math.nan
+        pieces: list[tuple[Value, Value]] = []
+        is_open: Value = 1.0  # whether no earlier condition holds
+        for piece, condition in zip(arguments[::2], arguments[1::2], strict=True):
+            if not isinstance(condition, float):
+                pieces.append((program.only_where(apply(torch.logical_and, is_open, condition), piece), condition))
+                is_open = apply(torch.logical_and, is_open, apply(torch.logical_not, condition))
+            elif condition:
+                value = piece
+                break
+        value = program.only_where(is_open, value) if pieces else value
+        for piece, condition in reversed(pieces):
+            value = apply(choose, piece, condition, value)
+        return value
 
     def _unary(self, kind: str, x: Value) -> Value | None:
         apply = self.program.apply
@@ -157,10 +166,8 @@ class Translator:
 
     def _binary(self, kind: str, left: Value, right: Value) -> Value | None:
         apply = self.program.apply
-        if kind == "ROOT":
-            return apply(operator.pow, right, apply(torch.reciprocal, left))
-        if kind == "LOG":
-            return apply(operator.truediv, apply(torch.log, right), apply(torch.log, left))
+        if kind == "ROOT" and left == 2.0:
+            return apply(torch.sqrt, right)
         if kind == "QUOTIENT":
             return apply(torch.trunc, apply(operator.truediv, left, right))
         if kind == "IMPLIES":

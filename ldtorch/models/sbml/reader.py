@@ -11,8 +11,12 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.models.parts.events import Events
+from ldtorch.models.parts.jumps import most_counted
+from ldtorch.models.sbml.directions import directions
 from ldtorch.models.sbml.document import Document, import_libsbml, read_document
-from ldtorch.models.sbml.program import Formula, Formulas, Program, Slot, Value
+from ldtorch.models.sbml.events import assigned_by_events, read_events
+from ldtorch.models.sbml.program import Formula, Formulas, Program, Slot, Value, subtracts
 from ldtorch.models.sbml.symbols import Symbols
 from ldtorch.models.sbml.units import molecules_in_units
 
@@ -30,55 +34,73 @@ class Contents:
     rates: Formulas
     start: Tensor
     derived: dict[str, Formula]
+    events: Events | None
 
 
-def read_network(path: str | os.PathLike[str], molecules_per_unit: float | None) -> Contents:
+def read_network(path: str | os.PathLike[str], molecules_per_unit: float | None, splits: bool) -> Contents:
     """The network in the file at `path`. Every fault of the file is an `InputError` that names it."""
     import_libsbml()
     if not isinstance(path, (str, os.PathLike)):
         raise InputError(f"path must be the path of an SBML file, not {path!r:.60}.")
     try:
-        return _contents(read_document(path), molecules_per_unit)
+        return _contents(read_document(path), molecules_per_unit, splits)
     except InputError as error:
         raise InputError(f"Cannot read {os.fspath(path):.200}: {error}") from None
     except RecursionError:
         raise InputError(f"Cannot read {os.fspath(path)}: its definitions are nested too deep.") from None
 
 
-def _contents(document: Document, molecules_per_unit: float | None) -> Contents:
+def _contents(document: Document, molecules_per_unit: float | None, splits: bool) -> Contents:
     model = document.model
     _refuse_unsupported(model)
     molecules, firings = molecules_in_units(model, molecules_per_unit)
-    every = list(model.getListOfSpecies())
-    symbols = Symbols(model, molecules, [one.getId() for one in every])
-    ruled = {one.getId(): symbols.count(one) for one in every if one.getId() in symbols.rules}
-    derived = [name for name, count in ruled.items() if not _moves_by_jumps(count, symbols.program)]
-    species = [one for one in every if one.getId() not in derived]
-    names = [one.getId() for one in species]
+    names, derived = _coordinates(model, molecules)
     symbols = Symbols(model, molecules, names)
     program, reactions = symbols.program, list(model.getListOfReactions())
-    rates = [program.apply(operator.mul, symbols.value(reaction.getId()), firings) for reaction in reactions]
-    for reaction, rate in zip(reactions, rates, strict=True):
-        _refuse_net_rate(reaction, rate, document)
+    laws = [symbols.rate(reaction) for reaction in reactions]
+    for reaction, law in () if splits else zip(reactions, laws, strict=True):
+        _refuse_net_rate(reaction, law, document)
     changes = [_changes(reaction, symbols, firings) for reaction in reactions]
     jumps = _as_tensor([[change.get(name, 0.0) for name in names] for change in changes])
-    start = [_initial_count(one, symbols, bool(column.any())) for one, column in zip(species, jumps.T, strict=True)]
-    for index, one in enumerate(species):
-        if one.getId() in ruled and isinstance(count := symbols.count(one), Slot) and count.slopes:
+    reacts = jumps.any(0)
+    start = _as_tensor([_initial(name, symbols, bool(each)) for name, each in zip(names, reacts, strict=True)])
+    for index, name in enumerate(names):
+        is_ruled = name in symbols.rules and name in molecules
+        if is_ruled and isinstance(count := symbols.count(model.getSpecies(name)), Slot) and count.slopes:
             jumps[:, index] = sum(slope * jumps[:, other] for other, slope in count.slopes.items())
-            start[index] = float(Formula(program, [count])(_as_tensor(start)))
+            start[index] = Formula(program, [count])(start)
+    ways = [
+        (label, sign * jump, program.apply(operator.mul, rate, firings))
+        for reaction, law, jump in zip(reactions, laws, jumps, strict=True)
+        for label, sign, rate in (
+            directions(reaction, law, jump, symbols, start) if splits else [(reaction.getId(), 1, law)]
+        )
+    ]
+    labels, rows, rates = zip(*ways, strict=True)
     formulas = {name: Formula(program, [symbols.count(model.getSpecies(name))]) for name in derived}
-    labels = [reaction.getId() for reaction in reactions]
-    return Contents(names, labels, jumps, Formulas(program, rates), _as_tensor(start), formulas)
+    events = read_events(symbols, names)
+    _warn_of_large_counts(names, start * reacts, molecules)
+    return Contents(names, list(labels), torch.stack(rows) + 0, Formulas(program, rates), start, formulas, events)
 
 
-def _moves_by_jumps(count: Value, program: Program) -> bool:
+def _coordinates(model: Any, molecules: dict[str, float]) -> tuple[list[str], list[str]]:
+    """The names of the state's coordinates, and of the species that are derived from it."""
+    assigned = assigned_by_events(model)
+    every = [*molecules, *(name for name in assigned if name not in molecules)]
+    symbols = Symbols(model, molecules, every)
+    places = {every.index(name) for name in assigned}
+    ruled = {name: symbols.count(model.getSpecies(name)) for name in molecules if name in symbols.rules}
+    derived = [name for name, count in ruled.items() if not _moves_by_jumps(count, symbols.program, places)]
+    return [name for name in every if name not in derived], derived
+
+
+def _moves_by_jumps(count: Value, program: Program, assigned: set[int]) -> bool:
     """Whether a species that a rule ties to the others can be a coordinate, on a lattice through zero like theirs."""
     if not isinstance(count, Slot):
         return True
-    return count.slopes is not None and _is_whole(
-        float(Formula(program, [count])(_as_tensor([0] * len(program.counts))))
-    )
+    if count.slopes is None or assigned.intersection(count.slopes):
+        return False
+    return _is_whole(float(Formula(program, [count])(_as_tensor([0] * len(program.counts)))))
 
 
 def _as_tensor(values: list[Any]) -> Tensor:
@@ -88,7 +110,6 @@ def _as_tensor(values: list[Any]) -> Tensor:
 def _refuse_unsupported(model: Any) -> None:
     rules = list(model.getListOfRules())
     found = {
-        "events": [event.getId() for event in model.getListOfEvents()],
         "rate rules": [rule.getVariable() for rule in rules if rule.isRate()],
         "algebraic rules": ["" for rule in rules if rule.isAlgebraic()],
         "constraints": [constraint.getId() for constraint in model.getListOfConstraints()],
@@ -105,11 +126,11 @@ def _refuse_unsupported(model: Any) -> None:
 
 
 def _refuse_net_rate(reaction: Any, rate: Value, document: Document) -> None:
-    may_be_negative = rate.subtracts if isinstance(rate, Slot) else rate < 0
-    if reaction.getId() in document.marked_reversible or (reaction.getReversible() and may_be_negative):
+    if reaction.getReversible() and (reaction.getId() not in document.unmarked or subtracts(rate)):
         raise InputError(
             f"reaction {reaction.getId()} is reversible, so its law is a net rate, which does not say how often each "
-            'direction fires. Split it into two reactions, or mark it reversible="false" if it only runs forwards.'
+            'direction fires. Pass reversible="split" to read forward − backward as two reactions, or mark it '
+            'reversible="false" if it only runs forwards.'
         )
 
 
@@ -144,8 +165,12 @@ def _changes(reaction: Any, symbols: Symbols, firings: float) -> dict[str, float
     return {name: float(round(change)) for name, change in changes.items()}
 
 
-def _initial_count(species: Any, symbols: Symbols, reacts: bool) -> float:
-    name, count = species.getId(), symbols.count(species, initially=True)
+def _initial(name: str, symbols: Symbols, reacts: bool) -> float:
+    if name not in symbols.molecules:
+        if isinstance(value := symbols.value(name, initially=True), Slot) or not math.isfinite(value):
+            raise InputError(f"{name}, which an event changes, starts at {value}. Give it a finite value.")
+        return value
+    count = symbols.count(symbols.elements[name], initially=True)
     if not (isinstance(count, float) and math.isfinite(count) and (count >= 0 or not reacts)):
         raise InputError(f"{name} starts at {count} molecules. Give it a finite amount that is not negative.")
     converted = symbols.molecules[name] != 1 and count >= 0.5
@@ -159,6 +184,18 @@ def _initial_count(species: Any, symbols: Symbols, reacts: bool) -> float:
             stacklevel=5,
         )
     return count
+
+
+def _warn_of_large_counts(names: list[str], counts: Tensor, molecules: dict[str, float]) -> None:
+    name, most = names[int(counts.argmax())], float(counts.max())
+    if most > most_counted(counts.dtype):
+        warnings.warn(
+            f"{name} starts at {most:.3g} molecules, with {molecules[name]:.3g} in one of the file's units. That is "
+            "too many to simulate one by one, and leaves next to no noise. Choose the size of the system with "
+            f"molecules_per_unit: {float(f'{1000 * molecules[name] / most:.1g}'):g} starts {name} near 1000.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
 
 
 def _is_whole(number: float) -> bool:

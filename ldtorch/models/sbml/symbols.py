@@ -2,18 +2,20 @@
 
 import operator
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from ldtorch.errors import InputError
 from ldtorch.models.sbml.mathml import TIME, Translator
-from ldtorch.models.sbml.program import Program, Value
+from ldtorch.models.sbml.program import Program, Slot, Value
 
 
 class Symbols:
     """The values of a `model`'s identifiers in the file's own units, as steps of a `program` on molecule counts.
 
     A value is asked for either `initially`, when it is a plain number, or as a function of the time and the counts.
-    `molecules` gives the count in a unit of each species. The program has one count for each species in `counted`.
+    `molecules` gives the count in a unit of each species. The program has one input for each name in `counted`:
+    the count of a species, or the value of a parameter or a compartment that an event changes.
     """
 
     def __init__(self, model: Any, molecules: dict[str, float], counted: list[str]) -> None:
@@ -21,14 +23,14 @@ class Symbols:
         self.program = Program(len(counted))
         self._counts = dict(zip(counted, self.program.counts, strict=True))
         self._translator = Translator(model, self.program)
-        self._elements = _elements_by_name(model)
+        self.elements = _elements_by_name(model)
         self.rules = self._by_target([(rule.getVariable(), rule) for rule in model.getListOfRules()])
         self._assignments = self._by_target([(one.getSymbol(), one) for one in model.getListOfInitialAssignments()])
         self._known: dict[tuple[str, bool], Value | None] = {}
 
     def _by_target(self, assignments: list[tuple[str, Any]]) -> dict[str, Any]:
         for name, count in Counter(name for name, _ in assignments).items():
-            if count > 1 or name not in self._elements:
+            if count > 1 or name not in self.elements:
                 raise InputError(f"{name} is assigned {'twice' if count > 1 else 'but not defined'}.")
         return {name: assignment.getMath() for name, assignment in assignments if assignment.isSetMath()}
 
@@ -43,7 +45,10 @@ class Symbols:
         value = self._known[key]
         if value is None:
             raise InputError(f"{name} is defined in terms of itself.")
-        return value
+        # However it was worked out, a constant or a species is one quantity, and no difference of two rates.
+        if not isinstance(value, Slot):
+            return float(value)
+        return replace(value, subtracts=False, is_species=True) if name in self.molecules else value
 
     def count(self, species: Any, initially: bool = False) -> Value:
         """The number of molecules of a species."""
@@ -52,6 +57,12 @@ class Symbols:
             return species.getInitialAmount() * self.molecules[name]
         amount = apply(operator.mul, self.value(name, initially), self._divisor(species, initially))
         return apply(operator.mul, amount, self.molecules[name])
+
+    def scale(self, name: str) -> Value:
+        """The coordinate of `name`, divided by what it means in a formula."""
+        if name not in self.molecules:
+            return 1.0
+        return self.program.apply(operator.mul, self._divisor(self.elements[name], False), self.molecules[name])
 
     def rate(self, reaction: Any, initially: bool = False) -> Value:
         """A reaction's kinetic law, in which its own parameters hide the model's."""
@@ -70,24 +81,27 @@ class Symbols:
             return self.value(reference.getId())
         return self._stated_stoichiometry(reference, initially=False)
 
-    def _formula(self, math: Any, initially: bool) -> Value:
+    def formula(self, math: Any, initially: bool = False) -> Value:
+        """The value of a formula in the model's own identifiers."""
         return self._translator.value(math, lambda name: self.value(name, initially))
 
     def _resolve(self, name: str, initially: bool) -> Value:
-        if name not in self._elements:
+        if name not in self.elements:
             raise InputError(f"{name} is used but not defined.")
-        element = self._elements[name]
+        element = self.elements[name]
         kind = element.getElementName()
         if name in self.rules:
-            return self._formula(self.rules[name], initially)
+            return self.formula(self.rules[name], initially)
         if kind == "reaction":
             return self.rate(element, initially)
         if kind == "species" and not initially:
             amount = self.program.apply(operator.truediv, self._counts[name], self.molecules[name])
             # What a constant species keeps is its concentration, should its compartment swell.
             return self.program.apply(operator.truediv, amount, self._divisor(element, element.getConstant()))
+        if name in self._counts and not initially:
+            return self._counts[name]
         if name in self._assignments:
-            return self._formula(self._assignments[name], initially=True)
+            return self.formula(self._assignments[name], initially=True)
         if kind == "species":
             return self._stated_species(element)
         if kind == "speciesReference":
@@ -112,7 +126,7 @@ class Symbols:
 
     def _stated_stoichiometry(self, reference: Any, initially: bool) -> Value:
         if reference.isSetStoichiometryMath():
-            return self._formula(reference.getStoichiometryMath().getMath(), initially)
+            return self.formula(reference.getStoichiometryMath().getMath(), initially)
         if self.model.getLevel() > 2 and not reference.isSetStoichiometry():
             raise InputError(f"a reaction gives {reference.getSpecies()} no stoichiometry, and Level 3 has no default.")
         return float(reference.getStoichiometry()) / reference.getDenominator()

@@ -16,14 +16,28 @@ def molecules_in_units(model: Any, override: float | None) -> tuple[dict[str, fl
     species = list(model.getListOfSpecies())
     if override is not None:
         return {one.getId(): override for one in species}, override
-    redefined = "substance" if model.getUnitDefinition("substance") is not None else ""
-    default = model.getSubstanceUnits() if model.getLevel() > 2 else redefined
-    units = {one.getId(): one.getSubstanceUnits() or default for one in species}
-    sizes = {name: _molecules(model, unit) for name, unit in units.items()}
-    extent = model.getExtentUnits() or default
+    default = model.getSubstanceUnits() if model.getLevel() > 2 else _default_of_level_2(model)
+    own = {one.getId(): one.getSubstanceUnits() for one in species}
+    sizes = {name: _molecules(model, unit if _is_declared(model, unit) else default) for name, unit in own.items()}
+    extent = model.getExtentUnits() or (default if default != "mole" or model.getLevel() > 2 else "")
     if not extent and len(set(sizes.values())) > 1:
-        raise InputError("its species have different units and its reactions none. Declare the model's units.")
+        raise InputError(
+            "its species have different units and its reactions none. Declare the model's units, or give "
+            "molecules_per_unit."
+        )
     return sizes, _molecules(model, extent) if extent else max(sizes.values())
+
+
+def _default_of_level_2(model: Any) -> str:
+    """It is the mole, unless the file redefines it or measures nothing but counts."""
+    if _is_declared(model, "substance"):
+        return "substance"
+    units = {one.getSubstanceUnits() for one in model.getListOfSpecies()}
+    return "mole" * any(_molecules(model, unit) != 1 for unit in units)
+
+
+def _is_declared(model: Any, name: str) -> bool:
+    return name not in ("", "substance") or model.getUnitDefinition(name) is not None
 
 
 def _molecules(model: Any, name: str) -> float:

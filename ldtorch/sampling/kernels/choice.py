@@ -39,10 +39,9 @@ def choose_kernel(
     if isinstance(system.noise, GaussianNoise):
         return GaussianKernel(system, eps, functional, _weak_scheme(system, scheme, first_order))
     if isinstance(system.noise, JumpProcess):
-        # A leap does not know the order of its events, so it cannot tell the extreme between its ends.
-        return (TauLeapingKernel if first_order and not functional.extreme else GillespieKernel)(
-            system, eps, functional
-        )
+        # A leap does not know the order of its events, so it tells neither an extreme nor a trigger between its ends.
+        leaps = first_order and not functional.extreme and system.noise.events is None
+        return (TauLeapingKernel if leaps else GillespieKernel)(system, eps, functional)
     raise InputError(
         "This model gives the cost of a path but no law to draw paths from. Write it as an SDE or a ReactionNetwork."
     )

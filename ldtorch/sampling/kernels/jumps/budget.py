@@ -1,16 +1,17 @@
 """The limit on the events of an exact path."""
 
 from ldtorch.errors import ConvergenceError
+from ldtorch.models.parts.jumps import JumpProcess
 
 # A path is given up early only once it has had this share of the events allowed, lest a fast transient be misjudged.
 _GRACE = 0.005
 
 
 class Budget:
-    """Counts the events of the busiest path, and stops one that passes the `limit` or is clearly heading past it."""
+    """Counts the events of the busiest path, and stops one that passes the limit or is clearly heading past it."""
 
-    def __init__(self, limit: int) -> None:
-        self.limit, self.time = limit, 0.0
+    def __init__(self, process: JumpProcess) -> None:
+        self.limit, self.events_of_model, self.time = process.max_events, process.events, 0.0
         self._restart()
 
     def _restart(self) -> None:
@@ -32,8 +33,11 @@ class Budget:
                 projected += int(min(imminent + rate * max(horizon - end, 0), 1e300))
             self.next_look, self.rate_then = 1.5 * self.events, rate
         if projected > self.limit:
+            cure = "give steps, for tau-leaping"
+            if self.events_of_model is not None:
+                cure = f"give a smaller molecules_per_unit, since leaps cannot honour {self.events_of_model}"
             raise ConvergenceError(
                 f"A path has had {self.events:,} events by the time {end:.4g}, now at {rate:.3g} a unit of time, and "
                 f"would pass the limit of {self.limit:,} events. If the population explodes, shorten the horizon. "
-                "Otherwise give steps, for tau-leaping, or raise the network's max_events."
+                f"Otherwise {cure}, or raise the network's max_events."
             )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ldtorch.numerics.repeatable import running_sum
 from ldtorch.sampling.kernels.jumps.lattice import JumpKernel, simpson
+from ldtorch.sampling.kernels.jumps.triggers import Triggers
 from ldtorch.sampling.streams import Stream
 
 _TINY = torch.finfo(torch.float64).tiny
@@ -30,6 +31,8 @@ class Walkers:
     """Row `r` counts the firings of the reactions 0 to `r`."""
     exposure: Tensor | None
     glimpse: Tensor | None = None
+    watch: Tensor | None = None
+    """What `Triggers` keeps of each walker, if the model has events of its own."""
 
     def select(self, index: Tensor) -> "Walkers":
         """A copy of some of the walkers."""
@@ -39,7 +42,7 @@ class Walkers:
 
     def restore(self, index: Tensor, selected: "Walkers") -> None:
         """Put back what `select` took."""
-        for name in ("counts", "left", "record", "fired_up_to", "exposure", "glimpse"):
+        for name in ("counts", "left", "record", "fired_up_to", "exposure", "glimpse", "watch"):
             if getattr(self, name) is not None:
                 getattr(self, name).index_copy_(-1, index, getattr(selected, name))
 
@@ -51,6 +54,7 @@ class DirectMethod:
         self.kernel, self.stream, self.end = kernel, stream, end
         padded = torch.cat([kernel.jumps, torch.zeros_like(kernel.jumps[:1])]).T
         self._padded_jumps, self._jump_steps = padded.T, -padded.diff().contiguous()
+        self.triggers = None if kernel.events is None else Triggers(kernel, stream, end)
         self.total = end
         """The total rate of each walker in the last round."""
         self.lowest = end.new_zeros(len(kernel.jumps))
@@ -84,8 +88,10 @@ class DirectMethod:
         """A uniform number, how long each walker holds its state, and 1 where an event ends that or else 0."""
         (choice,), (logarithm,) = draw_events(self.stream, 1, len(walkers.left))
         uniform, wait = _as_uniform(choice), logarithm.div_(self.total).neg_()
-        arrives = torch.lt(wait, walkers.left, out=torch.empty_like(wait))
-        return uniform, torch.minimum(wait, walkers.left), arrives
+        span = walkers.left
+        if self.triggers is not None and walkers.watch is not None:
+            span = self.triggers.undisturbed(span, walkers.watch)
+        return uniform, torch.minimum(wait, span), torch.lt(wait, span, out=torch.empty_like(wait))
 
     def _hold(self, walkers: Walkers, held: Tensor) -> None:
         if walkers.record is not None:
@@ -124,6 +130,8 @@ class DirectMethod:
         self.fewest = torch.fmin(self.fewest, walkers.counts.amin(1))
         if walkers.fired_up_to is not None:
             walkers.fired_up_to += passed if self.kernel.has_few_reactions else cumulative > mark
+        if self.triggers is not None and walkers.watch is not None:
+            walkers.counts, walkers.watch = self.triggers.follow(walkers.counts, walkers.left, walkers.watch)
 
 
 class Thinning(DirectMethod):

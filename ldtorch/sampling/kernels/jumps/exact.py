@@ -14,6 +14,7 @@ from ldtorch.sampling.kernels.jumps.budget import Budget
 from ldtorch.sampling.kernels.jumps.events import DirectMethod, Thinning, Walkers
 from ldtorch.sampling.kernels.jumps.lattice import EventCounts, JumpKernel
 from ldtorch.sampling.kernels.jumps.table import Table, table_around
+from ldtorch.sampling.kernels.jumps.triggers import Triggers
 from ldtorch.sampling.kernels.kernel import LEAST_STEPS, MAX_STEPS, TRIAL_PARTICLES, Move
 from ldtorch.sampling.layout import arranged, joined
 from ldtorch.sampling.streams import Stream
@@ -35,9 +36,14 @@ class GillespieKernel(JumpKernel):
 
     def __init__(self, system: System, eps: float, functional: PathFunctional, tabulates: bool = True) -> None:
         super().__init__(system, eps, functional)
-        self._varies = system.time_dependent or (functional.time_dependent and not functional.is_final)
-        whole = tabulates and bool((self.jumps == self.jumps.round()).all())
+        self._varies = self.rates_vary or (functional.time_dependent and not functional.is_final)
+        whole = tabulates and self.events is None and bool((self.jumps == self.jumps.round()).all())
         self._tabulates = whole and system.vectorised and functional.is_final and not system.time_dependent
+
+    def start_at(self, x: Tensor, stream: Stream) -> Tensor:
+        if self.events is not None:
+            x = self.states(Triggers(self, stream, x.new_zeros((), dtype=torch.float64)).open(self.counts(x)))
+        return self.place(x)
 
     def advance(self, t: Tensor, dt: float, rows: Tensor, stream: Stream, tilt: Tensor | None = None) -> Move:
         return self.with_events(*self.counted(t, dt, rows, stream, tilt))
@@ -48,9 +54,13 @@ class GillespieKernel(JumpKernel):
         """The rows after `dt`, and the counts of their events, which are empty without a `tilt`."""
         walkers, budget = self._walkers(rows, tilt), self._budget(stream)
         budget.resume(float(t))
-        for begin, span in self._windows(t.double(), dt, walkers.counts) if self._varies else [(t.double(), dt)]:
+        if self.events is not None:
+            walkers.watch = Triggers(self, stream, t.double()).watch(walkers.counts)
+        for begin, span in (
+            self._windows(t.double(), dt, walkers.counts, stream) if self._varies else [(t.double(), dt)]
+        ):
             walkers.left = walkers.left * 0 + span * self.volume  # a walker that has failed stays NaN
-            rounds = (Thinning if self.system.time_dependent else DirectMethod)(self, stream, begin + span)
+            rounds = (Thinning if self.rates_vary else DirectMethod)(self, stream, begin + span)
             self._finish(walkers, rounds, budget)
             if isinstance(rounds, Thinning) and rounds.overshoot > 1:
                 warnings.warn(
@@ -67,7 +77,7 @@ class GillespieKernel(JumpKernel):
         return after, EventCounts(firings.T, walkers.exposure.T, None if walkers.glimpse is None else walkers.glimpse.T)
 
     def _budget(self, stream: Stream) -> Budget:
-        return stream.cache.setdefault("budget", Budget(self.system.part(JumpProcess).max_events))
+        return stream.cache.setdefault("budget", Budget(self.system.part(JumpProcess)))
 
     def _walkers(self, rows: Tensor, tilt: Tensor | None) -> Walkers:
         counts = self.counts(rows[:, : self.size])
@@ -133,23 +143,24 @@ class GillespieKernel(JumpKernel):
     def _refuse_negative(self, rounds: DirectMethod, walkers: Walkers) -> None:
         t, x = rounds.end.to(self.dtype), self.states(walkers.counts)
         self.system.flow.require_admissible(t, x)
-        reaction = int(rounds.lowest.argmin())
+        name = self.system.part(JumpProcess).names[reaction := int(rounds.lowest.argmin())]
         if rounds.lowest[reaction] < -(torch.finfo(self.dtype).eps ** 0.5) * rounds.total.nan_to_num(0).max():
             raise InputError(
-                f"rates returned the negative rate {float(rounds.lowest[reaction]):.3g} for reaction {reaction} on a "
+                f"rates returned the negative rate {float(rounds.lowest[reaction]):.3g} for reaction {name} on a "
                 f"path, before the time {float(t):.4g}. Make each rate vanish where its reaction cannot happen."
             )
         rounds.lowest.zero_()
 
-    def _windows(self, t: Tensor, dt: float, counts: Tensor) -> Iterator[tuple[Tensor, float]]:
+    def _windows(self, t: Tensor, dt: float, counts: Tensor, stream: Stream) -> Iterator[tuple[Tensor, float]]:
         """The start and length of pieces of the interval, over each of which time dependence is a parabola."""
         probed = counts[:, :: max(1, 2 * counts.shape[1] // TRIAL_PARTICLES)]
-        x = self.states(torch.cat([probed, probed + 2], 1))  # a rate that is zero now will not stay so
+        probed = torch.cat([probed, probed + 2], 1)  # a rate that is zero now will not stay so
         # The least number of windows over the horizon sets the briefest pulse that is sure to be seen.
         pieces = max(round(LEAST_STEPS * dt / max(self.horizon, dt)), 1)
         pending = [(dt * piece / pieces, dt / pieces) for piece in reversed(range(pieces))]
         for _ in range(MAX_STEPS):
             offset, span = pending.pop()
+            x = self.states(probed if self.events is None else Triggers(self, stream, t + offset).foresee(probed))
             if span < dt * 2.0**-_HALVINGS or self._is_parabolic(t + offset, span, x):
                 yield t + offset, span
                 if not pending:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.parts.jumps import JumpProcess, most_counted
 from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
 from ldtorch.sampling.kernels.kernel import MarkovKernel, Move, untilted
@@ -40,16 +40,19 @@ class JumpKernel(MarkovKernel):
     def __init__(self, system: System, eps: float, functional: PathFunctional) -> None:
         super().__init__(system, eps, functional)
         assert isinstance(system.noise, JumpProcess)
-        self.jumps = system.noise.jumps.detach().double()
+        self.jumps, self.events = system.noise.jumps.detach().double(), system.noise.events
+        self.rates_vary = system.time_dependent and not system.noise.has_steady_rates
         # A system size that is a whole number but for rounding is that number, so that x = n/size reaches 1 exactly.
         self.volume = round(1 / eps) if math.isclose(round(1 / eps), 1 / eps) else 1 / eps
         self.dtype, self.has_few_reactions = system.start.dtype, len(self.jumps) <= _FEW_REACTIONS
         self._counted = ((self.jumps == self.jumps.round()).all(0) & self.jumps.any(0))[:, None]
         most = float((system.start.detach().abs() * self._counted[:, 0]).max()) * self.volume
-        if most * torch.finfo(self.dtype).eps > 0.25:
+        if most > most_counted(self.dtype):
+            wider = "float64, " * (most <= most_counted(torch.float64))
             raise InputError(
-                f"The start holds {most:.3g} individuals, too many for {self.dtype} to tell one jump. Use float64, a "
-                "larger eps, or the model's .langevin() approximation."
+                f"The start holds {most:.3g} individuals, too many for {self.dtype} to tell one jump. Use {wider}a "
+                "larger eps, or the model's .langevin() approximation. For an SBML file, give a smaller "
+                "molecules_per_unit."
             )
 
     def counts(self, x: Tensor) -> Tensor:
@@ -65,6 +68,10 @@ class JumpKernel(MarkovKernel):
         """The rates `a`, which are yet to be multiplied by the `volume`."""
         rates = self.system.part(JumpProcess).rates(t.to(self.dtype), self.states(counts)).T.double()
         return rates.contiguous() if self.has_few_reactions else rates
+
+    def unless_stopped(self, values: Tensor, counts: Tensor, otherwise: float) -> Tensor:
+        """`values` `(..., count)`, but `otherwise` at the `counts` at which the process has ended."""
+        return values
 
     def overdraft(self, fewest: Tensor) -> Tensor:
         """Whether any of the `fewest` counts `(size,)` is negative news. It stays on the device."""

@@ -18,7 +18,7 @@ _BURST = 64
 
 
 class AbsorbingKernel(StoppingKernel):
-    """No reaction fires beyond a barrier, so the time of a stop is the time that was spent inside."""
+    """No reaction or event fires beyond a barrier, so the time of a stop is the time that was spent inside."""
 
     def __init__(self, free: MarkovKernel, functional: PathFunctional, level: Tensor, strict: bool) -> None:
         if functional.time_dependent:
@@ -52,7 +52,11 @@ class _Absorbing(GillespieKernel):
 
     def _budget(self, stream: Stream) -> Budget:
         """Each burst has its own: these paths end before the horizon, so no forecast up to that would hold."""
-        return Budget(self.system.part(JumpProcess).max_events)
+        return Budget(self.system.part(JumpProcess))
 
     def rates(self, t: Tensor, counts: Tensor) -> Tensor:
-        return torch.where(self.inside(t.to(self.dtype), self.states(counts)).T > 0, super().rates(t, counts), 0.0)
+        return self.unless_stopped(super().rates(t, counts), counts, 0.0)
+
+    def unless_stopped(self, values: Tensor, counts: Tensor, otherwise: float) -> Tensor:
+        x = self.states(counts)
+        return torch.where(self.inside(x.new_zeros(()), x)[:, 0] > 0, values, otherwise)
