@@ -28,6 +28,7 @@ from ldtorch.models.laws.normal import Normals
 from ldtorch.models.laws.reading import law_placement, merge_neighbours, read_law, tensors_of
 from ldtorch.models.model import Model
 from ldtorch.models.parts.flow import Drift, Flow, require_drift_shape
+from ldtorch.models.parts.jumps import refuse_events
 from ldtorch.models.parts.noiseless import Noiseless
 from ldtorch.models.parts.space import NamedSpace, StateSpace
 from ldtorch.models.parts.start import DrawnStart
@@ -138,6 +139,7 @@ class RandomParameters(Model):
         first, place = _read_start(drawn.adapted(start) if callable(start) else start, typical, differentiable)
         if isinstance(self.drift, Model):
             inner = as_system(self.drift.dynamics_at(first, differentiable))
+            refuse_events(inner.noise, "its drift alone")
             return StateSpace(first, inner.space.volume), inner.flow, first, place
         arguments = (first, typical) if self._takes_parameters else (first,)
         function = drawn.adapted(self.drift) if self._takes_parameters else self.drift

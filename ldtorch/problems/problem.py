@@ -19,7 +19,7 @@ from ldtorch.errors import InputError
 from ldtorch.models.fingerprints import identity_of, readings, sample_points
 from ldtorch.models.model import Model, require_model, with_hidden_modules
 from ldtorch.models.parts.flow import BlackBox
-from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.parts.jumps import JumpProcess, refuse_events
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.parts.space import NamedSpace, StateSpace
 from ldtorch.models.system import System
@@ -251,6 +251,7 @@ class Problem:
                     "finite horizon, or ask ld.exit_time for the most likely way out."
                 )
         elif self.horizon == math.inf and (system.time_dependent or functional.time_dependent):
+            refuse_events(system.noise, "a stationary state", only_timed=True)
             raise InputError("A time-dependent model or observable has no stationary state. Give a finite horizon.")
         return BoundProblem(system, functional, self.horizon or 0.0, steps)
 

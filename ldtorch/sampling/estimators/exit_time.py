@@ -15,6 +15,7 @@ from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
+from ldtorch.models.parts.jumps import refuse_events
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
@@ -158,6 +159,7 @@ def sample_exit_time(
 
 def _bind(problem: Problem) -> BoundProblem:
     bound = problem.bind(differentiable=False)
+    refuse_events(bound.system.noise, "a steady rate of exits", only_timed=True)
     if bound.system.time_dependent or bound.functional.time_dependent or not bound.system.controls:
         raise InputError(
             "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time. Use "

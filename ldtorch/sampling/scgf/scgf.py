@@ -14,6 +14,7 @@ from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.parts.jumps import refuse_events
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import TimeIntegral
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
@@ -104,6 +105,7 @@ def _bind(model: Model, f: Any, start: Any, horizon: float | None, steps: int | 
     bound = problem.bind(differentiable=False)
     if bound.functional.size != 1:
         raise InputError(f"f returned shape {tuple(bound.functional.shape)}. Return one number.")
+    refuse_events(bound.system.noise, "a long-time average", only_timed=True)
     if bound.system.time_dependent or bound.functional.time_dependent or not bound.system.controls:
         raise InputError(
             "A long-time average needs noise in time, and a model and an f that do not depend on time. Use "
