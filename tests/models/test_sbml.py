@@ -279,6 +279,7 @@ def with_number(number):
         "<cn>5/2</cn>",
         "<cn>\N{MINUS SIGN}2</cn>",
         "<cn/>",
+        "<cn>2</cn>.5",
         "<cn>2<sep/>3</cn>",
         '<cn type="integer">2.5</cn>',
         '<cn type="integer">1e3</cn>',
@@ -288,7 +289,7 @@ def with_number(number):
     ],
 )
 def test_a_malformed_number_is_not_cut_short(read, number):
-    with pytest.raises(ld.InputError, match=r"line \d+ has the number"):
+    with pytest.raises(ld.InputError, match=r"line \d+ has the (number|text)"):
         read(with_number(number))
 
 

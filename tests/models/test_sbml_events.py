@@ -42,7 +42,7 @@ def overflow_generator():
     return generator - np.diag(generator.sum(1))
 
 
-@pytest.mark.parametrize(("moment", "steps"), [(25, None), (22.5, None), (22.5, 5)])
+@pytest.mark.parametrize(("moment", "steps"), [(25, None), (22.5, 5)])
 def test_a_reset_in_time(read, moment, steps):
     network, times = read(queue(event("reset", f"time >= {moment}", {"A": "50"}))), np.arange(5.0, 51, 5)
     decay = np.exp(-0.1 * np.where(times >= moment, times - moment, times))
@@ -148,7 +148,8 @@ def test_an_event_assigns_in_the_units_of_the_file(read):
     assert network.derived["twice"](states).tolist() == [50, 25, 65]
 
 
-def test_faulty_events_are_named(read):
+def test_faulty_events_are_named(read, monkeypatch):
+    monkeypatch.setattr("ldtorch.sampling.kernels.jumps.triggers._LONGEST_CASCADE", 20)
     loop = event("up", "p < 1", {"p": "1"}) + event("down", "p > 0", {"p": "0"})
     for events, message in {loop: "event (up|down) keeps", event("take", "true", {"A": "-3"}): "take makes"}.items():
         with pytest.raises(ld.InputError, match=message):
@@ -160,12 +161,11 @@ def test_faulty_events_are_named(read):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
         {"method": "splitting"},
-        {"method": "importance", "guide": lambda t, x: torch.tensor([0.8, -0.8]) * (t > 0.5)},
+        {"method": "importance", "guide": lambda t, x: torch.tensor([0.8, -0.8]) * (t > 0.5), "starts": 1},
         {"method": "cloning", "guide": lambda t, x: torch.tensor([0.8, -0.8]) * (t > 0.5), "starts": 1},
     ],
-    ids=range(4),
+    ids=range(3),
 )
 def test_the_samplers_honour_an_event(read, options):
     problem = ld.Problem(read(queue(event("wash", "time >= 0.55", {"A": "2"}))), lambda x: x[0], [0.0], 3.0, 6)

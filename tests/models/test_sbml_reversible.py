@@ -98,7 +98,7 @@ def test_a_published_model_keeps_its_drift(number):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # so many molecules that the start is not rounded
         network = ld.ReactionNetwork.from_sbml(path, reversible="split", molecules_per_unit=size)
-    parts = torch.stack(network.rates(network.start))
+    parts = torch.stack(network.rates(torch.zeros(()), network.start))
     assert (parts >= 0).all()
     drift, scale = parts @ network.jumps / size, float(parts.max()) / size
     for name, expected in drift_by_libsbml(path).items():

@@ -20,6 +20,8 @@ Direction = tuple[str, int, Value]
 
 # The parts are added up again at the start and at so many other states. They may miss the law by this share.
 _PROBES, _ROUNDING = 4, 1e-9
+# Rules that use each other twice over can expand a small file without limit.
+_MOST_TERMS = 100_000
 _CURE = 'Write it as two reactions, or mark it reversible="false" if it only runs forwards.'
 
 
@@ -135,9 +137,11 @@ def _step(value: Value) -> Step | None:
 
 def _spread(value: Value, operation: Any, inverse: Any) -> list[tuple[Value, bool]]:
     """The terms of a sum or the factors of a product, and whether each is subtracted or divides."""
-    found, pending = [], [(value, False)]
+    found, pending = list[tuple[Value, bool]](), [(value, False)]
     while pending:
         value, is_inverted = pending.pop()
+        if len(found) > _MOST_TERMS:
+            raise InputError(f"a law has more than {_MOST_TERMS} terms once its rules are put in. Simplify them.")
         if (step := _step(value)) is not None and step[0] in (operation, inverse):
             pending += [(step[1][1], is_inverted != (step[0] is inverse)), (step[1][0], is_inverted)]
         else:

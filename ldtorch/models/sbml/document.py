@@ -23,10 +23,11 @@ _CORE = re.compile(r"http://www\.sbml\.org/sbml/level[23](/version\d+)?(/core)?"
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
 _COMMENTARY = ("notes", "annotation", "annotation-xml")
+_TOKENS = ("cn", "ci", "csymbol")
 # libSBML reads a number in a formula up to its first wrong character.
 _WHOLE, _DECIMAL = r"\s*[+-]?[0-9]+\s*", r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*"
 _NUMBERS = {
-    "real": rf"{_DECIMAL}|\s*(?i:[+-]?inf|nan)\s*",
+    "real": _DECIMAL,
     "integer": _WHOLE,
     "e-notation": f"{_DECIMAL}<sep/>{_WHOLE}",
     "rational": f"{_WHOLE}<sep/>{_WHOLE}",
@@ -134,6 +135,7 @@ class _PlainXml:
         self.unmarked: set[str] = set()
         self.is_hierarchical, self._locate = False, locate
         self._number = 0, dict[str, str]()  # the first part within the latest <cn>, and its attributes
+        self._is_in_token = False
         self._line = 1
         self._open: list[str | None] = []  # the namespace of each open element, or None if it is left out
         self._parser = parser = expat.ParserCreate(namespace_separator=" ")
@@ -171,6 +173,7 @@ class _PlainXml:
             own |= {"xmlns:comp": _COMP, "comp:required": "true"}
         if name == "reaction" and "reversible" not in own:
             self.unmarked.add(own.get("id", ""))
+        self._is_in_token |= name in _TOKENS
         if name == "cn":
             self._number = len(self.parts) + 1, own
         if self._open and space == self._open[-1]:
@@ -182,6 +185,7 @@ class _PlainXml:
 
     def _end(self, qualified: str) -> None:
         name, space = qualified.rpartition(" ")[2], self._open.pop()
+        self._is_in_token &= space is None or name not in _TOKENS
         if name == "cn" and space == _MATHML:
             self._check_number(*self._number)
         if space is not None:
@@ -191,12 +195,17 @@ class _PlainXml:
         text, kind = "".join(self.parts[first:]).replace("<sep></sep>", "<sep/>"), attributes.get("type", "real")
         if not re.fullmatch(_NUMBERS.get(kind.strip(), ".*"), text, re.ASCII) or attributes.get("base", "10") != "10":
             raise InputError(
-                f"line {self._line} has the number {text.strip()!r:.40}, which is not a decimal one of type "
+                f"line {self._line} has the number {text.strip(' ')!r:.40}, which is not a decimal one of type "
                 f"{kind:.20}. Write it as <cn> 2.5 </cn>, with a point and nothing else."
             )
 
     def _text(self, text: str) -> None:
         if self._open[-1] == _MATHML:
+            if text.strip() and not self._is_in_token:
+                raise InputError(
+                    f"line {self._parser.CurrentLineNumber} has the text {text.strip()!r:.40} between the parts of a "
+                    "formula. Put a number within <cn>, and a name within <ci>."
+                )
             self.parts.append(escape(text).replace("\n", " "))
 
 

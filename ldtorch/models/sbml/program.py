@@ -154,7 +154,7 @@ class Formulas:
         x = arguments[-1]
         known = dict(enumerate(x.unbind(-1)))
         if self.timed:
-            known[self.time] = torch.as_tensor(arguments[-2], dtype=x.dtype, device=x.device).expand(x.shape[:-1])
+            known[self.time] = torch.as_tensor(arguments[-2], dtype=x.dtype, device=x.device)
 
         def read(value: int | float, as_tensor: bool = True) -> Any:
             if isinstance(value, int):  # the index of a slot

@@ -5,6 +5,7 @@ import operator
 import os
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -63,7 +64,7 @@ def _contents(document: Document, molecules_per_unit: float | None, splits: bool
     changes = [_changes(reaction, symbols, firings) for reaction in reactions]
     jumps = _as_tensor([[change.get(name, 0.0) for name in names] for change in changes])
     reacts = jumps.any(0)
-    start = _as_tensor([_initial(name, symbols, bool(each)) for name, each in zip(names, reacts, strict=True)])
+    start = _as_tensor(list(map(partial(_initial, symbols), names, reacts.tolist())))
     for index, name in enumerate(names):
         is_ruled = name in symbols.rules and name in molecules
         if is_ruled and isinstance(count := symbols.count(model.getSpecies(name)), Slot) and count.slopes:
@@ -165,7 +166,7 @@ def _changes(reaction: Any, symbols: Symbols, firings: float) -> dict[str, float
     return {name: float(round(change)) for name, change in changes.items()}
 
 
-def _initial(name: str, symbols: Symbols, reacts: bool) -> float:
+def _initial(symbols: Symbols, name: str, reacts: bool) -> float:
     if name not in symbols.molecules:
         if isinstance(value := symbols.value(name, initially=True), Slot) or not math.isfinite(value):
             raise InputError(f"{name}, which an event changes, starts at {value}. Give it a finite value.")

@@ -93,7 +93,8 @@ class Triggers:
             pending = rising | (pending & (now | self._flags("is_persistent")))
             if not (waiting := pending.any(1).nonzero()[:, 0].tolist()):
                 return counts
-            chosen, earlier = self._first(pending, t, counts), counts
+            chosen = self._first(pending, t, counts) if (pending.sum(0) > 1).any() else pending.max(0).indices
+            earlier = counts
             for n in waiting:
                 fresh = self._read(each[n].values, t, earlier)
                 values[n] = fresh.where(rising[n], values.get(n, fresh)) if each[n].reads_when_triggered else fresh
