@@ -18,6 +18,7 @@ from ldtorch.models.model import Model
 from ldtorch.models.parts.noise import Process
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
+from ldtorch.models.periods import read_period
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import linearise
 from ldtorch.numerics.draws import fixed_normals
@@ -36,11 +37,20 @@ class Hamiltonian(Model):
     Args:
         h: `H(x, theta)` or `H(t, x, theta)` for one state and a momentum of the same shape, as a function or an
             `nn.Module`. It returns one number, which is convex in `theta` and zero at `theta = 0`.
+        time_period: the time after which the model repeats. The attractors are then cycles.
         time_dependent: whether `h` takes the time first. By default it does if it has three required arguments.
         batched: whether `h` takes a leading axis of states, as `nn.GRU` does, and so needs no `vmap`.
     """
 
-    def __init__(self, h: Callable[..., Any], *, time_dependent: bool | None = None, batched: bool = False) -> None:
+    def __init__(
+        self,
+        h: Callable[..., Any],
+        *,
+        time_dependent: bool | None = None,
+        batched: bool = False,
+        time_period: float | None = None,
+    ) -> None:
+        self.time_period = read_period(time_period)
         self.h, self.batched = marked(h, batched), batched
         self.takes_time = takes_time(h, "h", time_dependent, arity=2)
 

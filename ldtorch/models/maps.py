@@ -29,6 +29,7 @@ class Map(Model):
         step: `step(x)` or `step(n, x)` for one state of any shape, as a function or an `nn.Module`. `n` counts from
             0, and is an integer tensor that can index a table.
         noise: σ, as for an `SDE`.
+        time_period: the steps after which the functions repeat, for `sample_exit_time` and `scgf`.
         time_dependent: whether the functions take `n` first. By default those with two required arguments do.
         batched: whether the functions take a leading axis of states, as `nn.GRU` does, and so need no `vmap`.
     """
@@ -36,8 +37,15 @@ class Map(Model):
     is_discrete = True
 
     def __init__(
-        self, step: Callable[..., Any], noise: Any = 1.0, *, time_dependent: bool | None = None, batched: bool = False
+        self,
+        step: Callable[..., Any],
+        noise: Any = 1.0,
+        *,
+        time_dependent: bool | None = None,
+        batched: bool = False,
+        time_period: int | None = None,
     ) -> None:
+        self.time_period = None if time_period is None else whole_number(time_period, "time_period")
         self.step, self.noise, self.batched = marked(step, batched), marked(noise, batched), batched
         self.step_takes_time = self._reads_time(time_dependent)
         self.noise_takes_time = callable(noise) and takes_time(noise, "noise", time_dependent)

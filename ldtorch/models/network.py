@@ -21,6 +21,7 @@ from ldtorch.models.parts.events import Events
 from ldtorch.models.parts.jumps import MAX_EVENTS, JumpProcess
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
+from ldtorch.models.periods import read_period
 from ldtorch.models.sbml.reader import read_network
 from ldtorch.models.sde import SDE
 from ldtorch.models.system import System
@@ -35,6 +36,7 @@ class ReactionNetwork(Model):
         jumps: the changes ν, of shape `(reactions, species)`.
         rates: `a(x)` or `a(t, x)` for one state, as a function or an `nn.Module`. It returns one rate a reaction, as
             a tensor or a tuple, and none may be negative.
+        time_period: the time after which the model repeats. The attractors are then cycles.
         time_dependent: whether `rates` takes the time first. By default it does if it has two required arguments.
         max_events: the most events that one path may have in an exact simulation. It can be changed as an attribute.
         signed: the indices of the coordinates that may be negative, such as a position or a net current, or True for
@@ -62,7 +64,9 @@ class ReactionNetwork(Model):
         max_events: int = MAX_EVENTS,
         signed: bool | Sequence[int] = False,
         batched: bool = False,
+        time_period: float | None = None,
     ) -> None:
+        self.time_period = read_period(time_period)
         self.jumps = finite_tensor(jumps, "jumps", placement(None))
         if self.jumps.ndim != 2:
             raise InputError(
@@ -175,7 +179,9 @@ class _Langevin(SDE):
 
     def __init__(self, network: ReactionNetwork) -> None:
         self.network = network
-        super().__init__(self.mean_jump, self.jump_noise, time_dependent=network.takes_time)
+        super().__init__(
+            self.mean_jump, self.jump_noise, time_dependent=network.takes_time, time_period=network.time_period
+        )
         self._noise_count = len(network.jumps)
 
     def modules(self) -> list[nn.Module]:

@@ -104,6 +104,7 @@ class SDE(Model):
 
         Args:
             names: other names of the methods, as in `torchsde.sdeint`: "drift", "diffusion", "drift_and_diffusion".
+                Its other keys are accepted, and not needed.
             batch_size: the batch size, for methods that accept only one.
             time_dependent: by default, whether the methods use `t` in any way.
         """

@@ -21,6 +21,7 @@ from ldtorch.models.parts.flow import NO_GRADIENT, BlackBox
 from ldtorch.models.parts.noise import Noise
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
+from ldtorch.models.periods import read_period
 from ldtorch.models.system import System
 
 _ARRAYS = ("numpy", "torch")
@@ -40,6 +41,7 @@ class Simulator(Model):
 
     Args:
         dt: the longest step, for calls that are given no `steps`.
+        time_period: the time after which `step` repeats, if it depends on `t`. It is taken on trust.
         arrays: "numpy" for an array and a `numpy.random.Generator`, or "torch" for a tensor and a `torch.Generator`.
         batched: whether `x` is `(count, *state)` rather than one state. By default a few trial steps tell both.
     """
@@ -51,7 +53,9 @@ class Simulator(Model):
         *,
         arrays: str | None = None,
         batched: bool | None = None,
+        time_period: float | None = None,
     ) -> None:
+        self.time_period = read_period(time_period)
         if not callable(step):
             raise InputError(f"step must be a function step(t, x, dt, rng), not {step!r:.60}.")
         if arrays is not None and arrays not in _ARRAYS:

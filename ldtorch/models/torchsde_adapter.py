@@ -1,7 +1,4 @@
-"""An SDE that was written for torchsde, as a model. It needs only the object, not that library.
-
-A Stratonovich one, `dX = f dt + √ε g∘dW`, is Itô's with the drift `f + ½ε Σₖ (gₖ·∇)gₖ`.
-"""
+"""An SDE that was written for torchsde, as a model. It needs only the object, not that library."""
 
 import copy
 from collections.abc import Mapping
@@ -10,10 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ldtorch.binding.arguments import positive_number, whole_number
+from ldtorch.binding.arguments import whole_number
 from ldtorch.binding.wrappers import Function, Rewrite
 from ldtorch.errors import InputError
-from ldtorch.models.model import Model
 from ldtorch.models.sde import SDE
 from ldtorch.models.system import System
 
@@ -34,21 +30,12 @@ class TorchSDE(SDE):
                     "For plain functions of one state, use ld.SDE(drift, noise)."
                 )
         self.terms = _Terms(sde, _methods(sde, names), whole_number(batch_size, "batch_size"), time_dependent)
-        super().__init__(self.terms.drift, self.terms.noise, time_dependent=bool(time_dependent))
-
-    def at_noise(self, eps: Any) -> Model:
-        if self.terms.sde.sde_type == "ito" or self.terms.sde.noise_type == "additive":
-            return self
-        if torch.as_tensor(eps, device="cpu").numel() != 1:
-            raise InputError("The drift of a Stratonovich SDE depends on eps, so give one value of eps at a time.")
-        return self._with(eps=positive_number(eps, "eps"))
+        calculus = "ito" if sde.noise_type == "additive" else sde.sde_type
+        super().__init__(self.terms.drift, self.terms.noise, calculus=calculus, time_dependent=bool(time_dependent))
 
     def rewritten(self, rewrite: Rewrite) -> Self:
-        return self._with(methods={role: rewrite(method) for role, method in self.terms.methods.items()})
-
-    def _with(self, **changes: Any) -> Self:
         model, terms = copy.copy(self), copy.copy(self.terms)
-        vars(terms).update(changes)
+        terms.methods = {role: rewrite(method) for role, method in terms.methods.items()}
         model.terms, model.drift, model.noise = terms, terms.drift, terms.noise
         return model
 
@@ -85,7 +72,6 @@ class _Terms(nn.Module):
         super().__init__()
         self.sde: Any = sde
         self.methods, self.batch_size, self.time_dependent = methods, batch_size, time_dependent
-        self.eps = 0.0
 
     def reads_time(self, start: Tensor) -> bool:
         """torchsde passes the time to every SDE. One that can do without it is autonomous."""
@@ -99,14 +85,7 @@ class _Terms(nn.Module):
         return False
 
     def drift(self, *arguments: Tensor) -> Tensor:
-        """Itô's drift: `f`, plus `½ε Σₖ (gₖ·∇)gₖ` once a Stratonovich SDE has been given its noise level."""
-        *time, x = arguments
-        drift = self._call("drift", 1, *arguments)
-        if not self.eps:
-            return drift
-        slopes, noise = torch.func.jacrev(lambda state: (self.noise(*time, state),) * 2, has_aux=True)(x)
-        induced = slopes.diagonal() * noise if noise.ndim == 1 else (slopes * noise.T).sum((1, 2))
-        return drift + self.eps / 2 * induced
+        return self._call("drift", 1, *arguments)
 
     def noise(self, *arguments: Tensor) -> Tensor:
         return self._call("diffusion", _NOISE_AXES[self.sde.noise_type], *arguments)
