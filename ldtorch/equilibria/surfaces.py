@@ -22,7 +22,9 @@ _BRACKET_SIZE = 32
 # A move is cut into this many steps at most.
 _MOST_STEPS = 64
 # A walk strides this share of the radius of curvature, and has so many strides to arrive once its guide has.
-_STRIDE, _LAST_STRIDES = 0.1, 100
+_STRIDE, _LAST_STRIDES = 0.2, 200
+# So many strides go right round a sphere.
+_ROUGH_STRIDES = 30
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,15 @@ class Surface:
         """`moves` `(n, size)`, cut down to that `share` of the radius."""
         return moves * (share * self.radius / moves.norm(dim=1, keepdim=True)).clamp(max=1)
 
+    def towards(self, start: Tensor, targets: Tensor) -> Tensor:
+        """Points of the surface through `start`, roughly where it is nearest to each of the `targets`."""
+        x = start.expand_as(targets)
+        for _ in range(_ROUGH_STRIDES):
+            x = self.step(x, self.shortened(self.along(x, targets - x), _STRIDE))
+        return x
+
     def walk(self, guides: Tensor) -> Tensor:
-        """Curves on the surface that begin with the `guides` `(count, n, size)` and keep as near to them as they can."""
+        """Curves on the surface that begin with the `guides` `(count, n, size)` and keep as near to them as may be."""
         path, last = [guides[:, 0]], guides.shape[1] - 1
         for number in range(1, last + _LAST_STRIDES):
             move = self.shortened(self.along(path[-1], guides[:, min(number, last)] - path[-1]), _STRIDE)

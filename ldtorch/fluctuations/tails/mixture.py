@@ -11,26 +11,28 @@ from torch import Tensor
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.fluctuations.contribution import Contribution, doubt, total
 from ldtorch.fluctuations.reporting import without_gradient
+from ldtorch.fluctuations.tails.level import LevelTail
 from ldtorch.fluctuations.tails.minimisers import Finder
 from ldtorch.fluctuations.tails.sight import holds, way_out_of_well
-from ldtorch.fluctuations.tails.threshold import Threshold
 from ldtorch.fluctuations.tails.wells import BEYOND_SADDLE, MARGIN, BeyondSaddle, Well, reaches
 from ldtorch.fluctuations.waiting.domain import Domain
 from ldtorch.instantons.result import Instanton
 
 # The tail within the well of a finder, from its instantons at a level.
-Within = Callable[[Finder, list[Instanton], Tensor], Threshold]
+Within = Callable[[Finder, list[Instanton], Tensor], LevelTail]
 
 _PASSING = "The event is about as likely on the way between two wells as within any, and that part is not counted."
 
 
-def over_wells(wells: list[Well], finder: Finder, own: list[Instanton], level: Tensor, within: Within) -> Threshold:
+def over_wells(wells: list[Well], finder: Finder, own: list[Instanton], level: Tensor, within: Within) -> LevelTail:
     """The tail at `level`. The first of the `wells` is the start's, and `own` are its instantons if they are known."""
     margin, parts, empty, least = MARGIN * finder.eps, [], [], math.inf
     with torch.no_grad():
         finders = [finder, *(_from(finder, well.state) for well in wells[1:])]
         inside = [bool(holds(finder, well.state, level)) for well in wells]
-        hidden = [not is_in and way_out_of_well(each, level) is not None for each, is_in in zip(finders, inside, strict=True)]
+        hidden = [
+            not is_in and way_out_of_well(each, level) is not None for each, is_in in zip(finders, inside, strict=True)
+        ]
         for n in sorted(range(len(wells)), key=lambda n: (not inside[n], hidden[n], wells[n].weight)):
             well, part = wells[n], None
             if inside[n]:
@@ -63,7 +65,7 @@ def _from(finder: Finder, state: Tensor) -> Finder:
 
 
 def _instantons(finder: Finder, level: Tensor, action: float, is_hidden: bool) -> list[Instanton]:
-    """Those from the finder's well, if they cost less than `action`. From one that `is_hidden`, they must stay in it."""
+    """Those from the finder's well that cost less than `action`. If the event `is_hidden`, they must stay in it."""
     if action < math.inf and is_hidden:
         with suppress(ConvergenceError):  # no route that stays in the well was found
             return finder.find(level, (), (action, Domain(finder.bound).is_in_basin)) if action > 0 else []
@@ -71,7 +73,7 @@ def _instantons(finder: Finder, level: Tensor, action: float, is_hidden: bool) -
     return finder.find(level) if action == math.inf or reaches(finder, finder.bound.system.start, level, action) else []
 
 
-def _all_but_the_opposite(finder: Finder, level: Tensor, well: Well, within: Within) -> Threshold:
+def _all_but_the_opposite(finder: Finder, level: Tensor, well: Well, within: Within) -> LevelTail:
     """A well that lies in the event counts whole, but for its own tail on the other side."""
     other = replace(finder, kind="below" if finder.kind == "above" else "above")
     nothing = torch.zeros_like(well.share.log_value)
@@ -80,4 +82,4 @@ def _all_but_the_opposite(finder: Finder, level: Tensor, well: Well, within: Wit
         with suppress(BeyondSaddle):
             term = within(other, found, level).term
             term = replace(term, log_value=(-term.log_value.clamp(max=-math.log(2)).expm1()).log())
-    return Threshold(term, level.new_zeros(()), (), "riccati", 0, 0, math.nan)
+    return LevelTail(term, level.new_zeros(()), (), "riccati", 0, 0, math.nan)

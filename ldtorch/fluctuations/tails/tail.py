@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, finite_tensor, one_of, whole_number
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, doubts_of, total
 from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.routes import ROUTES, Expander, Route, at_peak, require_expandable
 from ldtorch.fluctuations.expansion.sensitivity import FIRST_ONLY
+from ldtorch.fluctuations.phases.thresholds import Threshold
+from ldtorch.fluctuations.phases.valley import summed
 from ldtorch.fluctuations.reporting import (
     RARE_ACTION,
     SAMPLE_INSTEAD,
@@ -26,12 +29,13 @@ from ldtorch.fluctuations.reporting import (
 )
 from ldtorch.fluctuations.tails.check import Verdict, check_expansions
 from ldtorch.fluctuations.tails.extremes import Crossings
+from ldtorch.fluctuations.tails.level import LevelTail
 from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.tails.mixture import over_wells
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
-from ldtorch.fluctuations.tails.threshold import Threshold
 from ldtorch.fluctuations.tails.wells import Well, expanded_in_well, wells_beyond, wells_of
 from ldtorch.instantons.find import open_solver
+from ldtorch.instantons.horizons.periodic import from_phase, periodic_source
 from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.model import Model
 from ldtorch.models.parts.start import DrawnStart
@@ -153,7 +157,8 @@ def tail_probability(
         return tabulated(
             lambda n: tail_probability(rows[n], checkpoint=numbered(checkpoint, n), **named), len(rows), "rows"
         )
-    route, bound = choose_method(method, ROUTES), problem.at_noise(eps).bind()
+    route, source = choose_method(method, ROUTES), periodic_source(problem := problem.at_noise(eps))
+    bound = (problem if source is None else from_phase(problem, source, 0.0, 1.0)).bind()
     if differentiable and bound.functional.extreme:
         raise InputError("An extreme over time has no gradient of its prefactor. Use ld.estimate(differentiable=True).")
     levels, noise = finite_tensor(value, kind, bound.system.start), noise_levels(eps, bound.system.start)
@@ -161,6 +166,13 @@ def tail_probability(
     shape = _common_shape(kind, levels, noise)
     _require_answerable(bound, route, kind, noise)
     starts = None if starts is None else whole_number(starts, "starts")
+    if source is not None:
+        options = {"rtol": rtol, "progress": progress, "callback": callback}
+        events = [
+            Threshold(problem, source, kind, level, noise.detach().flatten(), tail_term, options)
+            for level in levels.flatten()
+        ]
+        return _collect(list(map(_around_cycle, events)), levels, noise, shape, {})
     question = {kind: levels, "eps": noise.max(), "starts": starts, "guess": guess is not None, "method": repr(route)}
     with open_solver(
         bound, question, rtol=rtol, progress=progress, callback=callback, checkpoint=checkpoint, guesses=[guess]
@@ -185,6 +197,8 @@ def _common_shape(kind: str, levels: Tensor, noise: Tensor) -> torch.Size:
 def _require_answerable(bound: BoundProblem, route: Route, kind: str, noise: Tensor) -> None:
     require_expandable(bound, route)
     system, extreme = bound.system, bound.functional.extreme
+    if bound.horizon == math.inf and surface_of(system) is not None:
+        raise InputError(f"A stationary tail on a curved conserved surface has no prefactor here. {SAMPLE_INSTEAD}")
     if isinstance(system.initial, DrawnStart):
         for eps in noise.unique().tolist():
             system.initial.law.require_family(eps)
@@ -199,13 +213,15 @@ def _require_answerable(bound: BoundProblem, route: Route, kind: str, noise: Ten
 
 def _tails(
     model: Model, finder: Finder, levels: Tensor, eps: Tensor, guess: Instanton | None
-) -> tuple[list[Threshold], list[Well], Doubts]:
+) -> tuple[list[LevelTail], list[Well], Doubts]:
     """The tail at each level, the wells of a stationary system if several count, and the doubts about those."""
     found: list[list[Instanton]] = [[] for _ in levels]
     wells, doubts = wells_beyond(model, finder, levels, eps.detach())
     if not wells:
         found = _follow(finder, levels, guess)
-        wells, doubts = wells_of(model, finder, [(z, own[0]) for z, own in zip(levels, found, strict=True)], eps.detach())
+        wells, doubts = wells_of(
+            model, finder, [(z, own[0]) for z, own in zip(levels, found, strict=True)], eps.detach()
+        )
     within = partial(_within, eps=eps)
     tail = partial(over_wells, wells, within=within) if wells else within
     return [tail(finder, own, level) for own, level in zip(found, levels, strict=True)], wells, doubts
@@ -221,13 +237,13 @@ def _follow(finder: Finder, levels: Tensor, guess: Instanton | None) -> list[lis
     return [found[index] for index in range(len(levels))]
 
 
-def _within(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> Threshold:
+def _within(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> LevelTail:
     if not found[0].action > 0:
         return _common(finder, found[0], level, eps)
     return _first_order(found, eps) if any(each.on_jump for each in found) else _point(finder, found, level, eps)
 
 
-def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) -> Threshold:
+def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) -> LevelTail:
     """An event that the noiseless path meets. A design loop may pass through such, and gets the complement."""
     if not (finder.expander.differentiable or noiseless.action.requires_grad) or finder.bound.functional.extreme:
         raise InputError(
@@ -246,16 +262,23 @@ def _common(finder: Finder, noiseless: Instanton, level: Tensor, eps: Tensor) ->
     return replace(point, term=term, is_complement=True)
 
 
-def _first_order(found: list[Instanton], eps: Tensor) -> Threshold:
+def _around_cycle(event: Threshold) -> LevelTail:
+    found = event.valleys()
+    term, instantons = summed(found), tuple(map(event.instanton, found))
+    log_value = without_gradient(term.log_value, [instantons[0].action], "A stationary tail around a cycle")
+    return LevelTail(replace(term, log_value=log_value), instantons[0].action, instantons, "riccati", 0, 0, math.nan)
+
+
+def _first_order(found: list[Instanton], eps: Tensor) -> LevelTail:
     """A half-space for each instanton, which has the exponent right. At a jump there is nothing to expand."""
     actions = torch.stack([each.action for each in found])
     log_value = torch.special.log_ndtr(-(2 * actions[:, None] / eps).sqrt()).logsumexp(0)
     message = "A route to the event ends at a jump of the observable. Only the exponent is known, not the prefactor."
     term = Contribution(log_value, found[0].action_error / eps.detach(), {"jump": message})
-    return Threshold(term, actions[0], tuple(found), "first_order", 0, 0, math.nan)
+    return LevelTail(term, actions[0], tuple(found), "first_order", 0, 0, math.nan)
 
 
-def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> Threshold:
+def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -> LevelTail:
     bound, expander, anchor = finder.bound, finder.expander, found[0].action
     with torch.set_grad_enabled(anchor.requires_grad and not bound.functional.extreme):
         problems = [at_peak(bound, each) if bound.functional.extreme else bound for each in found]
@@ -283,7 +306,7 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
     )
     products = max(expansion.paths.products for expansion in expansions)
     term = replace(term, log_value=log_value).doubting(verdict.doubts)
-    return Threshold(term, action, tuple(found), best.paths.route, best.paths.zero_modes, products, verdict.error)
+    return LevelTail(term, action, tuple(found), best.paths.route, best.paths.zero_modes, products, verdict.error)
 
 
 def _with_whole_derivatives(
@@ -298,7 +321,7 @@ def _with_whole_derivatives(
 
 
 def _collect(
-    points: list[Threshold], levels: Tensor, noise: Tensor, shape: torch.Size, doubts: Doubts
+    points: list[LevelTail], levels: Tensor, noise: Tensor, shape: torch.Size, doubts: Doubts
 ) -> TailProbability:
     rows, columns = (torch.arange(x.numel(), device=x.device).view(x.shape).expand(shape) for x in (levels, noise))
     log_value = torch.stack([point.term.log_value for point in points])[rows, columns]

@@ -17,6 +17,7 @@ from ldtorch.fluctuations.expansion.hamilton import Trajectory
 from ldtorch.fluctuations.expansion.smoothness import require_smooth_model
 from ldtorch.fluctuations.expansion.translations import Translations
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
+from ldtorch.fluctuations.waiting.confined import expand_on_surface
 from ldtorch.fluctuations.waiting.copies import log_orbit_ratio
 from ldtorch.fluctuations.waiting.heteroclinic import expand_climb
 from ldtorch.fluctuations.waiting.reversible import is_gradient, reversible_prefactor
@@ -110,9 +111,9 @@ def _repeats(transition: Transition, channel: Channel, units: Tensor) -> bool:
 
 
 def _units_along(system: System, transition: Transition) -> Tensor:
-    """Powers of two in which the coordinates of the path are alike. Those of fields and lattices are so already."""
+    """Powers of two in which the coordinates of the path are alike. Fields, lattices and surfaces keep theirs."""
     states = transition.path.detach().reshape(-1, system.size)
-    if system.flow.stiff is not None or isinstance(system.noise, JumpProcess):
+    if system.flow.stiff is not None or isinstance(system.noise, JumpProcess) or surface_of(system):
         return torch.ones_like(states[0])
     scales = path_scales(system, (states - states[0]).abs().amax(0), few(states))
     return scales.log2().round().exp2()
@@ -154,10 +155,10 @@ def _expanded(
         log_rate, error, softest, translations = reversible_prefactor(system, rest, saddle, neutral)
         modes = neutral[1] - neutral[0] if translations is None else len(translations.axes)
         return Channel(transition, saddle, action, action_error, log_rate, error, softest, modes, translations, True)
-    if any(neutral) or surface_of(system):
+    if any(neutral):
         raise InputError(
-            "With a continuous symmetry or a curved conserved surface, the prefactor is available only for a gradient "
-            f"drift under constant noise. ld.find_transition gives the exponent. {SAMPLE_INSTEAD}"
+            "With a continuous symmetry, the prefactor is available only for a gradient drift under constant noise. "
+            f"ld.find_transition gives the exponent. {SAMPLE_INSTEAD}"
         )
     if system.size > SMALL_SIZE or system.noise.labels is not None:
         raise InputError(
@@ -166,7 +167,10 @@ def _expanded(
         )
     require_smooth_model(system, system.hamiltonian, rows)
     slowest = -float(transition.fixed_points[0].eigenvalues.real.max())
-    climb = expand_climb(system, rest, slowest, saddle, rows, rtol)
+    if (surface := surface_of(system)) is not None:
+        climb = expand_on_surface(surface, rest, slowest, top, rows, rtol)
+    else:
+        climb = expand_climb(system, rest, slowest, saddle, rows, rtol)
     action, log_rate = float(climb.action), float(climb.log_density)
     return Channel(transition, saddle, action, climb.action_error, log_rate, climb.density_error, climb.softest)
 

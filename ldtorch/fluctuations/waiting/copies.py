@@ -103,7 +103,11 @@ def _point_group(system: System, symmetries: Symmetries, y: Tensor) -> Tensor:
         maps = torch.where(is_moved, nearest_map(pull + SAME**2 * maps), maps)
 
     def drift(z: Tensor) -> Tensor:
-        return system.drift(symmetries.origin.new_zeros(()), symmetries.state(z @ modes.T)).double() @ symmetries.inverse.T @ modes
+        return (
+            system.drift(symmetries.origin.new_zeros(()), symmetries.state(z @ modes.T)).double()
+            @ symmetries.inverse.T
+            @ modes
+        )
 
     probes = y @ modes / 2 + CLOSE * y[0].norm() * fixed_normals((len(y), count), y)
     misses = (drift(probes @ maps.mT) - drift(probes) @ maps.mT).flatten(1).norm(dim=1)

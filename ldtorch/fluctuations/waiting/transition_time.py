@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import relative_tolerance
+from ldtorch.equilibria.cycles.find import read_source
 from ldtorch.equilibria.linear import noise_variances
 from ldtorch.equilibria.search import require_continuous
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, total
+from ldtorch.fluctuations.phases.waits import wait_for
 from ldtorch.fluctuations.reporting import (
     RARE_ACTION,
     from_logarithm,
@@ -25,8 +27,9 @@ from ldtorch.fluctuations.reporting import (
     without_gradient,
 )
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of, is_one_climb, require_a_saddle
+from ldtorch.fluctuations.waiting.confined import bind_for_wait
 from ldtorch.fluctuations.waiting.counting import THROUGH, with_copies
-from ldtorch.fluctuations.waiting.hopping import BasinChain, Climb, Wait, chain_around, wait_along
+from ldtorch.fluctuations.waiting.hopping import BasinChain, Wait, chain_around, wait_along
 from ldtorch.fluctuations.waiting.saddles import CLEAR, Saddle
 from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.model import Model, require_model
@@ -34,10 +37,12 @@ from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
+from ldtorch.runtime.run import Run
 from ldtorch.runtime.storage import PathLike
 from ldtorch.runtime.transforms import transformable
+from ldtorch.transitions.cycles.find import has_cycles, read_end
+from ldtorch.transitions.cycles.routes import Basin
 from ldtorch.transitions.find import find_transition
-from ldtorch.transitions.paths.endpoints import bind_beside
 from ldtorch.transitions.paths.lifting import seen_as_shapes
 from ldtorch.transitions.result import Transition, joined
 
@@ -96,7 +101,8 @@ def transition_time(
 ) -> TransitionTime:
     """The mean time to go from the stable point `start` to `end`, by the Eyring–Kramers formula.
 
-    Other basins are counted too, as steps on the way or as traps.
+    Other basins are counted too, as steps on the way or as traps. Either end may be a `Cycle`, and so may the barrier;
+    then the two must be neighbours. The ways round an angle are summed.
 
     Args:
         model: an SDE, a reaction network, or a field with a gradient drift.
@@ -109,43 +115,57 @@ def transition_time(
     Raises:
         InputError: when the path crosses no saddle, or its fluctuations are not Gaussian.
     """
-    require_continuous(
-        model := require_model(model).at_noise(eps), "formula for the waiting time", "Use ld.sample_exit_time."
-    )
+    require_continuous(require_model(model), "formula for the waiting time", "Use ld.sample_exit_time.")
     if through not in THROUGH:
         raise InputError(f"through must be one of {THROUGH}, not {through!r}.")
-    system = bind_beside(model, start, end)
+    model, system = bind_for_wait(model, start, end, eps)
     noise, tolerance = noise_levels(eps, system.start), relative_tolerance(rtol, system.start.dtype)
     solve = partial(find_transition, model, starts=starts, rtol=tolerance, progress=progress, callback=callback)
-    best = solve(start, end, guess=guess, checkpoint=checkpoint)
+    levels = noise.detach().double().reshape(-1)
+    best = None if has_cycles(system, start, end) else solve(start, end, guess=guess, checkpoint=checkpoint)
+    if best is None or best.cycles:
+        source = read_source(system, start)
+        with Run("transition", progress, callback) as run:
+            wait = wait_for(
+                Basin(source, tolerance, starts, run),
+                read_end(source, end, system.space.pack(end, "end").detach()),
+                levels,
+            )
+        best = wait.transitions[0]
+    else:
+        wait = _between_rests(system, best, solve, levels, tolerance, through)
+    tops = [each.saddle for each in wait.transitions if each.saddle is not None]
+    saddles = system.space.unpack(wait.saddles) if wait.saddles is not None else torch.stack(tops) if tops else None
+    counted: dict[str, Any] = {"saddles": saddles, "copies": wait.copies}
+    rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
+    search = joined([best.search], len(wait.transitions))
+    return TransitionTime(
+        **mean_time(rate, wait.action, noise),
+        action=wait.action,
+        transitions=wait.transitions,
+        search=search,
+        **counted,
+    )
+
+
+def _between_rests(
+    system: System, best: Transition, solve: Callable[..., Transition], eps: Tensor, rtol: float, through: str
+) -> Wait:
     if not best.action > 0:
         raise InputError("end costs nothing to reach from start, so there is no wait. Give two different attractors.")
     require_a_saddle(best)
     _require_beyond_the_saddle(system, best)
-
-    levels, at_rest = noise.detach().double().reshape(-1), best.fixed_rows[-1] == len(best.path) - 1
-    is_alone = through != "auto" or not at_rest
-    wait = _wait(system, best, partial(climb_along, solve, system, tolerance), levels, tolerance, through, is_alone)
-    tops = torch.stack([each.saddles[0] for each in wait.transitions]) if wait.saddles is None else wait.saddles
-    counted: dict[str, Any] = {"saddles": tops.reshape(-1, *system.space.shape), "copies": wait.copies}
-    rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
-    search = joined([best.search], len(wait.transitions))
-    return TransitionTime(
-        **mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions, search=search, **counted
-    )
-
-
-def _wait(system: System, best: Transition, climb: Climb, eps: Tensor, rtol: float, through: str, alone: bool) -> Wait:
-    """The wait over the saddle of the `best` path `alone`, or else with the other basins that matter."""
     direct = cache(partial(_over_one_saddle, system, best, eps, rtol, through))
+    if through != "auto" or best.fixed_rows[-1] < len(best.path) - 1:
+        return direct()
     # Copies of a saddle lead into a maze of relabelled wells, which the wait's own warning tells of.
-    if alone or (best.fixed_points[0].neutral and is_one_climb(best) and "copies" in direct().rate.doubts):
+    if best.fixed_points[0].neutral and is_one_climb(best) and "copies" in direct().rate.doubts:
         return direct()
     space, seen, state = seen_as_shapes(system, best)
     chain = chain_around(space, seen, eps)
     if chain is None or _is_direct(chain, seen, eps):
         return replace(direct(), rate=direct().rate.doubting({} if chain is None else chain.doubts))
-    return wait_along(chain, lambda curve: climb(state(curve)), eps)
+    return wait_along(chain, lambda curve: climb_along(solve, system, rtol, state(curve)), eps)
 
 
 def _require_beyond_the_saddle(system: System, best: Transition) -> None:

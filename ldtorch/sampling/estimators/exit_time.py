@@ -15,6 +15,7 @@ from ldtorch.binding.batching import takes_time
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
+from ldtorch.models.parts.jumps import refuse_events
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
@@ -133,6 +134,10 @@ def sample_exit_time(
 
         tolerance = math.inf if steps else _BIAS_SHARE * (rtol or _USUAL_ERROR)
         factor, bend = wall_step(kernel, like.new_zeros(1), dt := open_step(kernel, steps), math.inf, tolerance)
+        if period := bound.system.time_period:  # windows hold whole periods, in the coarse run's steps too
+            factor = (
+                dt / period * (round(period) if kernel.system.is_discrete else 4 * math.ceil(period * factor / dt / 4))
+            )
         rate = ExitRate(kernel, dt / factor, max_steps, members, ranking)
         trail, wanted = trail_of(bound.system, bound.functional), partial(_wanted, rtol, most)
         with Rounds("exit", progress, callback, checkpoint, identify, trail, seed, group, like) as rounds:
@@ -158,10 +163,12 @@ def sample_exit_time(
 
 def _bind(problem: Problem) -> BoundProblem:
     bound = problem.bind(differentiable=False)
-    if bound.system.time_dependent or bound.functional.time_dependent or not bound.system.controls:
+    refuse_events(bound.system.noise, "a steady rate of exits", only_timed=True)
+    is_steady = bound.system.time_period or not (bound.system.time_dependent or bound.functional.time_dependent)
+    if not (is_steady and bound.system.controls):
         raise InputError(
-            "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time. Use "
-            "ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
+            "A steady rate of exits needs noise in time, and a model and a domain that do not depend on time, or "
+            "that have a time_period. Use ld.estimate on a FirstPassage, whose cdf is P(τ ≤ t)."
         )
     return bound
 

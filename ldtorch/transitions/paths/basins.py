@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.roots import polish
 from ldtorch.equilibria.stability import spectrum
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.transitions.mam.choice import FEW_COORDINATES
@@ -36,6 +37,8 @@ def find_saddles(frame: Frame, states: Tensor) -> Tensor:
     # Populations have their saddles near the value that each coordinate has at one end or the other.
     hugging = torch.lerp(low, high, torch.sigmoid(_HUGGING * draws[: count // 4]))
     seeds = torch.cat([hugging, states[ranks[:, 0] % len(states)] + spreads * draws])
+    if (surface := surface_of(frame.system)) is not None:
+        seeds = surface.towards(states[0], seeds[::4])
     roots = fixed_points_near(frame, frame.reduce(seeds), sizes)
     saddles = frame.state(_of_index_one(frame, roots))
     distances, order = torch.cdist(saddles / sizes, states / sizes).amin(1).sort(stable=True)
@@ -112,7 +115,7 @@ def flow(frame: Frame, y: Tensor) -> Tensor:
     path = [y]
     for number in range(_FLOW_STEPS):
         step = _flow_step(frame, path[-1], accurate=number < 2 * _FLOW_STEPS // 3)
-        path.append(path[-1] + step)
+        path.append(frame.moved(path[-1], step))
         if (step.norm(dim=1) < STILL).all():
             break
     return torch.stack(path, 1)
@@ -147,4 +150,4 @@ def descents(frame: Frame, saddles: Tensor) -> Tensor:
     rates, vectors = torch.linalg.eig(frame.jacobians(saddles)[1])
     unstable = vectors.real.take_along_dim(rates.real.argmax(1)[:, None, None], 2)[..., 0]
     offsets = NEAR / 4 * torch.stack([unstable, -unstable], 1)
-    return flow(frame, (saddles[:, None] + offsets).flatten(0, 1))
+    return flow(frame, frame.moved(saddles.repeat_interleave(2, 0), offsets.flatten(0, 1)))

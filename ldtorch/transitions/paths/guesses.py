@@ -23,8 +23,9 @@ from ldtorch.numerics.linear.interpolation import (
 from ldtorch.transitions.mam.action import action_of
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.elements import DEGREE, gauss_rule
-from ldtorch.transitions.mam.frame import CLOSE, DETOUR, SAME, Frame
+from ldtorch.transitions.mam.frame import CLOSE, DETOUR, SAME, STILL, Frame
 from ldtorch.transitions.mam.lagrangian import Lagrangian
+from ldtorch.transitions.mam.minimum import Unreachable
 from ldtorch.transitions.mam.refinement import PathIterate
 
 CURVE_POINTS = 33
@@ -82,10 +83,24 @@ def detours(lagrangian: Lagrangian, curves: Tensor, count: int, bold: bool = Fal
 
 def _on_surface(frame: Frame, curves: Tensor) -> Tensor:
     """The `curves`, laid onto the curved surface to which the model keeps, if it has one."""
-    if (surface := surface_of(frame.system)) is None:
+    surface = surface_of(frame.system)
+    if surface is None:
         return curves
-    walks = frame.reduce(surface.walk(frame.state(curves)))
-    pairs = zip(walks, curves, strict=True)
+    # A walk is stuck where its guide runs through the middle of the surface, so each has bent ones in reserve.
+    bumps = (math.pi * fractions(curves.shape[1], curves)).sin()[:, None] * fixed_normals((4, 1, 1, frame.size), curves)
+    bumps[0] = 0
+    guides = frame.state(curves + DETOUR * bumps)
+    walks = surface.walk(guides.flatten(0, 1)).unflatten(0, guides.shape[:2])
+    misses = (walks[:, :, -1] - guides[:, :, -1]).norm(dim=-1)
+    arrives = misses <= STILL * surface.radius
+    if not arrives.any(0).all():
+        raise Unreachable(
+            "end cannot be reached from start: the drift and the noise keep the state on a curved surface, which was "
+            f"followed to within {float(misses.amin(0).max()):.2g} of end. Give both the same value of what is "
+            "conserved, to five digits, or a guess that leads along the surface."
+        )
+    chosen = walks.take_along_dim(arrives.int().argmax(0)[None, :, None, None], 0)[0]
+    pairs = zip(frame.reduce(chosen), curves, strict=True)
     return torch.stack([with_ends(respaced(walk, len(curve)), curve[0], curve[-1]) for walk, curve in pairs])
 
 

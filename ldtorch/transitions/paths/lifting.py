@@ -49,7 +49,7 @@ def among_shapes(request: Request, solve: Callable[[Request], PathSolution]) -> 
 
 @torch.no_grad()
 def seen_as_shapes(system: System, found: Transition) -> tuple[System, Transition, Callable[[Tensor], Tensor]]:
-    """The system in which the fixed points of `found` are isolated, its states there, and the way back to the model's."""
+    """The system in which the fixed points of `found` are isolated, its states there, and the way back."""
     path = found.path.reshape(-1, system.size)
     shapes = shapes_between(system, path[0], path[found.fixed_rows[1]]) if found.fixed_points[0].neutral else None
     if shapes is None:
@@ -57,7 +57,9 @@ def seen_as_shapes(system: System, found: Transition) -> tuple[System, Transitio
 
     def seen(each: Transition) -> Transition:
         rows = shapes.shape(each.path.reshape(-1, system.size))
-        points = tuple(replace(point, state=rows[n]) for n, point in zip(each.fixed_rows, each.fixed_points, strict=True))
+        points = tuple(
+            replace(point, state=rows[n]) for n, point in zip(each.fixed_rows, each.fixed_points, strict=True)
+        )
         return replace(each, path=rows, fixed_points=points, equivalents=tuple(map(seen, each.equivalents)))
 
     return shapes.system, seen(found), shapes.state
@@ -84,7 +86,9 @@ def _lifted(shapes: Shapes, solution: PathSolution, end: Tensor) -> PathSolution
         rows=PathRows(
             rows.times, states, (turns @ velocity[..., None])[..., 0], torch.linalg.solve(turns.mT, theta), fixed
         ),
-        surrogate=lambda first, last: solution.surrogate(*shapes.split(rows.states[[0, -1]], torch.stack([first, back @ last]))[1]),
+        surrogate=lambda first, last: solution.surrogate(
+            *shapes.split(rows.states[[0, -1]], torch.stack([first, back @ last]))[1]
+        ),
         equivalents=tuple(_lifted(shapes, other, end) for other in solution.equivalents),
         end=states[-1].clone(),
     )

@@ -9,7 +9,7 @@ from ldtorch.instantons.result import Instanton
 
 
 @dataclass(frozen=True)
-class Threshold:
+class LevelTail:
     """The tail at one threshold and every ε."""
 
     term: Contribution
