@@ -19,6 +19,7 @@ nav:
   - sampling.md
   - prefactors.md
   - passage.md
+  - symmetries.md
   - fields.md
   - maps.md
   - networks.md

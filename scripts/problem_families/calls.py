@@ -76,17 +76,23 @@ def find_transition(case: Case, seed: int) -> Reading:
     return read_action(ld.find_transition(case.model(), case.start, case.end, rtol=_RTOL), case)
 
 
+def transition_time(case: Case, seed: int) -> Reading:
+    result = ld.transition_time(case.model(), case.start, case.end, eps=case.eps, rtol=_RTOL)
+    return read_expansion(result, case.mean_exit_time)
+
+
 def exit_time(case: Case, seed: int) -> Reading:
     result = ld.exit_time(case.model(), case.start, case.domain, eps=case.eps, rtol=_RTOL)
     return read_expansion(result, case.mean_exit_time)
 
 
 CALLS: dict[str, Callable[[Case, int], Reading]] = {
-    call.__name__: call for call in (find_instanton, tail_probability, estimate, find_transition, exit_time)
+    call.__name__: call
+    for call in (find_instanton, tail_probability, estimate, find_transition, transition_time, exit_time)
 }
 
 
 def calls_for(case: Case) -> list[str]:
     if case.end is not None:
-        return ["find_transition"]
+        return ["find_transition"] + ["transition_time"] * (case.mean_exit_time is not None)
     return ["exit_time"] if case.domain is not None else ["find_instanton", "tail_probability", "estimate"]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from problem_families import normals, paths, wells
+from problem_families import normals, paths, rings, wells
 from problem_families.case import Case
 from problem_families.variants import VARIANTS
 
@@ -36,6 +36,7 @@ FAMILIES = {
         paths.empty_networks,
         paths.boxes,
         wells.wells,
+        rings.rings,
     )
 }
 

@@ -60,15 +60,19 @@ def tilted_wells(observable, start, idle=0):
 
 
 @pytest.mark.parametrize(
-    ("problem", "level", "cause"),
+    ("observable", "start", "idle", "level"),
     [
-        (tilted_wells(lambda x: -x[0], -0.946, idle=15), 1.3, "holds a share"),
-        (tilted_wells(lambda x: (x[0] - 0.2).abs(), 1.047), 1.2, "by way of"),
+        (lambda x: -x[0], -0.946, 15, 1.3),
+        (lambda x: (x[0] - 0.2).abs(), 1.047, 0, 1.2),
+        (lambda x: -x[0], 1.047, 0, 0.5),
     ],
 )
-def test_the_stationary_tail_of_one_well_says_so(problem, level, cause):
-    with pytest.warns(ld.AccuracyWarning, match=f"within the well.*{cause}"):
-        ld.tail_probability(problem, above=level, eps=0.02, rtol=1e-4)
+def test_a_stationary_tail_is_summed_over_the_wells(observable, start, idle, level):
+    tail = ld.tail_probability(tilted_wells(observable, start, idle), above=level, eps=0.02, rtol=1e-4)
+    x = torch.linspace(-2, 2.4, 44001, dtype=torch.float64)
+    density = torch.exp((x**2 - x**4 / 2 + 0.2 * x) / 0.02)
+    exact = float(density[observable(x[None]) > level].sum() / density.sum())
+    assert math.log(tail.value) == pytest.approx(math.log(exact), abs=0.1) and len(tail.wells) == 2
 
 
 def test_a_well_that_does_not_matter_is_not_warned_of():

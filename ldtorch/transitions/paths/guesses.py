@@ -4,7 +4,6 @@ A minimiser with `H = 0` under constant isotropic noise moves at the speed of th
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -35,8 +34,6 @@ _SLOWEST = 0.15
 _PIECES, _MOST_PIECES = 6, 96
 # A mode that turns this many radians in its relaxation time is weakly damped, and the starts last this many such times.
 _WEAKLY_DAMPED, _LEAST_DAMPING, _SPANS = 4.0, 1e-3, (4.5, 3.0, 6.0, 2.0, 8.0)
-# With more slack than this, a path would take a short cut through the inside of a curved surface.
-_SURFACE_SLACK = 1e-3
 
 
 def straight(start: Tensor, ends: Tensor) -> Tensor:
@@ -150,8 +147,7 @@ def first_iterate(lagrangian: Lagrangian, curves: Tensor, times: Tensor, momenta
         bundle = _bundle_through(curves, times, DEGREE + 1, momenta)
         if lagrangian.edge or action_of(lagrangian, bundle).totals.isfinite().all():
             return PathIterate.first(bundle, lagrangian.edge, warm=momenta is not None)
-    first = PathIterate.first(_bundle_through(curves, times, DEGREE, momenta), True, warm=momenta is not None)
-    return replace(first, slack=first.slack.clamp(max=_SURFACE_SLACK)) if surface_of(lagrangian.frame.system) else first
+    return PathIterate.first(_bundle_through(curves, times, DEGREE, momenta), True, warm=momenta is not None)
 
 
 def _bundle_through(curves: Tensor, times: Tensor, points: int, momenta: Tensor | None) -> Bundle:
