@@ -116,7 +116,7 @@ def rearrangements(study: ld.examples.Study, model: ld.SDE, minima: Tensor) -> l
 
 
 def draw_graph(ax: pyplot.Axes, minima: Tensor, edges: list) -> None:
-    places = torch.tensor([[0.0, 0.0], [9.0, 4.0], [9.0, -4.0], [18.0, 0.0]], dtype=torch.float64)
+    places = torch.tensor([[0.0, 0.0], [9.0, 5.0], [9.0, -5.0], [18.0, 0.0]], dtype=torch.float64)
     for number, (place, state) in enumerate(zip(places, minima, strict=True)):
         draw_cluster(ax, state, place, 0.75, "C0")
         below = place[1] + (1.6 if number == 1 else -1.9)
@@ -126,14 +126,15 @@ def draw_graph(ax: pyplot.Axes, minima: Tensor, edges: list) -> None:
         first, last = places[list(pair)]
         side = torch.stack([first[1] - last[1], last[0] - first[0]]) / (last - first).norm()
         for n, (ends, saddle, waits) in enumerate(own):
-            middle = (first + last) / 2 + 2.6 * (n - (len(own) - 1) / 2) * side
+            middle = (first + last) / 2 + 3.1 * (n - (len(own) - 1) / 2) * side
             ax.plot(*torch.stack([first, middle, last]).T, color="0.8", zorder=0)
             draw_cluster(ax, saddle, middle, 0.35, "C1")
             lines = [
-                f"{i}→{j}: {1 / w.value:.1e} (×{w.copies})" for i, j, w in zip(ends, ends[::-1], waits, strict=True)
+                f"{i}→{j}: {1 / w.value:.1e}" + f" (×{w.copies})" * (w.copies > 1)
+                for i, j, w in zip(ends, ends[::-1], waits, strict=True)
             ]
             ax.text(middle[0], middle[1] - 0.7, "\n".join(sorted(lines)), ha="center", va="top", fontsize=7)
-    ax.set(aspect="equal", xlim=(-2.5, 20.5), ylim=(-6.5, 6.5))
+    ax.set(aspect="equal", xlim=(-2.5, 20.5), ylim=(-7.3, 7.3))
     ax.axis("off")
 
 

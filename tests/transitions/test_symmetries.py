@@ -127,6 +127,7 @@ def test_a_guess_keeps_a_quantity_that_the_noise_reaches_only_through_the_drift(
     ("call", "message"),
     [
         (lambda: ld.exit_time(HAT, [1.0, 0], lambda x: x @ x - 2, eps=0.1), "along a symmetry"),
+        (lambda: ld.tail_probability(ld.Problem(HAT, torch.sum, [1.0, 0], math.inf), above=2), "along a symmetry"),
         (lambda: ld.exit_time(spin(), [0, 0, 1.0], lambda m: -m[2], eps=0.1), "curved surface"),
         (lambda: ld.transition_time(HAT, [1.0, 0], [0, 1.0], eps=0.1), "costs nothing"),
         (lambda: ld.transition_time(HAT, [1.0, 0], [0, 0.0], eps=0.1, through="all"), "through must be"),

@@ -26,7 +26,7 @@ _PASSING = "The event is about as likely on the way between two wells as within 
 
 def over_wells(wells: list[Well], finder: Finder, own: list[Instanton], level: Tensor, within: Within) -> LevelTail:
     """The tail at `level`. The first of the `wells` is the start's, and `own` are its instantons if they are known."""
-    margin, parts, empty, least = MARGIN * finder.eps, [], [], math.inf
+    margin, parts, passing, least = MARGIN * finder.eps, [], [], math.inf
     with torch.no_grad():
         finders = [finder, *(_from(finder, well.state) for well in wells[1:])]
         inside = [bool(holds(finder, well.state, level)) for well in wells]
@@ -37,19 +37,23 @@ def over_wells(wells: list[Well], finder: Finder, own: list[Instanton], level: T
             well, part = wells[n], None
             if inside[n]:
                 part = _all_but_the_opposite(finders[n], level, well, within)
-            elif found := own * (not n) or _instantons(finders[n], level, least + 2 * margin - well.weight, hidden[n]):
+            else:
+                found = (
+                    own if own and not n else _instantons(finders[n], level, least + margin - well.weight, hidden[n])
+                )
                 with suppress(BeyondSaddle):
-                    part = within(finders[n], found, level)
+                    part = within(finders[n], found, level) if found else None
+                if part is None and found is not None:
+                    passing.append(well.weight + float(found[0].action) if found else least)
             if part is None:
-                empty.append(well)
                 continue
             term, share = part.term, well.share
             term = Contribution(term.log_value + share.log_value, term.error + share.error, term.doubts | share.doubts)
             parts.append(replace(part, term=term, action=part.action + well.weight))
             least = min(least, float(parts[-1].action))
-        if not parts:
-            raise InputError(BEYOND_SADDLE)
-        is_passed = any(reaches(finder, well.state, level, least + margin - well.weight) for well in empty)
+    if not parts:
+        raise InputError(BEYOND_SADDLE)
+    is_passed = min(passing, default=math.inf) < least + margin
     parts.sort(key=lambda part: float(part.action))
     term, system = total([part.term for part in parts]), finder.bound.system
     anchors = [level, system.hamiltonian(level.new_zeros(()), system.start, 0 * system.start)]
@@ -64,13 +68,15 @@ def _from(finder: Finder, state: Tensor) -> Finder:
     return replace(finder, solver=replace(finder.solver, bound=replace(bound, system=bound.system.starting_at(state))))
 
 
-def _instantons(finder: Finder, level: Tensor, action: float, is_hidden: bool) -> list[Instanton]:
-    """Those from the finder's well that cost less than `action`. If the event `is_hidden`, they must stay in it."""
-    if action < math.inf and is_hidden:
-        with suppress(ConvergenceError):  # no route that stays in the well was found
-            return finder.find(level, (), (action, Domain(finder.bound).is_in_basin)) if action > 0 else []
-        return []
-    return finder.find(level) if action == math.inf or reaches(finder, finder.bound.system.start, level, action) else []
+def _instantons(finder: Finder, level: Tensor, action: float, is_hidden: bool) -> list[Instanton] | None:
+    """Those from the finder's well, or None if all cost over `action`. If the event `is_hidden`, none leave it."""
+    if action < math.inf and not reaches(finder, finder.bound.system.start, level, action):
+        return None
+    if action == math.inf or not is_hidden:
+        return finder.find(level)
+    with suppress(ConvergenceError):  # every route leaves the well
+        return finder.find(level, (), (action, Domain(finder.bound).is_in_basin))
+    return []
 
 
 def _all_but_the_opposite(finder: Finder, level: Tensor, well: Well, within: Within) -> LevelTail:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, finite_tensor, one_of, whole_number
-from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, doubts_of, total
 from ldtorch.fluctuations.expansion.gaussian import Expansion
@@ -34,6 +33,7 @@ from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.tails.mixture import over_wells
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
 from ldtorch.fluctuations.tails.wells import Well, expanded_in_well, wells_beyond, wells_of
+from ldtorch.fluctuations.waiting.domain import require_isolated
 from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.horizons.periodic import from_phase, periodic_source
 from ldtorch.instantons.result import Instanton, RouteSearch
@@ -197,8 +197,8 @@ def _common_shape(kind: str, levels: Tensor, noise: Tensor) -> torch.Size:
 def _require_answerable(bound: BoundProblem, route: Route, kind: str, noise: Tensor) -> None:
     require_expandable(bound, route)
     system, extreme = bound.system, bound.functional.extreme
-    if bound.horizon == math.inf and surface_of(system) is not None:
-        raise InputError(f"A stationary tail on a curved conserved surface has no prefactor here. {SAMPLE_INSTEAD}")
+    if bound.horizon == math.inf:
+        require_isolated(system, "a stationary tail", SAMPLE_INSTEAD)
     if isinstance(system.initial, DrawnStart):
         for eps in noise.unique().tolist():
             system.initial.law.require_family(eps)

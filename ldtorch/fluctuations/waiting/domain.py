@@ -37,18 +37,15 @@ _SIGHT = 128
 
 
 @torch.no_grad()
-def require_isolated(system: System) -> None:
-    """Refuse a start that has no Gaussian law in all directions, along which the ways out are sought."""
-    if system.time_dependent:
+def require_isolated(system: System, what: str, cure: str) -> None:
+    """Refuse a start around which the stationary law is not Gaussian in flat coordinates."""
+    if system.time_dependent or system.size > DENSE_SIZE:
         return
     (rest,), (is_fixed,) = polish(system, system.start.detach()[None])
     is_curved = surface_of(system) is not None
     if is_curved or (is_fixed and classified(system, rest).neutral):
         cause = "keeps to a curved surface" if is_curved else "drifts freely along a symmetry"
-        raise InputError(
-            f"The start {cause}, and the time to leave a domain has no formula for that here. Use ld.transition_time "
-            "for the time to reach another attractor, or ld.sample_exit_time."
-        )
+        raise InputError(f"The start {cause}, and {what} has no formula for that here. {cure}")
 
 
 @dataclass(frozen=True)

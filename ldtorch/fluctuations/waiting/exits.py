@@ -129,7 +129,7 @@ def exit_time(
         basin, region = Basin(source, relative_tolerance(rtol, noise.dtype), STARTS, Run()), Domain(bound)
         if exits := exits_around(basin, problem, region, noise.detach(), options):
             return _collect(region, sorted(exits, key=lambda way: way.action), noise)
-    require_isolated(bound.system)
+    require_isolated(bound.system, "an exit time", "Use ld.sample_exit_time, or ld.transition_time between attractors.")
     question = {"exit at eps": noise.max()}
     with open_solver(bound, question, checkpoint=checkpoint, **options) as (
         solver,

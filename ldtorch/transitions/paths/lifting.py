@@ -1,4 +1,4 @@
-"""A transition between two orbits of a symmetry, found among shapes and then lifted back to states.
+"""A transition from an orbit of a symmetry, found among shapes and then lifted back to states.
 
 In all coordinates the path would need an endless time to turn its end into place.
 """
@@ -22,29 +22,34 @@ from ldtorch.transitions.request import Request, read_request
 from ldtorch.transitions.result import Transition
 
 
-def shapes_between(system: System, start: Tensor, end: Tensor) -> Shapes | None:
-    """The shapes about the flat `start`, if symmetries move it and each of them moves `end` too."""
-    symmetries = symmetries_of(system, start, end)
+def shapes_between(system: System, origin: Tensor, other: Tensor) -> Shapes | None:
+    """The shapes about the flat `origin`, if symmetries move it and each of them moves the `other` state too."""
+    symmetries = symmetries_of(system, origin, other)
     if symmetries is None or not 0 < symmetries.count < system.size:
         return None
     shapes = Shapes(system, symmetries)
-    return shapes if shapes.freedom(shapes.shape(end[None])) > symmetries.accuracy else None
+    return shapes if shapes.freedom(shapes.shape(other[None])) > symmetries.accuracy else None
 
 
 def among_shapes(request: Request, solve: Callable[[Request], PathSolution]) -> PathSolution | None:
-    """What `solve` makes of a request between orbits, or None if it is no such."""
+    """What `solve` makes of a request from an orbit, or None if it is no such."""
     first, last = request.rests
-    if first is None or last is None or not first.neutral:
+    if first is None or not first.neutral:
         return None
-    if (shapes := shapes_between(request.system, request.start, request.end)) is None:
+    # What leaves one end as it is, as a turn about its axis does a rod, needs no time and is not taken out.
+    ends = torch.stack([request.start, request.end])
+    if (
+        shapes := shapes_between(request.system, *(ends.flip(0) if last and last.neutral < first.neutral else ends))
+    ) is None:
         return None
-    curve, end = request.guess.curve, shapes.shape(request.end[None])[0]
-    if (end - 1).norm() <= shapes.symmetries.accuracy:
-        end, guess = shapes.system.start, None
+    curve, (start, end) = request.guess.curve, shapes.shape(ends)
+    if (end - start).norm() <= shapes.symmetries.accuracy:
+        end, guess = start, None
     else:
         guess = shapes.shape(respaced(curve, min(len(curve), 2 * CURVE_POINTS))) if request.guess.given else None
-    reduced = read_request(shapes.system, end, guess, request.horizon, request.rtol, request.points, request.starts)
-    return _lifted(shapes, solve(reduced), request.end)
+    system = shapes.system.starting_at(start)
+    reduced = read_request(system, end, guess, request.horizon, request.rtol, request.points, request.starts)
+    return _lifted(shapes, solve(reduced), shapes.symmetries.aligning(shapes.symmetries.even(ends)))
 
 
 @torch.no_grad()
@@ -65,13 +70,13 @@ def seen_as_shapes(system: System, found: Transition) -> tuple[System, Transitio
     return shapes.system, seen(found), shapes.state
 
 
-def _lifted(shapes: Shapes, solution: PathSolution, end: Tensor) -> PathSolution:
-    """The path that has those shapes and no momentum along any symmetry. It ends on a copy of `end`."""
+def _lifted(shapes: Shapes, solution: PathSolution, aligning: Tensor) -> PathSolution:
+    """The path that has those shapes and no momentum along any symmetry. `aligning` are the maps of its ends."""
     rows, whole, symmetries = solution.rows, shapes.whole, shapes.symmetries
     x, theta = shapes.state(rows.states), shapes.momentum(rows.states, rows.momenta)
     velocity = gradient(lambda theta: whole.hamiltonian(x.new_zeros(()), x, theta), theta)
     rates = shapes.split(rows.states, velocity)[0].double()
-    maps = [symmetries.motions(0 * rates[:1])[0]]
+    maps = [torch.linalg.inv(aligning[0])]
     for step in symmetries.motions((rates[1:] + rates[:-1]) / 2 * rows.times.diff()[:, None]):
         maps.append(maps[-1] @ step)
 
@@ -80,15 +85,17 @@ def _lifted(shapes: Shapes, solution: PathSolution, end: Tensor) -> PathSolution
 
     states, turns = symmetries.state(apply(torch.stack(maps), symmetries.even(x))), in_model(torch.stack(maps))
     fixed = {row: classified(whole, states[row]) for row in rows.fixed}
-    back = in_model(symmetries.aligning(symmetries.even(end[None])))[0]
+
+    def surrogate(*motions: Tensor) -> Tensor:
+        turned = (in_model(aligning) @ torch.stack(motions)[..., None])[..., 0]
+        return solution.surrogate(*shapes.split(rows.states[[0, -1]], turned)[1])
+
     return replace(
         solution,
         rows=PathRows(
             rows.times, states, (turns @ velocity[..., None])[..., 0], torch.linalg.solve(turns.mT, theta), fixed
         ),
-        surrogate=lambda first, last: solution.surrogate(
-            *shapes.split(rows.states[[0, -1]], torch.stack([first, back @ last]))[1]
-        ),
-        equivalents=tuple(_lifted(shapes, other, end) for other in solution.equivalents),
+        surrogate=surrogate,
+        equivalents=tuple(_lifted(shapes, other, aligning) for other in solution.equivalents),
         end=states[-1].clone(),
     )
