@@ -33,12 +33,17 @@ def transition(
     """A path in two `coordinates` with a cross at each saddle, over the flow of `model` if that is given.
 
     The `options` are then those of `phase_plane`, and otherwise matplotlib's for a line. A state of one coordinate
-    is drawn against its momentum.
+    is drawn against its momentum, or with its cycles against time.
     """
     require(result, Transition, "transition")
     path = flat(result.path)
     names = [f"$x_{{{index}}}$" for index in coordinates]
-    if path.shape[1] == 1:
+    if path.shape[1] == 1 and result.cycles:
+        ax, times = axes(ax), array(result.times)
+        for cycle in result.cycles:
+            ax.plot(times, array(cycle.at(result.times)), "k-" if cycle.stable else "k--", linewidth=1)
+        path, names, model = np.hstack([times[:, None], path]), ["time", "x"], None
+    elif path.shape[1] == 1:
         path, names, model = np.hstack([path, array(result.momentum).reshape(-1, 1)]), ["x", "θ"], None
     if path.shape[1] <= max(coordinates):
         raise InputError(f"The state has no coordinates {coordinates}. Count them from 0.")
@@ -108,7 +113,8 @@ def transition_graph(graph: TransitionGraph, *, names: list[str] | None = None, 
         "connectionstyle": f"arc3,rad={_BEND}",
     }
     for (i, j), route in graph.transitions.items():
-        if not any(point.stable for point in route.fixed_points[1:-1]):
+        visited = sum(point.stable for point in route.fixed_points) + sum(cycle.stable for cycle in route.cycles)
+        if visited <= 2:
             ax.annotate("", tuple(places[j]), tuple(places[i]), arrowprops=arrow)
             across = (places[j] - places[i])[::-1] * [1, -1]
             x, y = (places[i] + places[j]) / 2 + _BEND / 2 * across

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ldtorch.binding.arguments import placement, to_tensor
+from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.errors import InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.plot.canvas import array, axes, flat, path_in_plane
@@ -31,12 +32,17 @@ def phase_plane(
 ) -> "Axes":
     """Streamlines of the drift at `time`, under the path of each result, from a dot to a star.
 
+    A `Cycle` is drawn too, dashed if it is unstable, and so is each cycle on a transition.
+
     `bounds` is one `(low, high)` for each of the two `coordinates`, and by default surrounds the paths. Any other
     coordinates are held at the first path's start. `names` label the axes, and `labels` the paths.
     """
-    if not all(hasattr(result, "path") for result in results) or (bounds is None and not results):
+    cycles = [each for result in results for each in getattr(result, "cycles", [result]) if isinstance(each, Cycle)]
+    results = tuple(result for result in results if not isinstance(result, Cycle))
+    if not all(hasattr(result, "path") for result in results) or (bounds is None and not results and not cycles):
         raise InputError("plot.phase_plane takes a model, then results with a path. With no result, give bounds.")
-    paths = [flat(result.path) for result in results]
+    curves = [*(result.path for result in results), *(cycle.states for cycle in cycles)]
+    paths = [flat(curve) for curve in curves]
     if paths and paths[0].shape[1] <= max(coordinates):
         raise InputError(f"The state has no coordinates {coordinates}. Draw one coordinate with plot.instanton.")
     paths = [path[:, list(coordinates)] for path in paths]
@@ -44,10 +50,12 @@ def phase_plane(
     if box.shape != (2, 2) or not (box[:, 0] < box[:, 1]).all():
         raise InputError("bounds must be two pairs (low, high), one for each axis.")
     ax = axes(ax)
-    start = results[0].path[0].detach() if results else box.mean(1)
+    start = curves[0][0].detach() if curves else box.mean(1)
     x, y, u, v = _flow(require_model(model), start, box, coordinates, time)
     ax.streamplot(x, y, u, v, color="0.75", linewidth=0.7, arrowsize=0.8)
-    for index, path in enumerate(paths):
+    for cycle, path in zip(cycles, paths[len(results) :], strict=True):
+        ax.plot(*path.T, "k-" if cycle.stable else "k--", linewidth=1, zorder=3)
+    for index, path in enumerate(paths[: len(results)]):
         path_in_plane(ax, path, label=labels[index] if labels else None)
     names = names or [f"$x_{{{index}}}$" for index in coordinates]
     ax.set(xlim=box[0], ylim=box[1], xlabel=names[0], ylabel=names[1])

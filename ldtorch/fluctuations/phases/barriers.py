@@ -26,8 +26,8 @@ from ldtorch.numerics.linear.interpolation import cumulative
 from ldtorch.transitions.cycles.legs import Leg
 from ldtorch.transitions.mam.assembly import PathRows
 
-# A path begins and ends this near to its limit sets, as a share of its way. The prefactor's error is of that order.
-_DEPTH = 1e-3
+# A path begins and ends this near to its limit sets, as a share of its way. The prefactor's error is a few times that.
+_DEPTH = 3e-4
 # The crossing is spread over the middle of the way, and leaves this share at each end untouched.
 _MARGIN = 0.2
 # The weight that pins the angle is this much stiffer than the action.
@@ -66,7 +66,10 @@ class _Crossing:
             integrands.append((self._swing(t - t[0], x) * amplitude.sgn().conj()).imag)
         integrals = torch.stack([cumulative(t.diff() * (each[1:] + each[:-1]) / 2) for each in integrands], 1)
         self.seed = Seed(
-            self._solve, phase, replace(path, points=torch.cat([x, integrals, path.momenta, 0 * integrals], 1))
+            self._solve,
+            phase,
+            replace(path, points=torch.cat([x, integrals, path.momenta, 0 * integrals], 1)),
+            self.system.size,
         )
 
     def _marks(self, limit: LimitSet) -> Tensor:
@@ -131,7 +134,7 @@ class _Crossing:
         action = float(found.action - gain(path.states[-1]))
         log_value = found.log_density - action / eps + log_zero_modes(self.has_angle, eps)
         doubts = softness_doubts(found.softest, action, float(eps.max()))
-        term = Contribution(log_value.to(eps), found.density_error + _DEPTH + found.action_error / eps, doubts)
+        term = Contribution(log_value.to(eps), found.density_error + 10 * _DEPTH + found.action_error / eps, doubts)
         share = self._progress(path.times, path.states[:, :size])
         weights = (share * (1 - share)).square() / (share * (1 - share)).square().sum()
         mark = mark_of(system, weights @ path.times, weights @ path.states[:, :size], self.units, self.source.period)

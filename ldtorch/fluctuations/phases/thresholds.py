@@ -1,6 +1,6 @@
 """A threshold's stationary tail around a cycle, or the rate at which it is crossed: means over the starting phase."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,14 +12,13 @@ from ldtorch.equilibria.cycles.edges import arrives
 from ldtorch.equilibria.cycles.flows import spans_of
 from ldtorch.equilibria.cycles.limit_sets import LimitSet
 from ldtorch.errors import ConvergenceError, InputError
-from ldtorch.fluctuations.contribution import Contribution
-from ldtorch.fluctuations.expansion.gaussian import Expansion
 from ldtorch.fluctuations.expansion.hamilton import Trajectory, boundaries_of
 from ldtorch.fluctuations.expansion.riccati import resolve
 from ldtorch.fluctuations.expansion.routes import Automatic, Expander
 from ldtorch.fluctuations.phases.valley import RTOL, Node, Seed, Valley, evenly, mark_of, valleys
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.minimisers import Finder
+from ldtorch.fluctuations.tails.terms import crossing_speed, density_term, tail_term
 from ldtorch.instantons.find import find_instanton, open_solver
 from ldtorch.instantons.horizons.periodic import RELAXATIONS, early_share, from_phase
 from ldtorch.instantons.result import Instanton
@@ -28,6 +27,8 @@ from ldtorch.problems.problem import BoundProblem, Problem
 
 # Instantons are sought from so many phases, roughly.
 _SEEDS, _ROUGH = 3, 1e-3
+# So many starts look for other routes at the first phase, and at each later one.
+_STARTS = (6, 1)
 # With more than this share of its action paid at the start, a path is given twice as long, so many times at most.
 _EARLY, _DOUBLINGS = 1e-3, 3
 
@@ -41,7 +42,7 @@ class Threshold:
     kind: str
     level: Tensor
     eps: Tensor
-    term: Callable[[BoundProblem, Expansion, Tensor, float], Contribution]
+    is_rate: bool
     options: dict[str, Any]
     """`rtol`, `progress` and `callback`."""
 
@@ -77,13 +78,20 @@ class Threshold:
             bound = from_phase(self.problem, source, phase, span).bind()
             with open_solver(bound, {}, **options) as (solver, run):
                 expander = Expander(Automatic(), solver.rtol, solver.scheme, run.report)
-                found = Finder(solver, expander, self.kind, float(self.eps.max())).find(self.level)
+                found = Finder(solver, expander, self.kind, float(self.eps.max()), _STARTS[bool(phase)]).find(
+                    self.level
+                )
             ends = torch.stack([each.path[-1].flatten() for each in found])
             units = spans_of(source.system, torch.cat([source.samples, ends])) if units is None else units
             for instanton, is_inside in zip(found, arrives(source, found[0].times[-1], ends).tolist(), strict=True):
                 if is_inside:
                     guess = evenly(source.system, expander.trajectory(bound, instanton), source.period)
-                    yield Seed(partial(self._solve, bound, units), 0.0 if source.system.time_period else phase, guess)
+                    yield Seed(
+                        partial(self._solve, bound, units),
+                        0.0 if source.system.time_period else phase,
+                        guess,
+                        source.system.size,
+                    )
 
     def _solve(self, bound: BoundProblem, units: Tensor, phase: float, guess: Trajectory) -> Node:
         source, system = self.source, bound.system
@@ -97,7 +105,17 @@ class Threshold:
         if (path.multiplier > 0) != (self.kind == "above"):
             raise ConvergenceError(f"At this phase the flow carries the state across the threshold. {SAMPLE_INSTEAD}")
         mark = mark_of(system, path.times[-1], path.states[-1], units, source.period)
-        return Node(phase, path, float(found.action), self.term(bound, found, self.eps, rtol), mark)
+        node = Node(
+            phase,
+            path,
+            float(found.action),
+            (density_term if self.is_rate else tail_term)(bound, found, self.eps, rtol),
+            mark,
+        )
+        if not self.is_rate:
+            return node
+        speed, spread, _ = crossing_speed(bound, found)
+        return replace(node, speed=torch.stack([torch.full_like(self.eps, speed), spread * self.eps.sqrt()]))
 
     def instanton(self, valley: Valley) -> Instanton:
         """The best of the `valley`, as users get one."""

@@ -18,17 +18,22 @@ from ldtorch.fluctuations.contribution import Contribution, doubt, total
 from ldtorch.fluctuations.expansion.hamilton import Trajectory
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE
+from ldtorch.fluctuations.tails.terms import log_positive_part
 from ldtorch.models.system import System
 from ldtorch.numerics.linear.interpolation import along, fractions
 
 RTOL = 1e-5
 """The accuracy of each phase's action. Its prefactor gets a tenth of that."""
-# Steps along the valley, as shares of the period: the least, the first and the longest. It is left after so many rounds.
+# The least, the first and the longest step along a valley, as shares of the period, and the most rounds.
 _LEAST, _FIRST, _LONGEST, _ROUNDS = 1 / 256, 1 / 48, 1 / 12, 3
 # An interval whose interpolation is in doubt by this share of the whole gets another node, so many times at most.
 _UNRESOLVED, _REFINEMENTS, _POINTS = 3e-4, 5, 128
 # Two nodes whose marks are this close are one path. A valley may break off this far below its top.
 _SAME, _FADED = 0.02, 4.0
+# A path that lies this share of its extent from its guess belongs to another valley.
+_LEAP = 0.3
+# A greater share of crossings in the wrong direction shows a flow that hardly holds the state back.
+_BACKWARDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class Node:
     action: float
     term: Contribution
     mark: Tensor
+    speed: Tensor | None = None
+    """For a term that is a density, the mean and the deviation `(2, levels)` of the speed that multiplies it."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,8 @@ class Seed:
     solve: Callable[[float, Trajectory], Node]
     phase: float
     guess: Trajectory
+    size: int
+    """How many of the coordinates are the model's own."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +119,8 @@ def valleys(seeds: Iterable[Seed], period: float) -> list[Valley]:
         if any(valley.holds(first) for valley in found):
             continue
         if not period:
-            found.append(Valley(first.term, [first], 0.0))
+            speed = 0 if first.speed is None else log_positive_part(*first.speed)
+            found.append(Valley(replace(first.term, log_value=first.term.log_value + speed), [first], 0.0))
         elif walked := _walk(seed, first, period, found):
             found.append(_integrated(seed, *walked, period))
     if not found:
@@ -138,7 +148,12 @@ def _between(one: Node, other: Node, phase: float) -> Trajectory:
 
 def _solved(seed: Seed, one: Node, other: Node, phase: float) -> Node | None:
     with suppress(ConvergenceError, InputError):
-        return seed.solve(phase, _between(one, other, phase))
+        node = seed.solve(phase, guess := _between(one, other, phase))
+        path = node.trajectory
+        moves = path.states - along(guess.states, guess.times - guess.times[0], path.times - path.times[0])
+        extents = (path.states.amax(0) - path.states.amin(0))[: seed.size]
+        if (moves[:, : seed.size].abs().amax(0) <= _LEAP * (extents + _SAME * extents.max())).all():
+            return node
     return None
 
 
@@ -151,8 +166,8 @@ def _walk(seed: Seed, first: Node, period: float, known: list[Valley]) -> tuple[
     for sign in (1, -1):
         step = _FIRST * period
         while step >= _LEAST * period and abs(nodes[-1].phase - first.phase) < _ROUNDS * period:
-            last, to_round = nodes[-1], first.phase + period - nodes[-1].phase
-            is_round = sign > 0 and _LEAST * period / 2 < to_round < 1.3 * step
+            last, to_round = nodes[-1], period - sign * (nodes[-1].phase - first.phase)
+            is_round = _LEAST * period / 2 < to_round < 1.3 * step
             node = _solved(
                 seed, nodes[max(len(nodes) - 2, 0)], last, last.phase + sign * (to_round if is_round else step)
             )
@@ -164,7 +179,10 @@ def _walk(seed: Seed, first: Node, period: float, known: list[Valley]) -> tuple[
                 and (node.mark - first.mark).norm() < _SAME
                 and abs(node.action - first.action) < 100 * RTOL * node.action
             ):
-                return [*nodes, node], True
+                return sorted(
+                    (each for each in [*nodes, node] if sign * (each.phase - first.phase) >= 0),
+                    key=lambda each: each.phase,
+                ), True
             if any(valley.holds(node) for valley in known):
                 if node.action <= min(each.action for each in nodes):
                     return None
@@ -187,6 +205,15 @@ def _interpolated(phases: Tensor, values: Tensor, wanted: Tensor, order: int) ->
     return ratios.where(others, 1.0).prod(-1) @ values[rows]
 
 
+def _integrals(nodes: list[Node], phases: Tensor, wanted: Tensor, order: int, period: float, sign: int = 1) -> Tensor:
+    """The log of each interval's part of the mean. A speed is interpolated by itself, since it may change sign."""
+    logs = _interpolated(phases, torch.stack([node.term.log_value.double().flatten() for node in nodes]), wanted, order)
+    if speeds := [node.speed.double().flatten() for node in nodes if node.speed is not None]:
+        mean, deviation = _interpolated(phases, torch.stack(speeds), wanted, order).chunk(2, -1)
+        logs = logs + log_positive_part(sign * mean, deviation)
+    return logs.logsumexp(1) + (phases.diff() / (_POINTS * period)).log()[:, None]
+
+
 def _integrated(seed: Seed, nodes: list[Node], is_closed: bool, period: float) -> Valley:
     if len(nodes) < 3:
         raise ConvergenceError(
@@ -196,11 +223,7 @@ def _integrated(seed: Seed, nodes: list[Node], is_closed: bool, period: float) -
         logs = torch.stack([node.term.log_value for node in nodes]).double().reshape(len(nodes), -1)
         phases = logs.new_tensor([node.phase for node in nodes])
         wanted = phases[:-1, None] + phases.diff()[:, None] * fractions(2 * _POINTS + 1, phases)[1::2]
-        weights = (phases.diff() / (_POINTS * period)).log()[:, None]
-        fine, rough = (
-            _interpolated(phases, logs, wanted, order).logsumexp(1) + weights
-            for order in (min(6, len(nodes)), min(4, len(nodes) - 1))
-        )
+        fine, rough = (_integrals(nodes, phases, wanted, min(order, len(nodes) - 1), period) for order in (6, 4))
         errors = (fine - rough).abs() * (torch.maximum(fine, rough) - fine.logsumexp(0)).exp().clamp(max=1)
         rows = (errors.amax(1) > _UNRESOLVED).nonzero()[:, 0].tolist() * (refinement < _REFINEMENTS)
         more = [_solved(seed, nodes[n], nodes[n + 1], (nodes[n].phase + nodes[n + 1].phase) / 2) for n in rows]
@@ -213,4 +236,8 @@ def _integrated(seed: Seed, nodes: list[Node], is_closed: bool, period: float) -
     is_broken = not is_closed and bool((logs[[0, -1]] > logs.amax(0) - _FADED).any())
     log_value, error = (each.view_as(best.log_value).to(best.log_value) for each in (fine.logsumexp(0), errors.sum(0)))
     term = Contribution(log_value, best.error + error, best.doubts | doubt("valley", is_broken, message))
+    if nodes[0].speed is not None:
+        backwards = _integrals(nodes, phases, wanted, 4, period, -1).logsumexp(0) - fine.logsumexp(0)
+        message = "At some phases that count, the flow hardly enters the domain, so the rate of exits is rough."
+        term = term.doubting(doubt("separatrix", backwards.max() > math.log(_BACKWARDS), message))
     return Valley(term, nodes, float(wanted.flatten()[actions.argmin()]))

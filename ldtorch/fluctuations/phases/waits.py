@@ -16,7 +16,6 @@ from ldtorch.fluctuations.phases.barriers import barrier_rate
 from ldtorch.fluctuations.phases.thresholds import Threshold
 from ldtorch.fluctuations.reporting import NOTICEABLE, SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE
-from ldtorch.fluctuations.tails.terms import crossing_term
 from ldtorch.fluctuations.waiting.domain import Domain, Exit
 from ldtorch.fluctuations.waiting.hopping import Wait
 from ldtorch.fluctuations.waiting.saddles import CLEAR
@@ -144,7 +143,7 @@ def exits_around(basin: Basin, problem: Problem, region: Domain, eps: Tensor, op
         return []
     exits = [_over(escape, region, eps) for escape in _escapes(basin, barriers, eps)]
     if is_entered or not exits:
-        threshold = Threshold(problem, source, "above", region.rest.new_zeros(()), eps, crossing_term, options)
+        threshold = Threshold(problem, source, "above", region.rest.new_zeros(()), eps, True, options)
         for valley in threshold.valleys(allows_none=bool(exits)):
             path = threshold.instanton(valley)
             exits.append(

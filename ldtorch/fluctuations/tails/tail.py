@@ -162,7 +162,7 @@ def tail_probability(
     if source is not None:
         options = {"rtol": rtol, "progress": progress, "callback": callback}
         events = [
-            Threshold(problem, source, kind, level, noise.detach().flatten(), tail_term, options)
+            Threshold(problem, source, kind, level, noise.detach().flatten(), False, options)
             for level in levels.flatten()
         ]
         return _collect(list(map(_around_cycle, events)), levels, noise, shape, {})

@@ -51,16 +51,21 @@ def crossing_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: 
     if bound.system.is_discrete:
         term = tail_term(bound, expansion, eps, rtol)
         return replace(term, log_value=term.log_value + _log_share_of_first(bound, expansion, eps))
-    lattice = lattice_of(bound, expansion, rtol)
-    _require_no_overshoot(bound, lattice)
     speed, spread, is_rough = crossing_speed(bound, expansion)
-    log_speed = _log_positive_part(speed, spread * eps.sqrt())
-    term = _term(bound, expansion, lattice, eps, log_speed - (2 * math.pi * eps).log() / 2 - expansion.action / eps)
+    log_speed = log_positive_part(speed, spread * eps.sqrt())
+    term = density_term(bound, expansion, eps, rtol)
+    term = replace(term, log_value=term.log_value + log_speed)
     clusters = (
         is_rough and speed > 0 and bound.system.flow.stiff is not None and (log_speed > math.log(1.5 * speed)).any()
     )
     message = "The observable is rough in time, so that crossings come in clusters and are overcounted."
     return term.doubting(doubt("clusters", clusters, message))
+
+
+def density_term(bound: BoundProblem, expansion: Expansion, eps: Tensor, rtol: float) -> Contribution:
+    """The observable's density at a threshold that is crossed."""
+    _require_no_overshoot(bound, lattice := lattice_of(bound, expansion, rtol))
+    return _term(bound, expansion, lattice, eps, -(2 * math.pi * eps).log() / 2 - expansion.action / eps)
 
 
 def _log_share_of_first(bound: BoundProblem, expansion: Expansion, eps: Tensor) -> Tensor:
@@ -134,7 +139,7 @@ def crossing_speed(bound: BoundProblem, expansion: Expansion) -> tuple[float, fl
     return speed, math.sqrt(max(expansion.paths.last_variance(gradient), 0.0)), is_rough
 
 
-def _log_positive_part(mean: float, deviation: Tensor) -> Tensor:
+def log_positive_part(mean: Tensor | float, deviation: Tensor) -> Tensor:
     """`log E max(v, 0)` for a normal speed `v`."""
     deviation = deviation.double().clamp(min=1e-3 * abs(mean) + 1e-300)
     ratio = mean / deviation
