@@ -144,10 +144,11 @@ def _find(
             raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
         if source := periodic_source(problem):
 
-            def solve(finite: Problem, near: Instanton | None, searches: bool) -> Instanton:
+            def solve(finite: Problem, near: Tensor | None, searches: bool, rtol: float) -> Any:
+                own = (*options[:2], rtol, *options[3:])
                 return _find(
-                    finite, kind, value, near, starts if searches else 1, False, strict, options, progress, callback
-                )  # type: ignore[no-any-return]
+                    finite, kind, value, near, starts if searches else 1, False, strict, own, progress, callback
+                )
 
             return least_over_phases(
                 problem, source, solve, relative_tolerance(options[2], source.marks.dtype), kind == "multiplier"

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, positive_number, relative_tolerance, whole_number
 from ldtorch.equilibria.cycles.find import read_source
+from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
@@ -137,7 +138,8 @@ class _Call:
         system = bind_beside(self.model, start, end)
         last = None if guess is None or not system.space.wrap else read_rows(system, getattr(guess, "path", guess))[-1]
         states, results = windings(system, system.space.pack(end, "end"), self.horizon, last), []
-        for number, state in enumerate(states):
+        is_running = any(isinstance(each, Cycle) and (each.states[-1] != each.state).any() for each in (start, end))
+        for number, state in enumerate(states[:1] if is_running and self.horizon == math.inf else states):
             call = replace(self, checkpoint=numbered(self.checkpoint, number)) if number else self
             if self.horizon == math.inf and has_cycles(system, start, end):
                 results.append(call._by_cycles(system, start, end, state))

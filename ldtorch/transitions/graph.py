@@ -83,9 +83,9 @@ def transition_graph(
 ) -> TransitionGraph:
     """The barriers between all `attractors`, and the weight of each in the stationary law.
 
-    `attractors` lists stable states, `FixedPoint`s or `Cycle`s. The weights are right only if none is missing. `callback` is
-    called after each iteration, with `source` and `target` among its figures. The other arguments are those of
-    `find_transition`. Barriers and weights carry gradients to the model's tensors.
+    `attractors` lists stable states, `FixedPoint`s or `Cycle`s. The weights are right only if none is missing.
+    `callback` is called after each iteration, with `source` and `target` among its figures. The other arguments are
+    those of `find_transition`. Barriers and weights carry gradients to the model's tensors.
     """
     places = _read_attractors(require_model(model), attractors)
     states = torch.stack([place.state for place in places])

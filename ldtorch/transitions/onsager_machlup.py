@@ -58,8 +58,8 @@ def at_finite_noise(request: Request, eps: float) -> tuple[Request, float]:
         raise InputError("With eps the action changes while a path rests, so it has no limit. Give a finite horizon.")
     if system.is_discrete or not (isinstance(system.noise, GaussianNoise) and system.noise.additive):
         raise InputError(
-            "An Onsager–Machlup path needs an SDE whose noise is given as a constant. For any other noise the likeliest "
-            "tube depends on how its width is measured. Leave eps out for the path at small noise."
+            "An Onsager–Machlup path needs an SDE whose noise is given as a constant. For any other noise the "
+            "likeliest tube depends on how its width is measured. Leave eps out for the path at small noise."
         )
     covariance = diffusion_matrix(system, curve[:1])[0]
     sizes = covariance.diagonal().sqrt()

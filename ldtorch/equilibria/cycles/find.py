@@ -74,7 +74,11 @@ def cycle_from(system: System, state: Tensor, period: float | None = None) -> Li
     if any(distance(limit) < _BESIDE for limit in found):
         return min(found, key=distance)
     ahead, (_, states) = settled(system, stretches(system, zero, state))
-    found += [ahead] if ahead is not None and ahead.period else []
+    found += (
+        [ahead.moved(-system.space.turns(ahead.samples[0] - state) * ahead.runs)]
+        if ahead is not None and ahead.period
+        else []
+    )
     if not any(distance(limit) < _BESIDE / 3 for limit in found):
         behind = (
             settled(system, stretches(system, zero, state, -1), None)[0] if system.size + bool(forcing) <= 2 else None

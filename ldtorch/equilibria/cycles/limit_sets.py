@@ -1,8 +1,8 @@
 """One idea of where the flow can stay: a fixed point or a cycle, with the linear theory around it."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -84,6 +84,11 @@ class LimitSet:
         ends = self.at(self.marks.new_tensor([0.0, self.period]))
         return self.system.space.turns(ends[1] - ends[0]) != 0
 
+    def moved(self, turns: Tensor) -> "LimitSet":
+        """The copy of a cycle that lies those flat `turns` away."""
+        assert isinstance(self.found, Cycle)
+        return replace(self, found=replace(self.found, states=self.found.states + self.system.space.unpack(turns)))
+
     def offset(self, x: Tensor, phases: Tensor) -> Tensor:
         """From the set at those phases to the states `x`."""
         offset = x - self.at(phases)
@@ -148,9 +153,9 @@ class LimitSet:
         return along(values, self._unstable[0], phases.flatten() % (self.period or 1)).view(*phases.shape, -1)
 
 
-def _leading(matrix: Tensor, size: object = torch.abs) -> Tensor:
+def _leading(matrix: Tensor, size: Callable[[Tensor], Tensor] = torch.abs) -> Tensor:
     values, vectors = torch.linalg.eig(matrix)
-    return vectors[:, size(values).argmax()].real  # type: ignore[operator]
+    return vectors[:, size(values).argmax()].real
 
 
 def _carried(steps: Tensor) -> tuple[Tensor, Tensor]:

@@ -72,7 +72,7 @@ class Threshold:
         )
 
     def _seeds(self, span: float) -> Iterator[Seed]:
-        source, options = self.source, self.options | {"rtol": _ROUGH}
+        source, options = self.source, dict[str, Any](self.options, rtol=_ROUGH)
         units: Tensor | None = None
         for phase in source.phases(_SEEDS if source.period else 1).tolist():
             bound = from_phase(self.problem, source, phase, span).bind()
@@ -129,4 +129,5 @@ class Threshold:
             controls = system.noise.unpack(path.times, path.states, controls)
             times = path.times[-1] - (problem.horizon or span) * fractions(len(path.times), path.times).flip(0)
             guess = along(controls.reshape(len(times), -1), path.times, times).view_as(controls)
-        return find_instanton(problem, **{self.kind: self.level}, guess=guess, starts=1, **self.options)  # type: ignore[no-any-return]
+        found: Instanton = find_instanton(problem, guess=guess, starts=1, **self.options | {self.kind: self.level})
+        return found

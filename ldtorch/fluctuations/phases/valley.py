@@ -196,7 +196,7 @@ def _walk(seed: Seed, first: Node, period: float, known: list[Valley]) -> tuple[
 
 
 def _interpolated(phases: Tensor, values: Tensor, wanted: Tensor, order: int) -> Tensor:
-    """`values` `(n, k)` at the phases `wanted` `(n − 1, points)` of each interval, through the `order` nearest nodes."""
+    """`values` `(n, k)` at the phases `wanted` `(n − 1, points)` of each interval, by the `order` nearest nodes."""
     order = min(order, len(phases))
     firsts = (torch.arange(len(wanted), device=phases.device) - order // 2 + 1).clamp(0, len(phases) - order)
     rows = firsts[:, None] + torch.arange(order, device=phases.device)

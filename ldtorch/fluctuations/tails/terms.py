@@ -141,7 +141,9 @@ def crossing_speed(bound: BoundProblem, expansion: Expansion) -> tuple[float, fl
 
 def log_positive_part(mean: Tensor | float, deviation: Tensor) -> Tensor:
     """`log E max(v, 0)` for a normal speed `v`."""
-    deviation = deviation.double().clamp(min=1e-3 * abs(mean) + 1e-300)
+    deviation = deviation.double().clamp(
+        min=1e-3 * torch.as_tensor(mean, dtype=torch.float64, device=deviation.device).abs() + 1e-300
+    )
     ratio = mean / deviation
     log_density = -ratio.square() / 2 - math.log(2 * math.pi) / 2
     near = (log_density.exp() + ratio * torch.special.ndtr(ratio)).log()

@@ -24,6 +24,7 @@ from ldtorch.transitions.mam.choice import frame_for
 from ldtorch.transitions.mam.frame import SAME
 from ldtorch.transitions.paths.basins import find_saddles, is_first
 from ldtorch.transitions.paths.saddle_graph import Link, SaddleGraph, saddle_graph
+from ldtorch.transitions.paths.windings import copies_around
 from ldtorch.transitions.result import Transition
 
 # The search for other saddles is widened this often.
@@ -108,7 +109,7 @@ def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | 
     frame, around, chain, change = frame_for(system, path), path, None, 0.0
     for _ in range(1 + _WIDENINGS):
         known, saddles = len(saddles), torch.cat([saddles, find_saddles(frame, around)])
-        saddles = _all_round(system, saddles, path[0])
+        saddles = copies_around(system, saddles, path[0])
         saddles = saddles[is_first(frame.reduce(saddles))]
         if len(saddles) <= (1 if chain is None else known):
             return chain
@@ -128,18 +129,8 @@ def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | 
     return replace(chain, doubts=chain.doubts | {"endless": message})
 
 
-def _all_round(system: System, saddles: Tensor, start: Tensor) -> Tensor:
-    """The `saddles`, with their copies up to a turn of each angle to either side of the `start`."""
-    for index, period in system.space.wrap.items():
-        nearest = saddles.clone()
-        nearest[:, index] -= system.space.turns(saddles - start)[:, index]
-        turn = torch.zeros_like(start).index_fill(0, start.new_tensor(index, dtype=torch.long), period)
-        saddles = torch.cat([nearest, nearest + turn, nearest - turn])
-    return saddles
-
-
 def _originals(graph: SaddleGraph, last: int) -> dict[int | None, int]:
-    """For each attractor, the one that stands for all its copies whole turns away: the start, the end or the nearest."""
+    """For each attractor, the one that stands for its copies whole turns away: the start, the end or the nearest."""
     states, space = graph.frame.state(graph.points), graph.frame.system.space
     order = [
         0,

@@ -1,4 +1,4 @@
-"""The stationary instanton from a cycle: the cheapest of those with a long finite horizon, over the phase of its end."""
+"""The stationary instanton from a cycle: of those with a long finite horizon, the cheapest over its last phase."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,8 @@ from ldtorch.problems.problem import Problem
 
 RELAXATIONS = 12.0
 """A horizon of so many relaxation times stands for an infinite one, unless the instanton is under way at its start."""
-_PHASES, _SECANTS, _DOUBLINGS = 6, 8, 3
+# So many phases are tried to that accuracy. The best takes so many secant steps, on a horizon that may double.
+_PHASES, _ROUGH, _SECANTS, _DOUBLINGS = 6, 1e-3, 8, 3
 
 
 def periodic_source(problem: Problem) -> LimitSet | None:
@@ -46,17 +47,21 @@ def early_share(times: torch.Tensor, cost: torch.Tensor, source: LimitSet) -> fl
 def least_over_phases(
     problem: Problem,
     source: LimitSet,
-    solve: Callable[[Problem, Instanton | None, bool], Instanton],
+    solve: Callable[[Problem, torch.Tensor | None, bool, float], Instanton],
     rtol: float,
     multiplier: bool,
 ) -> Instanton:
-    """The best instanton that `solve` finds, from a guess and with or without its search. The slope in time is `−H`."""
+    """The best instanton that `solve` finds: from a control, with or without its search, to a tolerance.
+
+    The action's slope in the horizon is `−H`.
+    """
     system, period = source.system, source.period
 
     def at(
-        horizon: float, guess: Instanton | None = None, searches: bool = False
+        horizon: float, near: Instanton | None = None, searches: bool = False
     ) -> tuple[float, float, float, Instanton]:
-        found = solve(from_phase(problem, source, 0.0, horizon), guess, searches)
+        guess, tolerance = (None, max(rtol, _ROUGH)) if near is None else (near.control.detach(), rtol)
+        found = solve(from_phase(problem, source, 0.0, horizon), guess, searches, tolerance)
         with torch.no_grad():
             theta = found.momentum[-1].flatten() * system.space.volume
             loss = found.action - (found.multiplier * found.value).sum() * multiplier
@@ -69,9 +74,8 @@ def least_over_phases(
 
     for doubling in range(_DOUBLINGS):
         span = 2**doubling * RELAXATIONS / source.slowest + period / 2
-        best = min(
-            (at(span + period * n / _PHASES, searches=n % 3 == 0) for n in range(_PHASES)), key=lambda each: each[0]
-        )
+        best = min((at(span + period * n / _PHASES, searches=not n) for n in range(_PHASES)), key=lambda each: each[0])
+        best = at(best[2], best[3], True)
         shift = -math.copysign(period / _PHASES / 3, best[1])
         for _ in range(_SECANTS):
             if abs(shift * best[1]) <= rtol * abs(best[0]):
@@ -81,7 +85,7 @@ def least_over_phases(
             shift = -math.copysign(
                 min(period / _PHASES, abs(best[1]) / curvature if curvature > 0 else math.inf), best[1]
             )
-        found = at(best[2], best[3], True)[3]
+        found = best[3]
         cost = found.control.detach().reshape(len(found.times), -1).square().sum(1)
         if not (early := early_share(found.times, cost, source)) > rtol and abs(shift * best[1]) <= 10 * rtol * abs(
             best[0]

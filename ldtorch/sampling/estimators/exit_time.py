@@ -134,11 +134,10 @@ def sample_exit_time(
 
         tolerance = math.inf if steps else _BIAS_SHARE * (rtol or _USUAL_ERROR)
         factor, bend = wall_step(kernel, like.new_zeros(1), dt := open_step(kernel, steps), math.inf, tolerance)
+        dt /= factor
         if period := bound.system.time_period:  # windows hold whole periods, in the coarse run's steps too
-            factor = (
-                dt / period * (round(period) if kernel.system.is_discrete else 4 * math.ceil(period * factor / dt / 4))
-            )
-        rate = ExitRate(kernel, dt / factor, max_steps, members, ranking)
+            dt = dt if kernel.system.is_discrete else period / (4 * math.ceil(period / dt / 4))
+        rate = ExitRate(kernel, dt, max_steps, members, ranking)
         trail, wanted = trail_of(bound.system, bound.functional), partial(_wanted, rtol, most)
         with Rounds("exit", progress, callback, checkpoint, identify, trail, seed, group, like) as rounds:
             if score is None:

@@ -107,9 +107,12 @@ def open_step(kernel: StoppingKernel, steps: int | None) -> float:
     """The time step of paths that stop and have no horizon, where `steps` counts those in a unit of time."""
     if steps is not None:
         return 1 / steps
-    if kernel.system.time_dependent:
+    if period := kernel.system.time_period:
+        step = period / resolving_steps(kernel.free, period)
+    elif kernel.system.time_dependent:
         raise InputError("The model depends on time, so give a finite horizon, or the steps in a unit of time.")
-    step = resolving_step(kernel.free)
+    else:
+        step = resolving_step(kernel.free)
     if not kernel.exact and not isinstance(kernel.system.flow, BlackBox):
         step = _striding_step(kernel, step)
     return step if 0 < step < math.inf else 1 / GUESSED_STEPS  # as for free diffusion and a condition

@@ -46,8 +46,7 @@ def read_end(source: LimitSet, end: Any, state: Tensor) -> LimitSet | Tensor:
     """The limit set that the user's `end` is, moved to begin at `state`, or else that flat state as one row."""
     system = source.system
     if isinstance(end, Cycle):
-        turns = system.space.unpack(state - system.space.pack(end, "end"))
-        return adopted(system, Cycle(**vars(end) | {"states": end.states.to(turns) + turns}), "end")
+        return adopted(system, end, "end").moved(state - system.space.pack(end, "end"))
     rest = None if system.time_dependent else resting_end(system, source.samples[0], state)
     return state[None] if rest is None else LimitSet(system, classified(system, rest))
 
@@ -110,7 +109,7 @@ def as_transition(way: Way, system: System, end: Tensor, points: int | None, ite
 
 
 def _rows(way: Way) -> PathRows:
-    """The stages end to end, each after as much of a ride on the cycle before it as brings the path to its beginning."""
+    """The stages end to end, with a ride on each cycle as far as the point at which the next stage leaves it."""
     limit = way.stages[0]
     assert isinstance(limit, LimitSet)
     system, parts, fixed = limit.system, list[list[Tensor]](), dict[int, FixedPoint]()

@@ -114,8 +114,8 @@ def _first_paths(source: LimitSet, target: LimitSet | Tensor, phases: Tensor, de
         each.slowest if forcing or not each.period else min(each.slowest, 2 * math.pi / each.period) for each in sets
     ]
     lag = 0.0 if forcing else source.period / 2
-    before, after = depth / source.slowest + lag + 1 / rates[0], (depth / sets[-1].slowest + 1 / rates[-1]) * is_set
-    before = before + ((phases - before) % source.period if forcing else 0 * phases)
+    lead, after = depth / source.slowest + lag + 1 / rates[0], (depth / sets[-1].slowest + 1 / rates[-1]) * is_set
+    before = lead + ((phases - lead) % source.period if forcing else 0 * phases)
     count = _POINTS * math.ceil(max(_MANY_ROUNDS, float(before.max() + after) / (period or math.inf)))
     times = (before + after)[:, None] * fractions(count, phases)
     t = times - before[:, None]

@@ -15,7 +15,8 @@ from ldtorch.numerics.linear.interpolation import few
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.cycles.legs import Leg, legs_to
 from ldtorch.transitions.mam.choice import frame_for
-from ldtorch.transitions.paths.basins import find_saddles
+from ldtorch.transitions.paths.basins import find_saddles, is_first
+from ldtorch.transitions.paths.windings import copies_around
 
 STARTS = 4
 """A leg is tried from so many places round a cycle."""
@@ -85,7 +86,11 @@ class Basin:
         source, system = self.source, self.source.system
         states = torch.cat([few(source.samples), few(outside)])
         if not system.time_dependent:
-            for state in find_saddles(frame_for(system, states), states):
+            saddles = copies_around(
+                system, find_saddles(frame_for(system, states), states), centre := source.samples.mean(0)
+            )
+            saddles = saddles - system.space.turns(saddles - centre) * source.runs
+            for state in saddles[is_first(saddles / spans_of(system, states))]:
                 self.add(LimitSet(system, classified(system, state)))
         units = spans_of(system, states)
         phases, gaps = source.nearest(times, outside, units)
@@ -159,7 +164,7 @@ class Basin:
             if not (isinstance(ends, LimitSet) and self.barriers and ends.found.index):
                 self.find_barriers(times.expand_as(inside)[~inside], probes[~inside])
             for barrier in (each for each in self.barriers if direct or each.top.period):
-                dearest = max(math.inf if best[n] is None else best[n].action for n in rows.nonzero()[:, 0].tolist())  # type: ignore[union-attr]
+                dearest = max(math.inf if best[n] is None else best[n].action for n in rows.nonzero()[:, 0].tolist())
                 if self.climb(barrier).action < dearest:
                     offer(rows, list(self.over(barrier, ends if isinstance(ends, LimitSet) else ends[rows])))
         if (
@@ -169,7 +174,7 @@ class Basin:
             and not self.passed
         ):
             legs = [self.leg_to(ends)] if isinstance(ends, LimitSet) else self._direct(source, ends[rows], None)
-            offer(rows, [Way((source, leg, *[ends] * isinstance(ends, LimitSet))) for leg in legs])  # type: ignore[list-item]
+            offer(rows, [Way((source, leg, ends) if isinstance(ends, LimitSet) else (source, leg)) for leg in legs])
         return best
 
     def over(self, barrier: Barrier, ends: LimitSet | Tensor) -> Iterator[Way | None]:
@@ -180,13 +185,17 @@ class Basin:
         if isinstance(ends, LimitSet):
             if top.is_same(ends):
                 onward[rows.pop()].append(Way(()))
+            elif beyond is not None and beyond.is_same(ends, modulo_turns=True):
+                onward[rows.pop()].append(Way((lambda: barrier.descent, beyond)))
         elif top.found.index == len(top.rates):  # all that lies next to it is reached for free
             is_free = self.reached(top, ends, -1)
             for row in is_free.any(1).nonzero()[:, 0].tolist():
                 t = times[is_free[row].int().argmax()]
                 onward[row].append(Way((lambda t=t, x=ends[row]: _backwards(top, t, x),)))  # type: ignore[misc]
             rows = [row for row in rows if not onward[row]]
-        is_new = beyond is not None and not any(beyond.is_same(each) for each in self.passed)
+        is_new = beyond is not None and not any(
+            beyond.is_same(each, modulo_turns=True) for each in (self.source, *self.passed)
+        )
         if rows and beyond is not None and is_new and len(self.passed) < _BASINS:
             basin = Basin(beyond, self.rtol, self.starts, self.run, (*self.passed, self.source))
             for row, way in zip(rows, basin.ways(ends if isinstance(ends, LimitSet) else ends[rows]), strict=True):

@@ -20,6 +20,21 @@ def is_full_turn(system: System, start: Tensor, end: Tensor) -> bool:
     return bool((change - system.space.turns(change)).abs().max() <= THREE_DIGITS * change.abs().max())
 
 
+def copies_around(system: System, states: Tensor, centre: Tensor) -> Tensor:
+    """The copies of flat `states` that lie nearest to `centre`, and those a turn of one angle to either side."""
+    nearest, turns = states - system.space.turns(states - centre), torch.diag(torch.ones_like(centre))
+    return torch.cat(
+        [
+            nearest,
+            *(
+                nearest + sign * period * turns[index]
+                for index, period in system.space.wrap.items()
+                for sign in (1, -1)
+            ),
+        ]
+    )
+
+
 def windings(system: System, end: Tensor, horizon: float, guess: Tensor | None = None) -> list[Tensor]:
     """The copies of the flat `end` that lie to either side of the start, or of where the flow takes that in time.
 
