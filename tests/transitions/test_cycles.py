@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from scipy import integrate
+from scipy import integrate, optimize
 
 import ldtorch as ld
 
@@ -168,17 +168,21 @@ def test_stratonovich_noise_obeys_the_chain_rule():
     assert logs.mean(0).tolist() == pytest.approx([0, math.log(2)], abs=0.04)  # Itô's would be 0.25 lower
 
 
-def test_the_onsager_machlup_action_matches_its_euler_lagrange_equation():
-    eps, t = 0.3, torch.linspace(0, 4, 2001).numpy().astype(float)
-    # The path that crosses at half time solves the equation too, but is no minimum.
-    solved = integrate.solve_bvp(
-        lambda t, y: [y[1], (y[0] - y[0] ** 3) * (1 - 3 * y[0] ** 2) - 3 * eps * y[0]],
-        lambda a, b: [a[0] + 1, b[0] - 1], t, [t**4 / 128 - 1, t**3 / 32], tol=1e-8
-    )  # fmt: skip
-    x, v = solved.sol(t)
-    exact = integrate.simpson((v - x + x**3) ** 2 / 2 + eps / 2 * (1 - 3 * x**2), x=t)
+def test_the_onsager_machlup_action_matches_a_direct_minimisation():
+    def least(steps, eps=0.3):
+        def action(inner):
+            path = torch.cat([inner.new_tensor([-1]), inner.requires_grad_(), inner.new_tensor([1])])
+            x, dt = (path[1:] + path[:-1]) / 2, 4 / steps
+            total = dt * ((path.diff() / dt - x + x**3) ** 2 / 2 + eps / 2 * (1 - 3 * x**2)).sum()
+            return total.item(), torch.autograd.grad(total, inner)[0].numpy()
+
+        # The path that crosses at half time is stationary too, but no minimum.
+        guess = 2 * torch.linspace(0, 1, steps + 1, dtype=torch.float64)[1:-1] ** 3 - 1
+        return optimize.minimize(lambda x: action(torch.tensor(x)), guess, jac=True, tol=1e-9).fun
+
+    eps, exact = 0.3, (4 * least(100) - least(50)) / 3
     found = ld.find_transition(ld.SDE(lambda x: x - x**3), [-1.0], [1.0], horizon=4, eps=eps)
-    assert float(found.action) == pytest.approx(exact, rel=1e-6)
+    assert float(found.action) == pytest.approx(exact, rel=1e-5)  # the extrapolation leaves dt⁴
 
 
 def test_an_onsager_machlup_action_may_be_negative_and_has_a_gradient():

@@ -83,7 +83,7 @@ def edge_towards(source: LimitSet, t: Tensor, outside: Tensor, known: list[Limit
 
     if system.size + system.time_dependent == 2:  # in a plane a cycle is the whole edge, and attracts in reverse
         found = next(filter(is_between, known), None) or settled(system, stretches(system, t, pair[0], -1), None)[0]
-    return found if is_between(found) else settled(system, _tracked(source, t, pair, units), 1)[0]
+    return found if is_between(found) else settled(system, _tracked(source, t, pair, units), 1, units)[0]
 
 
 def _narrowed(source: LimitSet, t: Tensor, pair: Tensor) -> Tensor | None:

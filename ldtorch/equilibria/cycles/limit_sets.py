@@ -186,12 +186,17 @@ def stretches(system: System, t: Tensor, x: Tensor, sign: int = 1) -> Iterator[S
 
 
 @torch.no_grad()
-def settled(system: System, flow: Iterable[Stretch], index: int | None = 0) -> tuple[LimitSet | None, Stretch]:
-    """The limit set of that `index` which the `flow` comes to, if any, and the flow up to there."""
+def settled(
+    system: System, flow: Iterable[Stretch], index: int | None = 0, least: Tensor | float = 0.0
+) -> tuple[LimitSet | None, Stretch]:
+    """The limit set of that `index` which the `flow` comes to, if any, and the flow up to there.
+
+    An index of None asks for one that repels in all directions. Distances count against the way so far, or `least`.
+    """
     times, states = system.start.new_zeros(0), system.start.new_zeros(0, system.size)
     for more in flow:
         times, states = (torch.cat([old[:-1], new]) for old, new in zip((times, states), more, strict=True))
-        units = spans_of(system, states)
+        units = spans_of(system, states).clamp(min=least)
         for found in _nearby(system, times, states, units):
             limit, modes = LimitSet(system, found), found.index
             is_wanted = index == modes or (index is None and modes == len(limit.rates)) or (states == states[0]).all()
@@ -201,9 +206,9 @@ def settled(system: System, flow: Iterable[Stretch], index: int | None = 0) -> t
 
 
 def _nearby(system: System, times: Tensor, states: Tensor, units: Tensor) -> Iterator[FixedPoint | Cycle]:
-    if (loop := last_loop(system, times, states)) is not None and (cycle := closed(system, *loop)) is not None:
+    if (loop := last_loop(system, times, states, units)) is not None and (cycle := closed(system, *loop)) is not None:
         # A multiplier near −1 brings a path back only after two rounds.
-        once = last_loop(system, cycle.times, cycle.states.reshape(len(cycle.times), -1), 1e-3)
+        once = last_loop(system, cycle.times, cycle.states.reshape(len(cycle.times), -1), units, 1e-3)
         is_repeated = once is not None and once[0][-1] < 0.9 * cycle.period
         yield (closed(system, *once) if once is not None and is_repeated else None) or cycle
     elif not system.time_dependent:
@@ -212,7 +217,7 @@ def _nearby(system: System, times: Tensor, states: Tensor, units: Tensor) -> Ite
             yield classified(system, root)
 
 
-def last_loop(system: System, times: Tensor, states: Tensor, within: float = _ROUND) -> Stretch | None:
+def last_loop(system: System, times: Tensor, states: Tensor, spans: Tensor, within: float = _ROUND) -> Stretch | None:
     """The last round of a path, if it has come back to where it was, with rising times from 0."""
     sign = 1 if times[-1] > times[0] else -1
     clock, velocities = sign * times, sign * system.drift(times, states)
@@ -238,7 +243,7 @@ def last_loop(system: System, times: Tensor, states: Tensor, within: float = _RO
             marks[None, None], parts * len(marks), mode="linear", align_corners=True
         )[0, 0]
         loop = cubic(clock, states, velocities, moments)[0]
-        miss, units = loop[-1] - loop[0], spans_of(system, states if forcing else loop)
+        miss, units = loop[-1] - loop[0], spans if forcing else spans_of(system, loop)
         if ((miss - system.space.turns(miss)) / units).norm() < within:
             return (moments - moments[0], loop) if sign > 0 else (moments[-1] - moments.flip(0), loop.flip(0))
     return None

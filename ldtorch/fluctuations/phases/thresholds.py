@@ -114,8 +114,10 @@ class Threshold:
         )
         if not self.is_rate:
             return node
-        speed, spread, _ = crossing_speed(bound, found)
-        return replace(node, speed=torch.stack([torch.full_like(self.eps, speed), spread * self.eps.sqrt()]))
+        speed, spread, is_rough = crossing_speed(bound, found)
+        return replace(
+            node, is_rough=is_rough, speed=torch.stack([torch.full_like(self.eps, speed), spread * self.eps.sqrt()])
+        )
 
     def instanton(self, valley: Valley) -> Instanton:
         """The best of the `valley`, as users get one."""

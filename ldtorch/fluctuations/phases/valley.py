@@ -47,6 +47,8 @@ class Node:
     mark: Tensor
     speed: Tensor | None = None
     """For a term that is a density, the mean and the deviation `(2, levels)` of the speed that multiplies it."""
+    is_rough: bool = False
+    """Whether the noise adds to that speed."""
 
 
 @dataclass(frozen=True)
@@ -236,7 +238,7 @@ def _integrated(seed: Seed, nodes: list[Node], is_closed: bool, period: float) -
     is_broken = not is_closed and bool((logs[[0, -1]] > logs.amax(0) - _FADED).any())
     log_value, error = (each.view_as(best.log_value).to(best.log_value) for each in (fine.logsumexp(0), errors.sum(0)))
     term = Contribution(log_value, best.error + error, best.doubts | doubt("valley", is_broken, message))
-    if nodes[0].speed is not None:
+    if nodes[0].is_rough:
         backwards = _integrals(nodes, phases, wanted, 4, period, -1).logsumexp(0) - fine.logsumexp(0)
         message = "At some phases that count, the flow hardly enters the domain, so the rate of exits is rough."
         term = term.doubting(doubt("separatrix", backwards.max() > math.log(_BACKWARDS), message))
