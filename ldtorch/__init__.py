@@ -30,12 +30,14 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.models.parameters import RandomParameters
     from ldtorch.models.sde import SDE
     from ldtorch.models.simulator import Simulator
+    from ldtorch.problems.currents import Current
     from ldtorch.problems.observables import FirstPassage, NoiseIntegral, TimeIntegral, TimeMaximum, TimeMinimum
     from ldtorch.problems.problem import Problem
     from ldtorch.runtime.job import torchrun_group
     from ldtorch.runtime.storage import load, save
     from ldtorch.sampling.estimators.auto import AutoSampling
     from ldtorch.sampling.estimators.cloning import Cloning
+    from ldtorch.sampling.estimators.committor import committor
     from ldtorch.sampling.estimators.estimate import estimate
     from ldtorch.sampling.estimators.exit_time import SampledExitTime, sample_exit_time
     from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
@@ -67,6 +69,7 @@ __all__ = [
     "Control",
     "ControlMethod",
     "ConvergenceError",
+    "Current",
     "Determinant",
     "Ensemble",
     "Estimate",
@@ -116,6 +119,7 @@ __all__ = [
     "Transition",
     "TransitionGraph",
     "TransitionTime",
+    "committor",
     "estimate",
     "exit_time",
     "find_fixed_points",

@@ -3,7 +3,7 @@
 dx/dt = flow.drift(t, x) + noise.push(t, x, u),    x(0), c = initial.launch(inputs),    S = c + ∫ noise.cost(t, x, u) dt
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -31,6 +31,8 @@ class System:
     flow: Flow
     noise: Noise
     initial: Start
+    time_period: float | None = field(default=None, kw_only=True)
+    """The time after which a model that depends on time repeats, if it does."""
 
     def __post_init__(self) -> None:
         if self._process is not None and self.flow is not self._process:

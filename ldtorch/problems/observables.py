@@ -12,6 +12,7 @@ from torch import Tensor
 from ldtorch.binding.batching import Batched, takes_time
 from ldtorch.binding.wrappers import Rewrite, rewritten
 from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.models.model import Model
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.system import System
 from ldtorch.problems.conditions import margin_of
@@ -106,6 +107,14 @@ class Observable:
         other, functions = copy.copy(self), {name: value for name, value in vars(self).items() if callable(value)}
         vars(other).update({name: rewrite(f) if outermost else rewritten(f, rewrite) for name, f in functions.items()})
         return other
+
+    def at_noise(self, eps: Any) -> Self:
+        """The observable for a call at the noise level `eps`. Few depend on that."""
+        return self
+
+    def attached(self, model: Model, system: System, differentiable: bool) -> tuple[System, PathFunctional]:
+        """The `system` of the `model`, with any coordinate that this observable adds to it, and the functional."""
+        return system, self.bind(system, differentiable)
 
     def bind(self, system: System, differentiable: bool, name: str = "observable") -> PathFunctional:
         """Probe the function, which messages call `name`, at the start of `system`."""

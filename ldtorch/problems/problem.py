@@ -115,7 +115,7 @@ class Problem:
     Args:
         model: the dynamics and their noise.
         observable: a function `f(x)` or `f(t, x)` of the final state, or a `TimeIntegral`, `TimeMaximum`,
-            `TimeMinimum`, `NoiseIntegral` or `FirstPassage`. It may return a vector.
+            `TimeMinimum`, `NoiseIntegral`, `Current` or `FirstPassage`. It may return a vector.
         start: the state at time 0. Paths keep its shape, and follow its dtype and device if it is a tensor. It may
             be uncertain: a normal distribution, or for sampling an `Ensemble`.
         horizon: the final time `T`. `math.inf` asks about one moment of the stationary state around `start`,
@@ -181,8 +181,10 @@ class Problem:
 
     def at_noise(self, eps: Any) -> "Problem":
         """The problem for a call at the noise level `eps`."""
-        model = self.model.at_noise(eps)
-        return self if model is self.model else replace(self, model=model)
+        model, observable = self.model.at_noise(eps), self.observable
+        observable = observable.at_noise(eps) if isinstance(observable, Observable) else observable
+        is_same = model is self.model and observable is self.observable
+        return self if is_same else replace(self, model=model, observable=observable)
 
     def rows(self) -> list["Problem"]:
         """One problem for each row of the `sweep`."""
@@ -243,7 +245,7 @@ class Problem:
         model, steps = self.model.over(self.horizon or 0.0, self.steps)
         start = marked(self.start, self.batched or model.batched)
         system = model.bind(start, differentiable=differentiable, modules=modules)
-        functional = self.prepared(self.observable).bind(system, differentiable)
+        system, functional = self.prepared(self.observable).attached(model, system, differentiable)
         if self.horizon == math.inf and functional.passage:
             if differentiable:
                 raise InputError(

@@ -1,5 +1,6 @@
 """The state space: between states as the user shapes them and the flat vectors that all inner code takes."""
 
+from collections.abc import Mapping
 from itertools import accumulate
 from typing import Any
 
@@ -17,6 +18,9 @@ class StateSpace:
     `volume` is the weight of a coordinate in the user's inner product, such as the cell volume of a field. After the
     coordinates that the user sees there may be so many `carried` ones, such as constant parameters.
     """
+
+    wrap: Mapping[int, float] = {}
+    """The period of each flat coordinate that is an angle."""
 
     def __init__(self, example: Tensor, volume: float | Tensor = 1.0, carried: int = 0) -> None:
         self.shape, self.size, self.like = example.shape, example.numel() + carried, example.detach().new_empty(0)
@@ -40,6 +44,13 @@ class StateSpace:
         if state.shape != self.shape and not state.numel() == self.size == 1:
             raise InputError(f"{name} has shape {tuple(state.shape)}, but a state has shape {tuple(self.shape)}.")
         return state.reshape(-1)
+
+    def turns(self, change: Tensor) -> Tensor:
+        """The whole turns in a `change` of flat states. Without them it goes the short way round."""
+        turns = change.new_zeros(change.shape)
+        for index, period in self.wrap.items():
+            turns[..., index] = period * (change[..., index].detach() / period).round()
+        return turns
 
     def adapted(self, function: Function) -> Function:
         """A user's function of the state, as one whose last argument is a tensor."""

@@ -226,7 +226,7 @@ class Estimation:
                 lambda: None if self.starts == 1 else witness(inquiry.bound, sampler, rounds.side_stream(2))
             )
             tally, converged = effort.spend(sampler, rounds)
-        sampler = sampler if coarse is None else _with_bias(sampler, tally, coarse)
+        sampler = sampler if coarse is None else with_bias(sampler, tally, coarse)
         result = summarise(sampler, tally, rounds.seed, converged, effort.repeats)
         found_doubts = witness_doubts(None if weight else seen, result) + self._guide_doubts(
             binding, value, task, rounds, result
@@ -235,7 +235,8 @@ class Estimation:
             result, found_doubts = self._with_gradient(
                 problem, value, sampler.task, tally, result, found_doubts, rounds
             )
-        _vouch(result, sampler, tally, effort, self.strict, found_doubts)
+        for doubt in vouched(result, sampler, tally, effort, self.strict, found_doubts):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=6)
         return result, sampler.task, tally
 
     @property
@@ -320,21 +321,23 @@ def _identity(method: SamplingMethod, planner: Planner) -> dict[str, Any]:
     }
 
 
-def _with_bias(sampler: Sampler, tally: Tally, coarse: CoarseRun) -> Sampler:
+def with_bias(sampler: Sampler, tally: Tally, coarse: CoarseRun) -> Sampler:
+    """The `sampler` with the bias of its step, as a `coarse` run tells it."""
     bias, task = coarse.bias(tally.replicates.log_mean, sampler.relative_error(tally.replicates)), sampler.task
     return replace(sampler, task=replace(task, guide=replace(task.guide, step_bias=bias.value), sure_bias=bias.sure))
 
 
-def _vouch(result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool, more: list[str]) -> None:
-    """Raise if the run fell short, and warn of all that makes `result` less accurate than it looks."""
+def vouched(
+    result: Estimate, sampler: Sampler, tally: Tally, effort: Effort, strict: bool, more: list[str]
+) -> list[str]:
+    """Raise if the run fell short, and else list all that makes `result` less accurate than it looks."""
     found = doubts(sampler, tally, result) + more + rounding_doubts(sampler.task, result)
     if strict and tally.undecided:
         raise ConvergenceError(_unfinished(sampler.task, result), result)
     if strict and not result.converged:
         raise ConvergenceError(" ".join([_shortfall(result, effort), *found]), result)
     found += wall_doubts(sampler.task.guide.wall_bias, float(result.relative_error))
-    for doubt in found + _grid_doubts(sampler.task, tally, effort):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=7)
+    return found + _grid_doubts(sampler.task, tally, effort)
 
 
 def _shortfall(result: Estimate, effort: Effort) -> str:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.numerics.replay import Index
-from ldtorch.sampling.kernels.kernel import MarkovKernel
+from ldtorch.sampling.scgf.tilted import Tilted
 from ldtorch.sampling.scgf.trial import Trial
 from ldtorch.sampling.smc.loop import FeynmanKac, smc
 from ldtorch.sampling.smc.particles import Particles
@@ -18,7 +18,7 @@ from ldtorch.sampling.streams import Stream
 
 
 class Growing(FeynmanKac):
-    """Groups for each of the `multipliers` in turn, which are selected every `interval` steps.
+    """Groups for each multiplier in turn, which are selected every `interval` steps.
 
     A row records `∫f dt` since the last selection. The particles carry its `integrals` until then, in float64, and
     their `heights` `G` then.
@@ -26,11 +26,10 @@ class Growing(FeynmanKac):
 
     threshold = 0.7
 
-    def __init__(
-        self, kernel: MarkovKernel, multipliers: Tensor, trial: Trial, dt: float, interval: int, members: int
-    ) -> None:
-        super().__init__(kernel, dt, 0, members)
-        self.multipliers, self.trial, self.interval, self.is_guided = multipliers, trial, interval, not trial.is_flat
+    def __init__(self, tilted: Tilted, trial: Trial, dt: float, interval: int, members: int) -> None:
+        super().__init__(tilted.kernel, dt, 0, members)
+        self.tilted, self.multipliers, self.trial, self.interval = tilted, tilted.multipliers, trial, interval
+        self.is_guided = tilted.is_current or not trial.is_flat
 
     def populate(self, x: Tensor, stream: Stream) -> Particles:
         """The particles at the states `x` `(multipliers, groups × members, size)`."""
@@ -38,18 +37,18 @@ class Growing(FeynmanKac):
         return particles.carrying(integrals=torch.zeros_like(particles.log_weights), heights=self._heights(particles))
 
     def grow(self, particles: Particles, steps: int, stream: Stream) -> Particles:
-        """Take `steps` more steps, and end with a selection."""
+        """Take `steps` more steps, which are whole periods if the model has any, and end with a selection."""
         return smc(self, replace(particles, step=0).noting(end=steps), stream, steps)
 
     def time(self, step: float | Tensor) -> Tensor:
-        return self.kernel.system.start.new_zeros(())
+        system = self.kernel.system
+        return super().time(step) if system.time_dependent else system.start.new_zeros(())
 
     def stepped(self, step: Index, particles: Particles, stream: Stream) -> Particles:
         if not self.is_guided:
             return super().stepped(step, particles, stream)
-        kernel, t, x = self.kernel, self.time(step), particles.rows[:, :-1]
-        momentum = self.trial.momentum(self.states(particles)).flatten(0, 1)
-        tilt = kernel.tilt_of(t, x, kernel.system.optimal_control(t, x, momentum))
+        kernel, t, x = self.kernel, self.time(step), self.states(particles)
+        tilt = kernel.tilt_of(t, x.flatten(0, 1), self.tilted.control(self.trial, t, x).flatten(0, 1))
         rows, log_ratio = kernel.advance(t, self.dt, particles.rows, stream, tilt)
         return replace(particles, rows=rows).weighted(log_ratio(tilt))
 
@@ -57,7 +56,8 @@ class Growing(FeynmanKac):
         return particles.step % self.interval == 0 or particles.step == particles.notes["end"]
 
     def weigh(self, particles: Particles) -> Particles:
-        x, integrals, heights = particles.rows[:, :-1], particles.rows[:, -1].double(), self._heights(particles)
+        x, integrals = self.tilted.states(particles.rows), particles.rows[:, -1].double()
+        heights = self._heights(particles)
         gain = (self.multipliers[:, None] * integrals.view(len(self.multipliers), -1)).flatten()
         gain = (gain + heights - particles.carried["heights"]) / self.kernel.eps
         failed = ~(gain.isfinite() & x.isfinite().all(-1) & (particles.log_weights < torch.inf))
@@ -66,7 +66,7 @@ class Growing(FeynmanKac):
 
     def states(self, particles: Particles) -> Tensor:
         """`(multipliers, groups × members, size)`."""
-        return particles.rows[:, :-1].unflatten(0, (len(self.multipliers), -1))
+        return self.tilted.states(particles.rows).unflatten(0, (len(self.multipliers), -1))
 
     def reading(self, particles: Particles) -> Tensor:
         """ε log of each group's weight, and its weighted means of `∫f dt` and `G`: `(groups, multipliers, 3)`."""
@@ -78,4 +78,4 @@ class Growing(FeynmanKac):
     def _heights(self, particles: Particles) -> Tensor:
         if not self.is_guided:
             return torch.zeros_like(particles.log_weights)
-        return self.trial.height(self.states(particles)).double().flatten()
+        return self.tilted.height(self.trial, self.states(particles)).double().flatten()

@@ -2,8 +2,6 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,12 +12,13 @@ from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.simulator import Simulator
 from ldtorch.numerics.muting import muted
+from ldtorch.problems.observables import Observable
 from ldtorch.problems.problem import BoundProblem, Problem
 
 _MOST_COORDINATES = 32
 
 
-def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
+def default_start(model: Model, f: Observable) -> Tensor:
     """The model's own start, or the smallest state of zeros, or else ones, that it and `f` accept and noise moves."""
     if (own := getattr(model, "start", None)) is not None:
         return own
@@ -42,7 +41,7 @@ def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
     raise InputError(f"start is missing, and the model does not suggest one. Give a typical state.{cause}")
 
 
-def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[InputError]) -> BoundProblem | None:
+def _bound(model: Model, f: Observable, start: Tensor, refusals: list[InputError]) -> BoundProblem | None:
     with muted():
         try:
             bound = Problem(model, f, start, 1.0).bind(differentiable=False)
@@ -57,8 +56,9 @@ def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[In
 def _depends_on_size(small: BoundProblem, large: BoundProblem) -> bool:
     """Whether one more coordinate reaches `f` or the drift of the others."""
     t, x, _ = sample_points(large.system)
+    shared = torch.arange(x.shape[1], device=x.device) != small.system.space.shape.numel()
     pairs = [
-        (small.functional.at(t, x[:, :-1]), large.functional.at(t, x)),
-        (small.system.drift(t, x[:, :-1]), large.system.drift(t, x)[:, :-1]),
+        (small.functional.at(t, x[:, shared]), large.functional.at(t, x)),
+        (small.system.drift(t, x[:, shared]), large.system.drift(t, x)[:, shared]),
     ]
     return not all(torch.allclose(one, other) for one, other in pairs)

@@ -21,6 +21,9 @@ _SLIGHT = 2e-3
 _TRUSTED_VARIANCE = 0.1
 # The points between two multipliers at which the Legendre transform looks.
 _BETWEEN = 257
+_CURE = "Use more samples, smaller multipliers or a greater eps."
+_COLLAPSED = f"a few particles carry each group, so the value is too low by more than its error, or is infinite. {_CURE}"
+_UNRESOLVED = f"paths can also stay in another state, whose growth could not be measured and may be greater. {_CURE}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +34,8 @@ class SCGF(Result):
 
     Attributes:
         multipliers, values: λ and `Λ(λ)`.
-        errors: of `values` and of `rates`: the statistical error and the three biases below, in quadrature.
+        errors: of `values` and of `rates`: the statistical error and the three biases below, in quadrature, with any
+            lead of a rival population that may be only noise.
         averages, average_errors: `a = Λ′(λ)`, the average of `f` on the paths that λ selects, and its error.
         rates: the Legendre transform `I(a) = λa − Λ` at `averages`. `legendre` gives it between them.
         population_bias: what the finite groups took off, as their spread tells it. It has been added back.
@@ -130,10 +134,24 @@ def flaws(fine: Growth, plan: Plan, found: Batch) -> dict[str, Tensor]:
     """Each reason to distrust the errors, and the multipliers at which it holds."""
     drifts, variance = fine.drifts(_TOLD), 2 * fine.population_bias * plan.span / fine.eps
     return {
-        "a few particles carry each group, so the value is too low by more than its error, or is infinite. Use more "
-        "samples, smaller multipliers or a greater eps.": variance > _TRUSTED_VARIANCE,
+        _COLLAPSED: ~(variance <= _TRUSTED_VARIANCE),
         "the growth had not settled. Give a longer horizon.": (
             drifts[:, 0].hypot(drifts[:, 2]) > _SLIGHT * fine.values.abs()
         ),
         f"particles turned NaN or infinite, and were dropped. {FAILURE_CURE}": found["failures"].sum(0) > 0,
     }
+
+
+def contest(fields: dict[str, Tensor], doubts: dict[str, Tensor], owners: Tensor) -> tuple[Batch, Batch]:
+    """The `fields` and `doubts` of each multiplier's best population. Each can only fall short, so the greater wins."""
+    values, errors, count = fields["values"], fields["errors"], int(owners.max()) + 1
+    own, rival = owners[count:], torch.arange(count, len(owners), device=owners.device)
+    lead, noise = values[rival] - values[own], _REAL * errors[rival].hypot(errors[own])
+    wins = (lead > noise) | ((lead > -noise) & (errors[rival] < errors[own]))
+    best = owners[:count].index_put((own,), rival.where(wins, own))
+    averages, spreads = fields["averages"], fields["average_errors"]
+    is_alike = (averages[rival] - averages[own]).abs() <= _TOLD * spreads[rival].hypot(spreads[own])
+    is_open = doubts[_COLLAPSED][own.where(wins, rival)] & ~is_alike
+    fields, doubts = ({name: value[best] for name, value in each.items()} for each in (fields, doubts))
+    fields["errors"][own] = fields["errors"][own].hypot(lead.nan_to_num(0, 0, 0).clamp(min=0) * ~wins)
+    return fields, doubts | {_UNRESOLVED: torch.zeros_like(best, dtype=torch.bool).index_put((own,), is_open)}

@@ -1,0 +1,145 @@
+"""The generator that each multiplier tilts, as it acts on a trial function `exp(G/ε)`, and the fit of `G`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ldtorch.fluctuations.expansion.hamilton import noise_weights
+from ldtorch.models.parts.noise import GaussianNoise
+from ldtorch.problems.counters import noise_columns
+from ldtorch.problems.problem import BoundProblem
+from ldtorch.sampling.kernels.kernel import MarkovKernel
+from ldtorch.sampling.scgf.trial import LINEAR_SIZE, QUADRATIC_SIZE, REACH, Trial
+
+# The most harmonics of an angle among the features. Their products in `G` reach twice as many.
+_HARMONICS = 3
+_NEWTON_STEPS, _STEP_LENGTHS = 4, (1.0, 0.5, 0.25, 0.125)
+# Directions of the fit that are weaker than this share of the strongest are left alone: conserved quantities, say.
+_CUT_OFF = 1e-9
+
+
+class Tilted:
+    """The model of a `kernel` at each of the `multipliers`. States are `(multipliers, count, size)`.
+
+    `G` is a function of *features*: the coordinates, and the cosines and sines of the angles, which have `periods`.
+    """
+
+    def __init__(self, kernel: MarkovKernel, multipliers: Tensor, periods: Mapping[int, float]) -> None:
+        self.kernel, self.multipliers, self.system = kernel, multipliers, kernel.system
+        self.is_counted = kernel.functional.is_final
+        """Whether the last coordinate counts a current."""
+        self.is_current = self.is_counted or kernel.functional.on_noise
+        like = self.system.start.detach()
+        orders = range(1, min(max((QUADRATIC_SIZE - kernel.size) // (2 * len(periods) or 1), 1), _HARMONICS) + 1)
+        waves = [(index, 2 * math.pi * order / period) for index, period in periods.items() for order in orders]
+        self._waves = like.new_zeros(kernel.size, len(waves))
+        for column, (index, frequency) in enumerate(waves):
+            self._waves[index, column] = frequency
+        self._pulls, self._zero = multipliers.to(like)[:, None, None], like.new_zeros(())
+
+    def states(self, rows: Tensor) -> Tensor:
+        """The states in a kernel's `rows`, with nothing counted yet."""
+        return pad(rows[..., : self.kernel.size - 1], (0, 1)) if self.is_counted else rows[..., : self.kernel.size]
+
+    def flat(self, x: Tensor) -> Trial:
+        """`G = 0`."""
+        return Trial.flat(self._features(x[:, :1]))
+
+    def height(self, trial: Trial, x: Tensor) -> Tensor:
+        """`G`, `(multipliers, count)`."""
+        return trial.height(self._features(x))
+
+    def control(self, trial: Trial, t: Tensor, x: Tensor) -> Tensor:
+        """The push of `∇G`, and of a current, which gains from the noise itself."""
+        u = self.system.optimal_control(t, x, self._momentum(trial, x))
+        return u + self._pulls * self._noise_weights(t, x) if self.kernel.functional.on_noise else u
+
+    def growth(self, trial: Trial, x: Tensor) -> Tensor:
+        """`λf + H(x, ∇G)`, ε times the rate at which a guided weight grows. The ideal `G` makes it constant."""
+        t, functional = self._zero, self.kernel.functional
+        gain = 0 * x[..., 0] if self.is_counted else (self._pulls * functional.at(t, x))[..., 0]
+        if trial.is_flat and not self.is_current:
+            return gain
+        if functional.on_noise:
+            drifting = (self._momentum(trial, x) * self.system.drift(t, x)).sum(-1)
+            return gain + drifting + self.control(trial, t, x).square().sum(-1) / 2
+        gain = gain + self.system.hamiltonian(t, x, self._momentum(trial, x))
+        if (diffusion := self._diffusion(x)) is None:
+            return gain
+        bend = (diffusion[1] * trial.curvature[:, None]).sum((-2, -1)) if trial.curvature.numel() else 0.0
+        return gain + (diffusion[0] * trial.momentum(self._features(x))).sum(-1) + bend / 2
+
+    def refitted(self, trial: Trial, x: Tensor, used: Tensor) -> Trial:
+        """The guess in the `used` coordinates whose growth is most even over `x`, by Galerkin policy iteration."""
+        if x.shape[-1] > LINEAR_SIZE:
+            return trial
+        features, used = self._features(x), pad(used, (0, 2 * self._waves.shape[1]), value=True)
+        centre = features.mean(1, keepdim=True)
+        trial = Trial(centre, REACH * features.std(1, keepdim=True), trial.momentum(centre), trial.curvature)
+        least = self.growth(trial, x).var(1)
+        for _ in range(_NEWTON_STEPS):
+            origin, (theta, curvature) = trial, self._newton_step(trial, x, used)
+            for length in _STEP_LENGTHS:
+                other = replace(
+                    origin, theta=origin.theta + length * theta, curvature=origin.curvature + length * curvature
+                )
+                variance = self.growth(other, x).var(1)
+                trial, least = other.where(variance < least, trial), torch.fmin(variance, least)
+        return trial
+
+    def _newton_step(self, trial: Trial, x: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of θ and `W` that leave the linearised growth uncorrelated with every term of `G`."""
+        size, width = trial.curvature.shape[1:]
+        scale = torch.where(used & (trial.reach > 0), REACH / trial.reach, 0.0).double()
+        i, j = torch.triu_indices(width, width, device=x.device)
+        speed = self._slopes(x, self.system.velocity(self._zero, x, self.control(trial, self._zero, x)))
+        y, spreading = trial.offsets(self._features(x)) * scale, scale.new_zeros(())
+        if (diffusion := self._diffusion(x)) is not None:
+            speed, spreading = speed + diffusion[0], diffusion[1][..., i, j] * scale[..., i] * scale[..., j]
+        speed = speed * scale
+        terms = torch.cat([y, y[..., i] * y[..., j]], -1)
+        rates = torch.cat([speed, speed[..., i] * y[..., j] + y[..., i] * speed[..., j] + spreading], -1)
+        terms = (terms - terms.mean(1, keepdim=True)).mT
+        growth = self.growth(trial, x).double()[..., None]
+        matrix = (terms @ rates).nan_to_num(0, 0, 0)
+        change = -(torch.linalg.pinv(matrix, rtol=_CUT_OFF) @ (terms @ growth).nan_to_num(0, 0, 0)).mT
+        upper = torch.zeros_like(trial.curvature, dtype=torch.float64)
+        upper[:, i, j] = change[:, 0, size:]
+        curvature = (upper + upper.mT) * scale * scale.mT if width else upper
+        return (change[..., :size] * scale).to(x), curvature.to(x)
+
+    def _features(self, x: Tensor) -> Tensor:
+        if not self._waves.numel():
+            return x
+        phases = x @ self._waves
+        return torch.cat([x, phases.cos(), phases.sin()], -1)
+
+    def _slopes(self, x: Tensor, velocity: Tensor) -> Tensor:
+        """How fast the features change at this `velocity`."""
+        phases, turning = x @ self._waves, velocity @ self._waves
+        return torch.cat([velocity, -phases.sin() * turning, phases.cos() * turning], -1)
+
+    def _momentum(self, trial: Trial, x: Tensor) -> Tensor:
+        """`∇G`, with the multiplier on any counter."""
+        features, (size, waves) = self._features(x), self._waves.shape
+        theta = trial.momentum(features)
+        if waves:
+            (theta, on_cos, on_sin), (_, cos, sin) = (each.split([size, waves, waves], -1) for each in (theta, features))
+            theta = theta + (on_sin * cos - on_cos * sin) @ self._waves.T
+        return theta + pad(self._pulls, (size - 1, 0)) if self.is_counted else theta
+
+    def _diffusion(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Itô's drift of the features, and their covariance. Without angles they change the growth too little."""
+        if not (self._waves.numel() and isinstance(self.system.noise, GaussianNoise)):
+            return None
+        columns, eps = noise_columns(self.system, self._zero, x), self.kernel.eps
+        decay, slopes = (columns @ self._waves).square().sum(0), self._slopes(x, columns)
+        drift = -eps / 2 * self._features(x) * torch.cat([torch.zeros_like(x), decay, decay], -1)
+        return drift, eps * torch.einsum("k...i,k...j->...ij", slopes, slopes)
+
+    def _noise_weights(self, t: Tensor, x: Tensor) -> Tensor:
+        return noise_weights(BoundProblem(self.system, self.kernel.functional, 0.0, None), t, x).detach()
