@@ -40,6 +40,8 @@ _HOTTEST = 16.0
 _EASY_SPREAD = 0.25
 # How often the guide is fitted again. It is kept only if it leaves this share of the variance of the one before.
 _FITS, _IMPROVEMENT = 3, 0.7
+# A guide that lowers the growth by this share of its spread over the states does so by more than noise.
+_TRAPPED = 0.3
 # The spread of log weights that may build up between selections, and how much that may shorten the step.
 _SPREAD, _MOST_SHORTENING = 0.3, 16
 _STEP_TOLERANCE = 1e-3
@@ -122,7 +124,9 @@ class GrowthPilot:
         for _ in range(fits * self.has_generator):
             trial = self.tilted.refitted(plan.trial, torch.cat([seen, others], 1), plan.used)
             tried, visited, variance = self.settle(replace(plan, trial=trial))
-            if not (is_better := variance < _IMPROVEMENT * least).any():
+            # Weights are also even in a trap, where the guide holds its paths back from states that gain more.
+            is_free = ~(tried.rates < plan.rates - _TRAPPED * least.sqrt())
+            if not (is_better := (variance < _IMPROVEMENT * least) & is_free).any():
                 break
             seen, least = torch.where(is_better[:, None, None], visited, seen), variance.where(is_better, least)
             plan = self.paced(tried.where(is_better, plan))
@@ -184,7 +188,10 @@ class GrowthPilot:
             return 1.0, x  # its increments do not depend on the state, so there is nothing to forget
         while self._grid(span)[1] <= _MOST_STEPS and span < _LONGEST_WINDOW:
             seen = self._wander(x, span)
-            if _correlation(values(x).expand(-1, len(seen)), torch.cat([*map(values, seen)], 1)).abs().max() < _FORGOTTEN:
+            if (
+                _correlation(values(x).expand(-1, len(seen)), torch.cat([*map(values, seen)], 1)).abs().max()
+                < _FORGOTTEN
+            ):
                 return span / 2, seen[-1]
             x, span = _sound(seen[-1]), 2 * span
         raise ConvergenceError(

@@ -22,7 +22,9 @@ _TRUSTED_VARIANCE = 0.1
 # The points between two multipliers at which the Legendre transform looks.
 _BETWEEN = 257
 _CURE = "Use more samples, smaller multipliers or a greater eps."
-_COLLAPSED = f"a few particles carry each group, so the value is too low by more than its error, or is infinite. {_CURE}"
+_COLLAPSED = (
+    f"a few particles carry each group, so the value is too low by more than its error, or is infinite. {_CURE}"
+)
 _UNRESOLVED = f"paths can also stay in another state, whose growth could not be measured and may be greater. {_CURE}"
 
 
@@ -142,16 +144,19 @@ def flaws(fine: Growth, plan: Plan, found: Batch) -> dict[str, Tensor]:
     }
 
 
-def contest(fields: dict[str, Tensor], doubts: dict[str, Tensor], owners: Tensor) -> tuple[Batch, Batch]:
+def contest(fine: Growth, fields: Batch, doubts: Batch, owners: Tensor) -> tuple[Batch, Batch]:
     """The `fields` and `doubts` of each multiplier's best population. Each can only fall short, so the greater wins."""
     values, errors, count = fields["values"], fields["errors"], int(owners.max()) + 1
     own, rival = owners[count:], torch.arange(count, len(owners), device=owners.device)
     lead, noise = values[rival] - values[own], _REAL * errors[rival].hypot(errors[own])
     wins = (lead > noise) | ((lead > -noise) & (errors[rival] < errors[own]))
-    best = owners[:count].index_put((own,), rival.where(wins, own))
     averages, spreads = fields["averages"], fields["average_errors"]
-    is_alike = (averages[rival] - averages[own]).abs() <= _TOLD * spreads[rival].hypot(spreads[own])
-    is_open = doubts[_COLLAPSED][own.where(wins, rival)] & ~is_alike
+    gap = (averages[rival] - averages[own]).abs()
+    # Groups that were on their way over to the winner have uneven weights for that very reason.
+    has_crossed = wins & ((fine.halves[:, :, own, 1] - averages[rival]).abs().amin((0, 1)) < gap / 2)
+    is_apart = ~(has_crossed | (gap <= _TOLD * spreads[rival].hypot(spreads[own])))
+    is_open = is_apart & doubts[_COLLAPSED][own.where(wins, rival)] & ~doubts[_COLLAPSED][rival.where(wins, own)]
+    best = owners[:count].index_put((own,), rival.where(wins, own))
     fields, doubts = ({name: value[best] for name, value in each.items()} for each in (fields, doubts))
     fields["errors"][own] = fields["errors"][own].hypot(lead.nan_to_num(0, 0, 0).clamp(min=0) * ~wins)
     return fields, doubts | {_UNRESOLVED: torch.zeros_like(best, dtype=torch.bool).index_put((own,), is_open)}

@@ -109,7 +109,9 @@ def _bind(model: Model, f: Any, start: Any, horizon: float | None, steps: int | 
         takes_time(f, "f")
         f = TimeIntegral(f)
     start = default_start(model.at_noise(eps), f) if start is None and model.evolves else start
-    bound = Problem(model, f, start, 1.0 if horizon is None else horizon, steps).at_noise(eps).bind(differentiable=False)
+    bound = (
+        Problem(model, f, start, 1.0 if horizon is None else horizon, steps).at_noise(eps).bind(differentiable=False)
+    )
     if bound.functional.size != 1:
         raise InputError(f"f returned shape {tuple(bound.functional.shape)}. Return one number.")
     if not (bound.system.controls and _repeats(bound)):
@@ -183,7 +185,7 @@ class _Measurement:
         )
         assert fine is not None
         fields, doubts = summarise(fine, coarse, kernel, self.tilted.multipliers), flaws(fine, plan, found)
-        fields, doubts = contest(fields, doubts, plan.owners)
+        fields, doubts = contest(fine, fields, doubts, plan.owners)
         fields["reliable"] = ~torch.stack(list(doubts.values())).any(0)
         for doubt, where in doubts.items():
             if where.any():

@@ -74,7 +74,7 @@ class Tilted:
         return gain + (diffusion[0] * trial.momentum(self._features(x))).sum(-1) + bend / 2
 
     def refitted(self, trial: Trial, x: Tensor, used: Tensor) -> Trial:
-        """The guess in the `used` coordinates whose growth is most even over `x`, by Galerkin policy iteration."""
+        """The guess in the `used` coordinates whose growth is most even over `x`, by Gauss–Newton steps."""
         if x.shape[-1] > LINEAR_SIZE:
             return trial
         features, used = self._features(x), pad(used, (0, 2 * self._waves.shape[1]), value=True)
@@ -92,7 +92,7 @@ class Tilted:
         return trial
 
     def _newton_step(self, trial: Trial, x: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-        """The changes of θ and `W` that leave the linearised growth uncorrelated with every term of `G`."""
+        """The changes of θ and `W` that leave the linearised growth the least variance."""
         size, width = trial.curvature.shape[1:]
         scale = torch.where(used & (trial.reach > 0), REACH / trial.reach, 0.0).double()
         i, j = torch.triu_indices(width, width, device=x.device)
@@ -101,9 +101,8 @@ class Tilted:
         if (diffusion := self._diffusion(x)) is not None:
             speed, spreading = speed + diffusion[0], diffusion[1][..., i, j] * scale[..., i] * scale[..., j]
         speed = speed * scale
-        terms = torch.cat([y, y[..., i] * y[..., j]], -1)
         rates = torch.cat([speed, speed[..., i] * y[..., j] + y[..., i] * speed[..., j] + spreading], -1)
-        terms = (terms - terms.mean(1, keepdim=True)).mT
+        terms = (rates - rates.mean(1, keepdim=True)).mT
         growth = self.growth(trial, x).double()[..., None]
         matrix = (terms @ rates).nan_to_num(0, 0, 0)
         change = -(torch.linalg.pinv(matrix, rtol=_CUT_OFF) @ (terms @ growth).nan_to_num(0, 0, 0)).mT
@@ -128,7 +127,9 @@ class Tilted:
         features, (size, waves) = self._features(x), self._waves.shape
         theta = trial.momentum(features)
         if waves:
-            (theta, on_cos, on_sin), (_, cos, sin) = (each.split([size, waves, waves], -1) for each in (theta, features))
+            (theta, on_cos, on_sin), (_, cos, sin) = (
+                each.split([size, waves, waves], -1) for each in (theta, features)
+            )
             theta = theta + (on_sin * cos - on_cos * sin) @ self._waves.T
         return theta + pad(self._pulls, (size - 1, 0)) if self.is_counted else theta
 
