@@ -10,21 +10,22 @@ from typing import Any
 class _InThread:
     """Stands in a filter for the pattern of a message, and matches in the thread that made it."""
 
-    def __init__(self) -> None:
+    def __init__(self, beginning: str) -> None:
+        self.beginning = beginning
         self.thread: int | None = threading.get_ident()
 
     def match(self, message: str) -> bool:
-        return threading.get_ident() == self.thread
+        return threading.get_ident() == self.thread and message.startswith(self.beginning)
 
 
 @contextmanager
-def muted(category: type[Warning] = Warning) -> Iterator[None]:
-    """Ignore this thread's warnings of a `category`.
+def muted(category: type[Warning] = Warning, beginning: str = "") -> Iterator[None]:
+    """Ignore this thread's warnings of a `category`, whose messages have this `beginning`.
 
     `warnings.catch_warnings` swaps the filters of the whole process, so two threads can leave them muted for good.
     """
     filters: Any = warnings.filters
-    here = _InThread()
+    here = _InThread(beginning)
     filters.insert(0, entry := ("ignore", here, category, None, 0))
     try:
         yield

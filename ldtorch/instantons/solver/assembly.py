@@ -1,5 +1,6 @@
 """From the solver's vector to an `Instanton`: the path, its momentum and its control at the times to keep."""
 
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,9 @@ def _instantons(
         "grid": grids,
         "pieces": pieces,
         "inputs": inputs,
-        "details": map(system.describe, inputs, path.split(counts)),
+        "details": map(
+            or_, map(system.describe, inputs, path.split(counts)), map(system.noise.describe, grids, pieces)
+        ),
     }
     shared: dict[str, Any] = {
         "converged": converged,

@@ -57,6 +57,10 @@ class Noise(ABC):
         """Controls `(..., m)` with the `labels` of another resolution, as `(..., controls)` if they fit."""
         return u
 
+    def describe(self, times: Tensor, pieces: Tensor) -> dict[str, Tensor]:
+        """What this kind of noise adds to an instanton's fields. It may warn about the `pieces` of its control."""
+        return {}
+
 
 class GaussianNoise(Noise):
     """`√ε σ dW`: the push `σu` is linear in `u`, its cost is exactly `½‖u‖²`, and the optimal control is `σᵀθ`."""
