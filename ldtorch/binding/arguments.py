@@ -17,6 +17,13 @@ NO_VMAP = (
     "torch.vmap cannot map a solve or a sampler, which branch on their values. For many values of a parameter use "
     "Problem(..., sweep={name: values}), and for many targets or starts batch=True."
 )
+COMPLEX_CURE = (
+    "Observables are real: take .real, .imag or .abs(). The state of an SDE or an SPDE is complex if its start is."
+)
+
+
+class ComplexValues(TypeError):
+    """Complex numbers where real ones belong."""
 
 
 def placement(value: Any, modules: Iterable[nn.Module] = ()) -> Tensor:
@@ -51,7 +58,7 @@ def to_tensor(value: Any, like: Tensor) -> Tensor:
             raise TypeError(f"got {value!r:.60}")
         value = torch.from_numpy(array)
     if value.is_complex():
-        raise TypeError("got complex numbers; pass real and imaginary parts as separate coordinates")
+        raise ComplexValues(f"got complex numbers. {COMPLEX_CURE[:-1]}")
     return value.to(dtype=like.dtype, device=like.device)
 
 

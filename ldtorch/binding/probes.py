@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ldtorch.binding.arguments import COMPLEX_CURE, ComplexValues
 from ldtorch.binding.batching import Batched, NativelyBatched, modules_of, with_batch_axis
 from ldtorch.binding.layers import PlainKernels, WithPlainKernels
 from ldtorch.binding.wrappers import TakesBatches
@@ -25,6 +26,10 @@ _CUT_CURE = (
     "Keep to torch operations: return a tuple or torch.stack([...]) instead of torch.tensor([...]), use torch.sin "
     "instead of math.sin or NumPy, drop .detach() and .item(), and pass create_graph=True to torch.autograd.grad."
 )
+
+
+class NotFinite(InputError):
+    """A function has no value at the start. A caller that knows why may say so."""
 
 
 def probe(
@@ -49,7 +54,7 @@ def probe(
         batched.function = WithPlainKernels(batched.function)
     batched.shape = value.shape
     if not torch.isfinite(value).all():
-        raise InputError(
+        raise NotFinite(
             f"{name} returned NaN or infinity at the start. Check the start, and look for a division by zero "
             "or a root or logarithm of a negative number."
         )
@@ -142,6 +147,8 @@ def _find_way_to_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]
             errors.append(error)
         if isinstance(errors[0], InputError):  # a refusal of the library's own must not be sidestepped
             break
+    if isinstance(errors[0], ComplexValues):
+        raise InputError(f"{name} returned complex numbers. {COMPLEX_CURE}") from errors[0]
     causes = dict.fromkeys(f"{type(error).__name__}: {error}" for error in errors[:2])
     raise InputError(
         f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
