@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.instantons.batch_result import InstantonBatch
     from ldtorch.instantons.control import Control, Rollout
     from ldtorch.instantons.find import find_instanton
+    from ldtorch.instantons.grid_study import GridStudy, refine_grid
     from ldtorch.instantons.rate_function import RateFunction, rate_function
     from ldtorch.instantons.result import Instanton, RouteSearch
     from ldtorch.instantons.solver.methods import CG, LBFGS, ForwardBackward, Newton
@@ -79,6 +80,7 @@ __all__ = [
     "GaussianField",
     "GeneratingFunction",
     "Grid",
+    "GridStudy",
     "GuideLoss",
     "Hamiltonian",
     "Importance",
@@ -127,6 +129,7 @@ __all__ = [
     "quantile",
     "quasipotential",
     "rate_function",
+    "refine_grid",
     "sample_exit_time",
     "save",
     "scgf",

@@ -1,205 +1,183 @@
-"""The parts of a field's system: its values at the grid's points are the state, and its driven modes the control.
+"""The parts of a field's system: its values at the grid's points are the state, and its driven modes the control."""
 
-∂u/∂t = Lu + N(u) + g(u) C^½ Σ pᵢeᵢ / √volume,    cost = ½ Σ pᵢ²,
-
-where `C` is the covariance of the noise, `g` the factor on it, and the `eᵢ` are the modes on which `C` is not zero.
-"""
-
-import math
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ldtorch.binding.batching import Batched
-from ldtorch.errors import AccuracyWarning, InputError
-from ldtorch.models.fields.forcing import ForcedModes
+from ldtorch.binding.batching import Batched, takes_time
+from ldtorch.binding.wrappers import Function
+from ldtorch.errors import InputError
+from ldtorch.models.fields.forcing import Colouring, ForcedModes
 from ldtorch.models.fields.modes import Modes
+from ldtorch.models.fields.noises import FieldNoise, FieldNoiseTerm
+from ldtorch.models.fields.reservoirs import Lifted, Reservoirs
+from ldtorch.models.fields.resolution import spectral_tail
+from ldtorch.models.fields.solenoidal import Leray, Projected
 from ldtorch.models.fields.symbols import rows_by_component
 from ldtorch.models.fields.terms import FieldTerms
+from ldtorch.models.fields.walls import refuse_bare_derivatives
 from ldtorch.models.operators import Operator
 from ldtorch.models.parts.flow import Flow
-from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
-from ldtorch.models.stiff import Forcing, NoiseTerm, Stiff, Term, mean_amplitude
+from ldtorch.models.stiff import Forcing, Stiff, Term, mean_amplitude
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import autograd_on
 
-# The tail is the last fifth of the wavenumbers on which the nonlinear terms act, and all beyond.
-_TAIL_START = 0.8
-# With more of a path's amplitude than this in the tail, the grid's error shows in the action's leading digits.
-_TAIL_LIMIT = 5e-3
-# Waves with less than this share of the power of a nearly uniform field may be no more than a solver's residue.
-_RESIDUE = 1e-5
-# The number of time slices whose spectrum is looked at.
-_TAIL_SLICES = 16
 # A mode with less than this share of the greatest stationary variance does not call for shorter steps.
 _NEGLIGIBLE_VARIANCE = 1e-9
 
 
-def field_system(
-    start: Tensor,
-    modes: Modes,
-    operators: Callable[[bool], tuple[Operator, Operator]],
-    terms: FieldTerms,
-    factor: Batched | None,
-) -> System:
-    """The system of an `SPDE`. `operators(check)` gives `L` and the root of the spectrum, and `factor` is `g`."""
-    space = _FieldSpace(start, modes)
-    noise = _FieldNoise(space, operators, terms, factor)
-    return System(space, _FieldFlow(noise, terms), noise, Start(start))
+@dataclass(frozen=True)
+class Equation:
+    """`∂u/∂t = Lu + terms + factor(u) C^½ η + ∇·(amplitude(u) η′)`, on these `modes`."""
+
+    modes: Modes
+    operators: Callable[[bool], tuple[Operator, Operator]]
+    """`L` and the root of `C`, from the present values of the user's tensors. The flag asks for their checks."""
+    terms: FieldTerms = FieldTerms((), (), False)
+    factor: Batched | None = None
+    amplitude: Batched | None = None
+    reservoirs: Reservoirs | None = None
+    leray: Leray | None = None
+
+
+def field_system(start: Tensor, equation: Equation) -> System:
+    """The system of an `SPDE`."""
+    space = _FieldSpace(start, equation)
+    with autograd_on():
+        linear, root = equation.operators(True)
+    forced = ForcedModes(equation.modes, (root.symbol != 0).any(-2).movedim(-1, 0) if root.mixes else root.symbol != 0)
+    noise = FieldNoise(space, forced, equation.factor, equation.amplitude, equation.leray)
+    # Tensors that are being trained change between calls, and each call needs its own graph to them.
+    is_trained = linear.symbol.requires_grad or root.symbol.requires_grad
+    is_trained |= equation.reservoirs is not None and equation.reservoirs.is_trained
+    fixed = None if is_trained else _Spectral(equation, noise, linear, root)
+
+    def spectral() -> _Spectral:
+        return fixed or _Spectral(equation, noise, *equation.operators(False))
+
+    noise.colouring, noise.is_exact = lambda: spectral().colouring, noise.additive and not equation.terms.full
+    return System(space, _FieldFlow(equation, spectral, noise.is_exact), noise, Start(start))
+
+
+def require_in_range(amplitude: Callable[[Tensor], Tensor], states: Tensor, name: str) -> None:
+    """Refuse flat `states` `(n, size)` at which the `amplitude` of a conserved noise is no number."""
+    is_outside = ~amplitude(states.detach()).reshape(len(states), -1).isfinite().all(1)
+    if is_outside.any():
+        raise outside_range(name, states[is_outside])
+
+
+def outside_range(name: str, values: Tensor) -> InputError:
+    """The error for such `values`."""
+    low, high = (f"{float(each):.4g}" for each in values.detach().aminmax())
+    return InputError(
+        f"{name} has a density outside the range of its mobility: it spans {low} to {high}, and noise_flux returns "
+        "NaN or infinity. Keep the density where the mobility, the square of noise_flux, is not negative."
+    )
 
 
 class _FieldSpace(StateSpace):
-    volume: float
+    def __init__(self, example: Tensor, equation: Equation) -> None:
+        super().__init__(example, equation.modes.cell_volume)
+        self.modes, self._walled = equation.modes, None if equation.reservoirs is None else example
 
-    def __init__(self, example: Tensor, modes: Modes) -> None:
-        super().__init__(example, math.prod(modes.lengths) / math.prod(modes.points))
-        self.modes = modes
+    def adapted(self, function: Function) -> Function:
+        if self._walled is not None:
+            refuse_bare_derivatives(function, "The observable", self._walled, takes_time(function, "observable"))
+        return function
 
     def regrid(self, states: Tensor) -> Tensor:
-        fits = states.ndim == len(self.shape) + 1 and states.shape[1 : -len(self.modes.points)] == self.modes.components
+        rank = len(self.modes.points)
+        fits = states.ndim == len(self.shape) + 1 and states.shape[1:-rank] == self.shape[:-rank]
         return self.modes.interpolate(states.to(self.like)) if fits and states.shape[1:] != self.shape else states
 
 
-class _FieldNoise(GaussianNoise):
-    """It holds the symbols of the flow too, as one call of `operators` reads both."""
-
-    def __init__(
-        self,
-        space: _FieldSpace,
-        operators: Callable[[bool], tuple[Operator, Operator]],
-        terms: FieldTerms,
-        factor: Batched | None,
-    ) -> None:
-        self.space, self.modes, self._factor, self.additive = space, space.modes, factor, factor is None
-        if factor is not None:
-            self.time_dependent, self.vectorised = factor.time_dependent, factor.vectorised
-            self._factor_shape = _factor_shape(factor.shape, self.modes)
-        with autograd_on():
-            linear, root = operators(True)
-        self.forced = ForcedModes(
-            self.modes, (root.symbol != 0).any(-2).movedim(-1, 0) if root.mixes else root.symbol != 0
-        )
-        super().__init__(self.forced.count)
-        self.labels = self.forced.labels
-        # Tensors that are being trained change between calls, and each call needs its own graph to them.
-        fixed = (
-            None if linear.symbol.requires_grad or root.symbol.requires_grad else _Spectral(self, terms, linear, root)
-        )
-        self.spectral: Callable[[], _Spectral] = lambda: fixed or _Spectral(self, terms, *operators(False))
-
-    def scaled(self, t: Tensor, x: Tensor, field: Tensor) -> Tensor:
-        """A `field` times the factor on the noise at the flat states `x`."""
-        return field if self._factor is None else field * self._factor(t, x).reshape(x.shape[:-1] + self._factor_shape)
-
-    def push(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.scaled(t, x, self.modes.synthesise(self.spectral().coloured(u))).flatten(-len(self.space.shape))
-
-    def optimal_control(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
-        return self.spectral().forcing_transposed(self.modes.analyse(self.scaled(t, x, self.space.unpack(theta))))
-
-    def unpack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.modes.synthesise(self.forced.spread(u)) / self.space.volume**0.5
-
-    def pack(self, t: Tensor, x: Tensor, control: Tensor) -> Tensor:
-        return self.forced.collect(self.modes.analyse(control)) * self.space.volume**0.5
-
-    def adopt(self, u: Tensor, labels: Tensor | None) -> Tensor:
-        fits = labels is not None and labels.shape == (u.shape[-1], self.forced.labels.shape[1])
-        return self.forced.adopt(u, labels) if labels is not None and fits else u
-
-
 class _FieldFlow(Flow):
-    def __init__(self, noise: _FieldNoise, terms: FieldTerms) -> None:
-        self.noise, self.modes, self.terms = noise, noise.modes, terms
-        self.time_dependent = any(term.function.time_dependent for term in terms.full)
-        self.vectorised = all(term.function.vectorised for term in terms.full)
+    def __init__(self, equation: Equation, spectral: Callable[[], Stiff], is_exact: bool) -> None:
+        self.equation, self.modes, self._spectral, self.is_exact = equation, equation.modes, spectral, is_exact
+        self.time_dependent = any(term.function.time_dependent for term in equation.terms.full)
+        self.vectorised = all(term.function.vectorised for term in equation.terms.full)
 
     @property
     def stiff(self) -> Stiff:
-        return self.noise.spectral()
+        return self._spectral()
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         stiff, coefficients = self.stiff, self.modes.from_flat(x)
         linear = stiff.linear.multiply(stiff.linear.symbol, coefficients)
         return self.modes.to_flat(stiff.explicit(t, coefficients, linear))
 
-    def describe(self, path: Tensor) -> dict[str, Tensor]:
-        tail = self._spectral_tail(path.detach())
-        # Modes of a linear field with additive noise do not interact, so each is exact.
-        if (self.terms.full or not self.noise.additive) and tail > _TAIL_LIMIT:
-            warnings.warn(
-                f"The grid of {' × '.join(map(str, self.modes.points))} points does not resolve the instanton: the "
-                f"tail of its spectrum holds {float(tail):.2g} of its amplitude, and action_error covers only the "
-                "time step. Double the points, with this result as guess, and compare.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        return {"spectral_tail": tail}
+    def admissible(self, t: Tensor, x: Tensor) -> Tensor:
+        amplitude, allowed = self.equation.amplitude, super().admissible(t, x)
+        return allowed if amplitude is None else amplitude(t, x).reshape(*x.shape[:-1], -1).isfinite().all(-1)
 
-    def _spectral_tail(self, path: Tensor) -> Tensor:
-        """The amplitude of the shortest waves relative to that of all waves, for the worst component."""
-        modes, stride = self.modes, math.ceil(len(path) / _TAIL_SLICES)
-        power = modes.from_flat(path[(len(path) - 1) % stride :: stride]).abs().square()
-        fineness, axes = (
-            modes.fineness() / (2 / 3 if self.terms.dealiased and self.terms.full else 1),
-            tuple(modes.axes),
-        )
-        tail, waves = ((power * band).sum(axes).amax(0) for band in (fineness >= _TAIL_START, fineness > 0))
-        rounding = torch.finfo(power.dtype).eps * power.max() + torch.finfo(power.dtype).tiny
-        return (tail / (waves + _RESIDUE * power.sum(axes).amax(0) + rounding)).max().sqrt()
+    def require_admissible(self, t: Tensor, x: Tensor, theta: Tensor | None = None) -> None:
+        states, amplitude = x.reshape(-1, x.shape[-1]), self.equation.amplitude
+        if amplitude is not None and len(states):
+            require_in_range(lambda x: amplitude(t, x), states, "The path, or one of its ends,")
+        if self.equation.leray is not None and len(states):
+            self.equation.leray.require_free(states, "The path, or one of its ends,")
+
+    def describe(self, path: Tensor) -> dict[str, Tensor]:
+        terms, reservoirs = self.equation.terms, self.equation.reservoirs
+        path = path if reservoirs is None else path - self.modes.to_flat(reservoirs.profile())
+        active = 2 / 3 if terms.dealiased and terms.full else 1
+        return {"spectral_tail": spectral_tail(self.modes, path.detach(), active, warns=not self.is_exact)}
 
 
 class _Spectral(Stiff):
     """A field's linear part and noise on its modes."""
 
-    def __init__(self, noise: _FieldNoise, terms: FieldTerms, linear: Operator, root: Operator) -> None:
-        self.noise, self.modes, self.forced = noise, noise.modes, noise.forced
+    def __init__(self, equation: Equation, noise: FieldNoise, linear: Operator, root: Operator) -> None:
+        self.modes, self.forced, terms, leray = equation.modes, noise.forced, equation.terms, equation.leray
+        if leray is not None:
+            linear, terms = leray.linear(linear), terms.wrapped(lambda term: Projected(term, leray))
+            root = leray.operator() @ root if noise.additive else root
+        if equation.reservoirs is not None:
+            profile = equation.reservoirs.profile()
+            lifted = (term if term.is_plain else Lifted(term, profile) for term in terms.full)
+            terms = FieldTerms(*[(equation.reservoirs.source(), *lifted)] * 2, terms.dealiased)  # type: ignore[call-arg, arg-type]
         self.terms, self.confined = terms.full, terms.confined
         self.linear = self.stepping = linear
-        self.sigma = root * noise.space.volume**-0.5
+        self.sigma = root * self.modes.cell_volume**-0.5
+        self.colouring = Colouring(self.forced, self.sigma)
         if not noise.additive:
-            self.noise_term = NoiseTerm(self.modes, self._field, noise.scaled, noise.vectorised)
+            self.noise_term = FieldNoiseTerm(noise, self.colouring)
 
     @property
     def covariance(self) -> Operator | None:
         return self.sigma @ self.sigma.T if self.constant_noise else None
 
-    def coloured(self, u: Tensor) -> Tensor:
-        """The coefficients of the noise η under the control `u`, before any factor that depends on the state."""
-        if self.sigma.mixes:
-            return self.sigma.multiply(self.sigma.symbol, self.forced.spread(u))
-        return self.forced.spread(u, self.sigma.symbol)
-
     def forcing(self, t: Tensor, coefficients: Tensor, u: Tensor) -> Tensor:
-        if self.constant_noise:
-            return self.coloured(u)
-        return self.modes.analyse(self.noise.scaled(t, self.modes.to_flat(coefficients), self._field(u)))
-
-    def _field(self, u: Tensor) -> Tensor:
-        return self.modes.synthesise(self.coloured(u))
+        if (term := self.noise_term) is None:
+            return self.colouring(u)
+        return term.deposit(term.push(t, self.modes.to_flat(coefficients), term.drive(u)), None)
 
     def forcing_transposed(self, coefficients: Tensor) -> Tensor:
-        if self.sigma.mixes:
-            return self.forced.collect(self.sigma.multiply(self.sigma.symbol.mH, coefficients))
-        return self.forced.collect(coefficients, self.sigma.symbol)
+        return self.colouring.transposed(coefficients)
 
     def mean_forcing(self, dt: Tensor) -> Forcing:
-        if not (self.constant_noise and (self.linear.mixes or self.sigma.mixes)):
+        if not (self.constant_noise and (self.linear.mixes or self.sigma.mixes)) or self._decays_alike:
             return super().mean_forcing(dt)
         mean = Operator(self.linear.basis, mean_amplitude((self.linear * dt).blocks(), self.sigma.blocks()), True)
         return lambda t, coefficients, u: mean.multiply(mean.symbol, self.forced.spread(u))
+
+    @cached_property
+    def _decays_alike(self) -> bool:
+        """Whether `L` is one real symbol for all components, which commutes with any σ."""
+        return not (self.linear.mixes or self.linear.symbol.is_complex() or self.linear.symbol.stride(0))
 
     def forced_rate(self) -> float:
         if not self.constant_noise:
             return super().forced_rate()
         linear, covariance = self.linear, self.sigma @ self.sigma.T
         rates = -rows_by_component(linear, linear.eigenvalues().detach().real).amin(0).clamp(max=0)
-        variances = rows_by_component(covariance, covariance.eigenvalues().detach().real).amax(0)
+        diagonal = covariance.symbol.diagonal(0, -2, -1) if covariance.mixes else covariance.symbol
+        variances = rows_by_component(covariance, diagonal.detach().real).amax(0)
         driven = rates[(variances > 0) & (rates > 0)]
         if len(driven) == 0:
             return 0.0
@@ -216,16 +194,3 @@ class _Spectral(Stiff):
         amplitudes = self.modes.from_flat(start).abs()
         empty = (amplitudes * ~self.modes.unaliased).max() <= 4 * torch.finfo(start.dtype).eps * amplitudes.max()
         return self.confined if empty else self.terms
-
-
-def _factor_shape(given: torch.Size, modes: Modes) -> tuple[int, ...]:
-    """The shape in which the factor on the noise broadcasts against a field."""
-    shape = modes.state_shape
-    if given in (shape, modes.points):
-        return (1,) * (len(shape) - len(given)) + tuple(given)
-    if given in ((), modes.components, modes.components + (1,) * len(modes.points)):
-        return tuple(given) + (1,) * (len(shape) - len(given))
-    raise InputError(
-        f"noise returned shape {tuple(given)} for a field of shape {tuple(shape)}. Return a number, one for each "
-        "component, or a field."
-    )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.models.fields.modes import Modes
+from ldtorch.models.operators import Operator
 
 
 class ForcedModes:
@@ -64,8 +65,28 @@ class ForcedModes:
         flat = (coefficients if self.parts == 1 else torch.view_as_real(coefficients)).flatten(len(batch))
         return flat.gather(-1, self.slots.expand(*batch, -1)) * gains
 
-    def adopt(self, u: Tensor, labels: Tensor) -> Tensor:
-        """Coordinates `(..., len(labels))` on another grid's modes as ours. Those that it lacks are zero."""
-        names = torch.cat([labels.to(self.labels), self.labels]).unique(dim=0, return_inverse=True)[1]
-        pooled = u.new_zeros(*u.shape[:-1], len(names)).index_copy(-1, names[: len(labels)], u)
-        return pooled[..., names[len(labels) :]]
+
+class Colouring:
+    """The coefficients of `σ Σ uᵢeᵢ`, for an operator `sigma` that vanishes off the `forced` modes."""
+
+    def __init__(self, forced: ForcedModes, sigma: Operator) -> None:
+        self.forced, self.sigma, self.rank = forced, sigma, len(forced.modes.points)
+        if sigma.mixes:  # often few modes are driven, and a matrix on all would cost more than their transforms
+            self.active = forced.driven.any(0).flatten().nonzero()[:, 0]
+            self.blocks = sigma.symbol.flatten(0, -3)[self.active].movedim(0, -1)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        if self.sigma.mixes:
+            return self._mixed(self.blocks, self.forced.spread(u))
+        return self.forced.spread(u, self.sigma.symbol)
+
+    def transposed(self, coefficients: Tensor) -> Tensor:
+        if self.sigma.mixes:
+            return self.forced.collect(self._mixed(self.blocks.transpose(0, 1).conj(), coefficients))
+        return self.forced.collect(coefficients, self.sigma.symbol)
+
+    def _mixed(self, blocks: Tensor, coefficients: Tensor) -> Tensor:
+        flat = coefficients.flatten(-self.rank)
+        index = self.active.expand(*flat.shape[:-1], -1)
+        mixed = (blocks * flat.gather(-1, index).unsqueeze(-3)).sum(-2)
+        return flat.new_zeros(()).expand(flat.shape).scatter(-1, index, mixed).reshape(coefficients.shape)

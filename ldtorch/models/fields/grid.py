@@ -1,8 +1,10 @@
 """A uniform grid in one to three dimensions, with spectral calculus on it."""
 
+import inspect
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from functools import reduce, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -10,15 +12,36 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, placement, positive_number, to_tensor, whole_number
 from ldtorch.errors import InputError
-from ldtorch.models.fields.modes import Modes
+from ldtorch.models.fields.modes import OPPOSITE, Modes
+from ldtorch.models.fields.walls import part_of, ramp, read_walls, require_zero_at_walls
 from ldtorch.numerics.fourier import dense
 
 Value = TypeVar("Value")
+Method = TypeVar("Method", bound=Callable[..., Tensor])
 _BOUNDARIES = ("periodic", "dirichlet", "neumann")
 
 
+def _by_parts(method: Method) -> Method:
+    """A real linear `method`, which takes a complex field part by part."""
+    names = list(inspect.signature(method).parameters)
+    place = next(n for n, name in enumerate(names) if name in ("u", "v"))
+
+    @wraps(method)
+    def linear(*given: Any, **named: Any) -> Tensor:
+        field = given[place] if len(given) > place else None
+        if not (isinstance(field, Tensor) and field.is_complex()):
+            return method(*given, **named)
+        parts = []
+        for part, pick in ((field.real, "real"), (field.imag, "imag")):
+            walls = {"walls": part_of(named["walls"], pick)} if "walls" in named else {}
+            parts.append(method(*given[:place], part, *given[place + 1 :], **named | walls))
+        return torch.complex(*parts)
+
+    return cast(Method, linear)
+
+
 class Grid:
-    """A box with evenly spaced points. Its methods take fields `(..., *points)`, and follow their dtype and device.
+    """A box with evenly spaced points. Its methods take fields `(..., *points)`, real or complex, on any device.
 
     Args:
         points: the number of points, or a tuple of up to three.
@@ -46,7 +69,7 @@ class Grid:
         device: torch.device | str = "cpu",
     ) -> None:
         self.shape = tuple(whole_number(count, "points", least=2) for count in _listed(points))
-        self.ndim = len(self.shape)
+        self.ndim, self._axes = len(self.shape), range(-len(self.shape), 0)
         if not 1 <= self.ndim <= 3:
             raise InputError(f"points has {self.ndim} entries, but a grid has one, two or three axes.")
         like = placement(torch.empty(0, dtype=dtype, device=device))
@@ -60,17 +83,94 @@ class Grid:
         self.x: Any = x[0] if self.ndim == 1 else tuple(x)
         self.k: Any = k[0] if self.ndim == 1 else tuple(k)
 
-    def derivative(self, u: Any, order: int = 1, axis: int = -1, *, boundary: Any = None) -> Tensor:
+    @_by_parts
+    def derivative(self, u: Any, order: int = 1, axis: int = -1, *, boundary: Any = None, walls: Any = None) -> Tensor:
         """`∂ⁿu/∂xⁿ` along one of the grid's axes: 0 is `x`, and −1 is the last.
 
         Between walls `u` must meet the grid's boundary condition, or else the one given as `boundary`. An odd
-        derivative meets the opposite one along its axis.
+        derivative meets the opposite one along its axis. Values other than zero at Dirichlet walls are given as
+        `walls`, as for an `SPDE`.
         """
-        u, boundaries = self._field(u), boundary if boundary is None else self._read_boundaries(boundary)
-        key = ("derivative", order, axis, boundaries)
-        modes, symbol, roll, target = self._cached(u, key, lambda: self._derivative_plan(u, order, axis, boundaries))
-        coefficients = modes.analyse(u) * symbol
-        return target.synthesise(coefficients.roll(roll, axis % self.ndim - self.ndim) if roll else coefficients)
+        u, boundaries = self._field(u), self._read_boundaries(boundary)
+        modes, symbol, roll, target = self._plan(u, order, axis, boundaries)
+        axis = axis % self.ndim - self.ndim
+        if walls is not None and order and (pair := read_walls(walls, boundaries).get(axis)) is not None:
+            line, slope = ramp(pair, axis, u.shape, modes)
+            return self.derivative(u - line, order, axis, boundary=boundaries) + slope * (order == 1)
+        if order and boundaries[axis] == "dirichlet":
+            require_zero_at_walls(u)
+        return target.synthesise(_rolled(modes.analyse(u) * symbol, roll, axis))
+
+    @_by_parts
+    def gradient(self, u: Any, *, walls: Any = None) -> Tensor:
+        """`∇u`, of shape `(..., axes, *points)`. `walls` is as for `derivative`."""
+        if self.modes(u := self._field(u)).walls:
+            return self._vector([self.derivative(u, 1, axis, walls=walls) for axis in self._axes])
+        coefficients = self.modes(u).analyse(u)
+        return self.modes(u).synthesise(self._vector([self._sloped(coefficients, u, axis) for axis in self._axes]))
+
+    @_by_parts
+    def divergence(self, v: Any) -> Tensor:
+        """`∇·v` for `v` of shape `(..., axes, *points)`.
+
+        Between walls a vector is like a gradient or a flux: across a wall, its normal component meets the opposite
+        of the grid's condition. That holds for `curl` and `project` too.
+        """
+        v = self._field(v, "the vector field")
+        return self.modes(v).synthesise(self._divergence(v))
+
+    @_by_parts
+    def curl(self, v: Any) -> Tensor:
+        """`∇ × v`: a vector `(..., 3, *points)` in 3D, and the scalar `∂v_y/∂x − ∂v_x/∂y` in 2D."""
+        if self.ndim == 1:
+            raise InputError("A curl needs a grid of two or three axes.")
+        parts = dict(zip(self._axes, self._components(v := self._field(v, "the vector field")), strict=True))
+
+        def turning(a: int, b: int) -> Tensor:
+            difference = self._sloped(parts[b], v, a, b) - self._sloped(parts[a], v, b, a)
+            return self.modes(v, self._opposite(a, b)).synthesise(difference)
+
+        return turning(-2, -1) if self.ndim == 2 else self._vector([turning(-2, -1), turning(-1, -3), turning(-3, -2)])
+
+    @_by_parts
+    def project(self, v: Any) -> Tensor:
+        """The part of `v` that is free of divergence, `v − ∇∇⁻²(∇·v)` (Leray). It keeps the mean."""
+        v = self._field(v, "the vector field")
+
+        def symbol() -> Tensor:
+            squares: Any = sum(self.modes(v).slope(axis)[0].abs().square() for axis in self._axes)
+            return torch.where(squares > 0, 1 / squares, 0)
+
+        potential = self._divergence(v) * self._cached(v, "pressure", symbol)
+        parts = [self.modes(v, self._opposite(a)).synthesise(self._sloped(potential, v, a)) for a in self._axes]
+        return v + self._vector(parts)
+
+    def _vector(self, parts: list[Tensor]) -> Tensor:
+        return torch.stack(parts, -self.ndim - 1)
+
+    def _components(self, v: Tensor) -> list[Tensor]:
+        """The coefficients of each component of a vector."""
+        if v.shape[-self.ndim - 1 : -self.ndim] != (self.ndim,):
+            raise InputError(
+                f"A vector field has its components first, in shape {(self.ndim, *self.shape)}, not {tuple(v.shape)}."
+            )
+        parts = zip(self._axes, v.unbind(-self.ndim - 1), strict=True)
+        return [self.modes(v, self._opposite(axis)).analyse(part) for axis, part in parts]
+
+    def _divergence(self, v: Tensor) -> Tensor:
+        parts = zip(self._axes, self._components(v), strict=True)
+        return reduce(torch.add, [self._sloped(part, v, axis, axis) for axis, part in parts])
+
+    def _sloped(self, coefficients: Tensor, like: Tensor, axis: int, *opposite: int) -> Tensor:
+        """The first derivative, from and to coefficients, of a field with the `opposite` condition along some axes."""
+        _, symbol, roll, _ = self._plan(like, 1, axis, self._opposite(*opposite))
+        return _rolled(coefficients * symbol, roll, axis)
+
+    def _opposite(self, *axes: int) -> tuple[str, ...]:
+        return tuple(OPPOSITE[kind] if a in axes else kind for a, kind in zip(self._axes, self.boundaries, strict=True))
+
+    def _plan(self, like: Tensor, *derivative: Any) -> tuple[Modes, Tensor, int, Modes]:
+        return self._cached(like, ("derivative", *derivative), lambda: self._derivative_plan(like, *derivative))
 
     def _derivative_plan(self, like: Tensor, order: int, axis: int, boundary: Any) -> tuple[Modes, Tensor, int, Modes]:
         """The basis of the field, the symbol, the roll that lines the modes up, and the basis of the derivative."""
@@ -82,10 +182,12 @@ class Grid:
         slope, roll = modes.slope(axis)
         return (modes, even * slope, roll, modes.opposite(axis)) if order % 2 else (modes, even, 0, modes)
 
+    @_by_parts
     def integral(self, u: Any) -> Tensor:
         """`∫u dx` over the box, of shape `(...)`."""
         return self._field(u).sum(tuple(range(-self.ndim, 0))) * self.cell_volume
 
+    @_by_parts
     def convolve(self, kernel: Any, u: Any) -> Tensor:
         """`∫ kernel(x − y) u(y) dy`.
 
@@ -106,6 +208,7 @@ class Grid:
 
         return self.filter(modes.analyse(self._field(kernel, "kernel").to(u)) * self._cached(u, "shift", shift), u)
 
+    @_by_parts
     def solve_poisson(self, u: Any) -> Tensor:
         """The `ψ` with `∇²ψ = u`. Unless a wall fixes it, `ψ` has mean zero and the mean of `u` is ignored."""
         u = self._field(u)
@@ -116,6 +219,7 @@ class Grid:
 
         return self.modes(u).synthesise(self.modes(u).analyse(u) * self._cached(u, "poisson", symbol))
 
+    @_by_parts
     def filter(self, symbol: Tensor, u: Any) -> Tensor:
         """`u` with each mode multiplied by `symbol`, a tensor laid out like `k` whose leading axes broadcast.
 
@@ -131,7 +235,7 @@ class Grid:
 
     def modes(self, like: Tensor, boundary: Any = None) -> Modes:
         """The basis for scalar fields placed like `like`."""
-        boundaries = self.boundaries if boundary is None else self._read_boundaries(boundary)
+        boundaries = self._read_boundaries(boundary)
         dtype, device = like.dtype, like.device
         return self._cached(
             like,
@@ -185,6 +289,8 @@ class Grid:
         return values * (self.ndim // len(values))
 
     def _read_boundaries(self, boundary: Any) -> tuple[str, ...]:
+        if boundary is None and hasattr(self, "boundaries"):
+            return self.boundaries
         boundaries = tuple(self._per_axis(boundary, "boundary"))
         if not all(kind in _BOUNDARIES for kind in boundaries):
             raise InputError(f"boundary must be 'periodic', 'dirichlet' or 'neumann', not {boundary!r}.")
@@ -195,6 +301,10 @@ class Grid:
         return (
             f"Grid({' × '.join(map(str, self.shape))} points on {sides}, {', '.join(dict.fromkeys(self.boundaries))})"
         )
+
+
+def _rolled(coefficients: Tensor, roll: int, axis: int) -> Tensor:
+    return coefficients.roll(roll, axis) if roll else coefficients
 
 
 def _listed(value: Any) -> list[Any]:

@@ -10,7 +10,7 @@ from ldtorch.models.operators import Basis
 from ldtorch.numerics.cosines import WallTransform
 from ldtorch.numerics.fourier import NEEDS_DENSE_ROWS, hermitian_part, irfft, rfft
 
-_OPPOSITE = {"periodic": "periodic", "dirichlet": "neumann", "neumann": "dirichlet"}
+OPPOSITE = {"periodic": "periodic", "dirichlet": "neumann", "neumann": "dirichlet"}
 
 
 class Modes(Basis):
@@ -29,6 +29,7 @@ class Modes(Basis):
     ) -> None:
         self.points, self.lengths, self.boundaries, self.components = points, lengths, boundaries, components
         self.like = like.new_empty(0)
+        self.cell_volume = math.prod(lengths) / math.prod(points)
         self.axes = range(-len(points), 0)
         self.periodic = [axis for axis in self.axes if boundaries[axis] == "periodic"]
         self.periodic_points = [points[axis] for axis in self.periodic]
@@ -96,7 +97,7 @@ class Modes(Basis):
         if axis in self.periodic:
             return self
         boundaries = tuple(
-            _OPPOSITE[kind] if a == axis else kind for a, kind in zip(self.axes, self.boundaries, strict=True)
+            OPPOSITE[kind] if a == axis else kind for a, kind in zip(self.axes, self.boundaries, strict=True)
         )
         return Modes(self.points, self.lengths, boundaries, self.like, self.components)
 

@@ -1,5 +1,6 @@
 """The explicit terms of a field's drift, `N(u) − ∇·flux(u)`, dealiased by the two-thirds rule (Orszag, 1971)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,35 +19,69 @@ class FieldTerms(NamedTuple):
     confined: tuple[Term, ...]
     dealiased: bool
 
+    def wrapped(self, wrap: Callable[[Term], Term]) -> "FieldTerms":
+        return FieldTerms(tuple(map(wrap, self.full)), tuple(map(wrap, self.confined)), self.dealiased)
+
+
+class Outlet(NamedTuple):
+    """How a field enters the rate of change: through its own `modes`, a `roll` along `axis`, and a `symbol`."""
+
+    axis: int
+    modes: Modes
+    roll: int
+    symbol: Tensor | None
+    conjugate: Tensor | None
+
+    @classmethod
+    def transposing(cls, axis: int, modes: Modes, roll: int, slope: Tensor) -> "Outlet":
+        """The transpose of the derivative with this `slope`, which is minus that part of a divergence."""
+        return cls(axis, modes, roll, slope.conj().resolve_conj(), slope)
+
+
+class Outlets:
+    """One for each of some fields of this `rank`, which are stacked on an axis before their own or else alone."""
+
+    def __init__(self, outlets: list[Outlet], rank: int, *, is_stacked: bool) -> None:
+        self.outlets, self.position, self.is_stacked = outlets, -rank - 1, is_stacked
+
+    def split(self, fields: Tensor) -> tuple[Tensor, ...]:
+        return fields.unbind(self.position) if self.is_stacked else (fields,)
+
+    def join(self, parts: list[Tensor]) -> Tensor:
+        return torch.stack(parts, self.position) if self.is_stacked else parts[0]
+
+    def deposit(self, fields: Tensor, total: Tensor | None) -> Tensor:
+        for part, (axis, modes, roll, symbol, _) in zip(self.split(fields), self.outlets, strict=True):
+            coefficients = modes.analyse(part)
+            total = add_product(total, symbol, coefficients.roll(-roll, axis) if roll else coefficients)
+        assert total is not None
+        return total
+
+    def transposed(self, coefficients: Tensor) -> Tensor:
+        parts = []
+        for axis, modes, roll, _, conjugate in self.outlets:
+            sloped = add_product(None, conjugate, coefficients)
+            parts.append(modes.synthesise(sloped.roll(roll, axis) if roll else sloped))
+        return self.join(parts)
+
 
 class Divergence(Term):
     """`−∇·flux(u)`. Across walls the flux is expanded in the opposite parity, so none passes a no-flux wall."""
 
     def __init__(self, modes: Modes, flux: Batched, inner: Tensor | None, outer: Tensor | None) -> None:
         super().__init__(modes, flux, inner, None)
-        self.stacked = flux.shape != modes.state_shape
-        self.position = -len(modes.state_shape) - 1
-        # Minus the divergence is the transpose of the gradient.
-        self.axes: list[tuple[int, Modes, int, Tensor, Tensor]] = []
+        outlets = []
         for axis in modes.axes:
             slope, roll = modes.slope(axis)
             slope = (slope if outer is None else slope * outer).to(modes.dtype)
-            self.axes.append((axis, modes.opposite(axis), roll, slope.conj().resolve_conj(), slope))
+            outlets.append(Outlet.transposing(axis, modes.opposite(axis), roll, slope))
+        self.outlets = Outlets(outlets, len(modes.state_shape), is_stacked=flux.shape != modes.state_shape)
 
     def deposit(self, values: Tensor, total: Tensor | None) -> Tensor:
-        parts = values.unbind(self.position) if self.stacked else (values,)
-        for part, (axis, modes, roll, symbol, _) in zip(parts, self.axes, strict=True):
-            coefficients = modes.analyse(part)
-            total = add_product(total, symbol, coefficients.roll(-roll, axis) if roll else coefficients)
-        assert total is not None
-        return total
+        return self.outlets.deposit(values, total)
 
     def deposit_transposed(self, coefficients: Tensor) -> Tensor:
-        parts = []
-        for axis, modes, roll, _, slope in self.axes:
-            sloped = slope * coefficients
-            parts.append(modes.synthesise(sloped.roll(roll, axis) if roll else sloped))
-        return torch.stack(parts, self.position) if self.stacked else parts[0]
+        return self.outlets.transposed(coefficients)
 
 
 def _flux_term(modes: Modes, flux: Batched, inner: Tensor | None, outer: Tensor | None) -> Term:

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, placement, whole_number
 from ldtorch.errors import InputError
-from ldtorch.models.fields.field import field_system
+from ldtorch.models.fields.field import Equation, field_system
 from ldtorch.models.fields.grid import Grid
 from ldtorch.models.fields.modes import Modes
 from ldtorch.models.fields.symbols import read_root, require_statistics
-from ldtorch.models.fields.terms import FieldTerms
 from ldtorch.models.laws.law import Law
 from ldtorch.models.operators import Operator
 from ldtorch.models.system import System
@@ -69,7 +68,7 @@ class GaussianField:
             root = read_root(*self._statistics, grid, modes, check=check)
             return Operator(modes, like.new_zeros(modes.shape)), root
 
-        return _Coloured(field_system(mean.detach(), modes, operators, FieldTerms((), (), False), None), mean)
+        return _Coloured(field_system(mean.detach(), Equation(modes, operators)), mean)
 
     def __repr__(self) -> str:
         return f"GaussianField({self.grid}, {math.prod(self.shape)} values)"
