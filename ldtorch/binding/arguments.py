@@ -30,8 +30,8 @@ def placement(value: Any, modules: Iterable[nn.Module] = ()) -> Tensor:
     """An empty tensor with the dtype and device of `value`, else of the modules, else float64 on the CPU."""
     given = list(_tensors_in(value))
     owned = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
-    floating = [tensor for tensor in given + owned if tensor.is_floating_point()]
-    dtype = floating[0].dtype if floating else torch.float64
+    floating = [tensor for tensor in given + owned if tensor.is_floating_point() or tensor.is_complex()]
+    dtype = floating[0].dtype.to_real() if floating else torch.float64
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"{dtype} is too coarse for an exponent. Use torch.float32 or torch.float64.")
     return torch.empty(0, dtype=dtype, device=(given + owned)[0].device if given + owned else "cpu")

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Self, TypeVar
 
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from ldtorch.binding.wrappers import Rewrite, rewritten
 from ldtorch.errors import InputError
 from ldtorch.models.dynamics import Dynamics, as_system
 from ldtorch.models.ensemble import Ensemble, EnsembleStart
+from ldtorch.models.pairing import Pairing
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.system import System
 from ldtorch.models.uncertain_start import NormalStart, RandomStart
@@ -31,11 +32,13 @@ class Model(ABC):
     """Whether its time counts steps."""
     batched: bool = False
     """Whether its functions take a leading axis of states."""
+    pairing: Pairing | None = None
+    """Where its states hold the two parts of a complex one, if it stands for a model of those."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if (bind := vars(cls).get("bind")) is not None:  # one written for release 0.1.0 returns a `Dynamics`
-            cls.bind = wraps(bind)(lambda *given, **named: as_system(bind(*given, **named)))  # type: ignore[method-assign]
+            cls.bind = wraps(bind)(lambda own, *given, **named: _shown(own, bind(own, *given, **named)))  # type: ignore[method-assign]
 
     def modules(self) -> list[nn.Module]:
         """The `nn.Module`s among the model's functions."""
@@ -58,7 +61,8 @@ class Model(ABC):
     def bind(self, start: Any, *, differentiable: bool = True, modules: Iterable[nn.Module] = ()) -> System:
         """Convert `start` and probe the model there. Other `modules` of the call have a say in dtype and device."""
         modules = [*self.modules(), *modules]
-        return with_hidden_modules(lambda all: self._bind(start, differentiable, all), modules, *vars(self).values())
+        bind = partial(self._bind, start, differentiable)
+        return _shown(self, with_hidden_modules(bind, modules, *vars(self).values()))
 
     def _bind(self, start: Any, differentiable: bool, modules: list[nn.Module]) -> System:
         if start is None:
@@ -84,6 +88,14 @@ class Model(ABC):
     @abstractmethod
     def dynamics_at(self, start: Tensor, differentiable: bool) -> System | Dynamics:
         """The system that begins at `start`, a finite tensor in the user's shape."""
+
+
+def _shown(model: Model, bound: System | Dynamics) -> System:
+    """The system, whose space shows the user's functions complex states if the `model` stands for those."""
+    system = as_system(bound)
+    if model.pairing is not None:
+        system.space.pairing = model.pairing
+    return system
 
 
 def _rewritten(value: Any, rewrite: Rewrite) -> Any:

@@ -27,6 +27,8 @@ def field(
 ) -> "Axes":
     """One field: a curve in 1D, a colour map in 2D, and the middle plane across the last axis in 3D.
 
+    Of a complex field it shows the modulus.
+
     Args:
         source: a field `([C,] *points)`, or a result, of which the last slice is drawn, or that nearest to `time`.
         quantity: which of a result's `"path"`, `"momentum"` and `"control"`.
@@ -77,7 +79,7 @@ def _component(slices: np.ndarray, grid: Grid, component: int) -> np.ndarray:
     slices = slices.reshape(len(slices), -1, *grid.shape)
     if not -slices.shape[1] <= component < slices.shape[1]:
         raise InputError(f"component is {component}, but the field has {slices.shape[1]}, counted from 0.")
-    return slices[:, component]
+    return np.abs(slices[:, component]) if np.iscomplexobj(slices) else slices[:, component]
 
 
 def _label(quantity: str) -> str:

@@ -86,9 +86,9 @@ class _FieldSpace(StateSpace):
         self.modes, self._walled = equation.modes, None if equation.reservoirs is None else example
 
     def adapted(self, function: Function) -> Function:
-        if self._walled is not None:
+        if self._walled is not None and self.pairing is None:
             refuse_bare_derivatives(function, "The observable", self._walled, takes_time(function, "observable"))
-        return function
+        return super().adapted(function)
 
     def regrid(self, states: Tensor) -> Tensor:
         rank = len(self.modes.points)

@@ -90,33 +90,36 @@ class SPDE(Model):
             self.nonlinear = replace(nonlinear, function=marked(nonlinear.function, batched))
         inner = nonlinear.function if isinstance(nonlinear, SpectralTerm) else nonlinear
         given = {"nonlinear": inner, "flux": flux, "noise": noise, "noise_flux": noise_flux}
-        self._functions = {name: marked(function, batched) for name, function in given.items() if function is not None}
-        self._takes_time = {name: takes_time(f, name, time_dependent) for name, f in self._functions.items()}
+        self.functions = {name: marked(function, batched) for name, function in given.items() if function is not None}
+        self._takes_time = {name: takes_time(f, name, time_dependent) for name, f in self.functions.items()}
         self._noise_count: int | None = None
 
     def modules(self) -> list[nn.Module]:
-        return modules_of(*self._functions.values(), self.linear, self.spectrum, self.covariance)
+        return modules_of(*self.functions.values(), self.linear, self.spectrum, self.covariance)
 
-    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
+    def modes_for(self, start: Tensor) -> Modes:
+        """The basis for fields like `start`."""
         grid = self.grid
         if start.shape[-grid.ndim :] != grid.shape or start.ndim > grid.ndim + 1:
             raise InputError(
                 f"start has shape {tuple(start.shape)}, but a field on this grid has shape {grid.shape}, with an "
                 f"optional leading axis of components. For a field at rest give torch.zeros({grid.shape})."
             )
+        return Modes(grid.shape, grid.lengths, grid.boundaries, start.detach(), tuple(start.shape[: -grid.ndim]))
+
+    def dynamics_at(self, start: Tensor, differentiable: bool) -> System:
         return self.system_of(start, start, differentiable)
 
     def system_of(self, start: Tensor, shown: Tensor, differentiable: bool) -> System:
         """The system that begins at `start`, whose states are `shown` in that tensor's shape."""
-        grid = self.grid
-        modes = Modes(grid.shape, grid.lengths, grid.boundaries, start.detach(), tuple(start.shape[: -grid.ndim]))
+        grid, modes = self.grid, self.modes_for(start)
         leray = Leray(modes) if self.incompressible else None
         if leray is not None:
             leray.require_free(start.reshape(1, -1), "start")
         reservoirs = None if self.walls is None else Reservoirs(self.walls, self.linear, grid, modes)
         functions = {
             name: self._probed(name, start, differentiable)
-            for name in self._functions
+            for name in self.functions
             if not isinstance(getattr(self, name), SpectralTerm)
         }
         factor, amplitude = functions.get("noise"), functions.get("noise_flux")
@@ -132,7 +135,7 @@ class SPDE(Model):
         return system
 
     def _probed(self, name: str, start: Tensor, differentiable: bool) -> Batched:
-        function, timed = self._functions[name], self._takes_time[name]
+        function, timed = self.functions[name], self._takes_time[name]
         if self.walls is not None:
             refuse_bare_derivatives(function, name, start, timed)
         try:

@@ -25,7 +25,7 @@ _ILL_POSED = 1.5
 def read_symbol(given: Any, name: str, modes: Modes, *, check: bool) -> Operator:
     """The operator whose symbol is `given(k)`, or the constant `given`."""
     k = modes.wavenumbers()
-    symbol = _table(given, name, k, modes)
+    symbol = symbol_table(given, name, k, modes)
     if check:
         _require_real_operator(given, name, symbol, modes)
     # The grid cannot tell the shortest wave from its mirror image, so that mode takes the mean of the two.
@@ -36,7 +36,7 @@ def read_symbol(given: Any, name: str, modes: Modes, *, check: bool) -> Operator
             )
             for axis in modes.axes
         ]
-        symbol = (symbol + _table(given, name, mirrored, modes)) / 2
+        symbol = (symbol + symbol_table(given, name, mirrored, modes)) / 2
     return _operator(symbol if modes.periodic else symbol.real, modes)
 
 
@@ -74,7 +74,7 @@ def _read_covariance(covariance: Callable[..., Any], grid: Grid, modes: Modes) -
         values: Any = 0
         for shifts in itertools.product(range(-images, images + 1), repeat=grid.ndim):
             moved = [r + n * period for r, n, (_, period) in zip(separations, shifts, grid.periods(), strict=True)]
-            values = values + _table(function, "covariance", moved, modes)
+            values = values + symbol_table(function, "covariance", moved, modes)
         if values.is_complex():
             raise InputError("covariance returned complex numbers. The covariance of a real field is real.")
         symbol = grid.transform_kernel(values)
@@ -159,11 +159,11 @@ def _require_real_operator(given: Any, name: str, symbol: Tensor, modes: Modes) 
     tolerance = _eps(symbol) ** 0.5 * symbol.abs() + _ROUNDING * _eps(symbol) * symbol.abs().max()
 
     def differs(axes: Sequence[int], expected: Tensor) -> bool:
-        reflected = _table(given, name, [-k[axis] if axis in axes else k[axis] for axis in modes.axes], modes)
+        reflected = symbol_table(given, name, [-k[axis] if axis in axes else k[axis] for axis in modes.axes], modes)
         return bool(((reflected - expected).abs() > tolerance).any())
 
     if differs(modes.axes, symbol.conj()):
-        cure = "Odd powers of k need a factor 1j (∂/∂x is 1j*k), and even powers none."
+        cure = "Odd powers of k need a factor 1j (∂/∂x is 1j*k), and even powers none. Or give a complex start."
         if name == "spectrum":
             cure = "A spectrum is real, not negative, and the same at k and −k: write it in k.abs() or k**2."
         raise InputError(f"{name} would make a real field complex: at −k it must be its conjugate at k. {cure}")
@@ -174,12 +174,14 @@ def _require_real_operator(given: Any, name: str, symbol: Tensor, modes: Modes) 
         )
 
 
-def _table(given: Any, name: str, arguments: Sequence[Tensor], modes: Modes) -> Tensor:
+def symbol_table(given: Any, name: str, arguments: Sequence[Tensor], modes: Modes) -> Tensor:
     """The user's values as `(*points)`, `(C, *points)` or `(C, C, *points)`."""
     points = arguments[0].shape
     try:
         value = given(*(argument.clone() for argument in arguments)) if callable(given) else given
         table = _stacked(value, points, modes.like)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"{name} failed with {type(error).__name__}: {error}. It is called with {len(arguments)} tensor(s) "

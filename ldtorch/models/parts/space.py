@@ -9,6 +9,7 @@ from torch import Tensor
 from ldtorch.binding.arguments import finite_tensor
 from ldtorch.binding.wrappers import Function, converting
 from ldtorch.errors import InputError
+from ldtorch.models.pairing import Pairing
 
 
 class StateSpace:
@@ -17,6 +18,9 @@ class StateSpace:
     `volume` is the weight of a coordinate in the user's inner product, such as the cell volume of a field. After the
     coordinates that the user sees there may be so many `carried` ones, such as constant parameters.
     """
+
+    pairing: Pairing | None = None
+    """Where a state holds the parts of the complex one that the user's functions take, if they do."""
 
     def __init__(self, example: Tensor, volume: float | Tensor = 1.0, carried: int = 0) -> None:
         self.shape, self.size, self.like = example.shape, example.numel() + carried, example.detach().new_empty(0)
@@ -43,7 +47,7 @@ class StateSpace:
 
     def adapted(self, function: Function) -> Function:
         """A user's function of the state, as one whose last argument is a tensor."""
-        return function
+        return function if self.pairing is None else converting(function, -1, self.pairing.join)
 
     def regrid(self, states: Tensor) -> Tensor:
         """Rows `(n, *other_shape)` of states or momenta at this resolution. What does not fit comes back as it is."""
