@@ -17,6 +17,7 @@ from ldtorch.models.fingerprints import fingerprint
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -52,6 +53,7 @@ class FixedPoint(Result):
 
 
 @plain_torch_modes()
+@with_complex_states("guesses")
 def find_fixed_points(
     model: Model,
     *,

@@ -15,6 +15,7 @@ from ldtorch.instantons.horizons.grids import find_rest, regridded, uniform_prob
 from ldtorch.instantons.horizons.infinite import stationary_rest, subdivided
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.lockstep import run
+from ldtorch.problems.complex_calls import paired_problem
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.rollout.choice import Scheme
 from ldtorch.rollout.engines.engine import Warm
@@ -61,7 +62,7 @@ class Control(nn.Module):
     @plain_torch_modes()
     def __init__(self, problem: Problem, *, engine: str = "auto", order: int = 4, memory: float | None = None) -> None:
         super().__init__()
-        self.problem = require_problem(problem)
+        self.problem = problem = paired_problem(require_problem(problem))
         self.discretisation = _discretise(problem, Scheme(engine=engine, order=order, memory=memory))
         self.scaled = nn.Parameter(self.discretisation.zeros())
         self._warm: Warm | None = None
@@ -87,7 +88,8 @@ class Control(nn.Module):
 
         def path() -> Tensor:
             whole = states if is_light else problem.roll_out(scaled, None, warm, track_model=tracked).states
-            return system.space.unpack(whole[:, : system.size])
+            path, pairing = system.space.unpack(whole[:, : system.size]), self.problem.model.pairing
+            return path if pairing is None else pairing.join(path)
 
         return Rollout(path, value.reshape(problem.functional.shape), cost)
 

@@ -22,6 +22,7 @@ from ldtorch.instantons.solver.methods import METHODS, Method
 from ldtorch.instantons.solver.solve import Item, Solver, Starts
 from ldtorch.numerics.curvature import with_curvature
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.progress import Callback
@@ -32,6 +33,7 @@ from ldtorch.runtime.transforms import transformable
 
 
 @transformable
+@with_complex_states()
 def find_instanton(
     problem: Problem,
     *,

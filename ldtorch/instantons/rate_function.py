@@ -18,6 +18,7 @@ from ldtorch.instantons.solver.methods import Method
 from ldtorch.instantons.solver.solve import Item
 from ldtorch.numerics.curvature import with_curvature
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks, together
@@ -53,6 +54,7 @@ class RateFunction(Result):
 
 
 @transformable
+@with_complex_states()
 def rate_function(
     problem: Problem,
     targets: Any,

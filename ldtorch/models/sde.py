@@ -13,6 +13,7 @@ from ldtorch.binding.wrappers import Rewrite, TakesBatches, marked, rewritten
 from ldtorch.errors import InputError
 from ldtorch.models.mesh import on_mesh
 from ldtorch.models.model import Model
+from ldtorch.models.pairing import is_complex, numbers_of
 from ldtorch.models.parts.flow import Drift, require_drift_shape
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.parts.space import StateSpace
@@ -55,7 +56,7 @@ class SDE(Model):
         self.noise_takes_time = callable(noise) and takes_time(noise, "noise", time_dependent)
         self._noise_count: int | None = None
         if not callable(noise):
-            constant = finite_tensor(noise, "noise", placement(noise))
+            constant = finite_tensor(numbers_of(noise).abs() if is_complex(noise) else noise, "noise", placement(noise))
             self._noise_count = constant.shape[-1] if constant.ndim in (1, 2) else None
 
     @classmethod

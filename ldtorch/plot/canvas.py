@@ -30,8 +30,9 @@ def array(value: Any) -> np.ndarray:
 
 
 def flat(rows: Any) -> np.ndarray:
-    """States `(n, *state)` as an array `(n, size)`."""
-    return array(rows).reshape(len(rows), -1)
+    """States `(n, *state)` as an array `(n, size)`. A complex coordinate gives its two parts in turn."""
+    values = array(rows)
+    return (np.stack([values.real, values.imag], -1) if np.iscomplexobj(values) else values).reshape(len(rows), -1)
 
 
 def require(result: Any, kind: type, name: str) -> None:

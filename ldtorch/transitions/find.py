@@ -18,6 +18,7 @@ from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.numerics.linear.interpolation import (
     fractions,
 )
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import trail_of, use_tensors
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.run import Run
@@ -37,6 +38,7 @@ from ldtorch.transitions.result import Transition
 
 @transformable
 @plain_torch_modes()
+@with_complex_states("start", "end")
 def find_transition(
     model: Model,
     start: Any,

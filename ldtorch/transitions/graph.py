@@ -19,6 +19,7 @@ from ldtorch.models.fingerprints import fingerprint
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.trees import least_in_tree
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -64,6 +65,7 @@ class TransitionGraph(Result):
 
 @transformable
 @plain_torch_modes()
+@with_complex_states("attractors")
 def transition_graph(
     model: Model,
     attractors: Any,

@@ -19,6 +19,7 @@ from ldtorch.models.fingerprints import fingerprint
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import Ranks, together
@@ -48,6 +49,7 @@ Solved = tuple[Tensor, list[Any] | None]
 
 @transformable
 @plain_torch_modes()
+@with_complex_states("attractor", "points")
 def quasipotential(
     model: Model,
     attractor: Any,

@@ -23,6 +23,7 @@ from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import PROBES
 from ldtorch.numerics.linear.logdet import KrylovSpace
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -60,6 +61,7 @@ class Fluctuations(Result):
 
 @plain_torch_modes()
 @torch.no_grad()
+@with_complex_states()
 def find_fluctuations(
     problem: Problem,
     instanton: Instanton,

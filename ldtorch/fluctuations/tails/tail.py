@@ -32,6 +32,7 @@ from ldtorch.instantons.find import open_solver
 from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result, tabulated
@@ -99,6 +100,7 @@ class TailProbability(Result):
 
 @transformable
 @plain_torch_modes()
+@with_complex_states()
 def tail_probability(
     problem: Problem,
     *,

@@ -32,6 +32,7 @@ from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.linear.interpolation import few
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -93,6 +94,7 @@ class _Exit:
 
 @transformable
 @plain_torch_modes()
+@with_complex_states("start")
 def exit_time(
     model: Model,
     start: Any,

@@ -31,6 +31,7 @@ from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
 from ldtorch.runtime.storage import PathLike
@@ -73,6 +74,7 @@ class TransitionTime(Result):
 
 @transformable
 @plain_torch_modes()
+@with_complex_states("start", "end")
 def transition_time(
     model: Model,
     start: Any,

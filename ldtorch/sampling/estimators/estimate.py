@@ -13,6 +13,7 @@ from ldtorch.instantons.guesses import identity_of_guesses
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.muting import muted
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of, use_tensors
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import together
@@ -51,6 +52,7 @@ _HELD = 2048
 
 
 @transformable
+@with_complex_states()
 def estimate(
     problem: Problem,
     *,

@@ -16,6 +16,7 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
 from ldtorch.runtime.progress import Callback
@@ -79,6 +80,7 @@ class SampledExitTime(Result):
     headline = ("value", "relative_error", "step_bias", "return_time", "samples")
 
 
+@with_complex_states("start")
 def sample_exit_time(
     model: Model,
     start: Any,

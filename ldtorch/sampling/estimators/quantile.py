@@ -15,6 +15,7 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.muting import muted
 from ldtorch.numerics.repeatable import running_log_sum, sum_by
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.ranks import together
@@ -63,6 +64,7 @@ class Quantile(Result):
     headline = ("value", "std_error", "shortfall", "shortfall_error", "method", "samples")
 
 
+@with_complex_states()
 def quantile(
     problem: Problem,
     tail: Any,

@@ -18,6 +18,7 @@ from ldtorch.models.fingerprints import identity_of, sample_points
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.observables import Stop
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.memory import require_memory
@@ -43,6 +44,7 @@ _ON_GRID = 1e-3
 Leg = tuple[float, float, int]
 
 
+@with_complex_states("start")
 def simulate(
     model: Model,
     start: Any,

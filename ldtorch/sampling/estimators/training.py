@@ -18,6 +18,7 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.numerics.derivatives import autograd_on, plain_torch_modes, pull_back
 from ldtorch.numerics.muting import muted
 from ldtorch.numerics.repeatable import running_sum
+from ldtorch.problems.complex_calls import paired_problem
 from ldtorch.problems.problem import Problem, require_problem, trail_of
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.run import Run
@@ -70,7 +71,9 @@ class GuideLoss(nn.Module):
         kind, value = one_of(above=above, below=below)
         self.owners, self.samples = nn.ModuleList(modules_of(module)), whole_number(samples, "samples", least=4)
         with plain_torch_modes(), torch.no_grad():
-            bound, trouble = bind_for_sampling(require_problem(problem), eps := positive_number(eps, "eps"))
+            bound, trouble = bind_for_sampling(
+                paired_problem(require_problem(problem)), eps := positive_number(eps, "eps")
+            )
             if not bound.system.controls:
                 raise InputError("A guide tilts noise in time, which this model lacks. Its estimate needs none.")
             inquiry = Inquiry.of(bound, trouble, kind, value, eps, scheme, needs="A trained guide")

@@ -15,6 +15,7 @@ from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.parts.flow import BlackBox
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.observables import TimeIntegral
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
 from ldtorch.runtime.progress import Callback
@@ -37,6 +38,7 @@ _SPANS = _BURN_IN + 2 * _HALF
 _BOLDNESS = 2
 
 
+@with_complex_states("start")
 def scgf(
     model: Model,
     f: Callable[..., Any] | TimeIntegral,
