@@ -7,6 +7,7 @@ from ldtorch.examples.neurons import fitzhugh_nagumo, fitzhugh_nagumo_problem
 from ldtorch.examples.populations import lotka_volterra, lotka_volterra_problem
 from ldtorch.examples.seas import random_sea, random_sea_problem
 from ldtorch.examples.study import Study
+from ldtorch.examples.turbulence import navier_stokes_3d, navier_stokes_3d_problem
 from ldtorch.examples.waves import (
     burgers,
     burgers_problem,
@@ -33,6 +34,8 @@ __all__ = [
     "maier_stein",
     "navier_stokes_2d",
     "navier_stokes_2d_problem",
+    "navier_stokes_3d",
+    "navier_stokes_3d_problem",
     "random_sea",
     "random_sea_problem",
     "schlogl",

@@ -55,7 +55,7 @@ def burgers_problem(
     """
     model = burgers(**parameters)
     grid = model.grid
-    bump = grid.filter(torch.exp(-((width * grid.k) ** 2) / 2), _point_at_zero(grid))
+    bump = grid.filter(torch.exp(-((width * grid.k) ** 2) / 2), point_at_zero(grid))
     return _from_rest(model, -grid.derivative(bump), horizon, steps)
 
 
@@ -89,14 +89,14 @@ def navier_stokes_2d(*, points: int = 64, viscosity: Number = 0.05, drag: Number
 def navier_stokes_2d_problem(*, horizon: float = 2.0, steps: int | None = None, **parameters: Any) -> Problem:
     """A strong vortex from rest: `F = ω(0, T)`. The other keywords are those of `navier_stokes_2d`."""
     model = navier_stokes_2d(**parameters)
-    return _from_rest(model, _point_at_zero(model.grid), horizon, steps)
+    return _from_rest(model, point_at_zero(model.grid), horizon, steps)
 
 
 def _advection(u: Tensor) -> Tensor:
     return u.square() / 2
 
 
-def _point_at_zero(grid: Grid) -> Tensor:
+def point_at_zero(grid: Grid) -> Tensor:
     """The weight whose integral against a field is its value at 0, which need not be a point of the grid."""
     corner = torch.zeros(grid.shape, dtype=torch.float64, device="cpu")
     corner.view(-1)[0] = 1 / grid.cell_volume

@@ -29,6 +29,7 @@ from ldtorch.numerics.derivatives import autograd_on
 
 # A mode with less than this share of the greatest stationary variance does not call for shorter steps.
 _NEGLIGIBLE_VARIANCE = 1e-9
+_OUTSIDE = "a density outside the range of its mobility"
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,10 @@ def require_in_range(amplitude: Callable[[Tensor], Tensor], states: Tensor, name
 
 def outside_range(name: str, values: Tensor) -> InputError:
     """The error for such `values`."""
-    low, high = (f"{float(each):.4g}" for each in values.detach().aminmax())
+    span = " to ".join(dict.fromkeys(f"{float(each):.4g}" for each in values.detach().aminmax()))
     return InputError(
-        f"{name} has a density outside the range of its mobility: it spans {low} to {high}, and noise_flux returns "
-        "NaN or infinity. Keep the density where the mobility, the square of noise_flux, is not negative."
+        f"{name} has {_OUTSIDE}: noise_flux returns NaN or infinity for its values, {span}. Keep the density where "
+        "the mobility, the square of noise_flux, is not negative."
     )
 
 
@@ -99,6 +100,7 @@ class _FieldSpace(StateSpace):
 class _FieldFlow(Flow):
     def __init__(self, equation: Equation, spectral: Callable[[], Stiff], is_exact: bool) -> None:
         self.equation, self.modes, self._spectral, self.is_exact = equation, equation.modes, spectral, is_exact
+        self.limit = None if equation.amplitude is None else _OUTSIDE
         self.time_dependent = any(term.function.time_dependent for term in equation.terms.full)
         self.vectorised = all(term.function.vectorised for term in equation.terms.full)
 

@@ -140,7 +140,7 @@ class FieldNoise(GaussianNoise):
         pooled = u.new_zeros(*u.shape[:-1], len(names)).index_copy(-1, names[: len(labels)], u)
         return pooled[..., names[len(labels) :]]
 
-    def describe(self, times: Tensor, pieces: Tensor) -> dict[str, Tensor]:
+    def describe_control(self, times: Tensor, pieces: Tensor) -> dict[str, Tensor]:
         assert self.labels is not None
         spent = (times.diff() @ pieces.detach().square()).view(2, -1).sum(0)
         return {"action_tail": action_tail(self.modes, self.labels[:, 1:-1], spent, warns=not self.is_exact)}

@@ -27,6 +27,8 @@ class Flow(ABC):
     """The longest `dt` that the flow allows, if it says."""
     is_discrete: bool = False
     """True for a map. Time then counts steps, and a velocity is the change over one."""
+    limit: str | None = None
+    """What a state that is not `admissible` has, for messages, if no path can be followed along that edge."""
 
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor) -> Tensor:

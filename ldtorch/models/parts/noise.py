@@ -57,7 +57,7 @@ class Noise(ABC):
         """Controls `(..., m)` with the `labels` of another resolution, as `(..., controls)` if they fit."""
         return u
 
-    def describe(self, times: Tensor, pieces: Tensor) -> dict[str, Tensor]:
+    def describe_control(self, times: Tensor, pieces: Tensor) -> dict[str, Tensor]:
         """What this kind of noise adds to an instanton's fields. It may warn about the `pieces` of its control."""
         return {}
 
