@@ -94,7 +94,7 @@ def _instantons(
         "pieces": pieces,
         "inputs": inputs,
         "details": map(
-            or_, map(system.describe, inputs, path.split(counts)), map(system.noise.describe, grids, pieces)
+            or_, map(system.describe, inputs, path.split(counts)), map(system.noise.describe_control, grids, pieces)
         ),
     }
     shared: dict[str, Any] = {

@@ -24,6 +24,8 @@ async def nan_ahead(solution: Solution, goal: Goal) -> str:
             continue
         x = point.x + _NEAR * point.sample.length / length * way
         time, state, culprit = await batched(_last_finite, solution.problem, x)
+        if culprit == "model" and (limit := solution.problem.system.flow.limit):
+            return f"The route runs into {limit} at t = {time:.3g}. "
         if culprit:
             where = f"the state {brief(state)}" + f" at t = {time:.3g}" * bool(solution.problem.steps)
             return (

@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from numpy.linalg import norm
 
-from ldtorch.instantons.solver.descent import Attempt, Point
+from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.horizons.grids import spread
+from ldtorch.instantons.solver.descent import Attempt, Failure, Point, Solution
+from ldtorch.instantons.solver.goals import brief
 from ldtorch.instantons.solver.losses import Constrained, Iterates, Samples
 from ldtorch.instantons.solver.penalty import by_penalty
 from ldtorch.numerics.lockstep import batched
@@ -22,6 +25,8 @@ _STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.1, 6
 _STALL_STAGES, _STALL_SHARE = 5, 1e-4
 # Stages crawl when they move the control by less than this share, with many more such moves to go.
 _CRAWL_SHARE, _CRAWLING_STAGES = 0.03, 4
+# A path is at an edge if this share more of its move would cross it, at one of so many times.
+_EDGE_SHARE, _EDGE_SLICES = 0.02, 32
 
 
 async def approach(attempt: Attempt, loss: Constrained, here: Point) -> Point:
@@ -39,6 +44,7 @@ async def approach(attempt: Attempt, loss: Constrained, here: Point) -> Point:
         move = min(radius, length)
         crawls += move < _CRAWL_SHARE * here.length and 10 * move < length
         if crawls > _CRAWLING_STAGES:
+            await _require_room(loss, point)
             return await by_penalty(attempt, loss, point)
         advance = move / length * remaining
         tolerance, gap = (loss.tolerance, loss.gap) if move == length else (_STAGE_TOLERANCE, norm(advance))
@@ -47,6 +53,7 @@ async def approach(attempt: Attempt, loss: Constrained, here: Point) -> Point:
         if not (moved <= _TRUSTED_MOVE * move and turn <= _TRUSTED_TURN):
             radius = move * min(0.5, max(0.25, 0.7 * _TRUSTED_TURN / turn))
             if radius <= loss.rounding * here.length:
+                await _require_room(loss, point)
                 return point
         elif move == length:
             here, radius = there.sample, math.inf
@@ -61,6 +68,24 @@ async def approach(attempt: Attempt, loss: Constrained, here: Point) -> Point:
             ):
                 break
     return await batched(loss.at, here)
+
+
+async def _require_room(loss: Constrained, point: Point) -> None:
+    """Give up on a path that is held up at the edge of the range of its states, if the flow has one."""
+    if loss.problem.system.flow.limit and await batched(_is_at_edge, loss.problem, point.x):
+        raise Failure(
+            f"The observable reached {brief(point.sample.value)} of the target {brief(loss.level)}, with the path at "
+            "the edge of the range of the model's states. Move the target inwards.",
+            Solution(loss, point),
+            final=True,
+        )
+
+
+def _is_at_edge(problem: ControlProblem, x: torch.Tensor) -> Array:
+    keep = spread(problem.steps, _EDGE_SLICES)
+    path = problem.roll_out(x, keep).states[..., : problem.system.size]
+    beyond = path.lerp(path[:, :1], -_EDGE_SHARE)
+    return on_host(problem.system.flow.admissible(problem.times[..., keep], beyond).all(1).to(x))[0] == 0
 
 
 def _way_left(loss: Constrained, here: Samples) -> tuple[Iterates, Array, Array]:
