@@ -1,4 +1,4 @@
-"""The most likely precursor of a tall wave in a random Korteweg-de Vries sea, and its tail against sampling."""
+"""The most likely precursor of a rogue wave on deep water, and its tail against sampling."""
 
 import torch
 from matplotlib import pyplot
@@ -7,22 +7,24 @@ import ldtorch as ld
 
 
 def plain_tail(problem: ld.Problem, study: ld.examples.Study, heights: torch.Tensor) -> torch.Tensor:
-    """`P(u ≥ height)` from unweighted seas. The sea is homogeneous, so every point of each counts."""
+    """`P(Re ψ ≥ height)` from unweighted seas. The sea is homogeneous, so every point of each counts."""
     options = {"samples": study.seas, "steps": study.steps, "times": [study.horizon], "seed": study.seed}
     seas = ld.simulate(problem.model, problem.start, study.horizon, **options, **study.tracked("seas")).states
-    return torch.stack([(seas >= height).double().mean() for height in heights])
+    return torch.stack([(seas.real >= height).double().mean() for height in heights])
 
 
 def main() -> None:
-    quick = {"heights": [5.0], "horizon": 2.0, "steps": 8, "samples": 200, "seas": 200}
-    defaults = {"heights": [3.0, 4.0, 5.0, 6.5, 8.0], "rms": 0.02, "horizon": 10.0, "steps": 40}
-    study = ld.examples.Study.once("rogue_wave", __doc__, quick, **defaults, samples=2000, seas=8000)
+    quick = {"heights": [4.0], "horizon": 0.2, "steps": 4, "samples": 200, "seas": 200}
+    defaults = {"heights": [3.0, 4.0, 5.0, 6.0], "rms": 0.25, "horizon": 2.0, "steps": 40}
+    study = ld.examples.Study.once("rogue_wave", __doc__, quick, **defaults, samples=2000, seas=4000)
     sea = {"rms": study.tensor(study.rms), "dtype": study.dtype}
-    problem = ld.examples.random_sea_problem(horizon=study.horizon, steps=study.steps, **sea)
+    problem = ld.examples.deep_sea_problem(horizon=study.horizon, steps=study.steps, **sea)
     predicted, sampled = [], []
     for height in study.heights:
         level, stage = height * study.rms, f"height-{height:g}"
-        predicted.append(ld.tail_probability(problem, above=level, **study.tracked(f"{stage}-tail")))
+        predicted.append(
+            ld.tail_probability(problem, above=level, starts=1, rtol=1e-4, **study.tracked(f"{stage}-tail"))
+        )
         wave = predicted[-1].instantons[0]
         options = {"samples": study.samples, "seed": study.seed, "guide": wave, "starts": 1}
         sampled.append(ld.estimate(problem, above=level, **options, **study.tracked(f"{stage}-estimate")))
@@ -36,9 +38,9 @@ def main() -> None:
 
     grid = problem.model.drift.grid
     figure, (profiles, tail) = pyplot.subplots(1, 2, figsize=(10, 3.8), width_ratios=(3, 2), layout="constrained")
-    ld.plot.field(wave.parameters / study.rms, grid, ax=profiles, label="precursor, t = 0")
+    ld.plot.field(wave.path[0] / study.rms, grid, ax=profiles, label="precursor, t = 0")
     ld.plot.field(wave.path[-1] / study.rms, grid, ax=profiles, label=f"t = {study.horizon:g}")
-    profiles.set(xlim=(-30, 70), ylabel="height / rms")
+    profiles.set(ylabel="|ψ| / rms")
     profiles.legend(frameon=False)
     scale = torch.linspace(2, max(study.heights), 25, dtype=torch.float64)
     plain = plain_tail(problem, study, study.tensor(scale * study.rms)).cpu()

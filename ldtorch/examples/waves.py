@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.errors import InputError
 from ldtorch.models.fields.grid import Grid
 from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.fields.spectral_term import SpectralTerm
@@ -30,7 +31,7 @@ def kdv_problem(
     """A tall wave from rest: `F = ∫ height · exp(−x²/width²) u(x, T) dx`. The other keywords are those of `kdv`."""
     model = kdv(**parameters)
     window = height * torch.exp(-((model.grid.x / width) ** 2))
-    return _from_rest(model, window, horizon, steps)
+    return from_rest(model, window, horizon, steps)
 
 
 def burgers(*, points: int = 128, length: float = 8 * math.pi, viscosity: Number = 0.5, cutoff: float = 3.0) -> SPDE:
@@ -56,7 +57,7 @@ def burgers_problem(
     model = burgers(**parameters)
     grid = model.grid
     bump = grid.filter(torch.exp(-((width * grid.k) ** 2) / 2), point_at_zero(grid))
-    return _from_rest(model, -grid.derivative(bump), horizon, steps)
+    return from_rest(model, -grid.derivative(bump), horizon, steps)
 
 
 def navier_stokes_2d(*, points: int = 64, viscosity: Number = 0.05, drag: Number = 0.1, cutoff: float = 4.0) -> SPDE:
@@ -86,10 +87,18 @@ def navier_stokes_2d(*, points: int = 64, viscosity: Number = 0.05, drag: Number
     return SPDE(grid, lambda kx, ky: -viscosity * (kx**2 + ky**2) - drag, advection, spectrum=spectrum)
 
 
-def navier_stokes_2d_problem(*, horizon: float = 2.0, steps: int | None = None, **parameters: Any) -> Problem:
-    """A strong vortex from rest: `F = ω(0, T)`. The other keywords are those of `navier_stokes_2d`."""
+def navier_stokes_2d_problem(
+    *, horizon: float = 2.0, steps: int | None = None, observable: str = "vorticity", **parameters: Any
+) -> Problem:
+    """From rest, a strong vortex, with the "vorticity" `ω(0, T)`, or a sharp front, with its "gradient" `∂ω/∂x(0, T)`.
+
+    The vortex is nearly round, so advection hardly acts on it. The other keywords are those of `navier_stokes_2d`.
+    """
+    if observable not in ("vorticity", "gradient"):
+        raise InputError(f'observable must be "vorticity" or "gradient", not {observable!r:.60}.')
     model = navier_stokes_2d(**parameters)
-    return _from_rest(model, point_at_zero(model.grid), horizon, steps)
+    point = point_at_zero(model.grid)
+    return from_rest(model, point if observable == "vorticity" else -model.grid.derivative(point, 1, 0), horizon, steps)
 
 
 def _advection(u: Tensor) -> Tensor:
@@ -103,6 +112,6 @@ def point_at_zero(grid: Grid) -> Tensor:
     return grid.convolve(corner, corner)  # the grids are centred, so twice the corner is a whole period from 0
 
 
-def _from_rest(model: SPDE, weight: Tensor, horizon: float, steps: int | None) -> Problem:
+def from_rest(model: SPDE, weight: Tensor, horizon: float, steps: int | None) -> Problem:
     grid = model.grid
     return Problem(model, lambda u: grid.integral(weight.to(u) * u), torch.zeros_like(weight), horizon, steps)

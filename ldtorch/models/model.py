@@ -19,8 +19,11 @@ from ldtorch.models.pairing import Pairing
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.system import System
 from ldtorch.models.uncertain_start import NormalStart, RandomStart
+from ldtorch.numerics.draws import fixed_normals
 
 T = TypeVar("T")
+# A random start is checked at this share of a usual draw, which shows its direction and stays within any range.
+_NUDGE = 0.01
 
 
 class Model(ABC):
@@ -38,7 +41,7 @@ class Model(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if (bind := vars(cls).get("bind")) is not None:  # one written for release 0.1.0 returns a `Dynamics`
-            cls.bind = wraps(bind)(lambda own, *given, **named: _shown(own, bind(own, *given, **named)))  # type: ignore[method-assign]
+            cls.bind = wraps(bind)(lambda own, *given, **named: _completed(own, bind(own, *given, **named)))  # type: ignore[method-assign]
 
     def modules(self) -> list[nn.Module]:
         """The `nn.Module`s among the model's functions."""
@@ -62,7 +65,7 @@ class Model(ABC):
         """Convert `start` and probe the model there. Other `modules` of the call have a say in dtype and device."""
         modules = [*self.modules(), *modules]
         bind = partial(self._bind, start, differentiable)
-        return _shown(self, with_hidden_modules(bind, modules, *vars(self).values()))
+        return _completed(self, with_hidden_modules(bind, modules, *vars(self).values()))
 
     def _bind(self, start: Any, differentiable: bool, modules: list[nn.Module]) -> System:
         if start is None:
@@ -90,11 +93,17 @@ class Model(ABC):
         """The system that begins at `start`, a finite tensor in the user's shape."""
 
 
-def _shown(model: Model, bound: System | Dynamics) -> System:
+def _completed(model: Model, bound: System | Dynamics) -> System:
     """The system, whose space shows the user's functions complex states if the `model` stands for those."""
     system = as_system(bound)
     if model.pairing is not None:
         system.space.pairing = model.pairing
+    start, t = system.initial, system.start.new_zeros(())
+    # The constraints of a field bind every start, and it has seen only one.
+    if isinstance(start, EnsembleStart) and system.flow.stiff is not None:
+        system.flow.require_admissible(t, start.states)
+    elif start.inputs and system.flow.stiff is not None:
+        system.flow.require_admissible(t, start.launch(_NUDGE * fixed_normals((1, start.inputs), t))[0])
     return system
 
 

@@ -120,9 +120,9 @@ class _FieldFlow(Flow):
     def require_admissible(self, t: Tensor, x: Tensor, theta: Tensor | None = None) -> None:
         states, amplitude = x.reshape(-1, x.shape[-1]), self.equation.amplitude
         if amplitude is not None and len(states):
-            require_in_range(lambda x: amplitude(t, x), states, "The path, or one of its ends,")
+            require_in_range(lambda x: amplitude(t, x), states, "A start, an end or the path")
         if self.equation.leray is not None and len(states):
-            self.equation.leray.require_free(states, "The path, or one of its ends,")
+            self.equation.leray.require_free(states, "A start, an end or the path")
 
     def describe(self, path: Tensor) -> dict[str, Tensor]:
         terms, reservoirs = self.equation.terms, self.equation.reservoirs

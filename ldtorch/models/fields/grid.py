@@ -233,6 +233,13 @@ class Grid:
         symbol = modes.real_part(symbol.expand(torch.broadcast_shapes(symbol.shape, modes.shape)))
         return modes.synthesise(modes.analyse(u) * symbol)
 
+    @_by_parts
+    def interpolate(self, u: Tensor) -> Tensor:
+        """A field on other point counts of this box, on these points. The modes that both resolve carry over."""
+        if not (isinstance(u, Tensor) and u.is_floating_point() and u.ndim >= self.ndim):
+            raise InputError(f"interpolate takes a tensor whose last {self.ndim} axes are the points of another grid.")
+        return self.modes(u).interpolate(u)
+
     def modes(self, like: Tensor, boundary: Any = None) -> Modes:
         """The basis for scalar fields placed like `like`."""
         boundaries = self._read_boundaries(boundary)
