@@ -156,6 +156,34 @@ def cube_gradient(device: torch.device) -> Iterator[Row]:
     yield Row("time in float32 over float64", seconds[torch.float32] / seconds[torch.float64])
 
 
+def flow_3d_gradient(device: torch.device) -> Iterator[Row]:
+    """One gradient of 3D Navier-Stokes at 32³, or 128³ on a GPU, on 20 second-order steps, against jitted JAX."""
+    from benchmarks.baselines import jax_fields
+
+    points, steps, strength = 32 if device.type == "cpu" else 128, 20, 4.0
+    flow = ld.examples.navier_stokes_3d(points=points)
+    grid = ld.Grid((points,) * 3)
+    model = ld.SPDE(
+        grid, flow.linear, flux=flow.flux, spectrum=lambda x, y, z: x**2 + y**2 + z**2 == 1, incompressible=True
+    )
+    problem = ld.Problem(model, lambda u: u[0, 0, 0, 0], torch.zeros(3, *grid.shape, dtype=torch.float64), 1.0, steps)
+    system, force = problem.bind().system, strength * torch.stack(grid.x).roll(1, 0).cos()
+    control = system.noise.pack(force.new_zeros(()), system.start, force).tolist()
+
+    def ours(steps: int, order: int) -> Callable[[], Tensor]:
+        gradient, scaled = _gradient_of(replace(problem, steps=steps), device, order=order, memory=2.0**30)
+        _hold(scaled, steps, control)
+        return gradient
+
+    loss, theirs = jax_fields.flow_3d_loss(points, steps, 1.0), np.full(steps, strength / steps**0.5)
+    jax_value = _value_in(loss(theirs)[0], theirs, 1.0)
+    jax_time = timed(lambda: loss(theirs)[1].block_until_ready(), 3)[0]
+    seconds, value = timed(ours(steps, 2), 3)
+    assert abs(value / jax_value - 1) < 1e-9
+    detail = f"{seconds:.3f} s, JAX {jax_time:.3f} s"
+    yield Row("the same 20 steps: time over JAX's", seconds / jax_time, at_most=1.2, detail=detail)
+
+
 def _reaction_problem(grid: ld.Grid, steps: int) -> ld.Problem:
     def squares(*k: Tensor) -> Tensor:
         return sum(part**2 for part in k)
@@ -189,4 +217,4 @@ def memory(device: torch.device) -> Iterator[Row]:
     yield Row("growth for 10 times the steps, in per cent", 100 * (many / few - 1), at_most=20, detail=detail)
 
 
-BENCHMARKS = [kdv_gradient, kdv_solve, flow_gradient, cube_gradient, walls, memory]
+BENCHMARKS = [kdv_gradient, kdv_solve, flow_gradient, cube_gradient, flow_3d_gradient, walls, memory]

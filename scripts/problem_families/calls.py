@@ -89,4 +89,6 @@ CALLS: dict[str, Callable[[Case, int], Reading]] = {
 def calls_for(case: Case) -> list[str]:
     if case.end is not None:
         return ["find_transition"]
+    if case.written is not None and case.probability is None:
+        return ["find_instanton"]
     return ["exit_time"] if case.domain is not None else ["find_instanton", "tail_probability", "estimate"]

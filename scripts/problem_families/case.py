@@ -29,6 +29,7 @@ class Case:
     rates: Callable[[Tensor, Tensor], Tensor] | None = None
     grid: ld.Grid | None = None
     decay: Tensor | None = None
+    written: Any = None  # a model that is already written, which no variant restates
     eps: float = 1.0
 
     observable: Callable[[Tensor], Tensor] | None = None
@@ -45,6 +46,8 @@ class Case:
     mean_exit_time: float | None = None
 
     def model(self) -> Any:
+        if self.written is not None:
+            return self.written
         if self.rates is not None:
             return ld.ReactionNetwork(self.jumps, self.rates)
         if self.grid is not None:

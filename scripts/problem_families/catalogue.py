@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from problem_families import normals, paths, wells
+from problem_families import fields, normals, paths, wells
 from problem_families.case import Case
 from problem_families.variants import VARIANTS
 
@@ -36,6 +36,10 @@ FAMILIES = {
         paths.empty_networks,
         paths.boxes,
         wells.wells,
+        fields.lattice_gases,
+        fields.reservoirs,
+        fields.complex_waves,
+        fields.stokes_flows,
     )
 }
 
@@ -47,6 +51,8 @@ def draw(family: str, variant: str, seed: int) -> Case | None:
     """
     rng = np.random.default_rng([seed, zlib.crc32(f"{family} {variant}".encode())])
     case = FAMILIES[family](rng)
+    if case.written is not None and variant != "plain":
+        return None
     for name in variant.split("+"):
         case = case and VARIANTS[name](case, rng)
     return case

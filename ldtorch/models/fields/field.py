@@ -13,7 +13,7 @@ from ldtorch.errors import InputError
 from ldtorch.models.fields.forcing import Colouring, ForcedModes
 from ldtorch.models.fields.modes import Modes
 from ldtorch.models.fields.noises import FieldNoise, FieldNoiseTerm
-from ldtorch.models.fields.reservoirs import Lifted, Reservoirs
+from ldtorch.models.fields.reservoirs import Reservoirs
 from ldtorch.models.fields.resolution import spectral_tail
 from ldtorch.models.fields.solenoidal import Leray, Projected
 from ldtorch.models.fields.symbols import rows_by_component
@@ -139,11 +139,8 @@ class _Spectral(Stiff):
         if leray is not None:
             linear, terms = leray.linear(linear), terms.wrapped(lambda term: Projected(term, leray))
             root = leray.operator() @ root if noise.additive else root
-        if equation.reservoirs is not None:
-            profile = equation.reservoirs.profile()
-            lifted = (term if term.is_plain else Lifted(term, profile) for term in terms.full)
-            terms = FieldTerms(*[(equation.reservoirs.source(), *lifted)] * 2, terms.dealiased)  # type: ignore[call-arg, arg-type]
-        self.terms, self.confined = terms.full, terms.confined
+        source = () if equation.reservoirs is None else (equation.reservoirs.source(),)
+        self.terms, self.confined = source + terms.full, source + terms.confined
         self.linear = self.stepping = linear
         self.sigma = root * self.modes.cell_volume**-0.5
         self.colouring = Colouring(self.forced, self.sigma)

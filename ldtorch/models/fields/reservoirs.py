@@ -1,7 +1,7 @@
 """Walls at given values.
 
-The state keeps its sines, in which a wall's value is a slowly converging series. So whatever acts on modes acts on the
-difference from a profile that meets the walls: `L` through a constant source, and each filter through an offset.
+The state keeps its sines, in which a wall's value is a slowly converging series. So `L` acts on the difference from a
+profile that meets the walls, which adds a constant source, and nothing is filtered.
 """
 
 from collections.abc import Callable
@@ -62,17 +62,3 @@ class Reservoirs:
 
         linear = read_symbol(symbol, "linear", self.modes, check=False)
         return lambda coefficients: linear.multiply(linear.symbol, coefficients)
-
-
-class Lifted(Term):
-    """A `term` whose filter leaves the `profile`, given by its coefficients, as it is."""
-
-    def __init__(self, term: Term, profile: Tensor) -> None:
-        super().__init__(term.basis, term.function, term.inner, None)
-        self.term, self.offset = term, term.basis.synthesise(profile) - term.sample(profile)
-        vars(self).update(
-            sample_transposed=term.sample_transposed, deposit=term.deposit, deposit_transposed=term.deposit_transposed
-        )
-
-    def sample(self, coefficients: Tensor) -> Tensor:
-        return self.term.sample(coefficients) + self.offset

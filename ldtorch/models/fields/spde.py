@@ -45,7 +45,7 @@ class SPDE(Model):
             the mobility. It replaces η, unless `spectrum`, `covariance` or `noise` is given too.
         walls: the values `(low, high)` at Dirichlet walls, or one such pair for each axis. The default is zero.
         incompressible: whether the first components are a velocity that is free of divergence, in a periodic box.
-        dealias: whether `nonlinear` and `flux` follow the two-thirds rule.
+        dealias: whether `nonlinear` and `flux` follow the two-thirds rule. With `walls` they never do.
         time_dependent: whether the functions of `u` take the time first. By default those with two required
             arguments do.
         batched: whether those functions take a leading axis of fields, as a convolutional network does.
@@ -125,7 +125,7 @@ class SPDE(Model):
         factor, amplitude = functions.get("noise"), functions.get("noise_flux")
         if amplitude is not None and reservoirs is not None:
             require_in_range(partial(amplitude, start.new_zeros(())), reservoirs.at_walls(), "walls")
-        terms = field_terms(modes, functions.get("nonlinear"), functions.get("flux"), self.dealias)
+        terms = field_terms(modes, functions.get("nonlinear"), functions.get("flux"), self.dealias and not reservoirs)
         if isinstance(self.nonlinear, SpectralTerm):
             term = self.nonlinear.bind(modes, start, self.dealias, self._takes_time["nonlinear"], differentiable)
             terms = FieldTerms((term, *terms.full), (term, *terms.confined), self.dealias)

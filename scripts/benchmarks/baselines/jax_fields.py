@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from benchmarks.baselines.spectral_setup import Setup, allen_cahn_setup, kdv_setup, navier_stokes_setup
+from benchmarks.baselines.spectral_setup import Setup, allen_cahn_setup, flow_3d_setup, kdv_setup, navier_stokes_setup
 
 jax.config.update("jax_enable_x64", True)
 
@@ -17,6 +17,8 @@ Loss = Callable[[np.ndarray], tuple[jax.Array, jax.Array]]
 def _loss(setup: Setup, tendency: Callable[[jax.Array], jax.Array], multiplier: float) -> Loss:
     """`S − λF` and its gradient, for a control `(steps · modes,)` that is constant on each step and scaled by `√dt`."""
 
+    axes = tuple(range(-len(setup.k), 0))
+
     def advance(state: jax.Array, control: jax.Array) -> tuple[jax.Array, None]:
         early = tendency(state)
         predicted = setup.decay * state + setup.first * (early + jnp.tensordot(control, setup.patterns, 1))
@@ -24,8 +26,8 @@ def _loss(setup: Setup, tendency: Callable[[jax.Array], jax.Array], multiplier: 
 
     def loss(scaled: jax.Array) -> jax.Array:
         controls = scaled.reshape(-1, len(setup.patterns)) / np.sqrt(setup.dt)
-        last = jax.lax.scan(advance, jnp.zeros(setup.decay.shape, complex), controls)[0]
-        return jnp.sum(scaled**2) / 2 - multiplier * jnp.sum(setup.weight * jnp.fft.irfftn(last))
+        last = jax.lax.scan(advance, jnp.zeros(setup.patterns.shape[1:], complex), controls)[0]
+        return jnp.sum(scaled**2) / 2 - multiplier * jnp.sum(setup.weight * jnp.fft.irfftn(last, axes=axes))
 
     return jax.jit(jax.value_and_grad(loss))
 
@@ -61,3 +63,17 @@ def navier_stokes_loss(points: int, steps: int, multiplier: float) -> Loss:
 def allen_cahn_loss(points: int, steps: int, multiplier: float) -> Loss:
     setup = allen_cahn_setup(points, steps)
     return _loss(setup, lambda state: -1.0 * setup.kept * jnp.fft.rfftn(jnp.fft.irfftn(state) ** 3), multiplier)
+
+
+def flow_3d_loss(points: int, steps: int, multiplier: float) -> Loss:
+    """In the rotational form, `u × ω`, which takes nine transforms."""
+    setup, axes = flow_3d_setup(points, steps), (1, 2, 3)
+    k = np.stack(setup.k)
+    normals = k / np.sqrt(np.maximum((k**2).sum(0), 1))
+
+    def tendency(state: jax.Array) -> jax.Array:
+        u, curl = (jnp.fft.irfftn(each, axes=axes) for each in (state, 1j * jnp.cross(k, state, axis=0)))
+        force = setup.kept * jnp.fft.rfftn(jnp.cross(u, curl, axis=0), axes=axes)
+        return force - normals * (normals * force).sum(0)
+
+    return _loss(setup, tendency, multiplier)

@@ -57,3 +57,14 @@ def allen_cahn_setup(points: int, steps: int) -> Setup:
     weights = _step_weights(1 - sum(part**2 for part in k) / 10, 1 / steps)
     corner = np.eye(1, points**3).reshape((points,) * 3)
     return Setup(tuple(k), 3 * np.abs(k).max(0) < points, 1 / steps, *weights, patterns, corner)
+
+
+def flow_3d_setup(points: int, steps: int) -> Setup:
+    """A flow of unit viscosity, forced by `(cos z, cos x, cos y)`, and observed by `u_x` in its corner."""
+    full, line = np.fft.fftfreq(points, 1 / points), 2 * np.pi * np.arange(points) / points
+    k = np.meshgrid(full, full, np.arange(points // 2 + 1.0), indexing="ij")
+    x, y, z = np.meshgrid(line, line, line, indexing="ij")
+    patterns = np.fft.rfftn([np.cos([z, x, y])], axes=(2, 3, 4))
+    weights = _step_weights(-sum(part**2 for part in k), 1 / steps)
+    corner = np.eye(1, 3 * points**3).reshape(3, *x.shape)
+    return Setup(tuple(k), 3 * np.abs(k).max(0) < points, 1 / steps, *weights, patterns, corner)
