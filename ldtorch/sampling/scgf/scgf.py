@@ -16,6 +16,7 @@ from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.parts.flow import BlackBox
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.currents import Current
 from ldtorch.problems.observables import TimeIntegral
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
@@ -43,6 +44,7 @@ _BOLDNESS = 2
 _MISMATCH = 1e-3
 
 
+@with_complex_states("start")
 def scgf(
     model: Model,
     f: Callable[..., Any] | TimeIntegral | Current,
