@@ -10,15 +10,22 @@ from torch import Tensor
 from ldtorch.binding.arguments import finite_tensor, positive_number
 from ldtorch.binding.batching import takes_time
 from ldtorch.errors import InputError
+from ldtorch.models.fields.spde import SPDE
+from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.parts.flow import BlackBox
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.system import System
 from ldtorch.problems.counters import Form, counting_increments, counting_reactions, counting_steps
+from ldtorch.problems.fluxes import through_field
 from ldtorch.problems.functions import state_function
 from ldtorch.problems.observables import Observable, PathFunctional
 
+# Jumps are looked for this many times the start's size away, on lines that are cut twice into so many pieces.
+_FAR, _PIECES = 8.0, 1024
+# A smooth change shrinks with its piece and a pole's grows, so one that stays within this share is a jump.
+_ALIKE = 0.1
 _COUNTER = PathFunctional(lambda t, y: y[..., -1:], torch.Size(), vectorised=True, time_dependent=False)
 
 
@@ -57,32 +64,39 @@ class Current(Observable):
 
     def attached(self, model: Model, system: System, differentiable: bool) -> tuple[System, PathFunctional]:
         if isinstance(system.noise, JumpProcess):
+            if getattr(system.noise, "events", None) is not None:
+                raise InputError(
+                    "A Current cannot count the reactions of a network with events. Add a species that does."
+                )
             return counting_reactions(system, self._numbers(system, system.controls, "reaction")), _COUNTER
+        if system.space.pairing is not None:
+            raise InputError("A Current needs real states. Write the real and imaginary parts as coordinates.")
+        if isinstance(model, SPDE) and model.noise_flux is not None:
+            return system, through_field(model, system, self._numbers(system, None, "axis, or a fixed field"))
         is_driven = isinstance(system.noise, GaussianNoise) and system.controls
         if not is_driven or isinstance(system.flow, BlackBox) or system.flow.stiff is not None or system.space.carried:
             raise InputError(
                 "A Current needs an SDE, a Map, a ReactionNetwork, or an SPDE with noise_flux. In another model, "
                 "write it as a TimeIntegral of the velocity, or add a coordinate that counts it."
             )
-        form = self._form(system)
+        form = self._form(system, differentiable)
         counted = counting_steps(system, form) if system.is_discrete else counting_increments(system, form, self._eps)
         return counted, _COUNTER
 
-    def _numbers(self, system: System, count: int, each: str) -> Tensor:
+    def _numbers(self, system: System, count: int | None, each: str) -> Tensor:
         if callable(self.function):
             raise InputError(f"For this model g is not a function. Give Current one number for each {each}.")
         weights = finite_tensor(self.function, "g", system.start)
-        if weights.numel() != count:
+        if count is not None and weights.numel() != count:
             raise InputError(f"g has shape {tuple(weights.shape)}. Give one weight for each {each}, {count} in all.")
         return weights.reshape(-1)
 
-    def _form(self, system: System) -> Form:
+    def _form(self, system: System, differentiable: bool) -> Form:
         if not callable(self.function):
             weights = self._numbers(system, system.size, "coordinate")
             return Form(lambda t, x: weights, is_constant=True)
-        # At a jump of g the integral gains a local time, which no step would see.
-        timed, is_smooth = takes_time(self.function, "g", self.time_dependent), not system.is_discrete
-        batched = state_function(self.function, "g", system, timed, differentiable=is_smooth)
+        timed = takes_time(self.function, "g", self.time_dependent)
+        batched = state_function(self.function, "g", system, timed, differentiable)
         if batched.shape.numel() != system.size:
             raise InputError(
                 f"g returned shape {tuple(batched.shape)} for a state of shape {tuple(system.space.shape)}. Return "
@@ -90,4 +104,22 @@ class Current(Observable):
             )
         form = Form(lambda t, x: batched(t, x).reshape(x.shape))
         form.time_dependent, form.vectorised = timed, batched.vectorised
+        if not system.is_discrete and _has_jump(form, system):
+            raise InputError(
+                "g jumps, and there the integral would gain a local time that no step can see. Smooth it over a "
+                "width that the steps resolve, as with a sigmoid."
+            )
         return form
+
+
+@torch.no_grad()
+def _has_jump(form: Form, system: System) -> bool:
+    """Whether, on some line through the start, the steepest change of `g` stays the same under a magnifying glass."""
+    t, offsets = system.start.new_zeros(()), sample_points(system)[1] - system.start
+    span = 2 * _FAR * offsets / offsets.abs().amax(-1, keepdim=True) * system.start.abs().max().clamp(min=1)
+    low, shares, changes = system.start - span / 2, torch.linspace(0, 1, _PIECES + 1).to(span)[:, None, None], []
+    for _ in range(2):
+        change, place = form.at(t, low + shares * span).diff(dim=0).abs().amax(-1).nan_to_num(0, 0, 0).max(0)
+        low, span = low + shares[place, 0] * span, span / _PIECES
+        changes.append(change)
+    return bool(((changes[1] - changes[0]).abs() < _ALIKE * changes[0]).any())

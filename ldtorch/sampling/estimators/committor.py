@@ -14,6 +14,7 @@ from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.ensemble import Ensemble, EnsembleStart
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import Problem, trail_of
 from ldtorch.runtime.progress import Callback
@@ -40,6 +41,7 @@ from ldtorch.sampling.streams import Stream
 _MEMBERS = 256
 
 
+@with_complex_states("points")
 def committor(
     model: Model,
     reach: Callable[..., Any],
@@ -59,7 +61,7 @@ def committor(
 ) -> Estimate:
     """The chance, from each of `points`, that `reach(x)` gets to zero before `avoid(x)` turns positive.
 
-    The points run together, each as weighted ensembles of its own, so a chance of 1e-20 is within reach. One where
+    The points run together, each as weighted ensembles of its own, so rare chances are within reach. One where
     `reach` is zero or more has exactly 1, and any other where `avoid` is positive has exactly 0.
 
     Args:
@@ -216,7 +218,7 @@ class _Table:
         if doubted := {point: doubts for point, doubts in troubles.items() if isinstance(doubts, list) and doubts}:
             first = next(iter(doubted))
             message = f"The points {list(doubted)} are in doubt. Number {first}: {' '.join(doubted[first])}"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
         return result
 
 

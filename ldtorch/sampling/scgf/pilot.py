@@ -211,10 +211,11 @@ class GrowthPilot:
         return torch.where(cooled.isfinite().all(-1, keepdim=True), cooled, x)
 
     def _scattered(self, x: Tensor, span: float) -> Tensor:
-        """The same for a network, in which half the states take a burst of the reactions that can fire."""
+        """The same for a network, in which half the states take a burst of some reactions that can fire."""
         process, eps, t = self.kernel.system.part(JumpProcess), self.kernel.eps, x.new_zeros(())
-        size = _HOTTEST ** (2 * self.stream.uniforms(len(x), 1) - 1) * max(float(x.abs().mean(0).max()), eps)
-        bursts = (size * self.stream.uniforms(len(x), process.controls) ** 2 / eps).round() * (process.rates(t, x) > 0)
+        size = _HOTTEST ** (2 * self.stream.uniforms(len(x), 1) - 0.5) * max(float(x.abs().mean(0).max()), eps)
+        shares = (2 * self.stream.uniforms(len(x), process.controls) - 1).clamp(min=0) * (process.rates(t, x) > 0)
+        bursts = (size * shares / eps).round()
         moved = self.tilted.states(x + eps * bursts @ process.jumps)
         is_allowed = process.admissible(t, moved) & ~(process.is_count & (moved < 0)).any(-1)
         moved = moved.where(is_allowed[:, None] & (self.stream.uniforms(len(x), 1) < 0.5), x)
