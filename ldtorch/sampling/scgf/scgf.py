@@ -15,6 +15,7 @@ from ldtorch.errors import AccuracyWarning, InputError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.parts.flow import BlackBox
+from ldtorch.models.parts.jumps import refuse_events
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.currents import Current
@@ -111,11 +112,11 @@ def _bind(model: Model, f: Any, start: Any, horizon: float | None, steps: int | 
         takes_time(f, "f")
         f = TimeIntegral(f)
     start = default_start(model.at_noise(eps), f) if start is None and model.evolves else start
-    bound = (
-        Problem(model, f, start, 1.0 if horizon is None else horizon, steps).at_noise(eps).bind(differentiable=False)
-    )
+    problem = Problem(model, f, start, 1.0 if horizon is None else horizon, steps)
+    bound = problem.at_noise(eps).bind(differentiable=False)
     if bound.functional.size != 1:
         raise InputError(f"f returned shape {tuple(bound.functional.shape)}. Return one number.")
+    refuse_events(bound.system.noise, "a long-time average", only_timed=True)
     if not (bound.system.controls and _repeats(bound)):
         raise InputError(
             "A long-time average needs noise in time, and a model and an f that do not depend on time, or that repeat "
