@@ -44,7 +44,13 @@ def fokker_planck(speeds: Tensor, eps: float, width: float) -> Tensor:
 def main() -> None:
     quick = {"speeds": [1.0], "noises": [0.2], "samples": 500, "width": 0.1}
     study = ld.examples.Study.once(
-        "rate_induced_tipping", __doc__, quick, speeds=[0.3, 0.6, 0.9, 1.2], noises=[0.2, 0.1], samples=4000, width=0.02
+        "rate_induced_tipping",
+        __doc__,
+        quick,
+        speeds=[0.3, 0.6, 0.9, 1.2],
+        noises=[0.2, 0.05],
+        samples=4000,
+        width=0.02,
     )
     start, speeds = study.tensor([-1.0]), torch.tensor(study.speeds, dtype=torch.float64)
     curve = torch.cat([speeds, torch.linspace(0.1, 1.6, 31, dtype=torch.float64)])
@@ -59,8 +65,8 @@ def main() -> None:
             options = {"samples": study.samples, "seed": study.seed, **study.tracked(f"eps_{eps:g}_speed_{r:g}")}
             found = ld.estimate(tipping(r, start), above=ESCAPED, eps=eps, guide=instanton, starts=1, **options)
             study.report(
-                f"ε = {eps:g}, r = {r:g}: sampled {found.value:.3e} ± {found.std_error:.1e}, Fokker–Planck {check:.3e}, "
-                f"action {instanton.action:.4f}",
+                f"ε = {eps:g}, r = {r:g}: sampled {found.value:.3e} ± {found.std_error:.1e}, "
+                f"Fokker–Planck {check:.3e}, action {instanton.action:.4f}",
                 value=found.value,
                 error=found.std_error,
                 exact=check,
@@ -73,11 +79,11 @@ def main() -> None:
 
     colours = pyplot.get_cmap("viridis")(np.linspace(0, 0.85, len(speeds)))
     for r, instanton, colour in zip(study.speeds, instantons, colours, strict=True):
-        label = f"r = {r:g}, S = {instanton.action:.2f}"
+        label = f"r = {r:g}, S = {instanton.action:.2g}"
         routes.plot(instanton.times.cpu() - HORIZON / 2, instanton.path[:, 0].cpu(), color=colour, label=label)
-    for level, name in ((-1, "the well"), (1, "the barrier")):
+    for level, name in ((-1, "well"), (1, "barrier")):
         routes.axhline(level, linestyle=":", color="0.5")
-        routes.annotate(name, (HORIZON / 2, level), ha="right", va="bottom", color="0.4")
+        routes.annotate(name, (HORIZON / 2, level - 0.03), ha="right", va="top", color="0.4")
     routes.set(xlabel="time from the middle of the ramp", ylabel="lag x + λ", ylim=(-1.3, ESCAPED))
     routes.set_title("the most likely ways to tip")
     routes.legend(frameon=False, loc="upper left")

@@ -14,7 +14,7 @@ from ldtorch.models.fields.spde import SPDE
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.parts.flow import BlackBox
-from ldtorch.models.parts.jumps import JumpProcess
+from ldtorch.models.parts.jumps import JumpProcess, refuse_events
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.system import System
 from ldtorch.problems.counters import Form, counting_increments, counting_reactions, counting_steps
@@ -64,10 +64,7 @@ class Current(Observable):
 
     def attached(self, model: Model, system: System, differentiable: bool) -> tuple[System, PathFunctional]:
         if isinstance(system.noise, JumpProcess):
-            if getattr(system.noise, "events", None) is not None:
-                raise InputError(
-                    "A Current cannot count the reactions of a network with events. Add a species that does."
-                )
+            refuse_events(system.noise, "a Current")
             return counting_reactions(system, self._numbers(system, system.controls, "reaction")), _COUNTER
         if system.space.pairing is not None:
             raise InputError("A Current needs real states. Write the real and imaginary parts as coordinates.")

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 import ldtorch as ld
 from problem_families.case import Case
 
@@ -81,12 +83,28 @@ def exit_time(case: Case, seed: int) -> Reading:
     return read_expansion(result, case.mean_exit_time)
 
 
+def scgf(case: Case, seed: int) -> Reading:
+    """Of the change of a linear observable, in units of the threshold. `action` holds its growth over the horizon."""
+    current = ld.Current(torch.func.grad(case.observable)(case.start) / case.threshold)
+    result = ld.scgf(case.model(), current, 1.0, eps=case.eps, start=case.start, samples=_SAMPLES // 2, seed=seed)
+    value, error = case.horizon * float(result.values), _DEVIATIONS * case.horizon * float(result.errors)
+    return Reading("growth", value, case.action, error, case.accuracy * abs(case.action))
+
+
+def committor(case: Case, seed: int) -> Reading:
+    ends = (lambda x: case.observable(x) - case.threshold), case.domain
+    return read_estimate(ld.committor(case.model(), *ends, case.start[None], eps=case.eps, rtol=0.1, seed=seed), case)
+
+
 CALLS: dict[str, Callable[[Case, int], Reading]] = {
-    call.__name__: call for call in (find_instanton, tail_probability, estimate, find_transition, exit_time)
+    call.__name__: call
+    for call in (find_instanton, tail_probability, estimate, find_transition, exit_time, scgf, committor)
 }
 
 
 def calls_for(case: Case) -> list[str]:
+    if case.call is not None:
+        return [case.call]
     if case.end is not None:
         return ["find_transition"]
     if case.written is not None and case.probability is None:

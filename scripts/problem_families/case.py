@@ -31,6 +31,7 @@ class Case:
     decay: Tensor | None = None
     written: Any = None  # a model that is already written, which no variant restates
     eps: float = 1.0
+    call: str | None = None  # the one call that answers it, where the other fields do not tell
 
     observable: Callable[[Tensor], Tensor] | None = None
     at_peak: bool = False  # whether the observable is read at its maximum over time, and not at the end

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from problem_families import fields, normals, paths, wells
+from problem_families import fields, lines, normals, paths, wells
 from problem_families.case import Case
 from problem_families.variants import VARIANTS
 
@@ -36,6 +36,8 @@ FAMILIES = {
         paths.empty_networks,
         paths.boxes,
         wells.wells,
+        lines.currents,
+        lines.committors,
         fields.lattice_gases,
         fields.reservoirs,
         fields.complex_waves,

@@ -1,5 +1,7 @@
 """Long-time averages whose tilted paths do not stay where the plain ones rest."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -59,3 +61,13 @@ def test_a_flat_profile_of_heat_carries_a_gaussian_current():
     kmp = ld.SPDE(ld.Grid(4, 1.0), lambda k: -(k**2), noise_flux=lambda u: 2**0.5 * u)
     result = ld.scgf(kmp, ld.Current(1.0), 0.5, eps=1e-4, start=[1.0] * 4, horizon=1.0, steps=128, **QUICK)
     assert result.values == pytest.approx(0.25, rel=1e-3)
+
+
+def test_a_forced_model_is_averaged_over_whole_periods():
+    forced = ld.SDE(lambda t, x: (2 * t).cos() - x, time_period=math.pi)
+    result = ld.scgf(forced, lambda x: x[0] ** 2, -1.5, eps=0.5, steps=10, **QUICK)
+    # The tilt stiffens the well from 1 to √(1 − 2λ) = 2, and the forcing has the frequency 2.
+    assert agrees(result, 0.5 * (1 - 2) / 2 - 1.5 / (2 * (2**2 + 2**2)), 0.01)
+    assert result.horizon / math.pi == pytest.approx(32)
+    with pytest.raises(ld.InputError, match="time_period"):
+        ld.scgf(forced, lambda t, x: x[0] * t.cos(), 1.0)

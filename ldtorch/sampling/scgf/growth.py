@@ -36,19 +36,21 @@ class Growing(FeynmanKac):
         particles = self.gather(self.kernel.place(x.flatten(0, 1)), stream)
         return particles.carrying(integrals=torch.zeros_like(particles.log_weights), heights=self._heights(particles))
 
-    def grow(self, particles: Particles, steps: int, stream: Stream) -> Particles:
-        """Take `steps` more steps, which are whole periods if the model has any, and end with a selection."""
-        return smc(self, replace(particles, step=0).noting(end=steps), stream, steps)
+    def grow(self, particles: Particles, steps: int, stream: Stream, first: int = 0) -> Particles:
+        """Go from the step `first` of a span to the step `steps`, and end with a selection."""
+        return smc(self, replace(particles, step=first).noting(end=steps), stream, steps)
 
     def time(self, step: float | Tensor) -> Tensor:
         system = self.kernel.system
-        return super().time(step) if system.time_dependent else system.start.new_zeros(())
+        return super().time(step) if system.time_period else system.start.new_zeros(())
 
     def stepped(self, step: Index, particles: Particles, stream: Stream) -> Particles:
         if not self.is_guided:
             return super().stepped(step, particles, stream)
         kernel, t, x = self.kernel, self.time(step), self.states(particles)
-        tilt = kernel.tilt_of(t, x.flatten(0, 1), self.tilted.control(self.trial, t, x).flatten(0, 1))
+        tilt = kernel.tilt_of(
+            t, x.flatten(0, 1), self.tilted.control(self.trial, self.tilted.timed(t, x)).flatten(0, 1)
+        )
         rows, log_ratio = kernel.advance(t, self.dt, particles.rows, stream, tilt)
         return replace(particles, rows=rows).weighted(log_ratio(tilt))
 
@@ -78,4 +80,5 @@ class Growing(FeynmanKac):
     def _heights(self, particles: Particles) -> Tensor:
         if not self.is_guided:
             return torch.zeros_like(particles.log_weights)
-        return self.tilted.height(self.trial, self.states(particles)).double().flatten()
+        states = self.tilted.timed(self.time(particles.step), self.states(particles))
+        return self.tilted.height(self.trial, states).double().flatten()

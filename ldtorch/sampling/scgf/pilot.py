@@ -30,6 +30,8 @@ _FIRST_WINDOW, _LEAST_STEPS, _MOST_STEPS = 2.0**-12, 8, 20_000
 _LONGEST_WINDOW = 2.0**40
 # A period takes this many times the least steps, so that steps twice as long still follow it.
 _STEPS_A_PHASE = 4
+# A forced model is seen at so many phases, spaced by the golden ratio so that no period hides between them.
+_PHASES, _GOLDEN = 24, (5**0.5 - 1) / 2
 # `f` is forgotten below this correlation. A coordinate that keeps this one wanders off, and stays out of the guide.
 _FORGOTTEN, _WANDERING = 0.3, 0.55
 # This share at either end is clipped, so that a few paths in another well do not set the time scale.
@@ -116,13 +118,13 @@ class GrowthPilot:
         x, pilot = self._stirred(x, span).expand(len(self.multipliers), -1, -1), replace(self, periods=periods)
         owners, rates = torch.arange(len(x), device=x.device), torch.zeros_like(self.multipliers)
         plan = Plan(span, steps, 1, pilot.tilted.flat(x), x, owners, rates, used, periods, heat)
-        return pilot.fitted(plan, _FITS, x[:, :0])
+        return pilot.fitted(plan, _FITS)
 
-    def fitted(self, plan: Plan, fits: int, others: Tensor) -> Plan:
+    def fitted(self, plan: Plan, fits: int, *others: Tensor) -> Plan:
         """The `plan` once it has settled, with up to so many better guides. They are fitted on `others` too."""
         plan, seen, least = self.settle(plan)
         for _ in range(fits * self.has_generator):
-            trial = self.tilted.refitted(plan.trial, torch.cat([seen, others], 1), plan.used)
+            trial = self.tilted.refitted(plan.trial, torch.cat([seen, *others], 1), plan.used)
             tried, visited, variance = self.settle(replace(plan, trial=trial))
             # Weights are also even in a trap, where the guide holds its paths back from states that gain more.
             is_free = ~(tried.rates < plan.rates - _TRAPPED * least.sqrt())
@@ -228,14 +230,21 @@ class GrowthPilot:
 
     def settle(self, plan: Plan) -> tuple[Plan, Tensor, Tensor]:
         """The plan with the states that its trial leads to, those on the way, and the variance of its growth there."""
-        model, seen, weights = Growing(self.tilted, plan.trial, plan.dt, plan.interval, _PARTICLES), [], []
-        particles = model.populate(plan.states, self.stream)
-        for spans in (2, 1, 1):
-            particles = model.grow(particles, spans * plan.steps, self.stream)
-            weights.append(model.reading(particles)[0, :, 0])
-            seen.append(model.states(particles := resample(particles, _PARTICLES, 1.0, model.scheme, self.stream)))
-        visited, rates = torch.cat(seen[1:], 1), (weights[-1] - weights[0]) / (2 * plan.span)
-        return replace(plan, states=seen[-1], rates=rates), visited, self.tilted.growth(plan.trial, visited).var(1)
+        model, seen = Growing(self.tilted, plan.trial, plan.dt, plan.interval, _PARTICLES), []
+        particles, steps = model.populate(plan.states, self.stream), plan.steps
+        particles = resample(model.grow(particles, 2 * steps, self.stream), _PARTICLES, 1.0, model.scheme, self.stream)
+        looks = _PHASES if self.kernel.system.time_period else 0
+        stops = sorted({steps, 2 * steps, *(math.ceil(2 * steps * (n * _GOLDEN % 1)) for n in range(1, looks))})
+        before = model.reading(particles)[0, :, 0]
+        for first, last in zip([0, *stops], stops, strict=False):
+            particles = model.grow(particles, last, self.stream, first)
+            particles = resample(particles, _PARTICLES, 1.0, model.scheme, self.stream)
+            seen.append(self.tilted.timed(model.time(last), model.states(particles)))
+        visited = torch.cat(seen, 1)
+        visited = visited[:, torch.arange(2 * _PARTICLES, device=visited.device) * len(seen) // 2]
+        rates = (model.reading(particles)[0, :, 0] - before) / (2 * plan.span)
+        plan = replace(plan, states=model.states(particles), rates=rates)
+        return plan, visited, self.tilted.growth(plan.trial, visited).var(1)
 
     def paced(self, plan: Plan) -> Plan:
         """The plan whose steps resolve the flow at its states, and the parting of their weights."""

@@ -26,6 +26,7 @@ class Tilted:
     """The model of a `kernel` at each of the `multipliers`. States are `(multipliers, count, size)`.
 
     `G` is a function of *features*: the coordinates, and the cosines and sines of the angles, which have `periods`.
+    The phase of a forcing is one more angle. States are at the phase 0, unless `timed` has put their time behind them.
     """
 
     def __init__(self, kernel: MarkovKernel, multipliers: Tensor, periods: Mapping[int, float]) -> None:
@@ -33,17 +34,23 @@ class Tilted:
         self.is_counted = kernel.functional.is_final
         """Whether the last coordinate counts a current."""
         self.is_current = self.is_counted or kernel.functional.on_noise
-        like = self.system.start.detach()
-        orders = range(1, min(max((QUADRATIC_SIZE - kernel.size) // (2 * len(periods) or 1), 1), _HARMONICS) + 1)
-        waves = [(index, 2 * math.pi * order / period) for index, period in periods.items() for order in orders]
-        self._waves = like.new_zeros(kernel.size, len(waves))
+        like, size, period = self.system.start.detach(), kernel.size, self.system.time_period
+        angles = {**periods, **({size: period} if period else {})}
+        orders = range(1, min((QUADRATIC_SIZE - size) // (2 * len(angles) or 1), _HARMONICS) + 1)
+        waves = [(index, 2 * math.pi * order / length) for index, length in angles.items() for order in orders]
+        frequencies = like.new_zeros(size + 1, len(waves))
         for column, (index, frequency) in enumerate(waves):
-            self._waves[index, column] = frequency
+            frequencies[index, column] = frequency
+        self._waves, self._clock = frequencies[:-1], frequencies[-1]
         self._pulls, self._zero = multipliers.to(like)[:, None, None], like.new_zeros(())
 
     def states(self, rows: Tensor) -> Tensor:
         """The states in a kernel's `rows`, with nothing counted yet."""
         return pad(rows[..., : self.kernel.size - 1], (0, 1)) if self.is_counted else rows[..., : self.kernel.size]
+
+    def timed(self, t: Tensor, x: Tensor) -> Tensor:
+        """The states `x` at the time `t`."""
+        return torch.cat([x, t.expand_as(x[..., :1])], -1) if self.system.time_period else x
 
     def flat(self, x: Tensor) -> Trial:
         """`G = 0`."""
@@ -53,29 +60,35 @@ class Tilted:
         """`G`, `(multipliers, count)`."""
         return trial.height(self._features(x))
 
-    def control(self, trial: Trial, t: Tensor, x: Tensor) -> Tensor:
+    def control(self, trial: Trial, states: Tensor) -> Tensor:
         """The push of `∇G`, and of a current, which gains from the noise itself."""
-        u = self.system.optimal_control(t, x, self._momentum(trial, x))
-        return u + self._pulls * self._noise_weights(t, x) if self.kernel.functional.on_noise else u
+        t, x = self._apart(states)
+        u = self.system.optimal_control(t, x, self._slopes(trial, states)[1])
+        if not self.kernel.functional.on_noise:
+            return u
+        return (
+            u + self._pulls * noise_weights(BoundProblem(self.system, self.kernel.functional, 0, None), t, x).detach()
+        )
 
-    def growth(self, trial: Trial, x: Tensor) -> Tensor:
-        """`λf + H(x, ∇G)`, ε times the rate at which a guided weight grows. The ideal `G` makes it constant."""
-        t, functional = self._zero, self.kernel.functional
+    def growth(self, trial: Trial, states: Tensor) -> Tensor:
+        """`λf + ∂G/∂t + H(x, ∇G)`, ε times the rate at which a guided weight grows. The ideal `G` makes it constant."""
+        (t, x), functional = self._apart(states), self.kernel.functional
         gain = 0 * x[..., 0] if self.is_counted else (self._pulls * functional.at(t, x))[..., 0]
         if trial.is_flat and not self.is_current:
             return gain
+        by_time, theta = self._slopes(trial, states)
         if functional.on_noise:
-            drifting = (self._momentum(trial, x) * self.system.drift(t, x)).sum(-1)
-            return gain + drifting + self.control(trial, t, x).square().sum(-1) / 2
-        gain = gain + self.system.hamiltonian(t, x, self._momentum(trial, x))
-        if (diffusion := self._diffusion(x)) is None:
+            energy = (theta * self.system.drift(t, x)).sum(-1) + self.control(trial, states).square().sum(-1) / 2
+            return gain + by_time + energy
+        gain = gain + by_time + self.system.hamiltonian(t, x, theta)
+        if (diffusion := self._diffusion(states)) is None:
             return gain
-        bend = (diffusion[1] * trial.curvature[:, None]).sum((-2, -1)) if trial.curvature.numel() else 0.0
-        return gain + (diffusion[0] * trial.momentum(self._features(x))).sum(-1) + bend / 2
+        bend = (diffusion[1] * trial.curvature[:, None]).sum((-2, -1))
+        return gain + (diffusion[0] * trial.momentum(self._features(states))).sum(-1) + bend / 2
 
     def refitted(self, trial: Trial, x: Tensor, used: Tensor) -> Trial:
         """The guess in the `used` coordinates whose growth is most even over `x`, by Gauss–Newton steps."""
-        if x.shape[-1] > LINEAR_SIZE:
+        if self.kernel.size > LINEAR_SIZE:
             return trial
         features, used = self._features(x), pad(used, (0, 2 * self._waves.shape[1]), value=True)
         centre = features.mean(1, keepdim=True)
@@ -96,7 +109,7 @@ class Tilted:
         size, width = trial.curvature.shape[1:]
         scale = torch.where(used & (trial.reach > 0), REACH / trial.reach, 0.0).double()
         i, j = torch.triu_indices(width, width, device=x.device)
-        speed = self._slopes(x, self.system.velocity(self._zero, x, self.control(trial, self._zero, x)))
+        speed = self._speeds(x, self.system.velocity(*self._apart(x), self.control(trial, x)), self._clock)
         y, spreading = trial.offsets(self._features(x)) * scale, scale.new_zeros(())
         if (diffusion := self._diffusion(x)) is not None:
             speed, spreading = speed + diffusion[0], diffusion[1][..., i, j] * scale[..., i] * scale[..., j]
@@ -111,36 +124,41 @@ class Tilted:
         curvature = (upper + upper.mT) * scale * scale.mT if width else upper
         return (change[..., :size] * scale).to(x), curvature.to(x)
 
-    def _features(self, x: Tensor) -> Tensor:
-        if not self._waves.numel():
-            return x
-        phases = x @ self._waves
-        return torch.cat([x, phases.cos(), phases.sin()], -1)
+    def _apart(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The times and the bare states."""
+        return (states[..., -1], states[..., :-1]) if states.shape[-1] > self.kernel.size else (self._zero, states)
 
-    def _slopes(self, x: Tensor, velocity: Tensor) -> Tensor:
-        """How fast the features change at this `velocity`."""
-        phases, turning = x @ self._waves, velocity @ self._waves
+    def _phases(self, states: Tensor) -> Tensor:
+        t, x = self._apart(states)
+        return x @ self._waves + t[..., None] * self._clock
+
+    def _features(self, states: Tensor) -> Tensor:
+        if not self._waves.numel():
+            return self._apart(states)[1]
+        phases = self._phases(states)
+        return torch.cat([self._apart(states)[1], phases.cos(), phases.sin()], -1)
+
+    def _speeds(self, states: Tensor, velocity: Tensor, clock: Tensor | float = 0.0) -> Tensor:
+        """How fast the features change at this `velocity`, while time adds `clock` to the phases."""
+        phases, turning = self._phases(states), velocity @ self._waves + clock
         return torch.cat([velocity, -phases.sin() * turning, phases.cos() * turning], -1)
 
-    def _momentum(self, trial: Trial, x: Tensor) -> Tensor:
-        """`∇G`, with the multiplier on any counter."""
-        features, (size, waves) = self._features(x), self._waves.shape
-        theta = trial.momentum(features)
+    def _slopes(self, trial: Trial, states: Tensor) -> tuple[Tensor, Tensor]:
+        """`∂G/∂t` and `∇G`, which has the multiplier on any counter."""
+        features, (size, waves) = self._features(states), self._waves.shape
+        by_time, theta = self._zero, trial.momentum(features)
         if waves:
-            (theta, on_cos, on_sin), (_, cos, sin) = (
-                each.split([size, waves, waves], -1) for each in (theta, features)
-            )
-            theta = theta + (on_sin * cos - on_cos * sin) @ self._waves.T
-        return theta + pad(self._pulls, (size - 1, 0)) if self.is_counted else theta
+            (theta, on_cos, on_sin), (_, cos, sin) = (z.split([size, waves, waves], -1) for z in (theta, features))
+            by_phase = on_sin * cos - on_cos * sin
+            by_time, theta = by_phase @ self._clock, theta + by_phase @ self._waves.T
+        return by_time, theta + pad(self._pulls, (size - 1, 0)) if self.is_counted else theta
 
-    def _diffusion(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Itô's drift of the features, and their covariance. Without angles they change the growth too little."""
+    def _diffusion(self, states: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Itô's drift of the features, and their covariance. Without waves they change the growth too little."""
         if not (self._waves.numel() and isinstance(self.system.noise, GaussianNoise)):
             return None
-        columns, eps = noise_columns(self.system, self._zero, x), self.kernel.eps
-        decay, slopes = (columns @ self._waves).square().sum(0), self._slopes(x, columns)
-        drift = -eps / 2 * self._features(x) * torch.cat([torch.zeros_like(x), decay, decay], -1)
-        return drift, eps * torch.einsum("k...i,k...j->...ij", slopes, slopes)
-
-    def _noise_weights(self, t: Tensor, x: Tensor) -> Tensor:
-        return noise_weights(BoundProblem(self.system, self.kernel.functional, 0.0, None), t, x).detach()
+        (t, x), eps = self._apart(states), self.kernel.eps
+        columns = noise_columns(self.system, t, x)
+        decay, speeds = (columns @ self._waves).square().sum(0), self._speeds(states, columns)
+        drift = -eps / 2 * self._features(states) * torch.cat([torch.zeros_like(x), decay, decay], -1)
+        return drift, eps * torch.einsum("k...i,k...j->...ij", speeds, speeds)
