@@ -8,7 +8,7 @@ from ldtorch.sampling.scgf.trial import QUADRATIC_SIZE
 
 # Shifts are tried on so many states: first over the whole range, and then so many times around the best.
 _STATES, _SHIFTS, _ZOOMS = 6, 2048, 3
-# The model is back where it was when its change is below these shares of the typical one: on the first grid, and at last.
+# The model repeats where its change is below these shares of the typical one: on the first grid, and on the last.
 _NEAR, _SAME = 0.1, 1e-3
 
 
