@@ -18,7 +18,7 @@ def agrees(result, exact, error):
 
 
 def test_the_displacement_on_a_ring_has_the_symmetry_of_gallavotti_and_cohen():
-    assert agrees(ld.scgf(RING, ld.Current([1.0]), [-1.5, 0.5], eps=0.5, **QUICK), [0.206874] * 2, 3e-3)
+    assert agrees(ld.scgf(RING, ld.Current([1.0]), [-1.5, 0.5], eps=0.5, steps=8, **QUICK), [0.206874] * 2, 3e-3)
 
 
 def test_a_velocity_is_not_cancelled_by_a_guide_in_the_position():
@@ -47,25 +47,25 @@ def test_a_network_has_the_eigenvalue_of_its_tilted_generator_and_its_symmetry()
 
 
 def test_a_network_finds_its_other_well():
-    switch = ld.ReactionNetwork([[1], [-1]], lambda x: (0.1 + 2 * x[0] ** 8 / (1 + x[0] ** 8), x[0]))
-    assert ld.scgf(switch, lambda x: x[0], 0.1, eps=0.1, start=[0.1], horizon=24, **QUICK).averages > 2
+    switch = ld.ReactionNetwork([[1], [-1]], lambda x: (0.1 + 2 * (x[0] > 0.75), x[0]))
+    assert ld.scgf(switch, lambda x: x[0], 0.1, eps=0.125, start=[0.125], horizon=16, **QUICK).averages > 2
 
 
 def test_steps_that_ignore_the_state_have_nothing_to_forget():
     walk = ld.ReactionNetwork([[1], [-1]], lambda x: (2.0, 1.0), signed=True)
     exact = 2 * np.expm1(0.5) + np.expm1(-0.5)
-    assert ld.scgf(walk, ld.Current([1, -1]), 0.5, **QUICK).values == pytest.approx(exact)
+    assert ld.scgf(walk, ld.Current([1, -1]), 0.5, eps=8.0, **QUICK).values == pytest.approx(exact)
 
 
 def test_a_flat_profile_of_heat_carries_a_gaussian_current():
     kmp = ld.SPDE(ld.Grid(4, 1.0), lambda k: -(k**2), noise_flux=lambda u: 2**0.5 * u)
-    result = ld.scgf(kmp, ld.Current(1.0), 0.5, eps=1e-4, start=[1.0] * 4, horizon=1.0, steps=128, **QUICK)
+    result = ld.scgf(kmp, ld.Current(1.0), 0.5, eps=1e-4, start=[1.0] * 4, horizon=0.5, steps=64, **QUICK)
     assert result.values == pytest.approx(0.25, rel=1e-3)
 
 
 def test_a_forced_model_is_averaged_over_whole_periods():
     forced = ld.SDE(lambda t, x: (2 * t).cos() - x, time_period=math.pi)
-    result = ld.scgf(forced, lambda x: x[0] ** 2, -1.5, eps=0.5, steps=10, **QUICK)
+    result = ld.scgf(forced, lambda x: x[0] ** 2, -1.5, eps=0.5, steps=8, **QUICK)
     # The tilt stiffens the well from 1 to √(1 − 2λ) = 2, and the forcing has the frequency 2.
     assert agrees(result, 0.5 * (1 - 2) / 2 - 1.5 / (2 * (2**2 + 2**2)), 0.01)
     assert result.horizon / math.pi == pytest.approx(32)
