@@ -17,14 +17,21 @@ NO_VMAP = (
     "torch.vmap cannot map a solve or a sampler, which branch on their values. For many values of a parameter use "
     "Problem(..., sweep={name: values}), and for many targets or starts batch=True."
 )
+COMPLEX_CURE = (
+    "Observables are real: take .real, .imag or .abs(). The state of an SDE or an SPDE is complex if its start is."
+)
+
+
+class ComplexValues(TypeError):
+    """Complex numbers where real ones belong."""
 
 
 def placement(value: Any, modules: Iterable[nn.Module] = ()) -> Tensor:
     """An empty tensor with the dtype and device of `value`, else of the modules, else float64 on the CPU."""
     given = list(_tensors_in(value))
     owned = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
-    floating = [tensor for tensor in given + owned if tensor.is_floating_point()]
-    dtype = floating[0].dtype if floating else torch.float64
+    floating = [tensor for tensor in given + owned if tensor.is_floating_point() or tensor.is_complex()]
+    dtype = floating[0].dtype.to_real() if floating else torch.float64
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"{dtype} is too coarse for an exponent. Use torch.float32 or torch.float64.")
     return torch.empty(0, dtype=dtype, device=(given + owned)[0].device if given + owned else "cpu")
@@ -58,7 +65,7 @@ def to_tensor(value: Any, like: Tensor) -> Tensor:
             raise TypeError(f"got {value!r:.60}")
         value = torch.from_numpy(array)
     if value.is_complex():
-        raise TypeError("got complex numbers; pass real and imaginary parts as separate coordinates")
+        raise ComplexValues(f"got complex numbers. {COMPLEX_CURE[:-1]}")
     return value.to(dtype=like.dtype, device=like.device)
 
 

@@ -29,7 +29,9 @@ class Case:
     rates: Callable[[Tensor, Tensor], Tensor] | None = None
     grid: ld.Grid | None = None
     decay: Tensor | None = None
+    written: Any = None  # a model that is already written, which no variant restates
     eps: float = 1.0
+    call: str | None = None  # the one call that answers it, where the other fields do not tell
 
     observable: Callable[[Tensor], Tensor] | None = None
     at_peak: bool = False  # whether the observable is read at its maximum over time, and not at the end
@@ -45,6 +47,8 @@ class Case:
     mean_exit_time: float | None = None
 
     def model(self) -> Any:
+        if self.written is not None:
+            return self.written
         if self.rates is not None:
             return ld.ReactionNetwork(self.jumps, self.rates)
         if self.grid is not None:

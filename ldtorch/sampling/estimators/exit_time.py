@@ -17,6 +17,7 @@ from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.parts.jumps import refuse_events
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
 from ldtorch.runtime.progress import Callback
@@ -80,6 +81,7 @@ class SampledExitTime(Result):
     headline = ("value", "relative_error", "step_bias", "return_time", "samples")
 
 
+@with_complex_states("start")
 def sample_exit_time(
     model: Model,
     start: Any,
