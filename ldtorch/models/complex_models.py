@@ -34,6 +34,8 @@ def paired(model: Model, state: Tensor | None) -> Model:
 
 
 def _paired_sde(model: SDE, state: Tensor | None) -> SDE:
+    if model.wrap:
+        raise InputError("wrap names real coordinates, and this state is complex. Leave it out, or use real ones.")
     real, pairing = copy.copy(model), Pairing(-1)
     real.pairing, slope = pairing, model.drift.function if isinstance(model.drift, TakesBatches) else model.drift
     if hasattr(slope, "potential"):  # which is real, and is differentiated in both parts

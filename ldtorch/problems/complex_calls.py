@@ -39,6 +39,7 @@ _STATE_FIELDS = frozenset(
         "state",
         "states",
         "variance",
+        "velocities",
         "variance_error",
     ]
 )
@@ -58,7 +59,9 @@ def with_complex_states(*states: str) -> Callable[[Callable[P, T]], Callable[P, 
             changes, pairing = _of_model(given, states) if states else _of_problem(given)
             if pairing is None:
                 return call(*arguments, **named)
-            changes = {name: _split(given[name], pairing) for name in _GUESSES if name in given} | changes
+            changes = {
+                name: _split(given[name], pairing) for name in _GUESSES if name in given and name not in changes
+            } | changes
             positional = [changes.pop(name, value) for name, value in zip(names, arguments, strict=False)]
             try:
                 return _joined(call(*positional, *arguments[len(names) :], **named | changes), pairing)  # type: ignore[arg-type]

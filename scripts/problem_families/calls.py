@@ -107,6 +107,6 @@ def calls_for(case: Case) -> list[str]:
         return [case.call]
     if case.end is not None:
         return ["find_transition"]
-    if case.written is not None and case.probability is None:
+    if case.written is not None and case.probability is None and case.domain is None:
         return ["find_instanton"]
     return ["exit_time"] if case.domain is not None else ["find_instanton", "tail_probability", "estimate"]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from problem_families import fields, lines, normals, paths, wells
+from problem_families import cycles, fields, lines, normals, paths, wells
 from problem_families.case import Case
 from problem_families.variants import VARIANTS
 
@@ -42,6 +42,11 @@ FAMILIES = {
         fields.reservoirs,
         fields.complex_waves,
         fields.stokes_flows,
+        cycles.from_cycles,
+        cycles.over_cycles,
+        cycles.cycle_exits,
+        cycles.shaken_wells,
+        cycles.rings,
     )
 }
 

@@ -80,3 +80,15 @@ def test_reservoirs_drive_ficks_current():
 def test_bad_input(model, g, start, message):
     with pytest.raises(ld.InputError, match=message):
         ld.find_instanton(ld.Problem(model, ld.Current(g), start, 1.0), above=1.0)
+
+
+def test_the_prefactor_of_a_network_current_is_poissons():
+    found = ld.tail_probability(ld.Problem(BIRTHS, ld.Current([1, 0]), [1.0], 1.0), above=2.0, eps=0.05, starts=1)
+    assert found.value == pytest.approx(stats.poisson.sf(39, 20), rel=0.02)
+
+
+def test_the_prefactor_of_a_field_current_counts_its_mean_flux():
+    model = ld.SPDE(RING, lambda k: -0.05 * k**2, flux=lambda u: 0.5 * u, noise_flux=lambda u: 1.0)
+    problem = ld.Problem(model, ld.Current(1.0), torch.ones(8).double(), 0.5, steps=16)
+    found = ld.tail_probability(problem, above=0.25 + 0.8, eps=0.05, starts=1)
+    assert found.value == pytest.approx(stats.norm.sf(0.8 / (0.05 * 0.5) ** 0.5), rel=0.05)

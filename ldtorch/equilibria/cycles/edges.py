@@ -96,8 +96,9 @@ def _narrowed(source: LimitSet, t: Tensor, pair: Tensor) -> Tensor | None:
 def _tracked(source: LimitSet, t: Tensor, pair: Tensor, units: Tensor) -> Iterator[Stretch]:
     span = max(4 * _RELAXATIONS / source.slowest, 2 * source.period)
     for _ in range(_TRACKS):
-        while ((pair[1] - pair[0]) / units).norm() > _APART / _CUTS:
-            if (narrower := _narrowed(source, t, pair)) is None:
+        while ((pair[1] - pair[0]) / units).norm() > _APART / 8:
+            # The flow's own error may have carried both to one side.
+            if (narrower := _narrowed(source, t, 1.5 * pair - 0.5 * pair.flip(0))) is None:
                 return
             pair = narrower
         elapsed, states = follow(source.system, t, pair, span, units, steps=_STEPS)

@@ -17,6 +17,7 @@ from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.linear.hermite import cubic
 from ldtorch.numerics.linear.interpolation import fractions
+from ldtorch.problems.complex_calls import with_complex_states
 
 MOST_COORDINATES = 64
 """Cycles are found and used with a dense matrix for each step, so in states up to this size."""
@@ -27,6 +28,7 @@ _POINTS, _MOST_STEPS = 129, 2000
 
 @plain_torch_modes()
 @torch.no_grad()
+@with_complex_states("guess")
 def find_cycle(model: Model, guess: Any, period: float | None = None) -> Cycle:
     """The periodic orbit that passes beside `guess`, or else the stable one to which the flow leads from there.
 

@@ -140,7 +140,8 @@ def hamiltonian_of(bound: BoundProblem) -> HamiltonianFunction:
         if not functional.on_noise:
             return system.hamiltonian(t, x, theta) + (multiplier * functional.at(t, x))[..., 0]
         u = system.optimal_control(t, x, theta) + multiplier * noise_weights(bound, t, x)
-        return (theta * system.drift(t, x)).sum(-1) + u.square().sum(-1) / 2
+        mean = (multiplier * rate(t, x, torch.zeros_like(u)))[..., 0]  # a field's current has one
+        return (theta * system.drift(t, x)).sum(-1) + u.square().sum(-1) / 2 + mean
 
     return extended
 

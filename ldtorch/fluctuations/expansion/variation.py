@@ -183,4 +183,7 @@ def trajectory_of(problem: ControlProblem, scaled: Tensor, multiplier: Tensor, w
     """The path and the momenta under the control `scaled`."""
     _, _, states, warm, _ = problem.roll_out(scaled, None, warm)
     momenta = problem.momenta(scaled, multiplier.reshape(1), states[-1], None, warm)
-    return Trajectory(problem.times, torch.cat([states, momenta], 1), multiplier.reshape(()), problem.split(scaled)[0])
+    functional = problem.functional  # the cost of a jump process rides behind its integrals, and is left out
+    seen = problem.system.size + (0 if functional.rate is None else functional.record_size)
+    points = torch.cat([states[:, :seen], momenta[:, :seen]], 1)
+    return Trajectory(problem.times, points, multiplier.reshape(()), problem.split(scaled)[0])

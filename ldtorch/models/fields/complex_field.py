@@ -26,6 +26,7 @@ class ComplexField(Model):
 
     def __init__(self, model: SPDE) -> None:
         self.model, self.pairing, self.batched = model, Pairing(-model.grid.ndim - 1), model.batched
+        self.time_period = model.time_period
 
     def modules(self) -> list[nn.Module]:
         return self.model.modules()

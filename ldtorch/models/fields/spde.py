@@ -22,6 +22,7 @@ from ldtorch.models.fields.terms import FieldTerms, field_terms
 from ldtorch.models.fields.walls import read_walls, refuse_bare_derivatives
 from ldtorch.models.model import Model
 from ldtorch.models.operators import Operator
+from ldtorch.models.periods import read_period
 from ldtorch.models.system import System
 
 
@@ -46,6 +47,7 @@ class SPDE(Model):
         walls: the values `(low, high)` at Dirichlet walls, or one such pair for each axis. The default is zero.
         incompressible: whether the first components are a velocity that is free of divergence, in a periodic box.
         dealias: whether `nonlinear` and `flux` follow the two-thirds rule. With `walls` they never do.
+        time_period: the time after which the functions repeat. The attractors are then cycles.
         time_dependent: whether the functions of `u` take the time first. By default those with two required
             arguments do.
         batched: whether those functions take a leading axis of fields, as a convolutional network does.
@@ -65,6 +67,7 @@ class SPDE(Model):
         walls: Any = None,
         incompressible: bool = False,
         dealias: bool = True,
+        time_period: float | None = None,
         time_dependent: bool | None = None,
         batched: bool = False,
     ) -> None:
@@ -85,7 +88,7 @@ class SPDE(Model):
         self.noise_flux, self.walls, self.incompressible = noise_flux, walls, incompressible
         self.grid, self.linear, self.nonlinear, self.flux = grid, linear, nonlinear, flux
         self.spectrum, self.covariance, self.noise, self.dealias = spectrum, covariance, noise, dealias
-        self.batched = batched
+        self.batched, self.time_period = batched, read_period(time_period)
         if isinstance(nonlinear, SpectralTerm):
             self.nonlinear = replace(nonlinear, function=marked(nonlinear.function, batched))
         inner = nonlinear.function if isinstance(nonlinear, SpectralTerm) else nonlinear

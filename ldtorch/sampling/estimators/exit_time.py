@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.binding.batching import takes_time
+from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
@@ -125,6 +126,8 @@ def sample_exit_time(
     members, most = _sizes(samples, rtol)
     with together(group), plain_torch_modes(), torch.no_grad():
         bound = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
+        if isinstance(start, Cycle) and not bound.system.time_dependent:  # exits follow its phase for a long time
+            bound = replace(bound, system=replace(bound.system, time_period=start.period))
         like, steps = bound.system.start.detach(), own_steps(bound.system, math.inf, bound.steps)
         kernel = stopping_kernel(bound.system, eps, bound.functional, like.new_zeros(1), scheme, None, strict=False)
         ranking = kernel.nearness if score is None else timed_score(kernel, score)
