@@ -105,8 +105,8 @@ _FOUND: WeakKeyDictionary[System, tuple[int, float, float] | None] = WeakKeyDict
 def surface_of(system: System) -> Surface | None:
     """The surface through the system's start, or None if nothing but linear quantities is conserved."""
     if system not in _FOUND:
-        surface = _find(system)
-        _FOUND[system] = surface and (surface.rank, surface.lag, surface.radius)  # the system would keep itself alive
+        surface = _find(system)  # it is not kept whole, or the system would keep itself alive
+        _FOUND[system] = None if surface is None else (surface.rank, surface.lag, surface.radius)
     return None if (found := _FOUND[system]) is None else Surface(system, *found)
 
 

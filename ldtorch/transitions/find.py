@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, positive_number, relative_tolerance, whole_number
 from ldtorch.equilibria.cycles.find import read_source
+from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
@@ -20,6 +21,7 @@ from ldtorch.numerics.derivatives import plain_torch_modes, with_gradient_of
 from ldtorch.numerics.linear.interpolation import (
     fractions,
 )
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import trail_of, use_tensors
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.run import Run
@@ -45,6 +47,7 @@ from ldtorch.transitions.result import Transition
 
 @transformable
 @plain_torch_modes()
+@with_complex_states("start", "end")
 def find_transition(
     model: Model,
     start: Any,
@@ -139,7 +142,8 @@ class _Call:
         system = bind_beside(self.model, start, end)
         last = None if guess is None or not system.space.wrap else read_rows(system, getattr(guess, "path", guess))[-1]
         states, results = windings(system, system.space.pack(end, "end"), self.horizon, last), []
-        for number, state in enumerate(states):
+        is_running = any(isinstance(each, Cycle) and (each.states[-1] != each.state).any() for each in (start, end))
+        for number, state in enumerate(states[:1] if is_running and self.horizon == math.inf else states):
             call = replace(self, checkpoint=numbered(self.checkpoint, number)) if number else self
             if self.horizon == math.inf and has_cycles(system, start, end):
                 results.append(call._by_cycles(system, start, end, state))

@@ -40,6 +40,7 @@ from ldtorch.instantons.result import Instanton, RouteSearch
 from ldtorch.models.model import Model
 from ldtorch.models.parts.start import DrawnStart
 from ldtorch.numerics.derivatives import limit_derivatives, plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result, tabulated
@@ -109,6 +110,7 @@ class TailProbability(Result):
 
 @transformable
 @plain_torch_modes()
+@with_complex_states()
 def tail_probability(
     problem: Problem,
     *,
@@ -169,7 +171,7 @@ def tail_probability(
     if source is not None:
         options = {"rtol": rtol, "progress": progress, "callback": callback}
         events = [
-            Threshold(problem, source, kind, level, noise.detach().flatten(), tail_term, options)
+            Threshold(problem, source, kind, level, noise.detach().flatten(), False, options)
             for level in levels.flatten()
         ]
         return _collect(list(map(_around_cycle, events)), levels, noise, shape, {})

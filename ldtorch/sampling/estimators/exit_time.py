@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,13 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.binding.batching import takes_time
+from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.parts.jumps import refuse_events
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.observables import FirstPassage
 from ldtorch.problems.problem import BoundProblem, Problem, trail_of
 from ldtorch.runtime.progress import Callback
@@ -80,6 +82,7 @@ class SampledExitTime(Result):
     headline = ("value", "relative_error", "step_bias", "return_time", "samples")
 
 
+@with_complex_states("start")
 def sample_exit_time(
     model: Model,
     start: Any,
@@ -123,6 +126,8 @@ def sample_exit_time(
     members, most = _sizes(samples, rtol)
     with together(group), plain_torch_modes(), torch.no_grad():
         bound = _bind(Problem(model, FirstPassage(domain), start, math.inf, steps).at_noise(eps))
+        if isinstance(start, Cycle) and not bound.system.time_dependent:  # exits follow its phase for a long time
+            bound = replace(bound, system=replace(bound.system, time_period=start.period))
         like, steps = bound.system.start.detach(), own_steps(bound.system, math.inf, bound.steps)
         kernel = stopping_kernel(bound.system, eps, bound.functional, like.new_zeros(1), scheme, None, strict=False)
         ranking = kernel.nearness if score is None else timed_score(kernel, score)
@@ -134,11 +139,10 @@ def sample_exit_time(
 
         tolerance = math.inf if steps else _BIAS_SHARE * (rtol or _USUAL_ERROR)
         factor, bend = wall_step(kernel, like.new_zeros(1), dt := open_step(kernel, steps), math.inf, tolerance)
+        dt /= factor
         if period := bound.system.time_period:  # windows hold whole periods, in the coarse run's steps too
-            factor = (
-                dt / period * (round(period) if kernel.system.is_discrete else 4 * math.ceil(period * factor / dt / 4))
-            )
-        rate = ExitRate(kernel, dt / factor, max_steps, members, ranking)
+            dt = dt if kernel.system.is_discrete else period / (4 * math.ceil(period / dt / 4))
+        rate = ExitRate(kernel, dt, max_steps, members, ranking)
         trail, wanted = trail_of(bound.system, bound.functional), partial(_wanted, rtol, most)
         with Rounds("exit", progress, callback, checkpoint, identify, trail, seed, group, like) as rounds:
             if score is None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from problem_families.case import Case, tensor
 
 
-def rings(rng: Generator) -> Case:
+def shells(rng: Generator) -> Case:
     """Between two of three rings or shells of minima, at random angles. The third is a step on the way, or a trap."""
     size, radii = int(rng.integers(2, 4)), 0.8 + np.cumsum(rng.uniform(0.35, 0.45, 5))
     first, last = rng.permutation([0, 2, 4])[:2]
