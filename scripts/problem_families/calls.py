@@ -103,7 +103,16 @@ def committor(case: Case, seed: int) -> Reading:
 
 CALLS: dict[str, Callable[[Case, int], Reading]] = {
     call.__name__: call
-    for call in (find_instanton, tail_probability, estimate, find_transition, transition_time, exit_time, scgf, committor)
+    for call in (
+        find_instanton,
+        tail_probability,
+        estimate,
+        find_transition,
+        transition_time,
+        exit_time,
+        scgf,
+        committor,
+    )
 }
 
 
