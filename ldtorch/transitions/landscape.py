@@ -119,7 +119,7 @@ def _from_rest(
         point = attractor_beside(system, system.start.detach(), ends.detach(), "attractor")
         start = point.state.flatten()
         values, rows, lagrangian = _plan(system, start, ends.detach())
-    if may_cycle(system) and point.stable and len(rows):
+    if may_cycle(system) and point.stable and not point.neutral and len(rows):
         beyond = quasipotential_of(Basin(LimitSet(system, point), rtol, STARTS, Run()), ends[rows], direct=False)
         values, rows = values.index_put((rows[~beyond.isinf()],), beyond[~beyond.isinf()]), rows[beyond.isinf()]
 

@@ -75,6 +75,12 @@ def test_a_stationary_tail_is_summed_over_the_wells(observable, start, idle, lev
     assert math.log(tail.value) == pytest.approx(math.log(exact), abs=0.1) and len(tail.wells) == 2
 
 
+def test_an_endless_row_of_wells_is_warned_of():
+    problem = ld.Problem(ld.SDE(lambda x: -x.sin()), torch.sum, [0.0], math.inf)
+    with pytest.warns(ld.AccuracyWarning, match="within the well.*more wells"):
+        ld.tail_probability(problem, above=1.0, eps=0.1, rtol=1e-3)
+
+
 def test_a_well_that_does_not_matter_is_not_warned_of():
     tail = ld.tail_probability(tilted_wells(lambda x: x[0], 1.047), above=1.4, eps=0.03, rtol=1e-4)
     x = np.linspace(-2, 2.4, 44001)

@@ -33,7 +33,7 @@ from ldtorch.numerics.trees import least_in_tree
 from ldtorch.runtime.run import Run
 from ldtorch.transitions.find import find_transition
 from ldtorch.transitions.mam.choice import frame_for
-from ldtorch.transitions.mam.frame import SAME
+from ldtorch.transitions.mam.frame import CLOSE, SAME
 from ldtorch.transitions.paths.basins import MOST_SADDLES, find_saddles, is_first
 from ldtorch.transitions.paths.saddle_graph import SaddleGraph, saddle_graph
 
@@ -121,10 +121,7 @@ def _survey(system: System, states: Tensor) -> SaddleGraph | None:
     curves = [curve[system.flow.admissible(rest.new_zeros(()), curve)] for curve in curves]
     frames = [frame_for(system, curve) for curve in curves]
     saddles = torch.cat([find_saddles(frame, curve) for frame, curve in zip(frames, curves, strict=True)])
-    # Beyond a saddle on the edge of the model's range, such as extinction, there is no well.
-    if len(saddles):
-        saddles = saddles[system.flow.admissible(rest.new_zeros(()), saddles + SAME * (saddles - rest))]
-    if not len(saddles):
+    if not len(saddles := _inside_range(system, saddles)):
         return None
     return saddle_graph(system, rest, saddles[is_first(frames[0].reduce(saddles))][:MOST_SADDLES], Run())
 
@@ -135,6 +132,8 @@ def _weighed(
     """The wells of the `graph`, which matter for that `reason` to an event of about that `action`."""
     if any(map(math.isnan, _weights(graph))):
         return [], {"wells": _ONE_WELL.format(f"{reason}, and the wells were not all found to lead to each other")}
+    if _goes_on(finder.bound.system, graph):
+        return [], {"wells": _ONE_WELL.format(f"{reason}, and there are more wells beyond those that were found")}
     rtol, levels = finder.solver.rtol, torch.cat([eps.double(), _VANISHING * eps[:1].double()])
     solve = partial(find_transition, model, starts=STARTS, rtol=rtol, progress=False)
     try:
@@ -151,6 +150,21 @@ def _weighed(
         for number, share in zip(graph.attractors, shares, strict=True)
     ]
     return wells, _leak_doubts(graph, action)
+
+
+def _goes_on(system: System, graph: SaddleGraph) -> bool:
+    """Whether a wider search finds a saddle that the `graph` lacks, as on a periodic landscape."""
+    states = graph.frame.state(graph.points)
+    around = torch.cat([states, torch.lerp(states.mean(0), states, _STRETCHES[0])])
+    around = around[system.flow.admissible(states.new_zeros(()), around)]
+    saddles = _inside_range(system, find_saddles(frame_for(system, around), around))
+    return bool((torch.cdist(graph.frame.reduce(saddles), graph.points).amin(1) > CLOSE).any())
+
+
+def _inside_range(system: System, saddles: Tensor) -> Tensor:
+    """Beyond a saddle on the edge of the model's range, such as extinction, there is no well."""
+    beyond = saddles + SAME * (saddles - system.start)
+    return saddles[system.flow.admissible(beyond.new_zeros(()), beyond)] if len(saddles) else saddles
 
 
 def _has_another_well(system: System, moves: Tensor) -> bool:

@@ -124,6 +124,8 @@ def exit_time(
     if not (height := float(Domain(bound).height(bound.system.start).detach())) < 0:
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
     options: dict[str, Any] = {"rtol": rtol, "progress": progress, "callback": callback}
+    if source is None:
+        require_isolated(bound.system, "an exit time", "Use ld.sample_exit_time or ld.transition_time.")
     if source is None and may_cycle(bound.system):
         with suppress(InputError):  # the solver below tells what is wrong with the start
             source = read_source(bound.system, start)
@@ -131,7 +133,6 @@ def exit_time(
         basin, region = Basin(source, relative_tolerance(rtol, noise.dtype), STARTS, Run()), Domain(bound)
         if exits := exits_around(basin, problem, region, noise.detach(), options):
             return _collect(region, sorted(exits, key=lambda way: way.action), noise)
-    require_isolated(bound.system, "an exit time", "Use ld.sample_exit_time, or ld.transition_time between attractors.")
     question = {"exit at eps": noise.max()}
     with open_solver(bound, question, checkpoint=checkpoint, **options) as (
         solver,

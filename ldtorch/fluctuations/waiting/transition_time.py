@@ -138,7 +138,6 @@ def transition_time(
         wait = _between_rests(system, best, solve, levels, tolerance, through)
     tops = [each.saddle for each in wait.transitions if each.saddle is not None]
     saddles = system.space.unpack(wait.saddles) if wait.saddles is not None else torch.stack(tops) if tops else None
-    counted: dict[str, Any] = {"saddles": saddles, "copies": wait.copies}
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
     search = joined([best.search], len(wait.transitions))
     return TransitionTime(
@@ -146,7 +145,8 @@ def transition_time(
         action=wait.action,
         transitions=wait.transitions,
         search=search,
-        **counted,
+        saddles=saddles,
+        copies=wait.copies,
     )
 
 

@@ -11,6 +11,7 @@ from ldtorch.equilibria.cycles.flows import spans_of
 from ldtorch.equilibria.cycles.limit_sets import LimitSet
 from ldtorch.equilibria.cycles.loops import Cycle
 from ldtorch.equilibria.search import FixedPoint, classified
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import with_gradient_of
@@ -38,7 +39,9 @@ def has_cycles(system: System, *places: Any) -> bool:
 
 def may_cycle(system: System) -> bool:
     """Whether the basin of a fixed point is worth searching for an unstable cycle."""
-    return 1 < system.size <= FEW_COORDINATES and not (system.is_discrete or system.time_dependent)
+    return 1 < system.size <= FEW_COORDINATES and not (
+        system.is_discrete or system.time_dependent or surface_of(system)
+    )
 
 
 @torch.no_grad()
@@ -53,7 +56,9 @@ def read_end(source: LimitSet, end: Any, state: Tensor) -> LimitSet | Tensor:
 
 def way_over_cycle(system: System, found: Transition, rtol: float, run: Run) -> Way | None:
     """A better way than the one `found` from a fixed point, if that has left the basin by no saddle."""
-    if not may_cycle(system) or found.saddle is not None or not found.fixed_points or not found.fixed_points[0].stable:
+    if not may_cycle(system) or found.saddle is not None or not found.fixed_points:
+        return None
+    if not found.fixed_points[0].stable or found.fixed_points[0].neutral:
         return None
     source, end = LimitSet(system, found.fixed_points[0]), found.path[-1].detach().flatten()
     (way,) = Basin(source, rtol, STARTS, run).ways(read_end(source, None, end), direct=False)
