@@ -1,5 +1,7 @@
 """The exceptions and warnings of the library."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -21,3 +23,11 @@ class AccuracyWarning(UserWarning):
 
 class PerformanceWarning(UserWarning):
     """The result is unaffected, but the call takes a much slower route than it could."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the line that called the library, however deep in it the cause is found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("ldtorch", "torch", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,6 +1,5 @@
 """One look at a user's function before any long work: its shape, NaN, batching and a cut gradient."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import product
@@ -77,13 +76,12 @@ def probe(
     if obstacle is None:
         passed.add(use)
     if obstacle is not None and warn:
-        warnings.warn(
+        warn(
             f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. If it takes a "
             "leading batch axis, as nn.GRU does, give the model or the Problem batched=True. Else use torch.where "
             "for an `if`, torch.sin for math.sin, torch.stack instead of writing into a new tensor, and "
             f"torch.func.grad instead of torch.autograd.grad. ({obstacle})",
             PerformanceWarning,
-            stacklevel=2,
         )
     return batched
 

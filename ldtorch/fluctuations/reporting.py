@@ -1,7 +1,6 @@
 """What the public calls for prefactors share: their noise levels, their warnings, and guards on gradients."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.fluctuations.contribution import Doubts, doubt
 from ldtorch.numerics.derivatives import limit_derivatives
 
@@ -49,7 +48,7 @@ def warn_of(doubts: Doubts, error: Tensor) -> None:
     """Warn of the `doubts`, and of a large numerical `error` of a logarithm."""
     rough = f"The logarithm is known only to {float(error.max()):.2g}. Lower rtol, or allow more products."
     for message in (doubts | doubt("error", error.max() > _LARGE_ERROR, rough)).values():
-        warnings.warn(f"{message} {SAMPLE_INSTEAD}", AccuracyWarning, stacklevel=4)
+        warn(f"{message} {SAMPLE_INSTEAD}")
 
 
 def from_logarithm(log_value: Tensor) -> Tensor:

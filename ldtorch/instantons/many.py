@@ -1,14 +1,13 @@
 """The items of a batch or a rate function: shared among the ranks, solved in groups, and kept in the checkpoint."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.instantons.batch_result import unsolved
 from ldtorch.instantons.result import Instanton
 from ldtorch.instantons.solver.solve import Item, Solver
@@ -53,7 +52,7 @@ def solve_items(solver: Solver, items: Sequence[Item], announce: Callable[[int],
     if len(errors) == len(items) and isinstance(errors[0], InputError):
         raise errors[0]  # the fault is the call's, not an item's
     for caveat in caveats:
-        warnings.warn(caveat, AccuracyWarning, stacklevel=4)
+        warn(caveat)
     instantons = solver.with_graphs([(item, kept[item.index][0]) for item in items])
     return [(instanton, kept[item.index][1]) for item, instanton in zip(items, instantons, strict=True)]
 

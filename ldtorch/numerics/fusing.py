@@ -1,14 +1,13 @@
 """A function of tensors as one compiled kernel, where a compiler is at hand."""
 
 import threading
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import PerformanceWarning
+from ldtorch.errors import PerformanceWarning, warn
 from ldtorch.numerics.muting import muted
 from ldtorch.numerics.replay import Tensors, agree
 
@@ -54,11 +53,10 @@ class Fused:
             trouble = "the kernel gave another result"
         except Exception as error:  # no compiler, or an operation that it lacks
             trouble = f"{type(error).__name__}: {error}".splitlines()[0]
-        warnings.warn(
+        warn(
             f"The step could not be compiled ({trouble:.200}), so it runs uncompiled, which is slower. Install a C++ "
             "compiler, or set LDTORCH_COMPILE=0.",
             PerformanceWarning,
-            stacklevel=2,
         )
         return self.function
 

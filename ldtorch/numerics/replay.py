@@ -4,7 +4,6 @@ A block is a function of tensors whose shapes are fixed, and which never waits f
 kernels on the same addresses, so the tensors and numbers that the function captures must stay as they were.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -14,7 +13,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ldtorch.errors import PerformanceWarning
+from ldtorch.errors import PerformanceWarning, warn
 from ldtorch.numerics import cuda_graphs
 from ldtorch.tuning import tuning
 
@@ -98,12 +97,11 @@ class Replayer:
             self._graphs[key] = replay, inputs, outputs
             return expected
         self.has_failed = True
-        warnings.warn(
+        warn(
             f"A block of steps cannot run as a CUDA graph ({trouble}), so each operation is launched alone, which is "
             "slower. Keep the model's tensors on the device, and neither create nor read any from Python in its "
             "functions.",
             PerformanceWarning,
-            stacklevel=2,
         )
         return expected
 

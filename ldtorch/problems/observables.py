@@ -1,7 +1,6 @@
 """What is measured on a path: the observables as users write them, and bound to a model as functionals."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from ldtorch.binding.batching import Batched, takes_time
 from ldtorch.binding.wrappers import Rewrite, rewritten
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.model import Model
 from ldtorch.models.parts.noise import GaussianNoise
 from ldtorch.models.system import System
@@ -224,11 +223,9 @@ class Stop(TimeMaximum):
             if (margin := margin_of(self.function, *example_arguments(system, timed))) is not None:
                 stop = Stop(margin, time_dependent=timed)
             else:
-                warnings.warn(
+                warn(
                     f"{name} is a condition that can be looked at on the time grid only, so paths stop late by an "
-                    "error of order √dt. Return a number that turns positive there, such as x[0] - 1.",
-                    AccuracyWarning,
-                    stacklevel=2,
+                    "error of order √dt. Return a number that turns positive there, such as x[0] - 1."
                 )
         return replace(Observable.bind(stop, system, False, name), passage=True)
 

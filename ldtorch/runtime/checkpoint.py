@@ -4,14 +4,13 @@ import os
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, InputError, PerformanceWarning
+from ldtorch.errors import InputError, PerformanceWarning, warn
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.runtime.job import is_first_rank, seconds_from
 from ldtorch.runtime.ranks import Ranks
@@ -80,11 +79,9 @@ class Checkpoint:
             )
         self.is_unverified = stored.get("unverified", True)
         if self.is_unverified:
-            warnings.warn(
+            warn(
                 f"checkpoint {self.path} was begun by ldtorch 0.1.0, which compared models only beside the start, and "
-                "guesses not at all. If either has changed since, the result is wrong: delete the file.",
-                AccuracyWarning,
-                stacklevel=2,
+                "guesses not at all. If either has changed since, the result is wrong: delete the file."
             )
         return stored["state"]
 
@@ -153,11 +150,10 @@ class Checkpoint:
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         self._release_signal()
         if kind is None and self.path is not None and self.ranks.rank == 0 and not (self.writes or self.path.exists()):
-            warnings.warn(
+            warn(
                 f"checkpoint {self.path} was not written, as only rank 0 writes. If every rank has a problem and a "
                 f"file of its own, set {_WRITERS_VARIABLE}=all.",
                 PerformanceWarning,
-                stacklevel=3,
             )
 
     def _note_signal(self, *_: object) -> None:

@@ -4,7 +4,6 @@ The paths to many points form one bundle, and are minimised together.
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,7 +15,7 @@ from ldtorch.binding.arguments import finite_tensor, relative_tolerance, whole_n
 from ldtorch.equilibria.cycles.find import read_source
 from ldtorch.equilibria.cycles.limit_sets import LimitSet
 from ldtorch.equilibria.search import FixedPoint, require_autonomous
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.models.fingerprints import fingerprint
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.system import System
@@ -272,5 +271,5 @@ def _checked(values: Tensor, strict: bool) -> Tensor:
         )
         if strict:
             raise ConvergenceError(message, values)
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message)
     return values

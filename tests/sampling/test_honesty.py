@@ -22,8 +22,10 @@ def test_no_hits_gives_a_warning_and_an_upper_bound():
 
 
 def test_collapsed_weights_give_a_warning():
-    with pytest.warns(ld.AccuracyWarning, match="collapsed"):
+    with pytest.warns(ld.AccuracyWarning) as caught:
         ld.estimate(PROBLEM, above=2, method="importance", guide=lambda x: 9.0, samples=2000, seed=0)
+    assert any("collapsed" in str(each.message) for each in caught)
+    assert {each.filename for each in caught} == {__file__}
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.cycles.flows import follow, spans_of
 from ldtorch.equilibria.cycles.limit_sets import LimitSet, Stretch, settled, stretches
+from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import fractions
 
 NUDGE = 1e-3
@@ -71,6 +72,9 @@ def barrier_of(source: LimitSet, top: LimitSet) -> Barrier | None:
 def edge_towards(source: LimitSet, t: Tensor, outside: Tensor, known: list[LimitSet]) -> LimitSet | None:
     """The limit set to which the basin's edge leads between `source` and a state `outside` at the time `t`."""
     system, units = source.system, spans_of(source.system, torch.cat([source.samples, outside[None]]))
+    # A kick of the noise keeps a symmetry from leading to a limit set of higher index.
+    kick = system.noise.push(t, outside, 1e-3 * fixed_normals((system.controls,), outside))
+    outside = outside + (NUDGE * kick / (kick / units).norm()).nan_to_num(0, 0, 0)
     pair = _narrowed(
         source, t, torch.stack([outside - source.offset(outside, source.nearest(t, outside, units)[0]), outside])
     )

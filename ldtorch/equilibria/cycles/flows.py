@@ -5,6 +5,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ldtorch.equilibria.linear import drift_jacobian
 from ldtorch.equilibria.units import path_scales, state_sizes
 from ldtorch.models.system import System
 from ldtorch.numerics.linear.interpolation import few
@@ -22,7 +23,12 @@ class _Enough(Exception):
 def spans_of(system: System, states: Tensor) -> Tensor:
     """A positive size for each coordinate, by which to measure distances among `states` `(n, size)`."""
     spans = path_scales(system, states.amax(0) - states.amin(0), few(states))
-    spans = torch.maximum(spans.nan_to_num(0), torch.finfo(spans.dtype).eps ** 0.5 * state_sizes(system, states))
+    # A coordinate that hardly differs among them still moves as far as the others drive it, as a velocity does.
+    coupling = drift_jacobian(system, few(states))[1].nan_to_num(0, 0, 0).abs().mean(0)
+    driven = coupling @ spans / (2 * torch.linalg.eigvals(coupling).abs().max())
+    spans = torch.maximum(
+        spans.fmax(driven.nan_to_num(0, 0, 0)), torch.finfo(spans.dtype).eps ** 0.5 * state_sizes(system, states)
+    )
     return spans.where(spans > 0, 1.0)
 
 

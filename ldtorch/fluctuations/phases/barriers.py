@@ -14,12 +14,14 @@ from torch.nn.functional import pad
 
 from ldtorch.equilibria.cycles.flows import spans_of
 from ldtorch.equilibria.cycles.limit_sets import LimitSet
+from ldtorch.errors import ConvergenceError
 from ldtorch.fluctuations.contribution import Contribution
 from ldtorch.fluctuations.expansion.collocation import Collocation
 from ldtorch.fluctuations.expansion.gaussian import log_zero_modes, softness_doubts
 from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, fixed_launch, trapezoid_weights
 from ldtorch.fluctuations.expansion.riccati import resolve
 from ldtorch.fluctuations.phases.valley import RTOL, Node, Seed, evenly, mark_of, summed, valleys
+from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE
 from ldtorch.fluctuations.waiting.heteroclinic import log_last_momentum
 from ldtorch.numerics.linear.interpolation import cumulative
@@ -32,6 +34,7 @@ _DEPTH = 3e-4
 _MARGIN = 0.2
 # The weight that pins the angle is this much stiffer than the action.
 _STIFFNESS = 1e4
+_PAD_POINTS = 64
 
 
 @torch.no_grad()
@@ -47,13 +50,16 @@ class _Crossing:
 
     def __init__(self, source: LimitSet, top: LimitSet, rows: PathRows, action: float, eps: Tensor) -> None:
         self.source, self.top, self.system, self.eps = source, top, source.system, eps
-        self.units, self.has_angle = spans_of(self.system, rows.states), bool(top.period) and not source.period
+        self.units, self.has_angle = (
+            spans_of(self.system, torch.cat([source.samples, top.samples])),
+            bool(top.period) and not source.period,
+        )
         away, gaps = (each.nearest(rows.times, rows.states, self.units)[1] for each in (source, top))
         self.width = float((away + gaps)[away > _DEPTH].min())
         first, last = (int((each > _DEPTH * self.width).nonzero()[side]) for each, side in ((away, 0), (gaps, -1)))
         cut, none = slice(max(first - 1, 0), last + 2), rows.times[:0]
         path = Trajectory(rows.times[cut], torch.cat([rows.states, rows.momenta], 1)[cut], none.sum(), none)
-        path = evenly(self.system, path, max(source.period, top.period))
+        path = evenly(self.system, self._padded(path), max(source.period, top.period))
         self.marks = [self._marks(each) for each in (source, top)]
         t, x = path.times, path.states
         integrands, phase = [self._progress(t, x)], float(source.nearest(t[0], x[0], self.units)[0])
@@ -71,6 +77,18 @@ class _Crossing:
             replace(path, points=torch.cat([x, integrals, path.momenta, 0 * integrals], 1)),
             self.system.size,
         )
+
+    def _padded(self, path: Trajectory) -> Trajectory:
+        """With half a round more on each cycle, since at another phase the path may need that much longer."""
+        times, points = [path.times], [path.points]
+        for limit, side, sign in ((self.source, 0, -1), (self.top, -1, 1)):
+            t, x = path.times[side], path.states[side]
+            elapsed = (sign * limit.phases(_PAD_POINTS)[1:] / 2).sort().values[: _PAD_POINTS * bool(limit.period)]
+            phase = limit.nearest(t, x, self.units)[0]
+            states = limit.at(phase + elapsed) + self.system.space.turns(x - limit.at(phase))
+            times.insert(len(times) * -side, t + elapsed)
+            points.insert(len(points) * -side, pad(states, (0, len(x))))
+        return replace(path, times=torch.cat(times), points=torch.cat(points))
 
     def _marks(self, limit: LimitSet) -> Tensor:
         """Phases that lie closer together than the margin of the crossing is wide."""
@@ -131,6 +149,8 @@ class _Crossing:
         )
         found = resolve(boundaries, replace(guess, times=times), max(RTOL, 100 * torch.finfo(like.dtype).eps), log_rate)
         path, eps = found.trajectory, self.eps
+        if self.top.nearest(path.times[-1], path.states[-1, :size], self.units)[1] > _MARGIN / 10 * self.width:
+            raise ConvergenceError(f"The climb does not come to rest on the barrier. {SAMPLE_INSTEAD}")
         action = float(found.action - gain(path.states[-1]))
         log_value = found.log_density - action / eps + log_zero_modes(self.has_angle, eps)
         doubts = softness_doubts(found.softest, action, float(eps.max()))

@@ -1,7 +1,6 @@
 """The instantons of an event that add to its probability: those whose action is within a few ε of the least."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -9,7 +8,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.fluctuations.expansion.routes import Expander
 from ldtorch.fluctuations.expansion.translations import translations_of
 from ldtorch.fluctuations.reporting import NOTICEABLE, SAMPLE_INSTEAD
@@ -66,7 +65,7 @@ class Finder:
                 f"{error} Without an instanton there is no prefactor. {SAMPLE_INSTEAD}", error.result
             ) from None
         if self.starts != 1 and best.action > 0 and self.bound.horizon < math.inf and self._turns_back(best):
-            warnings.warn(_NARROW, AccuracyWarning, stacklevel=2)
+            warn(_NARROW)
         found = [replace(best, alternatives=())]
         for other in best.alternatives:
             enters = (other.multiplier.sum() > 0) == (self.kind == "above")  # and does not leave on the far side

@@ -1,7 +1,6 @@
 """Questions about one bound problem from beginning to end, in lock step: search, refine, assemble, differentiate."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.horizons.free import CountedHorizon, FreeHorizon, HeldHorizon
@@ -120,7 +119,7 @@ class Solver:
         if outcome.error is not None and (strict or outcome.instanton is None):
             raise outcome.error
         for caveat in outcome.caveats:
-            warnings.warn(caveat, AccuracyWarning, stacklevel=3)
+            warn(caveat)
         assert outcome.instanton is not None
         return outcome.instanton
 

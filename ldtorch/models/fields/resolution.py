@@ -1,12 +1,11 @@
 """Whether a grid resolves an instanton, judged by what its shortest waves hold."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning
+from ldtorch.errors import warn
 from ldtorch.models.fields.modes import Modes
 
 UNRESOLVED = "The grid of"
@@ -48,9 +47,7 @@ def action_tail(modes: Modes, numbers: Tensor, spent: Tensor, *, warns: bool) ->
 
 
 def _warn(modes: Modes, sign: str) -> None:
-    warnings.warn(
+    warn(
         f"{UNRESOLVED} {' × '.join(map(str, modes.points))} points does not resolve the instanton: {sign}, and "
-        "action_error covers only the time step. Use more points, or ld.refine_grid for the error in space.",
-        AccuracyWarning,
-        stacklevel=3,
+        "action_error covers only the time step. Use more points, or ld.refine_grid for the error in space."
     )

@@ -6,14 +6,13 @@ See Shwartz and Weiss, Large Deviations for Performance Analysis (1995).
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.parts.events import Events
 from ldtorch.models.parts.noise import Noise, Process
 
@@ -88,12 +87,10 @@ class JumpProcess(Process):
         for species in (self.is_count & (least < 0)).nonzero()[:, 0].tolist():
             self.is_count = self.is_count.index_fill(0, least.new_tensor([species], dtype=torch.long), False)
             names = " or ".join(str(self.names[reaction]) for reaction in self._overdrawing(t, x, species, eps))
-            warnings.warn(
+            warn(
                 f"The count of species {self.species[species]} went negative: reaction {names} fires when too few are "
                 "left. The paths follow the rates as they are written. Make that rate vanish there, as with "
-                "rate * (x[i] > 0), or give the network signed=[i] if it is meant to have a sign.",
-                AccuracyWarning,
-                stacklevel=2,
+                "rate * (x[i] > 0), or give the network signed=[i] if it is meant to have a sign."
             )
 
     def _overdrawing(self, t: Tensor, x: Tensor, species: int, eps: float) -> list[int]:

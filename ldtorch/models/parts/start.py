@@ -1,12 +1,11 @@
 """The start: one state, or a function of inputs that are drawn once and paid for at the rate function of their law."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, cat
 
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.laws.law import Law
 from ldtorch.models.parts.space import NamedSpace
 
@@ -79,11 +78,9 @@ class DrawnStart(Start):
 
     def describe(self, inputs: Tensor, path: Tensor) -> dict[str, Any]:
         if self.law.is_relaxed:
-            warnings.warn(
+            warn(
                 "A discrete law has no design point. This one has ramps between its values, and is only a "
-                'guide to the event. Sample that with ld.estimate, or use rate="cramer".',
-                AccuracyWarning,
-                stacklevel=2,
+                'guide to the event. Sample that with ld.estimate, or use rate="cramer".'
             )
         shaped = self.named.named if self.named else lambda values: values.reshape(self.law.shape)
         return {

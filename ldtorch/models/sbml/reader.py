@@ -3,7 +3,6 @@
 import math
 import operator
 import os
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.parts.events import Events
 from ldtorch.models.parts.jumps import most_counted
 from ldtorch.models.sbml.directions import directions
@@ -178,11 +177,9 @@ def _initial(symbols: Symbols, name: str, reacts: bool) -> float:
     if reacts and (converted or _is_whole(count)):
         return float(round(count))
     if reacts:
-        warnings.warn(
+        warn(
             f"{name} starts at {count:g} molecules, which is not a whole number. If the file's amounts are not counts, "
-            "give molecules_per_unit.",
-            AccuracyWarning,
-            stacklevel=5,
+            "give molecules_per_unit."
         )
     return count
 
@@ -190,12 +187,10 @@ def _initial(symbols: Symbols, name: str, reacts: bool) -> float:
 def _warn_of_large_counts(names: list[str], counts: Tensor, molecules: dict[str, float]) -> None:
     name, most = names[int(counts.argmax())], float(counts.max())
     if most > most_counted(counts.dtype):
-        warnings.warn(
+        warn(
             f"{name} starts at {most:.3g} molecules, with {molecules[name]:.3g} in one of the file's units. That is "
             "too many to simulate one by one, and leaves next to no noise. Choose the size of the system with "
-            f"molecules_per_unit: {float(f'{1000 * molecules[name] / most:.1g}'):g} starts {name} near 1000.",
-            AccuracyWarning,
-            stacklevel=5,
+            f"molecules_per_unit: {float(f'{1000 * molecules[name] / most:.1g}'):g} starts {name} near 1000."
         )
 
 

@@ -1,7 +1,6 @@
 """`committor`: the chance of reaching one set before another, from each of many points."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, placement, positive_number, whole_number
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.models.ensemble import Ensemble, EnsembleStart
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
@@ -218,7 +217,7 @@ class _Table:
         if doubted := {point: doubts for point, doubts in troubles.items() if isinstance(doubts, list) and doubts}:
             first = next(iter(doubted))
             message = f"The points {list(doubted)} are in doubt. Number {first}: {' '.join(doubted[first])}"
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message)
         return result
 
 

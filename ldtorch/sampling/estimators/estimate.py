@@ -1,14 +1,13 @@
 """`estimate`: a probability by sampling, with an error bar."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from ldtorch.binding.arguments import choose_method, one_of, positive_number, whole_number
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.instantons.guesses import identity_of_guesses
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.numerics.derivatives import plain_torch_modes
@@ -238,7 +237,7 @@ class Estimation:
                 problem, value, sampler.task, tally, result, found_doubts, rounds
             )
         for doubt in vouched(result, sampler, tally, effort, self.strict, found_doubts):
-            warnings.warn(doubt, AccuracyWarning, stacklevel=6)
+            warn(doubt)
         return result, sampler.task, tally
 
     @property

@@ -1,7 +1,6 @@
 """`sample_exit_time`: the mean time to leave a domain, by splitting."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,7 @@ from torch import Tensor
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.binding.batching import takes_time
 from ldtorch.equilibria.cycles.loops import Cycle
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.parts.jumps import refuse_events
@@ -261,4 +260,4 @@ def _vouch(result: SampledExitTime, found: Batch, strict: bool, bias: StepBias, 
             "A few groups carry all exits, so the time is likely too long. Use more samples or a better score."
         )
     for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        warn(doubt)

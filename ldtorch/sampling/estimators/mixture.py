@@ -6,14 +6,13 @@ weight, a descent from there finds the minimiser that is missing.
 """
 
 import math
-import warnings
 from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.estimators.subsets import MAX_LEVELS, SubsetPilot, subset_pilot
@@ -160,11 +159,9 @@ class Mixture(Tilt):
             self.task.guide.require("Importance sampling")
         missed = float((self._weights() > max(self.task.samples or 0, _UNSEEN)).double().mean())
         if missed > 0:
-            warnings.warn(
+            warn(
                 f"The {len(self.minimisers)} minimisers that were found do not cover the event: about {missed:.1%} of "
                 "its probability lies where importance sampling hardly goes, so the value is likely too low. Use "
-                'method="splitting".',
-                AccuracyWarning,
-                stacklevel=4,
+                'method="splitting".'
             )
         return self

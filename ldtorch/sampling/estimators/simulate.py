@@ -1,7 +1,6 @@
 """`simulate`: plain paths of a model."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.binding.batching import takes_time
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.models.ensemble import EnsembleStart
 from ldtorch.models.fingerprints import identity_of, sample_points
 from ldtorch.models.model import Model, require_model
@@ -130,11 +129,7 @@ def _steps(legs: list[Leg]) -> int:
 def _failures(last: Tensor) -> int:
     """How many of the `last` states are not finite. It warns of any."""
     if failures := int((~last.reshape(len(last), -1).isfinite().all(-1)).sum()):
-        warnings.warn(
-            f"{failures} of {len(last)} paths turned NaN or infinite, and are kept as such. {FAILURE_CURE}",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        warn(f"{failures} of {len(last)} paths turned NaN or infinite, and are kept as such. {FAILURE_CURE}")
     return failures
 
 

@@ -1,7 +1,6 @@
 """Before any particle moves: the horizon, the grid, the guide on it, and what the time step costs."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ from ldtorch.binding.batching import modules_of, takes_time
 from ldtorch.binding.probes import probe
 from ldtorch.binding.wrappers import converting
 from ldtorch.equilibria.stability import spectrum
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.instantons.control import Control
 from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.result import Instanton
@@ -186,11 +185,9 @@ def _warn_of_another_basin(problem: ControlProblem, reference: ReferencePath) ->
     start, pieces = pad(end, (0, problem.stepper.width - len(end))), problem.split(problem.zeros())[1]
     later = problem.engine.run(start, pieces, [problem.steps]).states[-1, : len(end)]
     if (later - rest).norm() > _NOT_BACK * (end - rest).norm():
-        warnings.warn(
+        warn(
             "The event lies outside the basin of start, so this is its chance at the end of the burn-in, and not in "
-            "the stationary state. Give a finite horizon, or weigh the basins with ld.transition_time.",
-            AccuracyWarning,
-            stacklevel=4,
+            "the stationary state. Give a finite horizon, or weigh the basins with ld.transition_time."
         )
 
 

@@ -1,13 +1,12 @@
 """How long a kernel's time steps may be: judged by the local error on trial particles that are always the same."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.models.parts.flow import BlackBox
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.system import System
@@ -53,11 +52,9 @@ def own_steps(system: System, horizon: float, steps: int | None) -> int | None:
         return max(math.ceil(round(horizon / system.flow.longest_step, 6)), 1) if horizon < math.inf else None
     if horizon == math.inf:
         raise InputError("Nothing tells how long this Simulator's steps may be. Give it as Simulator(step, dt).")
-    warnings.warn(
+    warn(
         f"The error of a Simulator's step cannot be judged, and {GUESSED_STEPS} steps are a guess. Give steps, or "
-        "Simulator(step, dt).",
-        AccuracyWarning,
-        stacklevel=3,
+        "Simulator(step, dt)."
     )
     return GUESSED_STEPS
 
@@ -121,11 +118,9 @@ def open_step(kernel: StoppingKernel, steps: int | None) -> float:
 def warn_of_pulses(kernel: MarkovKernel, horizon: float, steps: int | None) -> None:
     """Warn if the user's own `steps` may pass over a change that the coarsest grids would not follow either."""
     if steps is not None and not kernel.exact and (needed := _pulses(kernel, horizon)) > max(steps, 2 * LEAST_STEPS):
-        warnings.warn(
+        warn(
             f"The model changes in time faster than {steps} steps can follow, and they may pass over a pulse. Give at "
-            f"least {needed}, or leave steps out.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"least {needed}, or leave steps out."
         )
 
 

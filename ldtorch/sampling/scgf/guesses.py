@@ -1,13 +1,12 @@
 """A start for a question whose answer forgets it, when the user gives none."""
 
 import itertools
-import warnings
 
 import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import placement
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.simulator import Simulator
@@ -31,11 +30,7 @@ def default_start(model: Model, f: Observable) -> Tensor:
         if (bound := _bound(model, f, start := like.new_full(shape, value), refusals)) is not None:
             larger = None if points else _bound(model, f, like.new_full((shape[0] + 1,), value), [])
             if larger is not None and _depends_on_size(bound, larger):
-                warnings.warn(
-                    f"The model and f take states of several sizes, so {shape[0]} is a guess. Give start.",
-                    AccuracyWarning,
-                    stacklevel=3,
-                )
+                warn(f"The model and f take states of several sizes, so {shape[0]} is a guess. Give start.")
             return start
     cause = f" On the smallest one tried: {refusals[0]}" if refusals else ""
     raise InputError(f"start is missing, and the model does not suggest one. Give a typical state.{cause}")

@@ -1,7 +1,6 @@
 """`scgf`: the scaled cumulant generating function of a long-time average, by cloning."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor, positive_number, whole_number
 from ldtorch.binding.batching import takes_time
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model, require_model
 from ldtorch.models.parts.flow import BlackBox
@@ -193,7 +192,7 @@ class _Measurement:
         for doubt, where in doubts.items():
             if where.any():
                 listed = ", ".join(f"{value:g}" for value in given.flatten()[where].tolist())
-                warnings.warn(f"At the multipliers {listed}, {doubt}", AccuracyWarning, stacklevel=3)
+                warn(f"At the multipliers {listed}, {doubt}")
         return SCGF(
             multipliers=given,
             **{name: value.reshape(given.shape) for name, value in fields.items()},

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from ldtorch.equilibria.cycles.flows import spans_of
 from ldtorch.equilibria.cycles.limit_sets import LimitSet
+from ldtorch.errors import ConvergenceError
+from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.numerics.repeatable import running_integral
 from ldtorch.runtime.run import Run
@@ -33,7 +35,8 @@ _NEGLECTED, _SPARES = 0.02, (1.0, 1.7, 3.0)
 # Horizons are sought on a grid of this accuracy, by so many secant steps of at most this share of a period.
 _ROUGH, _SECANTS, _LONGEST_SHIFT = 1e-4, 14, 0.3
 # A first path has so many points a round, and beyond the second number of rounds a grid to match.
-_POINTS, _MANY_ROUNDS = 40, 10
+_POINTS, _MANY_ROUNDS, _MOST_ROUNDS = 40, 10, 2000
+_NUDGE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,10 @@ def _solved(
     )
     lagrangian = lagrangian_for(source.system, curves[:: math.ceil(len(curves) / 64)], "newton")
     frame, y = lagrangian.frame, lagrangian.frame.reduce(curves)
+    # A nudge keeps a symmetry from holding a path on a saddle of the action.
+    y = y + _NUDGE * fractions(y.shape[1], y).mul(math.pi).sin()[:, None] ** 2 * lagrangian.direction(
+        fixed_normals(y.shape[2:], y)
+    )
     first = first_iterate(lagrangian, y, times.double(), 0 * y if y.shape[1] > _MANY_ROUNDS * _POINTS else None)
     iterate = PathIterate.first(first.bundle, bool(first.slack.any()))
     # A horizon below all of theirs leaves each path its own.
@@ -113,6 +120,11 @@ def _first_paths(source: LimitSet, target: LimitSet | Tensor, phases: Tensor, de
     rates = [
         each.slowest if forcing or not each.period else min(each.slowest, 2 * math.pi / each.period) for each in sets
     ]
+    if depth > _MOST_ROUNDS * (period or math.inf) * min(each.slowest for each in sets):
+        raise ConvergenceError(
+            "A cycle on the way is all but neutral, as at a bifurcation or under a symmetry, so a path would spiral "
+            f"for over {_MOST_ROUNDS} rounds. Give a finite horizon."
+        )
     lag = 0.0 if forcing else source.period / 2
     lead, after = depth / source.slowest + lag + 1 / rates[0], (depth / sets[-1].slowest + 1 / rates[-1]) * is_set
     before = lead + ((phases - lead) % source.period if forcing else 0 * phases)

@@ -1,12 +1,11 @@
 """The exact kernel of a jump process."""
 
-import warnings
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
+from ldtorch.errors import ConvergenceError, InputError, warn
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.system import System
 from ldtorch.problems.observables import PathFunctional
@@ -63,11 +62,9 @@ class GillespieKernel(JumpKernel):
             rounds = (Thinning if self.rates_vary else DirectMethod)(self, stream, begin + span)
             self._finish(walkers, rounds, budget)
             if isinstance(rounds, Thinning) and rounds.overshoot > 1:
-                warnings.warn(
+                warn(
                     "A rate changed too suddenly in time to be bounded, so some events were missed. Give steps enough "
-                    "to resolve it, or smooth it.",
-                    AccuracyWarning,
-                    stacklevel=2,
+                    "to resolve it, or smooth it."
                 )
         x = self.states(walkers.counts + walkers.left * 0)
         after = arranged(x) if walkers.record is None else joined(x, walkers.record.T.to(self.dtype))

@@ -4,12 +4,11 @@ Once all have fired, a trigger's last value is its value at the present time and
 """
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.parts.events import SAME_MOMENT, Event, Functions
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.sampling.kernels.jumps.lattice import JumpKernel
@@ -125,11 +124,9 @@ class Triggers:
             if negative[target]:
                 raise InputError(f"The event {event.name} makes the count of {name} negative. Bound it with max.")
             if changed[target]:
-                warnings.warn(
+                warn(
                     f"The event {event.name} gives {name} a count that is not whole, so it is rounded. Round it in the "
-                    "file, or give a larger molecules_per_unit.",
-                    AccuracyWarning,
-                    stacklevel=2,
+                    "file, or give a larger molecules_per_unit."
                 )
         return whole
 
