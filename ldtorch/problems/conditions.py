@@ -55,7 +55,7 @@ def margin_of(condition: Callable[..., Any], *example: Tensor) -> Callable[..., 
             holds = condition(*arguments)
         margin = margins.of(holds)
         assert margin is not None
-        margin = margin.to(arguments[-1].dtype)
+        margin = margin.to(arguments[-1].dtype.to_real())
         return torch.where(holds, margin.clamp(min=torch.finfo(margin.dtype).tiny), margin)
 
     return signed

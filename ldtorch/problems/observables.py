@@ -212,7 +212,8 @@ class Stop(TimeMaximum):
             raise InputError(f"{name} returned shape {tuple(batched.shape)}. Return one number, positive to stop.")
         is_diffusion = isinstance(system.noise, GaussianNoise) and system.controls and not system.is_discrete
         if is_diffusion and is_condition(batched, system):
-            if (margin := margin_of(self.function, *example_arguments(system, timed))) is not None:
+            (*time, state), pairing = example_arguments(system, timed), system.space.pairing
+            if (margin := margin_of(self.function, *time, pairing.join(state) if pairing else state)) is not None:
                 stop = Stop(margin, time_dependent=timed)
             else:
                 warnings.warn(
