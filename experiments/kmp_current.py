@@ -18,23 +18,19 @@ def speed_of(wave: ld.Instanton) -> float:
 
 
 def main() -> None:
-    quick = {"points": 8, "current": 3.0, "horizons": [0.01, 0.02], "rtol": 1e-2}
-    defaults = {"points": 32, "current": 10.0, "horizons": [0.3, 0.5], "rtol": 1e-4}
-    study = ld.examples.Study.once("kmp_current", __doc__, quick, **defaults)
-    waves, flat = [], study.current**2 / 4
-    for horizon in study.horizons:
-        problem = ld.examples.kmp_problem(horizon=horizon, points=study.points)
-        problem, options = replace(problem, start=study.tensor(problem.start)), study.tracked(f"horizon_{horizon:g}")
-        waves.append(wave := ld.find_instanton(problem, target=study.current, starts=1, rtol=study.rtol, **options))
-        study.report(
-            f"T = {horizon:g}: action {wave.action:.5f} ± {wave.action_error:.0e}, against {flat * horizon:g} for a "
-            "flat profile",
-            action=wave.action,
-        )
-    # The wave takes a while to form and to fade, which the difference of two horizons leaves out.
-    span = study.horizons[-1] - study.horizons[-2]
-    rate, error = (wave.action - waves[-2].action) / span, (wave.action_error + waves[-2].action_error) / span
-    study.report(f"cost a unit of time {rate:.4f} ± {error:.0e} (flat: {flat:g}), at a speed of {speed_of(wave):.3f}")
+    quick = {"points": 8, "current": 3.0, "horizon": 0.01, "rtol": 1e-2}
+    study = ld.examples.Study.once("kmp_current", __doc__, quick, points=24, current=10.0, horizon=0.4, rtol=1e-3)
+    horizon, flat = study.horizon, study.current**2 / 4
+    problem = ld.examples.kmp_problem(horizon=horizon, points=study.points)
+    problem = replace(problem, start=study.tensor(problem.start))
+    wave = ld.find_instanton(problem, target=study.current, starts=1, rtol=study.rtol, **study.tracked("wave"))
+    # The wave takes a while to form and to fade. The cost of one more unit of time, ∂S/∂T, leaves that out.
+    rate = wave.multiplier * study.current / horizon - wave.hamiltonian.median()
+    study.report(
+        f"action {wave.action:.4f} ± {wave.action_error:.0e} (flat: {flat * horizon:g}); a further unit of time costs "
+        f"{rate:.3f} (flat: {flat:g}), at a speed of {speed_of(wave):.2f}",
+        action=wave.action,
+    )
     study.save("instanton", wave)
 
     grid = problem.model.grid

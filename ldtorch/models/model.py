@@ -41,7 +41,7 @@ class Model(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if (bind := vars(cls).get("bind")) is not None:  # one written for release 0.1.0 returns a `Dynamics`
-            cls.bind = wraps(bind)(lambda own, *given, **named: _completed(own, bind(own, *given, **named)))  # type: ignore[method-assign]
+            cls.bind = wraps(bind)(lambda own, *given, **named: _completed(own, bind(own, *given, **named)))  # type: ignore[method-assign, assignment]
 
     def modules(self) -> list[nn.Module]:
         """The `nn.Module`s among the model's functions."""

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
 from torch import Tensor
 
 from ldtorch.binding.arguments import ComplexValues, placement
@@ -20,7 +19,8 @@ from ldtorch.numerics.muting import muted
 from ldtorch.problems.problem import Problem
 from ldtorch.runtime.results import Result
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # The fields of results that have an entry for each coordinate.
 _STATE_FIELDS = frozenset(
@@ -87,7 +87,7 @@ def _of_problem(given: dict[str, Any]) -> tuple[dict[str, Any], Pairing | None]:
     if given.get("batch") is True and isinstance(real.start, Tensor) and real.start.ndim <= 2:
         # One axis is the state's own, unless nothing else could be the batch. That of the pairs does not count.
         levels = [given.get(name) for name in ("target", "above", "below", "multiplier")]
-        has_rows = any(isinstance(level, (list, tuple)) or np.ndim(level) for level in levels)
+        has_rows = any(isinstance(level, (list, tuple)) or getattr(level, "ndim", 0) for level in levels)
         changes["batch"] = "level" if has_rows or real.start.ndim == 1 else "start"
     return changes, real.model.pairing
 

@@ -43,7 +43,8 @@ class Reservoirs:
 
     def source(self) -> Term:
         """What the walls add to `L`: the part of it that an axis brings acts on the field less its ramp."""
-        modes, flat, total = self.modes, [], torch.zeros((), dtype=self.modes.dtype, device=self.modes.like.device)
+        flat: list[int] = []
+        modes, total = self.modes, self.modes.like.new_zeros(())
         before = self._linear_without(flat)
         for axis, coefficients in self._ramps().items():
             after = self._linear_without(flat := [*flat, axis])
