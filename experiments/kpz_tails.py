@@ -18,7 +18,7 @@ def solve(study: ld.examples.Study, height: float, points: int, guess: ld.Instan
 
 def main() -> None:
     quick = {"heights": [-0.5], "points": 16, "rtol": 0.2}
-    defaults = {"heights": [-6.0, -3.0, -1.0, 1.0, 3.0, 6.0], "points": 32, "rtol": 5e-3}
+    defaults = {"heights": [-10.0, -6.0, -3.0, -1.0, 1.0, 3.0, 6.0, 10.0], "points": 32, "rtol": 5e-3}
     study = ld.examples.Study.once("kpz_tails", __doc__, quick, **defaults)
     figure, (profiles, tails) = pyplot.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     actions = []

@@ -37,7 +37,7 @@ def main() -> None:
         )
     study.save("instanton", instanton)
 
-    figure, panels = pyplot.subplots(2, 2, figsize=(8, 6.5), layout="constrained")
+    figure, panels = pyplot.subplots(2, 2, figsize=(8.8, 6.4), layout="constrained")
     grid, ((early, late), (without, curve)) = problem.model.grid, panels
     for ax, time in ((early, problem.horizon / 2), (late, problem.horizon)):
         ld.plot.field(instanton, grid, time=time, ax=ax).set_title(f"vorticity at t = {time:g}")

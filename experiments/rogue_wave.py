@@ -15,8 +15,8 @@ def plain_tail(problem: ld.Problem, study: ld.examples.Study, heights: torch.Ten
 
 def main() -> None:
     quick = {"heights": [4.0], "horizon": 0.2, "steps": 4, "samples": 200, "seas": 200}
-    defaults = {"heights": [3.0, 4.0, 5.0, 6.0], "rms": 0.25, "horizon": 2.0, "steps": 40}
-    study = ld.examples.Study.once("rogue_wave", __doc__, quick, **defaults, samples=2000, seas=4000)
+    defaults = {"heights": [3.0, 4.0, 5.0, 6.0], "rms": 0.25, "horizon": 2.0, "steps": 24}
+    study = ld.examples.Study.once("rogue_wave", __doc__, quick, **defaults, samples=1000, seas=4000)
     sea = {"rms": study.tensor(study.rms), "dtype": study.dtype}
     problem = ld.examples.deep_sea_problem(horizon=study.horizon, steps=study.steps, **sea)
     predicted, sampled = [], []
@@ -26,7 +26,7 @@ def main() -> None:
             ld.tail_probability(problem, above=level, starts=1, rtol=1e-4, **study.tracked(f"{stage}-tail"))
         )
         wave = predicted[-1].instantons[0]
-        options = {"samples": study.samples, "seed": study.seed, "guide": wave, "starts": 1}
+        options = {"samples": study.samples, "seed": study.seed, "method": "importance", "guide": wave, "starts": 1}
         sampled.append(ld.estimate(problem, above=level, **options, **study.tracked(f"{stage}-estimate")))
         study.report(
             f"{height:g} rms: action {wave.action:.3f} (linear {height**2 / 2:.3f}), P = {predicted[-1].value:.3e} "

@@ -49,9 +49,9 @@ def random_sea_problem(*, horizon: float = 10.0, steps: int | None = None, **par
 
 def deep_sea(
     *,
-    points: int = 192,
-    length: float = 24.0,
-    rms: float | Tensor = 0.3,
+    points: int = 128,
+    length: float = 16.0,
+    rms: float | Tensor = 0.25,
     cutoff: float = 4.0,
     nonlinearity: float | Tensor = 1.0,
     dtype: torch.dtype = torch.float64,

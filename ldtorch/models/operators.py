@@ -71,7 +71,13 @@ class Operator:
         axis = -len(self.basis.shape)
         if axis == -1:
             return (coefficients[..., None, :] @ symbol.to(coefficients.dtype).mT)[..., 0, :]
-        return (symbol.movedim((-2, -1), (axis - 1, axis)) * coefficients.unsqueeze(axis - 1)).sum(axis)
+        # A sum along a short axis of complex numbers is several times slower than these products by column.
+        columns = symbol.movedim((-2, -1), (axis - 1, axis)).contiguous().unbind(axis)
+        parts = coefficients.split(1, axis)
+        total = columns[0] * parts[0]
+        for column, part in zip(columns[1:], parts[1:], strict=True):
+            total = torch.addcmul(total, column, part)
+        return total
 
     def adjoint_of(self, symbol: Tensor) -> Tensor:
         """The symbol of the transpose, on the dual basis, for any `symbol` that is laid out like this one."""
