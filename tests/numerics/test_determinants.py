@@ -33,3 +33,9 @@ def test_a_slowly_decaying_spectrum_is_summed_within_its_error():
         errors.append(estimate.error)
     assert errors[-1] < 0.02  # the leading 200 eigenvalues alone would be off by 0.29
     assert estimate.largest == pytest.approx(0.9)
+
+
+def test_a_space_may_close_with_a_block_larger_than_itself():
+    values = torch.linspace(-0.5, 0.5, 11, dtype=torch.float64)
+    *_, last = log_determinants(lambda rows: rows * values, 11, values, 4)
+    assert last.value == pytest.approx(float((1 - values).log().sum()))

@@ -29,6 +29,7 @@ class KrylovSpace:
         rows = fixed_normals((count, self.size), self.basis, seed=len(self.basis))
         if len(self.basis):
             ahead, rounding = self.outside(self.images[-count:]), torch.finfo(rows.dtype).eps
+            ahead = torch.cat([ahead, rows[len(ahead) :]])  # the block that closes the space may outgrow it
             rows = ahead + rows * (rounding**0.5 * self.images.norm() / self.size**0.5 + rounding**2)
         for _ in range(2):  # once is not enough in floating point
             rows = torch.linalg.qr(self.outside(rows).T).Q.T
