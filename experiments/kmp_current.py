@@ -10,11 +10,12 @@ from matplotlib import pyplot
 import ldtorch as ld
 
 
-def speed_of(wave: ld.Instanton) -> float:
-    """From the phase of the longest wave, over the middle fifth of the time."""
-    times, phases = wave.times.cpu().numpy(), torch.fft.rfft(wave.path)[:, 1].angle().cpu().numpy()
-    middle = abs(times / times[-1] - 0.5) <= 0.1
-    return -np.polyfit(times[middle], np.unwrap(phases[middle]), 1)[0] / (2 * math.pi)
+def plateau(wave: ld.Instanton) -> tuple[float, float]:
+    """The current and the speed over the middle fifth of the time. The speed is that of the longest wave's phase."""
+    middle = (wave.times / wave.times[-1] - 0.5).abs() <= 0.1
+    current = -math.sqrt(2) * (wave.path * wave.control)[middle].mean()
+    times, phases = wave.times[middle].tolist(), torch.fft.rfft(wave.path[middle])[:, 1].angle().tolist()
+    return float(current), -np.polyfit(times, np.unwrap(phases), 1)[0] / (2 * math.pi)
 
 
 def main() -> None:
@@ -23,14 +24,20 @@ def main() -> None:
     horizon, flat = study.horizon, study.current**2 / 4
     problem = ld.examples.kmp_problem(horizon=horizon, points=study.points)
     problem = replace(problem, start=study.tensor(problem.start))
-    wave = ld.find_instanton(problem, target=study.current, starts=1, rtol=study.rtol, **study.tracked("wave"))
-    # The wave takes a while to form and to fade. The cost of one more unit of time, ∂S/∂T, leaves that out.
-    rate = wave.multiplier * study.current / horizon - wave.hamiltonian.median()
-    study.report(
-        f"action {wave.action:.4f} ± {wave.action_error:.0e} (flat: {flat * horizon:g}); a further unit of time costs "
-        f"{rate:.3f} (flat: {flat:g}), at a speed of {speed_of(wave):.2f}",
-        action=wave.action,
-    )
+    wave, target = None, study.current
+    # The wave takes a while to form and to fade. So the second solve aims lower, for the same current in between.
+    for stage in ("mean", "plateau"):
+        options = {"guess": wave, "starts": 1, "rtol": study.rtol, **study.tracked(stage)}
+        wave = ld.find_instanton(problem, target=target, **options)
+        current, speed = plateau(wave)
+        study.report(
+            f"mean current {target:.3f}: action {wave.action:.4f} ± {wave.action_error:.0e} (flat: "
+            f"{target**2 / 4 * horizon:.4f}); in the middle the current is {current:.3f}, and the speed {speed:.3f}",
+            action=wave.action,
+        )
+        target *= study.current / current
+    rate = wave.multiplier / horizon * study.current - wave.hamiltonian.median()  # Legendre's transform of H
+    study.report(f"a current of {study.current:g} costs {rate:.4f} a unit of time (flat: {flat:g})", rate=rate)
     study.save("instanton", wave)
 
     grid = problem.model.grid

@@ -48,6 +48,9 @@ def test_routes_over_kinks_and_jumps_are_not_lost(problem, call):
         ("wells", "plain", 2),
         ("wells", "rescaled", 4),
         ("networks", "rescaled", 4),
+        ("lattice_gases", "plain", 0),
+        ("reservoirs", "plain", 0),
+        ("complex_waves", "plain", 0),
     ],
     ids=str,
 )
