@@ -37,6 +37,7 @@ def main() -> None:
     tails.plot(heights, math.sqrt(math.pi / 8) * heights**2, ":", color="0.5", label="linear theory")
     tails.plot(study.heights, actions, "o", color="0.1", label="instantons, extrapolated")
     tails.set(xlabel="h(0, T)", ylabel="action")
+    tails.locator_params(axis="x", nbins=5)
     tails.legend(frameon=False)
     study.picture("kpz_tails", figure)
 

@@ -16,9 +16,9 @@ def plain_tail(problem: ld.Problem, study: ld.examples.Study, heights: torch.Ten
 
 
 def main() -> None:
-    quick = {"heights": [2.0], "horizon": 0.1, "steps": 2, "samples": 0, "seas": 50}
+    quick = {"heights": [2.0], "horizon": 0.1, "steps": 2, "seas": 50}
     defaults = {"heights": [2.0, 3.0, 4.0, 5.0, 6.0, 7.0], "rms": 0.25, "horizon": 2.0, "steps": 32}
-    study = ld.examples.Study.once("rogue_wave", __doc__, quick, **defaults, samples=2000, seas=12_000)
+    study = ld.examples.Study.once("rogue_wave", __doc__, quick, **defaults, samples=0, seas=12_000)
     sea = {"rms": study.tensor(study.rms), "dtype": study.dtype}
     problem, wave, actions = ld.examples.deep_sea_problem(horizon=study.horizon, steps=study.steps, **sea), None, []
     # A sea turned by any phase is as likely, so a height of Re ψ has the action of that height of |ψ|.
@@ -43,7 +43,7 @@ def main() -> None:
     tail.plot(scale, (-(scale**2) / 2).exp(), ":", color="0.5", label="linear sea")
     tail.plot(scale[plain > 0], plain[plain > 0], color="0.2", label="plain sampling")
     tail.plot(study.heights, torch.stack(actions).neg().exp(), "o", fillstyle="none", ms=8, label="exp(−action)")
-    if study.samples:
+    if study.samples:  # a check at one point, which takes minutes
         envelope = replace(problem, observable=lambda psi: psi[len(psi) // 2].abs())
         options = {"method": "splitting", "samples": study.samples, "seed": study.seed, **study.tracked("splitting")}
         split = ld.estimate(envelope, above=height * study.rms, **options)
