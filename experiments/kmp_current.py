@@ -10,31 +10,34 @@ from matplotlib import pyplot
 import ldtorch as ld
 
 
-def speed_of(wave: ld.Instanton) -> float:
-    """From the phase of the longest wave, over the middle fifth of the time."""
-    times, phases = wave.times.cpu().numpy(), torch.fft.rfft(wave.path)[:, 1].angle().cpu().numpy()
-    middle = abs(times / times[-1] - 0.5) <= 0.1
-    return -np.polyfit(times[middle], np.unwrap(phases[middle]), 1)[0] / (2 * math.pi)
+def plateau(wave: ld.Instanton) -> tuple[float, float]:
+    """The current and the speed over the middle fifth of the time. The speed is that of the longest wave's phase."""
+    middle = (wave.times / wave.times[-1] - 0.5).abs() <= 0.1
+    current = -math.sqrt(2) * (wave.path * wave.control)[middle].mean()
+    times, phases = wave.times[middle].tolist(), torch.fft.rfft(wave.path[middle])[:, 1].angle().tolist()
+    return float(current), -np.polyfit(times, np.unwrap(phases), 1)[0] / (2 * math.pi)
 
 
 def main() -> None:
-    quick = {"points": 8, "current": 3.0, "horizons": [0.01, 0.02], "rtol": 1e-2}
-    defaults = {"points": 32, "current": 10.0, "horizons": [0.3, 0.5], "rtol": 1e-4}
-    study = ld.examples.Study.once("kmp_current", __doc__, quick, **defaults)
-    waves, flat = [], study.current**2 / 4
-    for horizon in study.horizons:
-        problem = ld.examples.kmp_problem(horizon=horizon, points=study.points)
-        problem, options = replace(problem, start=study.tensor(problem.start)), study.tracked(f"horizon_{horizon:g}")
-        waves.append(wave := ld.find_instanton(problem, target=study.current, starts=1, rtol=study.rtol, **options))
+    quick = {"points": 8, "current": 3.0, "horizon": 0.01, "rtol": 1e-2}
+    study = ld.examples.Study.once("kmp_current", __doc__, quick, points=24, current=10.0, horizon=0.4, rtol=1e-3)
+    horizon, flat = study.horizon, study.current**2 / 4
+    problem = ld.examples.kmp_problem(horizon=horizon, points=study.points)
+    problem = replace(problem, start=study.tensor(problem.start))
+    wave, target = None, study.current
+    # The wave takes a while to form and to fade. So the second solve aims lower, for the same current in between.
+    for stage in ("mean", "plateau"):
+        options = {"guess": wave, "starts": 1, "rtol": study.rtol, **study.tracked(stage)}
+        wave = ld.find_instanton(problem, target=target, **options)
+        current, speed = plateau(wave)
         study.report(
-            f"T = {horizon:g}: action {wave.action:.5f} ± {wave.action_error:.0e}, against {flat * horizon:g} for a "
-            "flat profile",
+            f"mean current {target:.3f}: action {wave.action:.4f} ± {wave.action_error:.0e} (flat: "
+            f"{target**2 / 4 * horizon:.4f}); in the middle the current is {current:.3f}, and the speed {speed:.3f}",
             action=wave.action,
         )
-    # The wave takes a while to form and to fade, which the difference of two horizons leaves out.
-    span = study.horizons[-1] - study.horizons[-2]
-    rate, error = (wave.action - waves[-2].action) / span, (wave.action_error + waves[-2].action_error) / span
-    study.report(f"cost a unit of time {rate:.4f} ± {error:.0e} (flat: {flat:g}), at a speed of {speed_of(wave):.3f}")
+        target *= study.current / current
+    rate = wave.multiplier / horizon * study.current - wave.hamiltonian.median()  # Legendre's transform of H
+    study.report(f"a current of {study.current:g} costs {rate:.4f} a unit of time (flat: {flat:g})", rate=rate)
     study.save("instanton", wave)
 
     grid = problem.model.grid

@@ -18,7 +18,7 @@ def solve(study: ld.examples.Study, height: float, points: int, guess: ld.Instan
 
 def main() -> None:
     quick = {"heights": [-0.5], "points": 16, "rtol": 0.2}
-    defaults = {"heights": [-6.0, -3.0, -1.0, 1.0, 3.0, 6.0], "points": 32, "rtol": 5e-3}
+    defaults = {"heights": [-10.0, -6.0, -3.0, -1.0, 1.0, 3.0, 6.0, 10.0], "points": 32, "rtol": 5e-3}
     study = ld.examples.Study.once("kpz_tails", __doc__, quick, **defaults)
     figure, (profiles, tails) = pyplot.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     actions = []
@@ -37,6 +37,7 @@ def main() -> None:
     tails.plot(heights, math.sqrt(math.pi / 8) * heights**2, ":", color="0.5", label="linear theory")
     tails.plot(study.heights, actions, "o", color="0.1", label="instantons, extrapolated")
     tails.set(xlabel="h(0, T)", ylabel="action")
+    tails.locator_params(axis="x", nbins=5)
     tails.legend(frameon=False)
     study.picture("kpz_tails", figure)
 
