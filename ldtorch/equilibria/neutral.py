@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE, MANY_ROUNDINGS, drift_jacobian
 from ldtorch.equilibria.stability import Spectrum, tangent_basis
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.models.system import System
 from ldtorch.numerics.draws import fixed_normals
 
@@ -64,13 +65,14 @@ def _continues(system: System, state: Tensor, count: int, slowest: float) -> boo
     trials = state + lengths[:, None] * direction
     least = _NONLINEAR * slowest * lengths + eps**0.6 * (trials.abs() @ jacobian.abs().T).norm(dim=1)
     is_far = ~(system.drift(t, trials).norm(dim=1) <= least)
-    x = trials[int(is_far.int().argmax()) if is_far.any() else -_OCTAVES[0]]
+    x, move = state, trials[int(is_far.int().argmax()) if is_far.any() else -_OCTAVES[0]] - state
     for _ in range(_NEWTON_STEPS):
+        x = x + move if (surface := surface_of(system)) is None else surface.moved(x[None], move[None])[0]
         (drift,), (moved,) = drift_jacobian(system, x[None])
         if not (drift.isfinite().all() and moved.isfinite().all()):
             return False
         if drift.norm() <= MANY_ROUNDINGS * eps * (moved.abs() @ x.abs()).norm():
             old, new = (torch.linalg.eigvals(each).real.sort().values for each in (jacobian, moved))
             return bool((new - old).abs().max() <= eps**0.4 * old.abs().max())
-        x = x - across @ (torch.linalg.pinv(moved @ across) @ drift)
+        move = -across @ (torch.linalg.pinv(moved @ across) @ drift)
     return False

@@ -34,6 +34,7 @@ def kind(model, guess):
 def test_a_ring_of_minima_is_stable_and_a_shell_of_saddles_is_not():
     assert kind(HAT, torch.tensor([0.6, 0.9])) == (True, 0, 1)
     assert kind(RINGS, [0.9, 1.2, 0.1]) == (False, 1, 2)
+    assert kind(ld.SDE(lambda m: -torque(m)[:, 2] * m[2], torque), [0.6, 0.7, 0.1]) == (True, 0, 1)
 
 
 @pytest.mark.parametrize(
