@@ -93,6 +93,7 @@ def unit_normal():
 
 MODELS = {
     "SDE": lambda k: relaxing(ld.SDE(lambda x: -k * x), k),
+    "SDE, complex": lambda k: relaxing(ld.SDE(lambda z: (1j - k) * z), k, [0j], lambda z: z[0].real),
     "SDE on a mesh": mesh,
     "SPDE, periodic": lambda k: field(k, "periodic"),
     "SPDE between walls": lambda k: field(k, "neumann"),
