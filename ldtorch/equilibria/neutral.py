@@ -71,7 +71,8 @@ def _continues(system: System, state: Tensor, count: int, slowest: float) -> boo
         (drift,), (moved,) = drift_jacobian(system, x[None])
         if not (drift.isfinite().all() and moved.isfinite().all()):
             return False
-        if drift.norm() <= MANY_ROUNDINGS * eps * (moved.abs() @ x.abs()).norm():
+        sizes = x.abs() if surface is None else x.norm().expand_as(x)  # a move on a surface rounds every coordinate
+        if drift.norm() <= MANY_ROUNDINGS * eps * (moved.abs() @ sizes).norm():
             old, new = (torch.linalg.eigvals(each).real.sort().values for each in (jacobian, moved))
             return bool((new - old).abs().max() <= eps**0.4 * old.abs().max())
         move = -across @ (torch.linalg.pinv(moved @ across) @ drift)
