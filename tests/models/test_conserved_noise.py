@@ -118,6 +118,8 @@ def test_a_density_out_of_range_is_named():
     message = "density outside the range of its mobility"
     with pytest.raises(ld.InputError, match=f"start has a {message}"):
         ld.simulate(model, 3 * half, 1.0)
+    with pytest.raises(ld.InputError, match=f"start has a {message}"):
+        ld.simulate(ld.examples.kmp(points=8), half - grid.x, 1.0)
     with pytest.raises(ld.InputError, match=f"walls has a {message}"):
         ld.simulate(ld.SPDE(grid, diffusion, noise_flux=exclusion, walls=(0.5, 1.5)), half, 1.0)
     with pytest.raises(ld.InputError, match=message):

@@ -76,8 +76,8 @@ def outside_range(name: str, values: Tensor) -> InputError:
     """The error for such `values`."""
     span = " to ".join(dict.fromkeys(f"{float(each):.4g}" for each in values.detach().aminmax()))
     return InputError(
-        f"{name} has {_OUTSIDE}: noise_flux returns NaN or infinity for its values, {span}. Keep the density where "
-        "the mobility, the square of noise_flux, is not negative."
+        f"{name} has {_OUTSIDE}: noise_flux is negative, NaN or infinite for its values, {span}. Keep the density "
+        "where noise_flux, the root of the mobility, is a number from zero up."
     )
 
 

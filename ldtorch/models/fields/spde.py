@@ -1,5 +1,6 @@
 """Stochastic partial differential equations, `∂u/∂t = Lu + N(u) + √ε g(u) η`, as the user writes them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,7 @@ from ldtorch.models.fields.terms import FieldTerms, field_terms
 from ldtorch.models.fields.walls import read_walls, refuse_bare_derivatives
 from ldtorch.models.model import Model
 from ldtorch.models.operators import Operator
+from ldtorch.models.pairing import between
 from ldtorch.models.system import System
 
 
@@ -41,8 +43,8 @@ class SPDE(Model):
         covariance: instead of `spectrum`, `⟨η(x + r) η(x)⟩` as a function of the separation along each axis, or
             of the distance.
         noise: a factor `g(u)` or `g(t, u)` on η at each point, in Itô's sense: a field, or one value a component.
-        noise_flux: the amplitude `g(u)` of a noise that conserves mass, with one white η′ for each axis. Its square is
-            the mobility. It replaces η, unless `spectrum`, `covariance` or `noise` is given too.
+        noise_flux: the amplitude `g(u) ≥ 0` of a noise that conserves mass, with one white η′ for each axis. Its square
+            is the mobility. It replaces η, unless `spectrum`, `covariance` or `noise` is given too.
         walls: the values `(low, high)` at Dirichlet walls, or one such pair for each axis. The default is zero.
         incompressible: whether the first components are a velocity that is free of divergence, in a periodic box.
         dealias: whether `nonlinear` and `flux` follow the two-thirds rule. With `walls` they never do.
@@ -138,12 +140,15 @@ class SPDE(Model):
         function, timed = self.functions[name], self._takes_time[name]
         if self.walls is not None:
             refuse_bare_derivatives(function, name, start, timed)
+        read = partial(probe, time_dependent=timed, differentiable=differentiable)
+        if name != "noise_flux":
+            return read(function, name, start)
+        # A density cannot pass a zero of its mobility. On a grid it can, and beyond lie cheap paths that mean nothing.
         try:
-            return probe(function, name, start, time_dependent=timed, differentiable=differentiable)
+            guarded = read(between(function, lambda u: u, lambda g, u: g.masked_fill(g < 0, math.nan)), name, start)
         except NotFinite:
-            if name == "noise_flux":
-                raise outside_range("start", start) from None
-            raise
+            raise outside_range("start", start) from None
+        return guarded if differentiable else read(function, name, start)
 
     @property
     def _has_noise_at_points(self) -> bool:
