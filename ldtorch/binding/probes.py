@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ldtorch import errors
 from ldtorch.binding.arguments import COMPLEX_CURE, ComplexValues
 from ldtorch.binding.batching import Batched, NativelyBatched, modules_of, with_batch_axis
 from ldtorch.binding.layers import PlainKernels, WithPlainKernels
@@ -76,7 +77,7 @@ def probe(
     if obstacle is None:
         passed.add(use)
     if obstacle is not None and warn:
-        warn(
+        errors.warn(
             f"{name} cannot be batched by torch.vmap, so it runs one state at a time, which is slow. If it takes a "
             "leading batch axis, as nn.GRU does, give the model or the Problem batched=True. Else use torch.where "
             "for an `if`, torch.sin for math.sin, torch.stack instead of writing into a new tensor, and "

@@ -119,8 +119,11 @@ def _from_rest(
         start = point.state.flatten()
         values, rows, lagrangian = _plan(system, start, ends.detach())
     if may_cycle(system) and point.stable and not point.neutral and len(rows):
-        beyond = quasipotential_of(Basin(LimitSet(system, point), rtol, STARTS, Run()), ends[rows], direct=False)
-        values, rows = values.index_put((rows[~beyond.isinf()],), beyond[~beyond.isinf()]), rows[beyond.isinf()]
+        basin, order = Basin(LimitSet(system, point), rtol, STARTS, Run()), (ends[rows] - start).norm(dim=1).argsort()
+        basin.search(_samples(ends[rows[order.flip(0)]].detach()))
+        if any(barrier.top.period for barrier in basin.barriers):
+            beyond = quasipotential_of(basin, ends[rows], direct=False)
+            values, rows = values.index_put((rows[~beyond.isinf()],), beyond[~beyond.isinf()]), rows[beyond.isinf()]
 
     def identify() -> dict[str, Any]:
         return {"model": fingerprint(system), "points": ends, "settings": [rtol, starts, ranks.size, tracked]}

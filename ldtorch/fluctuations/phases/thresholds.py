@@ -131,5 +131,6 @@ class Threshold:
             controls = system.noise.unpack(path.times, path.states, controls)
             times = path.times[-1] - (problem.horizon or span) * fractions(len(path.times), path.times).flip(0)
             guess = along(controls.reshape(len(times), -1), path.times, times).view_as(controls)
-        found: Instanton = find_instanton(problem, guess=guess, starts=1, **self.options | {self.kind: self.level})
+        named: dict[str, Any] = {self.kind: self.level, **self.options}
+        found: Instanton = find_instanton(problem, guess=guess, starts=1, **named)
         return found

@@ -64,14 +64,6 @@ def _escapes(basin: Basin, barriers: list[Barrier], eps: Tensor) -> list[_Escape
     return [each for each in escapes if each.action <= escapes[0].action + NEGLIGIBLE * float(eps.max())]
 
 
-def _search(basin: Basin, states: Tensor) -> Tensor:
-    """Find the barriers before any of the `states` that lie outside the basin, and tell which do not."""
-    (times, probes), inside = basin.probes(states), basin.reached(basin.source, states)
-    if not inside.all():
-        basin.find_barriers(times.expand_as(inside)[~inside], probes[~inside])
-    return inside.any(1)
-
-
 def wait_for(basin: Basin, end: LimitSet | Tensor, eps: Tensor) -> Wait:
     """The wait for `end`, which must lie just beyond one or more of the barriers."""
     source, last = basin.source, end.samples[:1] if isinstance(end, LimitSet) else end
@@ -83,7 +75,7 @@ def wait_for(basin: Basin, end: LimitSet | Tensor, eps: Tensor) -> Wait:
     centre = source.samples.mean(0)
     # A barrier on the other side may lead to the end as well, or to a trap.
     if (
-        not _search(basin, torch.cat([last, centre + (centre - last) * last.new_tensor([[1], [2]])]))[0]
+        not basin.search(torch.cat([last, centre + (centre - last) * last.new_tensor([[1], [2]])]))[0]
         and not basin.barriers
     ):
         raise ConvergenceError(f"No saddle or unstable cycle was found on the edge of the basin. {SAMPLE_INSTEAD}")
@@ -137,7 +129,7 @@ def exits_around(basin: Basin, problem: Problem, region: Domain, eps: Tensor, op
         boundary = region.on_rays(origins.repeat(4, 1), torch.cat([rays, -rays])) if source.period else region.boundary
         # Just beyond the boundary, since that may be the barrier itself.
         beyond = boundary + 10 * SAME * (boundary - source.at(source.nearest(source.marks[0], boundary, units)[0]))
-        is_entered = len(boundary) == 0 or bool(_search(basin, beyond).any())
+        is_entered = len(boundary) == 0 or bool(basin.search(beyond).any())
         barriers = [each for each in basin.barriers if region.holds(each.top.samples).all()]
     if not source.period and not any(each.top.period for each in barriers):
         return []

@@ -69,7 +69,8 @@ class Planner:
             times = time_grid(dt / factor, 1, like)
             return self.kernel, times, replace(self._guide(self.search.question, times, []), wall_bias=bend)
         needs_guide = needs_guide and self.push is None
-        instantons = self.search.run(starts if needs_guide else 1, needs_guide)
+        is_wanted = needs_guide or self.bound.horizon > 0  # with no time steps there is no bias to measure
+        instantons = self.search.run(starts if needs_guide else 1, needs_guide) if is_wanted else []
         kernel = self.kernel.over(horizon := self._horizon(instantons))
         question = replace(self.search.question, kernel=kernel)
         warn_of_pulses(kernel, horizon, given)

@@ -10,9 +10,11 @@ from ldtorch.equilibria.cycles.find import adopted
 from ldtorch.equilibria.cycles.flows import spans_of
 from ldtorch.equilibria.cycles.limit_sets import LimitSet
 from ldtorch.equilibria.cycles.loops import Cycle
+from ldtorch.equilibria.linear import drift_jacobian
 from ldtorch.equilibria.search import FixedPoint, classified
 from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.instantons.result import RouteSearch
+from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.system import System
 from ldtorch.numerics.derivatives import with_gradient_of
 from ldtorch.numerics.linear.hermite import cubic
@@ -38,10 +40,11 @@ def has_cycles(system: System, *places: Any) -> bool:
 
 
 def may_cycle(system: System) -> bool:
-    """Whether the basin of a fixed point is worth searching for an unstable cycle."""
-    return 1 < system.size <= FEW_COORDINATES and not (
-        system.is_discrete or system.time_dependent or surface_of(system)
-    )
+    """Whether the basin of a fixed point is worth searching for an unstable cycle. A gradient flow has none."""
+    if not 1 < system.size <= FEW_COORDINATES or system.is_discrete or system.time_dependent or surface_of(system):
+        return False
+    jacobians = drift_jacobian(system, sample_points(system)[1])[1]
+    return not torch.allclose(jacobians, jacobians.mT, rtol=torch.finfo(jacobians.dtype).eps ** 0.75, atol=0)
 
 
 @torch.no_grad()

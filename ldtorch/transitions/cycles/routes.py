@@ -81,6 +81,14 @@ class Basin:
         times, states = self.probes(ends)
         return arrives(limit, times.repeat(len(states)), states.flatten(0, 1), sign=sign).view(states.shape[:2])
 
+    @torch.no_grad()
+    def search(self, states: Tensor) -> Tensor:
+        """Find the barriers before any of the `states` that lie outside the basin, and tell which do not."""
+        (times, probes), inside = self.probes(states), self.reached(self.source, states)
+        if not inside.all():
+            self.find_barriers(times.expand_as(inside)[~inside], probes[~inside])
+        return inside.any(1)
+
     def find_barriers(self, times: Tensor, outside: Tensor) -> None:
         """Look for those between the source and the states `outside`, which have left its basin at those `times`."""
         source, system = self.source, self.source.system
