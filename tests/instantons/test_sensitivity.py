@@ -185,12 +185,16 @@ def test_a_rate_function():
 
 
 @pytest.mark.parametrize("kind", ["target", "multiplier"])
-def test_a_second_derivative_raises(kind):
+def test_a_second_derivative_is_right_and_a_third_raises(kind):
     k = tensor(1.0)
     action = ld.find_instanton(ld.Problem(ld.SDE(lambda x: -k * x), first, [0.0], 1.0), **{kind: 1.0}).action
     (gradient,) = torch.autograd.grad(action, k, create_graph=True)
-    with pytest.raises(RuntimeError, match="Only first derivatives"):
-        torch.autograd.grad(gradient, k)
+    (second,) = torch.autograd.grad(gradient, k, create_graph=True)
+    variance = (1 - (-2 * k).exp()) / (2 * k)
+    (slope,) = torch.autograd.grad(variance ** (-1 if kind == "target" else 1) / 2, k, create_graph=True)
+    assert second.item() == pytest.approx(torch.autograd.grad(slope, k)[0].item(), rel=1e-3)
+    with pytest.raises(RuntimeError, match="two derivatives"):
+        torch.autograd.grad(second, k)
 
 
 def test_a_training_loop_reaches_the_wanted_action():

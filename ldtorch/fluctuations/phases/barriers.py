@@ -7,6 +7,7 @@ is no such phase, and the angle at which it crosses takes that part.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from ldtorch.errors import ConvergenceError
 from ldtorch.fluctuations.contribution import Contribution
 from ldtorch.fluctuations.expansion.collocation import Collocation
 from ldtorch.fluctuations.expansion.gaussian import log_zero_modes, softness_doubts
-from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, fixed_launch, trapezoid_weights
+from ldtorch.fluctuations.expansion.hamilton import Boundaries, Trajectory, derivatives, fixed_launch, trapezoid_weights
 from ldtorch.fluctuations.expansion.riccati import resolve
 from ldtorch.fluctuations.phases.valley import RTOL, Node, Seed, evenly, mark_of, summed, valleys
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
@@ -110,6 +111,18 @@ class _Crossing:
         s = ((distances[0] / (distances[0] + distances[1]) - _MARGIN) / (1 - 2 * _MARGIN)).clamp(0, 1)
         return s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3)
 
+    def _progress_near(self, t: Tensor, copies: Tensor) -> Tensor:
+        """The same to second order, for `copies` of one path. That spares the distances' graph for each copy."""
+        with torch.no_grad():
+            value = self._progress(t, x := copies[0])
+            rows = ((value > 0) & (value < 1)).nonzero()[:, 0]
+            if not len(rows):
+                return value.expand(copies.shape[:-1])
+            _, slope, bending = derivatives(partial(self._progress, t[rows]), x[rows])
+        moves = copies[:, rows] - x[rows].detach()
+        change = (moves * (slope + (bending * moves[..., None, :]).sum(-1) / 2)).sum(-1)
+        return value.expand(copies.shape[:-1]).index_add(1, rows, change)
+
     def _swing(self, t: Tensor, x: Tensor) -> Tensor:
         """The state in the barrier's plane, seen from a frame that turns with it, around the time of the crossing."""
         turned = 2 * math.pi / self.top.period * (t - (self.span - self.wait))
@@ -125,7 +138,7 @@ class _Crossing:
 
         def hamiltonian(t: Tensor, y: Tensor, momenta: Tensor) -> Tensor:
             x = y[..., :size]
-            energy = system.hamiltonian(t, x, momenta[..., :size]) + momenta[..., size] * self._progress(t, x)
+            energy = system.hamiltonian(t, x, momenta[..., :size]) + momenta[..., size] * self._progress_near(t, x)
             return energy + momenta[..., -1] * (self._swing(t, x) * turn).imag if self.has_angle else energy
 
         def gain(y: Tensor) -> Tensor:

@@ -220,8 +220,6 @@ def test_gradients_match_finite_differences(kind, jumps):
     (gradient,) = torch.autograd.grad(loss(p), p, create_graph=True)
     with torch.no_grad():
         assert_close(gradient @ direction, (loss(p + 1e-4 * direction) - loss(p - 1e-4 * direction)) / 2e-4, 1e-5)
-    with pytest.raises(RuntimeError, match="Only first derivatives"):
-        gradient.sum().backward()
 
 
 class Interrupt(Exception):

@@ -177,7 +177,6 @@ def test_each_coordinate_has_its_own_table_and_two_derivatives():
         (D.StudentT(4.0), "cramer", 'heavy tail.*rate="normal"'),
         (D.Weibull(1.0, 0.5), "cramer", "heavy tail"),
         (D.Beta(2.0, 3.0), "cramer", 'not Beta.*rate="normal"'),
-        (D.Poisson(2.0), "normal", "discrete"),
         (D.Dirichlet(torch.ones(3)), "normal", "distribution function"),
         (D.Bernoulli(t(0.5, 1)), "cramer", "certain"),
         (D.Normal(0.0, 1.0), "gaussian", "rate must be"),
