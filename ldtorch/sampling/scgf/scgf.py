@@ -97,7 +97,9 @@ def scgf(
         with Rounds("scgf", progress, callback, checkpoint, identify, trail, seed, group, like, GROUPS) as rounds:
             pilot = GrowthPilot(kernel, flat, *_longest_step(kernel, bound, horizon), rounds.side_stream(0))
             span = None if horizon is None else bound.horizon / _SPANS
-            plan = rounds.ranks.first(lambda: with_rivals(pilot, pilot.plan(span)))
+            # A run that was begun with no rivals, as all of release 0.1.0 were, goes on without.
+            is_alone = rounds.state is not None and rounds.state[1]["fine"].shape[2] == len(flat)
+            plan = rounds.ranks.first(lambda: pilot.plan(span) if is_alone else with_rivals(pilot, pilot.plan(span)))
             tilted = Tilted(kernel, flat[plan.owners], plan.periods)
             run = _Measurement(tilted, plan, members, not (pilot.is_fixed or kernel.exact))
             capacity = max(1, chunk_size(kernel.footprint, like) // (members * len(plan.owners)))

@@ -217,7 +217,7 @@ def test_gradients_match_finite_differences(kind, jumps):
         return batch.action @ line(1, 2, 4)
 
     p, direction = torch.tensor([0.4, 0.8, 0.3, 0.9, 0.5, 0.9], dtype=torch.float64, requires_grad=True), line(1, 0.4)
-    (gradient,) = torch.autograd.grad(loss(p), p, create_graph=True)
+    (gradient,) = torch.autograd.grad(loss(p), p)
     with torch.no_grad():
         assert_close(gradient @ direction, (loss(p + 1e-4 * direction) - loss(p - 1e-4 * direction)) / 2e-4, 1e-5)
 
