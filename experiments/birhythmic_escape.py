@@ -10,7 +10,7 @@ ALPHA, BETA = 0.144, 0.005
 
 
 def main() -> None:
-    quick = {"depths": [], "rtol": 1e-3}
+    quick = {"depths": [], "rtol": 1e-2, "mu": 0.5}
     study = ld.examples.Study.once(
         "birhythmic_escape", __doc__, quick, mu=0.3, depths=[4.0, 7.0, 10.0], rtol=1e-5, samples=4096
     )

@@ -9,10 +9,10 @@ import ldtorch as ld
 
 
 def main() -> None:
-    quick = {"frequencies": [2.0], "cells": 60}
+    quick = {"frequencies": [2.0], "cells": 60, "starts": 1}
     frequencies = [0.25, 0.4, 0.6, 1.0, 1.5, 2.5, 4.0]
     study = ld.examples.Study.once(
-        "forced_escape", __doc__, quick, frequencies=frequencies, amplitude=0.3, eps=0.03, cells=240
+        "forced_escape", __doc__, quick, frequencies=frequencies, amplitude=0.3, eps=0.03, cells=240, starts=4
     )
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
     rates, checks = [], []
@@ -21,7 +21,7 @@ def main() -> None:
             lambda t, x, w=omega: x - x**3 + study.amplitude * torch.cos(w * t), time_period=2 * math.pi / omega
         )
         start, end = (ld.find_cycle(model, study.tensor([side])) for side in (-1.0, 1.0))
-        wait = ld.transition_time(model, start, end, eps=study.eps)
+        wait = ld.transition_time(model, start, end, eps=study.eps, starts=study.starts)
         rates.append(1 / float(wait.value))
         checks.append(fokker_planck(study.amplitude, omega, study.eps, study.cells))
         study.report(f"ω = {omega:g}: barrier {wait.action:.5f}, rate {rates[-1]:.3e}, Fokker–Planck {checks[-1]:.3e}")
@@ -31,6 +31,8 @@ def main() -> None:
     right.loglog(study.frequencies, checks, "k+", markersize=12, label="Fokker–Planck")
     right.axhline(math.exp(-0.5 / study.eps) / (math.pi * 2**0.5), color="0.5", linestyle=":", label="no forcing")
     right.set(xlabel="frequency ω", ylabel="rate of escape", title=f"amplitude {study.amplitude:g}, ε = {study.eps:g}")
+    right.set_xticks(study.frequencies, [f"{omega:g}" for omega in study.frequencies])
+    right.set_xticks([], minor=True)
     right.legend(frameon=False)
     study.picture("forced_escape", figure)
 

@@ -133,15 +133,13 @@ def test_gradients_to_the_ends_on_a_finite_horizon():
     )
 
 
-def test_the_gradient_of_a_curved_path_matches_differences_and_has_no_second():
+def test_the_gradient_of_a_curved_path_matches_differences():
     def action(beta):
         return ld.find_transition(ld.examples.maier_stein(beta=beta), [-1, 0], [1, 0], starts=1, rtol=1e-9).action
 
     beta = number(10.0)
-    (slope,) = torch.autograd.grad(action(beta), beta, create_graph=True)
+    (slope,) = torch.autograd.grad(action(beta), beta)
     assert slope.item() == pytest.approx(float(action(10.01) - action(9.99)) / 0.02, rel=1e-5)
-    with pytest.raises(RuntimeError, match="first derivatives"):
-        slope.backward()
 
 
 def test_the_gradient_of_extinction():

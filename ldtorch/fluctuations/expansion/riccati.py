@@ -19,7 +19,8 @@ from ldtorch.fluctuations.expansion.hamilton import MATRIX_COPIES, Boundaries, T
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.runtime.memory import memory_limit
 
-_NEWTON_ITERATIONS = 25
+# From a guess that should be close, and that the caller can bring closer, Newton's method gets the second number.
+_NEWTON_ITERATIONS, _FEW_ITERATIONS = 25, 9
 # Newton's method moves the path by no more than this share of its extent at once.
 _LONGEST_MOVE = 0.3
 # Halving the step gains 16. Less is assumed, so that the error that is reported bounds the true one.
@@ -29,9 +30,11 @@ _MOST_DOUBLINGS = 7
 _DENSITY_SLACK = 10
 
 
-def _settle(boundaries: Boundaries, trajectory: Trajectory, tolerance: float) -> Collocation | None:
+def _settle(
+    boundaries: Boundaries, trajectory: Trajectory, tolerance: float, most: int = _NEWTON_ITERATIONS
+) -> Collocation | None:
     """Newton's method, until the next step is within `tolerance` of the path's extent. None if it fails."""
-    for _ in range(_NEWTON_ITERATIONS):
+    for _ in range(most):
         system = Collocation(boundaries, trajectory)
         if not system.is_finite:
             return None
@@ -58,9 +61,11 @@ def resolve(
     guess: Trajectory,
     rtol: float,
     measure: Callable[[Collocation], Tensor] = lambda system: system.log_density,
+    is_close: bool = False,
 ) -> Expansion:
     """The instanton near `guess`, with its action right to `rtol`, and as `log_density` what `measure` takes of it."""
-    coarse = _settle(boundaries, guess.thinned(), rtol) or _settle_with_care(boundaries, guess, rtol)
+    coarse = _settle(boundaries, guess.thinned(), rtol, _FEW_ITERATIONS if is_close else _NEWTON_ITERATIONS)
+    coarse = coarse or (None if is_close else _settle_with_care(boundaries, guess, rtol))
     for _ in range(_MOST_DOUBLINGS):
         if coarse is None or 2 * MATRIX_COPIES * coarse.jacobian.nbytes > memory_limit(guess.times.device):
             break

@@ -25,7 +25,7 @@ from ldtorch.fluctuations.phases.valley import RTOL, Node, Seed, evenly, mark_of
 from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE
 from ldtorch.fluctuations.waiting.heteroclinic import log_last_momentum
-from ldtorch.numerics.linear.interpolation import cumulative
+from ldtorch.numerics.linear.interpolation import along, cumulative
 from ldtorch.transitions.cycles.legs import Leg
 from ldtorch.transitions.mam.assembly import PathRows
 
@@ -36,6 +36,8 @@ _MARGIN = 0.2
 # The weight that pins the angle is this much stiffer than the action.
 _STIFFNESS = 1e4
 _PAD_POINTS = 64
+# With under so many relaxation times in a round, a climb changes less by a shift in time than by a turn.
+_GRADUAL = 6.0
 
 
 @torch.no_grad()
@@ -72,12 +74,18 @@ class _Crossing:
             phase, self.stiffness = float(amplitude.angle()), _STIFFNESS * action / float(amplitude.abs()) ** 2
             integrands.append((self._swing(t - t[0], x) * amplitude.sgn().conj()).imag)
         integrals = torch.stack([cumulative(t.diff() * (each[1:] + each[:-1]) / 2) for each in integrands], 1)
-        self.seed = Seed(
-            self._solve,
-            phase,
-            replace(path, points=torch.cat([x, integrals, path.momenta, 0 * integrals], 1)),
-            self.system.size,
-        )
+        guess = replace(path, points=torch.cat([x, integrals, path.momenta, 0 * integrals], 1))
+        is_gradual = max(source.slowest, float(top.rates[0])) * (source.period or top.period) < _GRADUAL
+        self.seed = Seed(self._solve, phase, guess, self.system.size, self._earlier if is_gradual else None)
+
+    def _earlier(self, node: Node, phase: float) -> Trajectory:
+        """The same climb, moved in time so that it has that `phase`. It then crosses a little early or late."""
+        path, size = node.trajectory, self.system.size
+        times = path.times + (phase - node.phase) * (self.top.period / (2 * math.pi) if self.has_angle else 1)
+        rounds = self.source.period * (times < path.times[0]) - self.top.period * (times > path.times[-1])
+        points = along(path.points, path.times, times + rounds.to(times))
+        points[:, :size] += self.system.space.turns(path.states[:, :size] - points[:, :size])
+        return replace(path, points=points)
 
     def _padded(self, path: Trajectory) -> Trajectory:
         """With half a round more on each cycle, since at another phase the path may need that much longer."""
@@ -131,7 +139,7 @@ class _Crossing:
             (-turned.square() / 4).exp(), -turned
         )
 
-    def _solve(self, phase: float, guess: Trajectory) -> Node:
+    def _solve(self, phase: float, guess: Trajectory, is_close: bool) -> Node:
         system, size, like = self.system, self.system.size, guess.times
         times = like - like[0] + phase * bool(system.time_period)
         turn = complex(math.cos(phase), -math.sin(phase))
@@ -160,7 +168,9 @@ class _Crossing:
         boundaries = Boundaries(
             hamiltonian, fixed_launch(start), 0 * start.outer(start), lambda y: y[..., size] - self.wait, gain
         )
-        found = resolve(boundaries, replace(guess, times=times), max(RTOL, 100 * torch.finfo(like.dtype).eps), log_rate)
+        found = resolve(
+            boundaries, replace(guess, times=times), max(RTOL, 100 * torch.finfo(like.dtype).eps), log_rate, is_close
+        )
         path, eps = found.trajectory, self.eps
         if self.top.nearest(path.times[-1], path.states[-1, :size], self.units)[1] > _MARGIN / 10 * self.width:
             raise ConvergenceError(f"The climb does not come to rest on the barrier. {SAMPLE_INSTEAD}")

@@ -93,14 +93,16 @@ class Threshold:
                         source.system.size,
                     )
 
-    def _solve(self, bound: BoundProblem, units: Tensor, phase: float, guess: Trajectory) -> Node:
+    def _solve(self, bound: BoundProblem, units: Tensor, phase: float, guess: Trajectory, is_close: bool) -> Node:
         source, system = self.source, bound.system
         offset = (phase % source.period if system.time_period else 0.0) - guess.times[0]
         start = source.at(guess.times.new_tensor(phase))
         start = start + system.space.turns(guess.states[0] - start)
         bound = replace(bound, system=system.starting_at(start), horizon=float(guess.times[-1] + offset))
         rtol = max(RTOL, 100 * torch.finfo(start.dtype).eps)
-        found = resolve(boundaries_of(bound, self.level), replace(guess, times=guess.times + offset), rtol)
+        found = resolve(
+            boundaries_of(bound, self.level), replace(guess, times=guess.times + offset), rtol, is_close=is_close
+        )
         path = found.trajectory
         if (path.multiplier > 0) != (self.kind == "above"):
             raise ConvergenceError(f"At this phase the flow carries the state across the threshold. {SAMPLE_INSTEAD}")

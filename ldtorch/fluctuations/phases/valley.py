@@ -53,13 +53,15 @@ class Node:
 
 @dataclass(frozen=True)
 class Seed:
-    """A way into a valley: a `guess` at a `phase`, and how to `solve` at any phase from a guess."""
+    """A way into a valley: a `guess` at a `phase`, and how to `solve` at any phase from a guess, close or not."""
 
-    solve: Callable[[float, Trajectory], Node]
+    solve: Callable[[float, Trajectory, bool], Node]
     phase: float
     guess: Trajectory
     size: int
     """How many of the coordinates are the model's own."""
+    predict: Callable[[Node, float], Trajectory] | None = None
+    """A guess from one node for another phase, if there is a better one than the line through two."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def valleys(seeds: Iterable[Seed], period: float) -> list[Valley]:
     found, trouble = list[Valley](), None
     for seed in seeds:
         try:
-            first = seed.solve(seed.phase, seed.guess)
+            first = seed.solve(seed.phase, seed.guess, False)
         except (ConvergenceError, InputError) as error:
             trouble = trouble or error
             continue
@@ -150,7 +152,8 @@ def _between(one: Node, other: Node, phase: float) -> Trajectory:
 
 def _solved(seed: Seed, one: Node, other: Node, phase: float) -> Node | None:
     with suppress(ConvergenceError, InputError):
-        node = seed.solve(phase, guess := _between(one, other, phase))
+        guess = _between(one, other, phase) if seed.predict is None else seed.predict(other, phase)
+        node = seed.solve(phase, guess, True)
         path = node.trajectory
         moves = path.states - along(guess.states, guess.times - guess.times[0], path.times - path.times[0])
         extents = (path.states.amax(0) - path.states.amin(0))[: seed.size]
@@ -166,7 +169,7 @@ def _walk(seed: Seed, first: Node, period: float, known: list[Valley]) -> tuple[
     """
     nodes = [first]
     for sign in (1, -1):
-        step = _FIRST * period
+        step, longest = _FIRST * period, _LONGEST * period
         while step >= _LEAST * period and abs(nodes[-1].phase - first.phase) < _ROUNDS * period:
             last, to_round = nodes[-1], period - sign * (nodes[-1].phase - first.phase)
             is_round = _LEAST * period / 2 < to_round < 1.3 * step
@@ -174,7 +177,7 @@ def _walk(seed: Seed, first: Node, period: float, known: list[Valley]) -> tuple[
                 seed, nodes[max(len(nodes) - 2, 0)], last, last.phase + sign * (to_round if is_round else step)
             )
             if node is None:
-                step /= 4
+                step, longest = step / 4, max(step / 2, _FIRST * period)
                 continue
             if (
                 is_round
@@ -189,7 +192,7 @@ def _walk(seed: Seed, first: Node, period: float, known: list[Valley]) -> tuple[
                 if node.action <= min(each.action for each in nodes):
                     return None
                 break
-            nodes, step = [*nodes, node], min(2 * step, _LONGEST * period)
+            nodes, step = [*nodes, node], min(2 * step, longest)
             top = torch.stack([each.term.log_value for each in nodes]).amax(0)
             if (node.term.log_value < top - NEGLIGIBLE).all() and node.action > last.action:
                 break
