@@ -42,3 +42,4 @@ def test_a_sparse_pilot_does_not_hand_an_inertial_escape_to_splitting():
     problem = ld.Problem(model, lambda x: x[0], [-1.0, 0.0], 5.0)
     found = ld.estimate(problem, above=-0.5, eps=0.01, samples=2000, seed=9)
     assert found.method != "splitting" and found.relative_error < 0.25
+    assert found.relative_error < 0.04  # by feedback, though the instanton has a copy. Its control alone gives 0.1

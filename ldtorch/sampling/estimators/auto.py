@@ -23,6 +23,8 @@ _FEWEST_EFFECTIVE = 4
 _SPARSE = 0.08  # the same, when the routes are so many that some are likely missing. A pilot overrates it twofold
 # A failing method errs low. So one is passed over if another's answer is higher by this many standard errors.
 _DISAGREEMENT = 3.0
+# Feedback is paid for each copy of an instanton. With no more than these it may still be far better than none.
+_FEW_COPIES = 4
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,10 @@ class AutoSampling(SamplingMethod):
         if guide.push is not None:
             methods = [Importance(), MonteCarlo()]
         elif guide.references:
-            has_feedback = (
-                isinstance(task.kernel.system.noise, GaussianNoise) and guide.has_momenta and not guide.is_timeless
-            )
-            methods = [Importance(), *[Importance("control")] * has_feedback, MonteCarlo()]
+            has_feedback = isinstance(task.kernel.system.noise, GaussianNoise) and guide.has_momenta
+            has_feedback &= not guide.is_timeless or len(guide.references) <= _FEW_COPIES
+            other = Importance("feedback" if guide.is_timeless else "control")  # the one that is not the default
+            methods = [Importance(), *[other] * has_feedback, MonteCarlo()]
             methods += [Cloning()] * bool(task.kernel.system.controls and task.steps)
         methods.append(Splitting())
         ready: dict[int, Sampler] = {}
