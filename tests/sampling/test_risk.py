@@ -120,3 +120,20 @@ def test_a_numpy_limit_state_takes_hundreds_of_calls():
     calls.clear()
     assert_close(ld.estimate(problem, above=7, seed=0), exact)
     assert len(calls) < 800
+
+
+def test_a_shortfall_that_is_infinite_is_doubted():
+    def of(power):
+        return ld.quantile(ld.Problem(ld.RandomParameters(D.Pareto(1.0, power), rate="normal"), torch.sum), 1e-4, seed=0)
+
+    with pytest.warns(ld.AccuracyWarning, match="shortfall may be infinite"):
+        found = of(0.8)
+    assert abs(found.value - 1e5) < 4 * found.std_error
+    found = of(1.5)
+    assert abs(found.shortfall - 3 * 1e4 ** (2 / 3)) < 4 * found.shortfall_error
+
+
+def test_a_quantile_can_skip_the_search_for_instantons():
+    inputs = ld.RandomParameters(D.Normal(torch.zeros(12, dtype=torch.float64), 1.0))
+    found = ld.quantile(ld.Problem(inputs, lambda x: (x > 1).sum()), 1e-5, guide=False, seed=0)
+    assert found.value == stats.binom.isf(1e-5, 12, stats.norm.sf(1))

@@ -1,6 +1,7 @@
 """`quantile`: the level that is passed with a given chance, and the mean beyond it."""
 
 import math
+import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -34,6 +35,12 @@ _AIM, _LOOSEST = 2.5, 12.0
 _LEADERS, _RUNGS = 8, 60
 # The particles of a rung, of the first full run and of the greatest. Costly observables get a twentieth of the two.
 _RUNG_SAMPLES, _SAMPLES, _MOST_SAMPLES, _THRIFT = 2000, 10_000, 4_000_000, 20
+# A tail has no mean if its quantiles grow as a power of the rarity of 1 or more. A sample's power is trusted to this.
+_HEAVY, _RARER = 0.8, 4.0
+_NO_MEAN = (
+    "The tail beyond the quantile is so heavy that the shortfall may be infinite, or far larger than its error bar "
+    "allows. The quantile itself is not affected."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +80,8 @@ def quantile(
     *,
     samples: int | None = None,
     method: str | SamplingMethod = "auto",
+    guide: Any = None,
+    starts: int | None = None,
     scheme: str = "auto",
     strict: bool = True,
     group: Any = None,
@@ -88,28 +97,21 @@ def quantile(
         side: "above" for the upper tail, or "below".
         rtol: sample until `std_error` is this share of the quantile, or of its distance from the median if more.
         samples: the particles of the full run, by default 10,000. With `rtol` it is the budget.
-        eps, seed, method, scheme, strict, group, progress, callback: as for `estimate`.
+        eps, seed, method, guide, starts, scheme, strict, group, progress, callback: as for `estimate`.
     """
     if require_problem(problem).sweep or (isinstance(tail, (list, tuple)) and tail) or bool(getattr(tail, "shape", ())):
         cases = [(row, tail) for row in problem.rows()] if problem.sweep else [(problem, each) for each in tail]
-        named: dict[str, Any] = {
-            "samples": samples,
-            "method": method,
-            "scheme": scheme,
-            "strict": strict,
-            "group": group,
-        }
-        named |= {"progress": progress, "callback": callback}
+        named: dict[str, Any] = {"samples": samples, "method": method, "guide": guide, "starts": starts}
+        named |= {"scheme": scheme, "strict": strict, "group": group, "progress": progress, "callback": callback}
         return tabulated(lambda n: quantile(*cases[n], side, eps, rtol, seed, **named), len(cases), "quantiles")
     if side not in ("above", "below"):
         raise InputError(f'side must be "above" or "below", not {side!r:.60}.')
     if not (chance := positive_number(tail, "tail")) < 1:
         raise InputError(f"tail is a probability, so it must be below 1, not {chance:g}. For 99.9%, give 1e-3.")
     effort, eps = Effort.read(samples, rtol, None), positive_number(eps, "eps")
-    watchers = progress, callback, group
-    run = Estimation(
-        side, eps, choose_method(method, METHODS), effort, seed, scheme, holds_ends=True, watchers=watchers
-    )
+    chosen, watchers = choose_method(method, METHODS), (progress, callback, group)
+    starts = None if starts is None else whole_number(starts, "starts")
+    run = Estimation(side, eps, chosen, effort, seed, scheme, guide, starts, holds_ends=True, watchers=watchers)
     with together(group), plain_torch_modes(), torch.no_grad():
         found = _Ladder(problem, run, chance).climb(None if samples is None else whole_number(samples, "samples"))
     if strict and not found.converged:
@@ -145,6 +147,11 @@ class _Hits(NamedTuple):
         """That of `factors` on the hits, and its error, in units of `exp(unit)`."""
         sums = sum_by(self.owners, (self.log_weights - unit).exp() * factors, self.replicates) * self.replicates
         return sums.mean(), standard_error(sums)
+
+    def may_lack_a_mean(self, log_chance: float) -> bool:
+        """Whether the gaps between rarer and rarer levels keep growing that fast (Pickands, 1975)."""
+        gaps = torch.stack([self.level(log_chance - n * math.log(_RARER)) for n in range(4)]).diff()
+        return bool(gaps[0] > 0 and (gaps[1:] > _RARER**_HEAVY * gaps[:-1]).all())
 
 
 class _Ladder:
@@ -194,6 +201,8 @@ class _Ladder:
                 excess = (float(found.std_error) / (rtol * size)) ** 2 if rtol and size else 0.0
                 more = min(more_needed(count, excess), (samples or _MOST_SAMPLES) - count)
                 if more <= 0:
+                    if hits.may_lack_a_mean(math.log(self.tail)):
+                        warnings.warn(_NO_MEAN, AccuracyWarning, stacklevel=3)
                     return replace(found, converged=not excess > 1)
                 count += more
             else:
