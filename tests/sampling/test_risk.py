@@ -124,7 +124,9 @@ def test_a_numpy_limit_state_takes_hundreds_of_calls():
 
 def test_a_shortfall_that_is_infinite_is_doubted():
     def of(power):
-        return ld.quantile(ld.Problem(ld.RandomParameters(D.Pareto(1.0, power), rate="normal"), torch.sum), 1e-4, seed=0)
+        return ld.quantile(
+            ld.Problem(ld.RandomParameters(D.Pareto(1.0, power), rate="normal"), torch.sum), 1e-4, seed=0
+        )
 
     with pytest.warns(ld.AccuracyWarning, match="shortfall may be infinite"):
         found = of(0.8)
