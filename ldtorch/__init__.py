@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.instantons.batch_result import InstantonBatch
     from ldtorch.instantons.control import Control, Rollout
     from ldtorch.instantons.find import find_instanton
+    from ldtorch.instantons.grid_study import GridStudy, refine_grid
     from ldtorch.instantons.rate_function import RateFunction, rate_function
     from ldtorch.instantons.result import Instanton, RouteSearch
     from ldtorch.instantons.solver.methods import CG, LBFGS, ForwardBackward, Newton
@@ -32,12 +33,14 @@ if TYPE_CHECKING:  # this is the list of public names; at run time each is impor
     from ldtorch.models.parameters import RandomParameters
     from ldtorch.models.sde import SDE
     from ldtorch.models.simulator import Simulator
+    from ldtorch.problems.currents import Current
     from ldtorch.problems.observables import FirstPassage, NoiseIntegral, TimeIntegral, TimeMaximum, TimeMinimum
     from ldtorch.problems.problem import Problem
     from ldtorch.runtime.job import torchrun_group
     from ldtorch.runtime.storage import load, save
     from ldtorch.sampling.estimators.auto import AutoSampling
     from ldtorch.sampling.estimators.cloning import Cloning
+    from ldtorch.sampling.estimators.committor import committor
     from ldtorch.sampling.estimators.estimate import estimate
     from ldtorch.sampling.estimators.exit_time import SampledExitTime, sample_exit_time
     from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
@@ -69,6 +72,7 @@ __all__ = [
     "Control",
     "ControlMethod",
     "ConvergenceError",
+    "Current",
     "Determinant",
     "Ensemble",
     "Estimate",
@@ -83,6 +87,7 @@ __all__ = [
     "GaussianField",
     "GeneratingFunction",
     "Grid",
+    "GridStudy",
     "GuideLoss",
     "Hamiltonian",
     "Importance",
@@ -120,6 +125,7 @@ __all__ = [
     "Transition",
     "TransitionGraph",
     "TransitionTime",
+    "committor",
     "estimate",
     "exit_time",
     "find_fixed_points",
@@ -131,6 +137,7 @@ __all__ = [
     "quantile",
     "quasipotential",
     "rate_function",
+    "refine_grid",
     "sample_exit_time",
     "save",
     "scgf",

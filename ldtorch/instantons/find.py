@@ -23,6 +23,7 @@ from ldtorch.instantons.solver.methods import METHODS, Method
 from ldtorch.instantons.solver.solve import Item, Solver, Starts
 from ldtorch.numerics.curvature import with_curvature
 from ldtorch.numerics.derivatives import plain_torch_modes
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import BoundProblem, Problem, require_problem, trail_of
 from ldtorch.rollout.choice import Scheme
 from ldtorch.runtime.progress import Callback
@@ -33,6 +34,7 @@ from ldtorch.runtime.transforms import transformable
 
 
 @transformable
+@with_complex_states()
 def find_instanton(
     problem: Problem,
     *,
@@ -144,10 +146,11 @@ def _find(
             raise InputError(f"{given}, but this call asks for one instanton. Add batch=True.")
         if source := periodic_source(problem):
 
-            def solve(finite: Problem, near: Instanton | None, searches: bool) -> Instanton:
+            def solve(finite: Problem, near: Tensor | None, searches: bool, rtol: float) -> Any:
+                own = (*options[:2], rtol, *options[3:])
                 return _find(
-                    finite, kind, value, near, starts if searches else 1, False, strict, options, progress, callback
-                )  # type: ignore[no-any-return]
+                    finite, kind, value, near, starts if searches else 1, False, strict, own, progress, callback
+                )
 
             return least_over_phases(
                 problem, source, solve, relative_tolerance(options[2], source.marks.dtype), kind == "multiplier"

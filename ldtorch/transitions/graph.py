@@ -22,6 +22,7 @@ from ldtorch.models.fingerprints import fingerprint
 from ldtorch.models.model import Model, require_model
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.trees import least_in_tree
+from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import trail_of
 from ldtorch.runtime.progress import Callback
 from ldtorch.runtime.results import Result
@@ -68,6 +69,7 @@ class TransitionGraph(Result):
 
 @transformable
 @plain_torch_modes()
+@with_complex_states("attractors")
 def transition_graph(
     model: Model,
     attractors: Any,
@@ -83,9 +85,9 @@ def transition_graph(
 ) -> TransitionGraph:
     """The barriers between all `attractors`, and the weight of each in the stationary law.
 
-    `attractors` lists stable states, `FixedPoint`s or `Cycle`s. The weights are right only if none is missing. `callback` is
-    called after each iteration, with `source` and `target` among its figures. The other arguments are those of
-    `find_transition`. Barriers and weights carry gradients to the model's tensors.
+    `attractors` lists stable states, `FixedPoint`s or `Cycle`s. The weights are right only if none is missing.
+    `callback` is called after each iteration, with `source` and `target` among its figures. The other arguments are
+    those of `find_transition`. Barriers and weights carry gradients to the model's tensors.
     """
     places = _read_attractors(require_model(model), attractors)
     states = torch.stack([place.state for place in places])

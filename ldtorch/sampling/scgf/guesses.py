@@ -1,25 +1,23 @@
 """A start for a question whose answer forgets it, when the user gives none."""
 
 import itertools
-import warnings
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import placement
-from ldtorch.errors import AccuracyWarning, InputError
+from ldtorch.errors import InputError, warn
 from ldtorch.models.fingerprints import sample_points
 from ldtorch.models.model import Model
 from ldtorch.models.simulator import Simulator
 from ldtorch.numerics.muting import muted
+from ldtorch.problems.observables import Observable
 from ldtorch.problems.problem import BoundProblem, Problem
 
 _MOST_COORDINATES = 32
 
 
-def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
+def default_start(model: Model, f: Observable) -> Tensor:
     """The model's own start, or the smallest state of zeros, or else ones, that it and `f` accept and noise moves."""
     if (own := getattr(model, "start", None)) is not None:
         return own
@@ -32,17 +30,13 @@ def default_start(model: Model, f: Callable[..., Any]) -> Tensor:
         if (bound := _bound(model, f, start := like.new_full(shape, value), refusals)) is not None:
             larger = None if points else _bound(model, f, like.new_full((shape[0] + 1,), value), [])
             if larger is not None and _depends_on_size(bound, larger):
-                warnings.warn(
-                    f"The model and f take states of several sizes, so {shape[0]} is a guess. Give start.",
-                    AccuracyWarning,
-                    stacklevel=3,
-                )
+                warn(f"The model and f take states of several sizes, so {shape[0]} is a guess. Give start.")
             return start
     cause = f" On the smallest one tried: {refusals[0]}" if refusals else ""
     raise InputError(f"start is missing, and the model does not suggest one. Give a typical state.{cause}")
 
 
-def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[InputError]) -> BoundProblem | None:
+def _bound(model: Model, f: Observable, start: Tensor, refusals: list[InputError]) -> BoundProblem | None:
     with muted():
         try:
             bound = Problem(model, f, start, 1.0).bind(differentiable=False)
@@ -57,8 +51,9 @@ def _bound(model: Model, f: Callable[..., Any], start: Tensor, refusals: list[In
 def _depends_on_size(small: BoundProblem, large: BoundProblem) -> bool:
     """Whether one more coordinate reaches `f` or the drift of the others."""
     t, x, _ = sample_points(large.system)
+    shared = torch.arange(x.shape[1], device=x.device) != small.system.space.shape.numel()
     pairs = [
-        (small.functional.at(t, x[:, :-1]), large.functional.at(t, x)),
-        (small.system.drift(t, x[:, :-1]), large.system.drift(t, x)[:, :-1]),
+        (small.functional.at(t, x[:, shared]), large.functional.at(t, x)),
+        (small.system.drift(t, x[:, shared]), large.system.drift(t, x)[:, shared]),
     ]
     return not all(torch.allclose(one, other) for one, other in pairs)
