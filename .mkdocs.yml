@@ -38,10 +38,13 @@ nav:
       - instantons.md
       - transitions.md
       - sampling.md
+      - risk.md
       - prefactors.md
       - passage.md
+      - currents.md
       - training.md
   - Models:
+      - cycles.md
       - fields.md
       - maps.md
       - networks.md
