@@ -45,6 +45,7 @@ nav:
       - training.md
   - Models:
       - cycles.md
+      - symmetries.md
       - fields.md
       - maps.md
       - networks.md

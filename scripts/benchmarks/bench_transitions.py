@@ -76,4 +76,19 @@ def landscape(device: torch.device) -> Iterator[Row]:
     yield Row("50 × 50 landscape / one transition", seconds / single, at_most=100, detail=f"{seconds:.1f} s")
 
 
-BENCHMARKS = [maier_stein, many_points, burgers_huxley, landscape]
+def cycles(device: torch.device) -> Iterator[Row]:
+    """Transitions from a cycle and under forcing, to 1e-6, against that of Maier–Stein."""
+    plain, like = _maier_stein(device)[0], torch.zeros((), dtype=torch.float64, device=device)
+    hopf = ld.SDE(lambda x: ((1 - x @ x) * x[0] - x[1], (1 - x @ x) * x[1] + x[0]))
+    forced = ld.SDE(lambda t, x: x - x**3 + 0.3 * torch.cos(t), time_period=2 * np.pi)
+    wells = [ld.find_cycle(forced, like.new_tensor([side])) for side in (-1, 1)]
+    for name, arguments, exact in (
+        ("from a cycle", (hopf, ld.find_cycle(hopf, like.new_tensor([1, 0])), [0.5, 0.0]), 0.28125),
+        ("forced well", (forced, *wells), 0.2298503),
+    ):
+        ours, found = timed(partial(ld.find_transition, *arguments), 3)
+        assert abs(float(found.action) / exact - 1) < 1e-6
+        yield Row(f"{name} / Maier–Stein", ours / plain, at_most=5, detail=f"{ours:.2f} s / {plain:.2f} s")
+
+
+BENCHMARKS = [maier_stein, cycles, many_points, burgers_huxley, landscape]

@@ -9,10 +9,15 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
+from ldtorch.equilibria.roots import polish
+from ldtorch.equilibria.search import classified
 from ldtorch.equilibria.stability import spectrum
+from ldtorch.equilibria.surfaces import surface_of
+from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution
 from ldtorch.fluctuations.waiting.saddles import Saddle, rays_from, saddles_towards
 from ldtorch.instantons.result import Instanton
+from ldtorch.models.system import System
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.interpolation import fractions
 from ldtorch.problems.problem import BoundProblem
@@ -29,6 +34,18 @@ _OCTAVES = 30
 _SWEEPS = 200
 # A line of sight is tested at so many points.
 _SIGHT = 128
+
+
+@torch.no_grad()
+def require_isolated(system: System, what: str, cure: str) -> None:
+    """Refuse a start around which the stationary law is not Gaussian in flat coordinates."""
+    if system.time_dependent or system.size > DENSE_SIZE:
+        return
+    (rest,), (is_fixed,) = polish(system, system.start.detach()[None])
+    is_curved = surface_of(system) is not None
+    if is_curved or (is_fixed and classified(system, rest).neutral):
+        cause = "keeps to a curved surface" if is_curved else "drifts freely along a symmetry"
+        raise InputError(f"The start {cause}, and {what} has no formula for that here. {cure}")
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from ldtorch.fluctuations.reporting import SAMPLE_INSTEAD, noise_levels
 from ldtorch.fluctuations.tails.minimisers import NEGLIGIBLE, Finder
 from ldtorch.fluctuations.tails.terms import crossing_speed, crossing_term
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of
-from ldtorch.fluctuations.waiting.domain import Domain, Exit
+from ldtorch.fluctuations.waiting.domain import Domain, Exit, require_isolated
 from ldtorch.fluctuations.waiting.saddles import CLEAR
 from ldtorch.fluctuations.waiting.transition_time import STARTS, mean_time
 from ldtorch.fluctuations.waiting.walls import guesses_to, walls_of
@@ -124,6 +124,8 @@ def exit_time(
     if not (height := float(Domain(bound).height(bound.system.start).detach())) < 0:
         raise InputError(f"start is not inside the domain: domain(start) is {height:.3g}, and must be negative.")
     options: dict[str, Any] = {"rtol": rtol, "progress": progress, "callback": callback}
+    if source is None:
+        require_isolated(bound.system, "an exit time", "Use ld.sample_exit_time or ld.transition_time.")
     if source is None and may_cycle(bound.system):
         with suppress(InputError):  # the solver below tells what is wrong with the start
             source = read_source(bound.system, start)
@@ -168,6 +170,8 @@ def _over_saddles(region: Domain, climb: Callable[[Tensor], Transition], eps: Te
 def _beyond(region: Domain, channel: Channel, eps: Tensor) -> Exit:
     """A boundary `d` deviations beyond the saddle is reached `1/Φ(d)` times as often as the next basin."""
     saddle, rate = channel.saddle, channel.rate(eps)
+    if channel.symmetries is not None:
+        raise InputError(f"The domain holds a ring of saddles. Use ld.transition_time to cross it. {SAMPLE_INSTEAD}")
     if channel.zero_modes and channel.translations is None:  # an extinction, from which nothing returns
         return Exit(channel.transition, saddle.state, rate)
     point = region.exit_beyond(saddle)

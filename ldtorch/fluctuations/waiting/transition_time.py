@@ -5,7 +5,7 @@ Over one saddle it is `1/Σ K exp(−S/ε)`, summed over the equivalent paths, b
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import torch
@@ -27,6 +27,8 @@ from ldtorch.fluctuations.reporting import (
     without_gradient,
 )
 from ldtorch.fluctuations.waiting.channels import Channel, channels_of, is_one_climb, require_a_saddle
+from ldtorch.fluctuations.waiting.confined import bind_for_wait
+from ldtorch.fluctuations.waiting.counting import THROUGH, with_copies
 from ldtorch.fluctuations.waiting.hopping import BasinChain, Wait, chain_around, wait_along
 from ldtorch.fluctuations.waiting.saddles import CLEAR, Saddle
 from ldtorch.instantons.result import RouteSearch
@@ -42,7 +44,7 @@ from ldtorch.runtime.transforms import transformable
 from ldtorch.transitions.cycles.find import has_cycles, read_end
 from ldtorch.transitions.cycles.routes import Basin
 from ldtorch.transitions.find import find_transition
-from ldtorch.transitions.paths.endpoints import bind_beside
+from ldtorch.transitions.paths.lifting import seen_as_shapes
 from ldtorch.transitions.result import Transition, joined
 
 # The straight path, and two pairs that are bent opposite ways.
@@ -63,6 +65,9 @@ class TransitionTime(Result):
         eps: as it was given.
         transitions: the equivalent paths whose rates were summed, or over several basins the climbs that matter.
         search: the `RouteSearch` for the path from the start to the end.
+        saddles: those whose rates are counted, `(n, *state)`. One that continuous symmetries move stands for its orbit.
+        copies: for a start that they move, how many such saddles it has with all relabelled and mirrored copies. If
+            that is more than `len(saddles)`, the others lead to copies of the end, and are not counted.
     """
 
     value: Tensor
@@ -73,8 +78,10 @@ class TransitionTime(Result):
     eps: Tensor
     transitions: tuple[Transition, ...]
     search: RouteSearch | None = None
+    saddles: Tensor | None = None
+    copies: int | None = None
 
-    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions", "search")
+    headline: ClassVar = ("value", "log_value", "log_error", "prefactor", "action", "transitions", "copies", "search")
 
 
 @transformable
@@ -86,6 +93,7 @@ def transition_time(
     end: Any,
     *,
     eps: Any,
+    through: str = "auto",
     guess: Any = None,
     starts: int = STARTS,
     rtol: float | None = None,
@@ -101,16 +109,18 @@ def transition_time(
     Args:
         model: an SDE, a reaction network, or a field with a gradient drift.
         eps: the noise level, or an array of them.
+        through: "saddle" for one over the rate through the saddle on the best path, with no other basins, or "copies"
+            to add all its symmetric copies, wherever they lead. "auto" warns if there are such that it leaves out.
         starts: how many first paths look for equivalent routes, whose rates add.
         guess, rtol, progress, callback, checkpoint: as for `find_transition`.
 
     Raises:
         InputError: when the path crosses no saddle, or its fluctuations are not Gaussian.
     """
-    require_continuous(
-        model := require_model(model).at_noise(eps), "formula for the waiting time", "Use ld.sample_exit_time."
-    )
-    system = bind_beside(model, start, end)
+    require_continuous(require_model(model), "formula for the waiting time", "Use ld.sample_exit_time.")
+    if through not in THROUGH:
+        raise InputError(f"through must be one of {THROUGH}, not {through!r}.")
+    model, system = bind_for_wait(model, start, end, eps)
     noise, tolerance = noise_levels(eps, system.start), relative_tolerance(rtol, system.start.dtype)
     solve = partial(find_transition, model, starts=starts, rtol=tolerance, progress=progress, callback=callback)
     levels = noise.detach().double().reshape(-1)
@@ -125,25 +135,39 @@ def transition_time(
             )
         best = wait.transitions[0]
     else:
-        wait = _between_rests(system, best, solve, levels, tolerance)
+        wait = _between_rests(system, best, solve, levels, tolerance, through)
+    tops = [each.saddle for each in wait.transitions if each.saddle is not None]
+    saddles = system.space.unpack(wait.saddles) if wait.saddles is not None else torch.stack(tops) if tops else None
     rate = replace(wait.rate, log_value=wait.rate.log_value.view_as(noise), error=wait.rate.error.view_as(noise))
     search = joined([best.search], len(wait.transitions))
     return TransitionTime(
-        **mean_time(rate, wait.action, noise), action=wait.action, transitions=wait.transitions, search=search
+        **mean_time(rate, wait.action, noise),
+        action=wait.action,
+        transitions=wait.transitions,
+        search=search,
+        saddles=saddles,
+        copies=wait.copies,
     )
 
 
 def _between_rests(
-    system: System, best: Transition, solve: Callable[..., Transition], eps: Tensor, rtol: float
+    system: System, best: Transition, solve: Callable[..., Transition], eps: Tensor, rtol: float, through: str
 ) -> Wait:
     if not best.action > 0:
         raise InputError("end costs nothing to reach from start, so there is no wait. Give two different attractors.")
     require_a_saddle(best)
     _require_beyond_the_saddle(system, best)
-    chain = chain_around(system, best, eps) if best.fixed_rows[-1] == len(best.path) - 1 else None
-    if chain is None or _is_direct(chain, best, eps):
-        return _over_one_saddle(system, best, eps, rtol, {} if chain is None else chain.doubts)
-    return wait_along(chain, partial(_climb, solve, system, rtol), eps)
+    direct = cache(partial(_over_one_saddle, system, best, eps, rtol, through))
+    if through != "auto" or best.fixed_rows[-1] < len(best.path) - 1:
+        return direct()
+    # Copies of a saddle lead into a maze of relabelled wells, which the wait's own warning tells of.
+    if best.fixed_points[0].neutral and is_one_climb(best) and "copies" in direct().rate.doubts:
+        return direct()
+    space, seen, state = seen_as_shapes(system, best)
+    chain = chain_around(space, seen, eps)
+    if chain is None or _is_direct(chain, seen, eps):
+        return replace(direct(), rate=direct().rate.doubting({} if chain is None else chain.doubts))
+    return wait_along(chain, lambda curve: climb_along(solve, system, rtol, state(curve)), eps)
 
 
 def _require_beyond_the_saddle(system: System, best: Transition) -> None:
@@ -160,7 +184,7 @@ def _require_beyond_the_saddle(system: System, best: Transition) -> None:
         )
 
 
-def _climb(solve: Callable[..., Transition], system: System, rtol: float, curve: Tensor) -> list[Channel]:
+def climb_along(solve: Callable[..., Transition], system: System, rtol: float, curve: Tensor) -> list[Channel]:
     states = system.space.unpack(curve)
     found = solve(states[0], states[-1], guess=states)
     return channels_of(system, (found, *found.equivalents), rtol)
@@ -173,12 +197,13 @@ def _is_direct(chain: BasinChain, best: Transition, eps: Tensor) -> bool:
     return is_one_climb(best) and all(link.source == 0 and link.target in known for link in climbs)
 
 
-def _over_one_saddle(system: System, best: Transition, eps: Tensor, rtol: float, doubts: Doubts) -> Wait:
+def _over_one_saddle(system: System, best: Transition, eps: Tensor, rtol: float, through: str) -> Wait:
     channels = channels_of(system, (best, *best.equivalents), rtol)
     rate = total([channel.rate(eps) for channel in channels])
     if best.fixed_rows[-1] < len(best.path) - 1:
-        doubts = doubts | _nearness_doubts(channels[0].saddle, best.path[-1].detach().flatten(), float(eps.max()))
-    return Wait(rate.doubting(doubts), best.action, tuple(each.transition for each in channels))
+        rate = rate.doubting(_nearness_doubts(channels[0].saddle, best.path[-1].detach().flatten(), float(eps.max())))
+    wait = Wait(rate, best.action, tuple(each.transition for each in channels))
+    return with_copies(wait, system, channels, eps, through)
 
 
 def _nearness_doubts(saddle: Saddle, end: Tensor, eps: float) -> Doubts:

@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -37,6 +38,8 @@ _ROUGH, _SECANTS, _LONGEST_SHIFT = 1e-4, 14, 0.3
 # A first path has so many points a round, and beyond the second number of rounds a grid to match.
 _POINTS, _MANY_ROUNDS, _MOST_ROUNDS = 40, 10, 2000
 _NUDGE = 2e-3
+# After each shift a path takes so many steps. More would only creep along its valley, which the next shift moves.
+_NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,7 @@ def _offsets(source: LimitSet, near: Tensor, ends: Tensor) -> Tensor:
 def _retimed(problem: PathProblem, iterate: PathIterate, period: float, run: Run) -> PathIterate:
     """The paths with the horizons that cost least, by secants on the slope, which is `−H`."""
     lagrangian, bundle = problem.lagrangian, iterate.bundle
+    bundle = bundle.merged((bundle.slots[1] % 2 == 0) & ~bundle.last)  # the last round has halved every piece
     slack, tolerance = (
         iterate.slack.clamp(min=1e-4) * (iterate.slack > 0),
         iterate.action.new_full((bundle.count,), max(problem.rtol / 100, 10 * lagrangian.frame.rounding)),
@@ -178,7 +182,8 @@ def _retimed(problem: PathProblem, iterate: PathIterate, period: float, run: Run
         stretch = 1 + shifts / bundle.horizons
         action = action_of(lagrangian, replace(bundle, durations=bundle.durations * stretch[bundle.owner]), slack)
         for _ in range(2 if slack.any() else 1):  # the second time the slack is anchored anew
-            deque(descend(action := action_of(lagrangian, action.bundle, slack), tolerance, floor), maxlen=0)
+            action = action_of(lagrangian, action.bundle, slack)
+            deque(islice(descend(action, tolerance, floor), _NEWTON_STEPS), maxlen=0)
         earlier, slopes, bundle = slopes, _slopes(action), action.bundle
         reach = torch.where(slopes * earlier < 0, shifts.abs(), reach)
         curvature = (slopes - earlier) / shifts
@@ -192,9 +197,7 @@ def _retimed(problem: PathProblem, iterate: PathIterate, period: float, run: Run
         done, bundle = done.joined(bundle.take(is_done)), bundle.take(~is_done)
         if not len(bundle.owner):
             break
-    bundle = done.joined(bundle)
-    pairs = (bundle.slots[1] % 2 == 0) & ~bundle.last  # the last round had halved every piece
-    return replace(PathIterate.first(bundle.merged(pairs), bool(slack.any()), warm=True), slack=slack)
+    return replace(PathIterate.first(done.joined(bundle), bool(slack.any()), warm=True), slack=slack)
 
 
 def _slopes(action: Action) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import diffusion_matrix
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.equilibria.units import state_sizes
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.models.system import System
@@ -110,9 +111,19 @@ class Frame:
         return self.reduce(self.system.drift(self.time(y.new_zeros(()) if t is None else t), self.state(y)))
 
     def jacobians(self, y: Tensor, t: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`b` `(n, size)` and its Jacobian, with zeros where the model is not defined."""
+        """`b` `(n, size)` and its Jacobian, with zeros where the model is not defined. Across a surface it decays."""
         drift, (jacobian,) = linearise(lambda y: self.drift(y, t), y, outputs=self.size)
-        return drift.nan_to_num(0, 0, 0), jacobian.nan_to_num(0, 0, 0)
+        drift, jacobian = drift.nan_to_num(0, 0, 0), jacobian.nan_to_num(0, 0, 0)
+        if (surface := surface_of(self.system)) is None:
+            return drift, jacobian
+        tangents = torch.linalg.qr(self.reduce(surface.tangents(self.state(y)).mT).mT).Q
+        along, identity = tangents @ tangents.mT, torch.eye(self.size, dtype=y.dtype, device=y.device)
+        return drift, along @ jacobian @ along - jacobian.norm(dim=(1, 2), keepdim=True) * (identity - along)
+
+    def moved(self, y: Tensor, step: Tensor) -> Tensor:
+        """`y` after a short `step`, which keeps to any curved surface."""
+        surface = surface_of(self.system)
+        return y + step if surface is None else self.reduce(surface.step(self.state(y), self.velocity(step)))
 
     def covariance(self, y: Tensor, t: Tensor) -> Tensor:
         """`a = ∂²H/∂θ²` at `θ = 0`, `(n, size, size)`."""

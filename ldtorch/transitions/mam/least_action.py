@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.linear import DENSE_SIZE
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.instantons.result import RouteSearch
 from ldtorch.models.parts.jumps import JumpProcess
 from ldtorch.numerics.draws import fixed_normals
@@ -59,6 +60,8 @@ class PathSolution:
     failure: str | None = None
     equivalents: tuple["PathSolution", ...] = ()
     search: RouteSearch | None = None
+    end: Tensor | None = None
+    """The symmetric copy of the request's end at which the path arrives, if it is another."""
 
 
 @dataclass(frozen=True)
@@ -218,9 +221,10 @@ def least_action(request: Request, method: MAM, run: Run) -> PathMinima:
 
 
 def is_surveyed(request: Request, lagrangian: Lagrangian) -> bool:
-    """Whether the saddles that a route might take are sought. With a guess they are not."""
+    """Whether the saddles that a route might take are sought. With a guess they are not, nor on a large surface."""
     frame = lagrangian.frame
     is_unused = (frame.system.noise.additive or lagrangian.wide) and (request.starts == 1 or request.finite)
+    is_unused = is_unused or (lagrangian.wide and surface_of(frame.system) is not None)
     return not (is_unused or request.guess.given or frame.system.time_dependent)
 
 
@@ -298,6 +302,8 @@ def cheaper_detours(request: Request, path: Tensor, action: float, run: Run) -> 
     """
     line = request.guess.curve
     if request.starts == 1 or request.guess.given or not action or torch.equal(request.start, request.end):
+        return
+    if surface_of(request.system) is not None:  # no flat subspace holds a curved surface
         return
     frame = subspace(request.system, line)
     starts = _DETOURS if request.system.size <= DENSE_SIZE else 3

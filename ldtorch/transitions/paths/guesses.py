@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.equilibria.search import FixedPoint
+from ldtorch.equilibria.surfaces import surface_of
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.numerics.linear.interpolation import (
     along,
@@ -16,12 +17,14 @@ from ldtorch.numerics.linear.interpolation import (
     equidistributed,
     fractions,
     respaced,
+    with_ends,
 )
 from ldtorch.transitions.mam.action import action_of
 from ldtorch.transitions.mam.bundle import Bundle
 from ldtorch.transitions.mam.elements import DEGREE, gauss_rule
-from ldtorch.transitions.mam.frame import CLOSE, DETOUR, SAME, Frame
+from ldtorch.transitions.mam.frame import CLOSE, DETOUR, SAME, STILL, Frame
 from ldtorch.transitions.mam.lagrangian import Lagrangian
+from ldtorch.transitions.mam.minimum import Unreachable
 from ldtorch.transitions.mam.refinement import PathIterate
 
 CURVE_POINTS = 33
@@ -72,7 +75,30 @@ def detours(lagrangian: Lagrangian, curves: Tensor, count: int, bold: bool = Fal
     for index in range(count - 1):
         amount = (-1) ** index * DETOUR * (1 + index // 2 % 3) ** 0.5
         variants.append(_bent(frame, curves, directions[1 + index // 2], amount))
-    return torch.stack(variants, 1).flatten(0, 1)
+    return _on_surface(frame, torch.stack(variants, 1).flatten(0, 1))
+
+
+def _on_surface(frame: Frame, curves: Tensor) -> Tensor:
+    """The `curves`, laid onto the curved surface to which the model keeps, if it has one."""
+    surface = surface_of(frame.system)
+    if surface is None:
+        return curves
+    # A walk is stuck where its guide runs through the middle of the surface, so each has bent ones in reserve.
+    bumps = (math.pi * fractions(curves.shape[1], curves)).sin()[:, None] * fixed_normals((4, 1, 1, frame.size), curves)
+    bumps[0] = 0
+    guides = frame.state(curves + DETOUR * bumps)
+    walks = surface.walk(guides.flatten(0, 1)).unflatten(0, guides.shape[:2])
+    misses = (walks[:, :, -1] - guides[:, :, -1]).norm(dim=-1)
+    arrives = misses <= STILL * surface.radius
+    if not arrives.any(0).all():
+        raise Unreachable(
+            "end cannot be reached from start: the drift and the noise keep the state on a curved surface, which was "
+            f"followed to within {float(misses.amin(0).max()):.2g} of end. Give both the same value of what is "
+            "conserved, to five digits, or a guess that leads along the surface."
+        )
+    chosen = walks.take_along_dim(arrives.int().argmax(0)[None, :, None, None], 0)[0]
+    pairs = zip(frame.reduce(chosen), curves, strict=True)
+    return torch.stack([with_ends(respaced(walk, len(curve)), curve[0], curve[-1]) for walk, curve in pairs])
 
 
 def by_a_saddle(line: Tensor, saddles: Tensor) -> Tensor | None:
