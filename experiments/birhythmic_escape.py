@@ -12,7 +12,7 @@ ALPHA, BETA = 0.144, 0.005
 def main() -> None:
     quick = {"depths": [], "rtol": 1e-2, "mu": 0.5}
     study = ld.examples.Study.once(
-        "birhythmic_escape", __doc__, quick, mu=0.3, depths=[4.0, 7.0, 10.0], rtol=1e-5, samples=4096
+        "birhythmic_escape", __doc__, quick, mu=0.3, depths=[5.0, 7.0], rtol=1e-5, samples=512
     )
 
     def drift(state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -27,7 +27,7 @@ def main() -> None:
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
     ld.plot.transition(path, model, ax=left, names=["x", "v"])
     if study.depths:
-        levels = barrier / torch.linspace(min(study.depths) - 1, max(study.depths) + 1, 12, dtype=torch.float64)
+        levels = barrier / torch.linspace(min(study.depths), max(study.depths) + 3, 12, dtype=torch.float64)
         wait = ld.transition_time(model, small, large, eps=torch.cat([levels, barrier / torch.tensor(study.depths)]))
         right.semilogy(1 / levels, wait.value[: len(levels)], label="ld.transition_time")
         for depth, formula in zip(study.depths, wait.value[len(levels) :], strict=True):

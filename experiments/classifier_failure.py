@@ -58,6 +58,7 @@ def main() -> None:
         rows = torch.randint(len(images), (128,))
         optimiser.zero_grad()
         (cross_entropy(network(images[rows]), labels[rows]) + extra).backward()
+        nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         optimiser.step()
 
     for _ in range(study.iterations):
@@ -81,7 +82,7 @@ def main() -> None:
         seconds=seconds,
     )
 
-    logs, optimiser = [], torch.optim.SGD(network.parameters(), 0.05)
+    logs, optimiser = [], torch.optim.SGD(network.parameters(), 0.01)
     for epoch in range(study.epochs):
         found = ld.estimate(problem, above=0, samples=study.samples // 5, differentiable=True, seed=epoch)
         step(0.01 * found.log_value)

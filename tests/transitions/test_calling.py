@@ -47,7 +47,7 @@ def test_very_few_points(points):
     ("arguments", "message"),
     [
         ({"start": [-0.8, 0]}, "not a fixed point"),
-        ({"model": CYCLE, "start": [1, 0], "end": [0, 0]}, "limit cycle"),
+        ({"model": CYCLE, "start": [1, 0], "end": [0, 0]}, "ld.find_cycle"),
         ({"model": ld.SDE(WELL.drift, [1, 0]), "end": [1, 1]}, "cannot reach"),
         ({"model": ld.SDE(WELL.drift, 0.0)}, "cannot reach"),
         ({"model": ld.SDE(lambda t, x: t - x)}, "depends on time"),

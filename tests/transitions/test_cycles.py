@@ -4,9 +4,10 @@ import math
 
 import pytest
 import torch
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
 
 import ldtorch as ld
+from ldtorch.equilibria.cycles.limit_sets import settled, stretches
 
 TURN = 2 * math.pi
 
@@ -160,6 +161,52 @@ def test_both_ways_round_a_ring_are_summed_once():
     found = ld.find_transition(tilted, [well], [3.0])
     assert float(found.path[-1]) == pytest.approx(3 - TURN)
     assert float(found.action) == pytest.approx(4 * (math.cos(well) - 0.3 * math.acos(0.3)), rel=1e-5)
+
+
+def test_the_wait_for_a_phase_slip_is_for_the_first_either_way():
+    # Four climbs on average take a walk two wells away, and each is over one of two saddles.
+    ring = ld.SDE(lambda x: -torch.sin(2 * x), wrap={0: TURN})
+    wait = ld.transition_time(ring, [0.0], [TURN], eps=0.2, starts=1)
+    assert float(wait.value) == pytest.approx(4 * math.pi / 2 * math.exp(10), rel=1e-3)
+    tilted, well = ld.SDE(lambda x: 0.4 - x.sin(), wrap={0: TURN}), math.asin(0.4)
+    for turns in (-1, 3):
+        with pytest.warns(ld.AccuracyWarning, match="first phase slip"):
+            ld.transition_time(tilted, [well], [well + turns * TURN], eps=0.15, starts=1)
+
+
+def test_the_wait_to_climb_an_endless_washboard_is_doubted():
+    well = math.asin(0.4)
+    with pytest.warns(ld.AccuracyWarning, match="endless"):
+        ld.transition_time(ld.SDE(lambda x: 0.4 - x.sin()), [well], [well - TURN], eps=0.15, starts=1)
+
+
+def test_a_cycle_reaches_the_origin_at_its_centre():
+    model = rotating(lambda s: -(s - 1) * (s - 4) / 4)
+    found = ld.find_transition(model, ld.find_cycle(model, [2.1, 0.0]), [0.0, 0.0], rtol=1e-3, starts=1)
+    assert float(found.action) == pytest.approx(9 / 8, rel=1e-3)
+
+
+def test_a_forced_flow_from_beside_zero_keeps_to_its_basin():
+    def drift(t, x):  # a double well in a shaken frame
+        y = x - 0.25 * torch.sin(2 * t)
+        return y - y**3 + 0.5 * torch.cos(2 * t)
+
+    for side in (-1, 1):
+        system = ld.SDE(drift, time_period=math.pi).bind([side * 2e-4])
+        limit, _ = settled(system, stretches(system, system.start.new_zeros(()), system.start))
+        assert float(limit.found.state) == pytest.approx(side, abs=1e-5)
+
+
+def test_stratonovich_noise_takes_the_noiseless_fixed_point_as_its_start():
+    model, eps = ld.SDE(lambda x: 1 - x, lambda x: x, calculus="stratonovich"), 0.05
+    tail = ld.tail_probability(ld.Problem(model, lambda x: x[0], [1.0], math.inf), above=2.5, eps=eps, starts=1)
+    assert float(tail.value) == pytest.approx(stats.invgamma(2 / eps, scale=2 / eps).sf(2.5), rel=0.05)
+    # By the change of variable y = asinh(x), this is a double well with additive noise.
+    wells = ld.SDE(
+        lambda x: (x.asinh() - x.asinh() ** 3) * (1 + x**2).sqrt(), lambda x: (1 + x**2).sqrt(), calculus="stratonovich"
+    )
+    wait = ld.transition_time(wells, [-math.sinh(1)], [math.sinh(1)], eps=eps, starts=1)
+    assert float(wait.value) == pytest.approx(math.pi * 2**0.5 * math.exp(0.5 / eps), rel=0.05)
 
 
 def test_stratonovich_noise_obeys_the_chain_rule():

@@ -45,7 +45,7 @@ def follow(
 ) -> tuple[Tensor, Tensor]:
     """The time elapsed and the states `(n, rows, size)` from `x` at the times `t`, for `span` or so many `steps`.
 
-    With `sign` −1 the flow runs backwards. It halts far from `origin`, by default `x`.
+    With `sign` −1 the flow runs backwards. It halts far from `origin`. With none, it ends once all are far from `x`.
     """
     from torchdiffeq import odeint  # it imports SciPy, which `import ldtorch` should not wait for
 
@@ -59,6 +59,9 @@ def follow(
         return drift / ((sign + sign * ((away + move) * bounded).square().sum(-1, keepdim=True) ** 8) * units)
 
     def record(elapsed: Tensor, move: Tensor, dt: Tensor) -> None:
+        # While a state is held back the forcing moves on, and may put it into another basin.
+        if origin is None and len(times) > 1 and ((move * bounded).norm(dim=-1) > 0.5).all():
+            raise _Enough
         times.append(elapsed.to(x))
         moves.append(move)
         if len(times) > steps:

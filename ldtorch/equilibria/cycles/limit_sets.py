@@ -115,7 +115,7 @@ class LimitSet:
     def is_same(self, other: "LimitSet", *, modulo_turns: bool = False) -> bool:
         units, x = spans_of(self.system, torch.cat([self.samples, other.samples])), other.samples[0]
         x = x - self.system.space.turns(x - self.samples.mean(0)) * modulo_turns
-        floor = 1e3 * torch.finfo(x.dtype).eps ** 0.75 * x.abs().max()
+        floor = 1e3 * torch.finfo(x.dtype).eps ** 0.75 * torch.cat([x, self.system.start.detach()]).abs().max()
         is_near = self.nearest(x.new_zeros(()), x, units + floor / _AT_REST)[1] < _AT_REST / 10
         return bool(is_near) and bool(self.period) == bool(other.period)
 

@@ -164,7 +164,9 @@ def _edge_doubts(basin: Basin, path: Trajectory, eps: Tensor) -> dict[str, str]:
 
 def _over(escape: _Escape, region: Domain, eps: Tensor) -> Exit:
     """A boundary `d` deviations beyond the barrier is reached `1/Φ(d)` times as often as the next basin."""
-    top, path, rate, states = escape.barrier.top, escape.transition(), escape.rate(eps), escape.barrier.descent[1]
+    top, path, rate, beyond = escape.barrier.top, escape.transition(), escape.rate(eps), escape.barrier.beyond
+    # The cycle beyond may leave the domain at only some of its phases.
+    states = torch.cat([escape.barrier.descent[1], *([beyond.samples] if beyond is not None else [])])
     with torch.no_grad():
         is_out = region.height(states) >= 0
         if not is_out.any():

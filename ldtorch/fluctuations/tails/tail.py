@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.binding.arguments import choose_method, finite_tensor, one_of, whole_number
+from ldtorch.equilibria.shifts import at_noise
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, doubts_of, total
 from ldtorch.fluctuations.expansion.gaussian import Expansion
@@ -159,7 +160,7 @@ def tail_probability(
         return tabulated(
             lambda n: tail_probability(rows[n], checkpoint=numbered(checkpoint, n), **named), len(rows), "rows"
         )
-    route, source = choose_method(method, ROUTES), periodic_source(problem := problem.at_noise(eps))
+    route, source = choose_method(method, ROUTES), periodic_source(problem := at_noise(problem, eps))
     bound = (problem if source is None else from_phase(problem, source, 0.0, 1.0)).bind()
     if differentiable and bound.functional.extreme:
         raise InputError("An extreme over time has no gradient of its prefactor. Use ld.estimate(differentiable=True).")
@@ -181,7 +182,7 @@ def tail_probability(
     ) as (solver, run):
         expander = Expander(route, solver.rtol, solver.scheme, run.report, differentiable)
         finder = Finder(solver, expander, kind, float(noise.detach().max()), starts)
-        points, wells, doubts = _tails(problem.at_noise(eps).model, finder, levels.flatten(), noise.flatten(), guess)
+        points, wells, doubts = _tails(problem.model, finder, levels.flatten(), noise.flatten(), guess)
     states = bound.system.space.unpack(torch.stack([well.state for well in wells])) if wells else None
     return replace(_collect(points, levels, noise, shape, doubts), wells=states)
 

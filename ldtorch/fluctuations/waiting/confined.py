@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ldtorch.equilibria.linear import drift_jacobian
+from ldtorch.equilibria.shifts import shifted
 from ldtorch.equilibria.surfaces import Surface, surface_of
 from ldtorch.errors import InputError
 from ldtorch.fluctuations.expansion.gaussian import Expansion
@@ -28,11 +29,11 @@ from ldtorch.transitions.mam.choice import FEW_COORDINATES
 from ldtorch.transitions.paths.endpoints import bind_beside
 
 
-def bind_for_wait(model: Model, start: Any, end: Any, eps: Any) -> tuple[Model, System]:
-    """The model at the noise level `eps`, but on a curved surface without the drift that its calculus adds."""
+def bind_for_wait(model: Model, start: Any, end: Any, eps: Any) -> tuple[Model, System, Any, Any]:
+    """The model and the ends at the noise level `eps`, but on a curved surface without the drift of its calculus."""
     if surface_of(system := bind_beside(model, start, end)) is None:
-        noisy = model.at_noise(eps)
-        return noisy, system if noisy is model else bind_beside(noisy, start, end)
+        noisy, start, end = model.at_noise(eps), shifted(model, start, eps), shifted(model, end, eps)
+        return noisy, system if noisy is model else bind_beside(noisy, start, end), start, end
     if model.at_noise(1.0) is model and not system.noise.additive:
         raise InputError(
             "The drift and the noise are tangent to a curved surface, but Itô's noise leads off it, long before a "
@@ -43,7 +44,7 @@ def bind_for_wait(model: Model, start: Any, end: Any, eps: Any) -> tuple[Model, 
             f"On a curved surface the wait is available for up to {FEW_COORDINATES} coordinates. ld.find_transition "
             f"gives the exponent. {SAMPLE_INSTEAD}"
         )
-    return model, system
+    return model, system, start, end
 
 
 def expand_on_surface(

@@ -18,6 +18,7 @@ from ldtorch.binding.arguments import relative_tolerance
 from ldtorch.equilibria.cycles.find import read_source
 from ldtorch.equilibria.linear import DENSE_SIZE, drift_jacobian
 from ldtorch.equilibria.search import require_continuous
+from ldtorch.equilibria.shifts import shifted
 from ldtorch.errors import ConvergenceError, InputError
 from ldtorch.fluctuations.contribution import Doubts, doubt, total
 from ldtorch.fluctuations.expansion.routes import Automatic, Expander
@@ -113,9 +114,8 @@ def exit_time(
     Raises:
         InputError: for a start outside, a second attractor inside, or a way out without a Gaussian expansion.
     """
-    require_continuous(
-        model := require_model(model).at_noise(eps), "formula for the exit time", "Use ld.sample_exit_time."
-    )
+    require_continuous(require_model(model), "formula for the exit time", "Use ld.sample_exit_time.")
+    model, start = model.at_noise(eps), shifted(model, start, eps)
     source = periodic_source(problem := Problem(model, domain, start, math.inf))
     bound = (problem if source is None else from_phase(problem, source, 0.0, 1.0)).bind()
     if bound.functional.size != 1:

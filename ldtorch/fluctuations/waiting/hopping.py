@@ -5,6 +5,7 @@ At small noise the process is a Markov chain on the attractors, with one Eyringâ
 which climbs matter, and only those are solved in full.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ldtorch.errors import InputError
-from ldtorch.fluctuations.contribution import Contribution, Doubts, doubts_of, total
+from ldtorch.fluctuations.contribution import Contribution, Doubts, doubt, doubts_of, total
 from ldtorch.fluctuations.reporting import NOTICEABLE, SAMPLE_INSTEAD
 from ldtorch.fluctuations.waiting.channels import Channel
 from ldtorch.models.system import System
@@ -23,7 +24,7 @@ from ldtorch.runtime.run import Run
 from ldtorch.transitions.mam.choice import frame_for
 from ldtorch.transitions.mam.frame import SAME
 from ldtorch.transitions.paths.basins import find_saddles, is_first
-from ldtorch.transitions.paths.saddle_graph import Link, SaddleGraph, saddle_graph
+from ldtorch.transitions.paths.saddle_graph import ROUGH_RTOL, Link, SaddleGraph, saddle_graph
 from ldtorch.transitions.paths.windings import copies_around
 from ldtorch.transitions.result import Transition
 
@@ -35,6 +36,10 @@ _MATTERS = 1e-4
 _ROUGH = 3.0
 # At this share of the highest barrier, the noise is weak enough to show the exponent.
 _VANISHING = 1e-5
+_OTHER_SLIP = (
+    "On a circle the wait ends at the first phase slip, and another slip is likelier than the one to end. To count "
+    "turns and their direction, leave the angle out of wrap."
+)
 
 # The channels along a first path `(n, size)` from an attractor to a saddle.
 Climb = Callable[[Tensor], list[Channel]]
@@ -109,9 +114,9 @@ def _add(rates: dict[int, dict[int, Tensor]], source: int, target: int | None, r
 def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | None:
     """The chain of basins about the `best` path, or None if it has one saddle and no other is found."""
     path, saddles = best.path.reshape(-1, system.size), best.saddles.reshape(-1, system.size)
-    frame, around, chain, change = frame_for(system, path), path, None, 0.0
+    frame, arounds, chain, change = frame_for(system, path), [path], None, 0.0
     for _ in range(1 + _WIDENINGS):
-        known, saddles = len(saddles), torch.cat([saddles, find_saddles(frame, around)])
+        known, saddles = len(saddles), torch.cat([saddles, *(find_saddles(frame, each) for each in arounds)])
         saddles = copies_around(system, saddles, path[0])
         saddles = saddles[is_first(frame.reduce(saddles))]
         if len(saddles) <= (1 if chain is None else known):
@@ -121,7 +126,9 @@ def chain_around(system: System, best: Transition, eps: Tensor) -> BasinChain | 
             change = float((chain.log_time(chain.rough_rates(eps)) - last.log_time(last.rough_rates(eps))).abs().max())
         sources = sorted({chain.climbs[number].source for number in chain.mattering(eps)})
         around = torch.stack([chain.graph.state_of(source) for source in sources])
-        around = torch.cat([around, saddles]) if chain.graph.frame.is_partial else around
+        # The last basin gets seeds of its own, or its far saddle may be missed and the landscape seem to end.
+        last_basin = chain.graph.state_of(max(sources, key=chain.graph.cost_to))[None]
+        arounds = [torch.cat([around, saddles])] if chain.graph.frame.is_partial else [around, last_basin]
         if sources == [0] or (last is not None and change < NOTICEABLE):
             return chain
     assert chain is not None
@@ -145,8 +152,12 @@ def _originals(graph: SaddleGraph, last: int) -> dict[int | None, int]:
         change = states[number] - states[other]
         return bool(graph.frame.reduce(change - space.turns(change)).norm() < SAME)
 
-    # Where the end is the start a turn later, so is every other copy of the start.
-    return {n: next(k for k in order[bool(n and is_copy(last, 0)) :] if is_copy(n, k)) for n in order if space.wrap}
+    if not space.wrap:
+        return {}
+    # A phase slip ends at any other copy of the start. On the way it matters which side a basin is on.
+    if is_copy(last, 0):
+        return {n: last for n in order[1:] if n and is_copy(n, 0)}
+    return {n: next(k for k in order if is_copy(n, k)) for n in order}
 
 
 def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
@@ -161,7 +172,9 @@ def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
         last if link.target == last else next(iter(below[link.target] - {link.source}), None) for link in climbs
     ]
     arrivals = [originals.get(arrival, arrival) for arrival in arrivals]
-    chain = BasinChain(graph, climbs, arrivals, last, {})
+    slips = {n: graph.cost_to(n) for n in graph.chains if n in originals and 0 not in originals}
+    is_other_slip = any(cost < (1 - 2 * ROUGH_RTOL) * slips.get(last, math.inf) for cost in slips.values())
+    chain = BasinChain(graph, climbs, arrivals, last, doubt("slip", is_other_slip, _OTHER_SLIP))
     rates = chain.rough_rates(eps)
     if (chain.log_time(rates) - chain.log_time(rates, lost_arrives=True)).max() < NOTICEABLE:
         return chain
@@ -169,7 +182,7 @@ def _chain(graph: SaddleGraph, end: Tensor, eps: Tensor) -> BasinChain:
         "The process also crosses another saddle, beyond which no other attractor was found. That way is not counted, "
         "and may be a trap. ld.exit_time counts every way out."
     )
-    return replace(chain, doubts={"trap": message})
+    return replace(chain, doubts=chain.doubts | {"trap": message})
 
 
 def curve_of(graph: SaddleGraph, link: Link) -> Tensor:

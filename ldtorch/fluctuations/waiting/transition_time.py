@@ -120,7 +120,7 @@ def transition_time(
     require_continuous(require_model(model), "formula for the waiting time", "Use ld.sample_exit_time.")
     if through not in THROUGH:
         raise InputError(f"through must be one of {THROUGH}, not {through!r}.")
-    model, system = bind_for_wait(model, start, end, eps)
+    model, system, start, end = bind_for_wait(model, start, end, eps)
     noise, tolerance = noise_levels(eps, system.start), relative_tolerance(rtol, system.start.dtype)
     solve = partial(find_transition, model, starts=starts, rtol=tolerance, progress=progress, callback=callback)
     levels = noise.detach().double().reshape(-1)

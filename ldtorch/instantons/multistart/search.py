@@ -86,6 +86,8 @@ class Scope:
     """An action that is known by other means, and which last states are new. There is then no solve from rest."""
     is_near_edge: bool = False
     """Whether the level is a rung of the ladder that leads to the edge of a jump process's range."""
+    crosses_jumps: bool = True
+    """Whether routes over the observable's jumps are solved for, on its `Gauge`. There may be very many."""
 
 
 @dataclass(eq=False)
@@ -235,7 +237,7 @@ class Search:
         self.tried += len(drawn := (drawn or []) + cheaper_hits(grid, horizon.goal, length, number))
         if isinstance(horizon.goal, Target) and drawn and not number and not self.is_by_gauge:
             self.jumps = jumps_of(grid, stack(drawn), horizon.rest.state)
-        if self.jumps and self.jumps.has_gauge:  # that search follows
+        if self.jumps and self.jumps.has_gauge and self.scope.crosses_jumps:  # that search follows
             return False
         rows = await together(
             begin(horizon.for_start(f"start {number}.{n}"), grid, (draw.x, draw.warm), int(n >= len(exact)))

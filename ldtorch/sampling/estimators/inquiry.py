@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ldtorch.binding.arguments import finite_tensor
+from ldtorch.equilibria.shifts import at_noise
 from ldtorch.errors import InputError
 from ldtorch.models.parameters import RandomParameters
 from ldtorch.models.parts.start import DrawnStart
@@ -27,7 +28,7 @@ _ROUGH_BIAS = 1e-2
 
 def bind_for_sampling(problem: Problem, eps: float) -> tuple[BoundProblem, InputError | None]:
     """The bound problem, and the reason why it has no gradient, if it has none."""
-    problem = problem.at_noise(eps)
+    problem = at_noise(problem, eps)
     try:
         bound, trouble = problem.bind(), None
     except InputError as error:
@@ -37,7 +38,7 @@ def bind_for_sampling(problem: Problem, eps: float) -> tuple[BoundProblem, Input
 
 def for_gradient(problem: Problem, eps: float) -> BoundProblem:
     """The problem with any random inputs mapped to normals, along which a gradient's lines run."""
-    model = problem.at_noise(eps).model
+    model = (problem := at_noise(problem, eps)).model
     with muted():
         bound = replace(problem, model=model.by_normals() if isinstance(model, RandomParameters) else model).bind()
     if isinstance(start := bound.system.initial, DrawnStart) and not bound.system.controls:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ldtorch.errors import InputError, warn
 from ldtorch.instantons.control_problem import ControlProblem
+from ldtorch.instantons.solver.losses import sample
 from ldtorch.problems.problem import BoundProblem
 from ldtorch.sampling.estimators.subsets import MAX_LEVELS, SubsetPilot, subset_pilot
 from ldtorch.sampling.guides.audit import descend
@@ -111,6 +112,8 @@ class Mixture(Tilt):
     def _descend(self, inputs: Tensor) -> tuple[Tensor, bool]:
         """Where a descent from `inputs` ends, and whether at a minimum. Any point is a valid tilt."""
         self.descents_left -= 1
+        if not sample(self._problem, inputs[None], None).jacobian.any():  # as for a count, which is flat between jumps
+            return inputs, False
         solution, is_minimum = descend(self._problem, self.task.question, inputs)
         return inputs if solution is None else solution.point.x, is_minimum
 

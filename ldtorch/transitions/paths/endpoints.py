@@ -40,8 +40,8 @@ def resting_start(system: System, start: Tensor, others: Tensor, name: str = "st
     if not (found and ((root - start).abs() <= THREE_DIGITS * size).all()):
         speed = float(system.drift(start.new_zeros(()), start).abs().max())
         raise InputError(
-            f"{name} is not a fixed point: the drift there is {speed:.3g}. An infinite horizon needs one, and a "
-            "point on a limit cycle will not do. Take it from ld.find_fixed_points, or give a finite horizon."
+            f"{name} is not a fixed point: the drift there is {speed:.3g}. An infinite horizon needs an attractor. "
+            "Take it from ld.find_fixed_points, or for an oscillation from ld.find_cycle, or give a finite horizon."
         )
     return _onto_edges(root, start, size)
 
