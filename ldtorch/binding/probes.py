@@ -174,8 +174,10 @@ def _find_way_to_batch(batched: Any, name: str, t: Tensor, flat: list[Tensor]) -
             return batched(t, *flat)
         except Exception as error:
             errors.append(error)
+    state, *others = ((count, *shape) for shape in batched.argument_shapes)
+    noises = "".join(f", and after them noises of shape {shape}," for shape in others)
     raise InputError(
-        f"With batched=True, {name} gets states of shape {(count, *batched.argument_shapes[0])} and must return one "
+        f"With batched=True, {name} gets states of shape {state}{noises} and must return one "
         f"row for each, but {errors[0]}. Index with x[:, 0], give layers batch_first=True, and give its tensors the "
         f"dtype and device of the start: {t.dtype} on {t.device}."
     ) from errors[0]

@@ -1,4 +1,4 @@
-"""Ignoring warnings in one thread, and for a while."""
+"""Filtering warnings in one thread, and for a while."""
 
 import threading
 import warnings
@@ -19,14 +19,14 @@ class _InThread:
 
 
 @contextmanager
-def muted(category: type[Warning] = Warning, beginning: str = "") -> Iterator[None]:
-    """Ignore this thread's warnings of a `category`, whose messages have this `beginning`.
+def muted(category: type[Warning] = Warning, beginning: str = "", action: str = "ignore") -> Iterator[None]:
+    """Ignore this thread's warnings of a `category` whose messages have this `beginning`, or take another `action`.
 
     `warnings.catch_warnings` swaps the filters of the whole process, so two threads can leave them muted for good.
     """
     filters: Any = warnings.filters
     here = _InThread(beginning)
-    filters.insert(0, entry := ("ignore", here, category, None, 0))
+    filters.insert(0, entry := (action, here, category, None, 0))
     try:
         yield
     finally:

@@ -17,7 +17,11 @@ from ldtorch.models.parts.noise import Driven, Process
 from ldtorch.models.parts.space import StateSpace
 from ldtorch.models.parts.start import Start
 from ldtorch.models.system import System
+from ldtorch.numerics.muting import muted
 from ldtorch.problems.observables import PathFunctional
+
+# So torch.vmap says that it loops over an operation. Solving for the values in turn is then faster.
+_LOOPED = "There is a performance drop"
 
 
 def read_sweep(sweep: Any) -> dict[str, Tensor]:
@@ -58,9 +62,10 @@ class Carrier:
                 self.present.update(before)
 
         start = self.starts[0].detach()
-        lifted = probe(
-            single, "A swept function", start, *map(start.new_zeros, others), time_dependent=True, warn=False
-        )
+        with muted(UserWarning, _LOOPED, "error"):
+            lifted = probe(
+                single, "A swept function", start, *map(start.new_zeros, others), time_dependent=True, warn=False
+            )
         if not lifted.vectorised:
             raise InputError("A swept function cannot be batched in its parameters.")
         return lifted

@@ -143,5 +143,5 @@ def test_a_quantile_can_skip_the_search_for_instantons():
 
 def test_a_count_of_defaults_needs_no_route_for_each_set_of_them():
     inputs = ld.RandomParameters(D.Normal(torch.zeros(12, dtype=torch.float64), 1.0))
-    found = ld.estimate(ld.Problem(inputs, lambda x: (1.0 * (x > 1.5)).sum()), above=5, samples=4000, seed=0)
+    found = ld.estimate(ld.Problem(inputs, lambda x: (1.0 * (x > 1.5)).sum()), above=5, samples=12_000, seed=0)
     assert_close(found, stats.binom.sf(4, 12, stats.norm.sf(1.5)))

@@ -105,3 +105,18 @@ def test_a_guessed_size_and_a_missing_average_are_told():
         ld.scgf(OU, torch.sum, [0.0], horizon=8, steps=32, samples=128)
     with pytest.raises(ld.ConvergenceError, match="never forgot"):
         ld.scgf(ld.SDE(lambda x: 0 * x), first, [1.0])
+
+
+def test_the_first_few_jumps_are_not_taken_for_forgetting():
+    jumps = [[-1, 1, 0], [1, -1, 0], [0, -1, 1], [0, 1, -1], [1, 0, -1], [-1, 0, 1]]
+    ring = ld.ReactionNetwork(jumps, lambda x: (x[0] * (1 + x[1]), x[1] / 2, x[1], x[2] / 2, 2 * x[2], 0.3 * x[0]))
+    found = ld.scgf(
+        ring, ld.Current([0, 0, 0, 0, 1, -1]), [-1, 0.5], start=[0.3, 0.5, 0.2], eps=0.05, samples=256, seed=1
+    )
+    assert found.values.tolist() == pytest.approx([-0.216880, 0.181130], abs=3e-4)  # the tilted generator of 231 states
+
+
+def test_a_total_that_a_network_conserves_is_soon_refused():
+    flips = ld.ReactionNetwork([[-1, 1], [1, -1]], lambda x: (x[0], 2 * x[1]))
+    with pytest.raises(ld.ConvergenceError, match="never varied"):
+        ld.scgf(flips, torch.sum, [0.5], eps=0.125, start=[0.5, 0.5], samples=256, seed=0)

@@ -38,4 +38,4 @@ def rounding_doubts(task: Task, result: Estimate) -> list[str]:
         f"Rounding in {str(last.dtype).removeprefix('torch.')} may shift log_value by {bias:.2g}, as the states are "
         "large beside what the noise moves them in a step. Measure them from their typical values, or use float64."
     )
-    return [message] * (bias > float(result.relative_error) / 2)
+    return [message] * (bias > max(float(result.relative_error), 1 / result.samples) / 2)

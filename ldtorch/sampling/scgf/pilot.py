@@ -28,6 +28,8 @@ _PARTICLES = 384
 # The windows double from this length, each with at least this many steps, until one would need this many.
 _FIRST_WINDOW, _LEAST_STEPS, _MOST_STEPS = 2.0**-12, 8, 20_000
 _LONGEST_WINDOW = 2.0**40
+# An `f` that has not varied in a window of so many reactions is taken to be constant.
+_MOST_EVENTS = 2000
 # A period takes this many times the least steps, so that steps twice as long still follow it.
 _STEPS_A_PHASE = 4
 # A forced model is seen at so many phases, spaced by the golden ratio so that no period hides between them.
@@ -103,7 +105,7 @@ class GrowthPilot:
     def plan(self, span: float | None) -> Plan:
         """The plan for the given `span`, or by default for one that is measured."""
         x = self.tilted.states(self.kernel.begin(_PARTICLES, self.stream).rows)
-        span, x = self._memory(x) if span is None else (span, x)
+        span, x = self._forgetting(x) if span is None else (span, x)
         span, steps = self._grid(span)
         x = self._wander(x, span)[-1]
         used, heat = self._memories(x, span) < _WANDERING, self._easy_heat(x, span)
@@ -153,7 +155,7 @@ class GrowthPilot:
 
     def _memories(self, x: Tensor, span: float) -> Tensor:
         """How much of each coordinate of `x` is left after two spans."""
-        return _correlation(x, self._wander(x, 2 * span)[-1]).abs()
+        return _memory(x, self._wander(x, 2 * span)[-1]).abs()
 
     def _grid(self, span: float) -> tuple[float, int]:
         """About `span`, and its steps. It is whole periods, if the model has any."""
@@ -178,7 +180,7 @@ class GrowthPilot:
                 seen.append(self.tilted.states(particles))
         return seen
 
-    def _memory(self, x: Tensor) -> tuple[float, Tensor]:
+    def _forgetting(self, x: Tensor) -> tuple[float, Tensor]:
         """A time after which plain paths have about forgotten `f`, and their states by then."""
         span = self.kernel.system.time_period or (self.longest if self.is_fixed else _FIRST_WINDOW)
         strongest = Tilted(self.kernel, self.multipliers.abs().max()[None] + (not self.multipliers.any()), {})
@@ -190,16 +192,22 @@ class GrowthPilot:
             return 1.0, x  # its increments do not depend on the state, so there is nothing to forget
         while self._grid(span)[1] <= _MOST_STEPS and span < _LONGEST_WINDOW:
             seen = self._wander(x, span)
-            if (
-                _correlation(values(x).expand(-1, len(seen)), torch.cat([*map(values, seen)], 1)).abs().max()
-                < _FORGOTTEN
-            ):
+            kept = _memory(values(x).expand(-1, len(seen)), torch.cat([*map(values, seen)], 1)).abs().max()
+            if kept < _FORGOTTEN:
                 return span / 2, seen[-1]
+            if kept.isnan() and span * self._activity(x) > _MOST_EVENTS:
+                break
             x, span = _sound(seen[-1]), 2 * span
         raise ConvergenceError(
             f"Over a time of {span:.3g}, f either never varied or never forgot its past, so it may have no long-time "
             "average. If it has one, give a horizon of some fifty relaxation times."
         )
+
+    def _activity(self, x: Tensor) -> float:
+        """How many reactions fire in a unit of time. They are the work of an exact kernel, whatever its steps."""
+        if not isinstance(process := self.kernel.system.noise, JumpProcess):
+            return 0.0
+        return float(process.rates(x.new_zeros(()), x).sum(-1).mean()) / self.kernel.eps
 
     def _stirred(self, x: Tensor, span: float) -> Tensor:
         """States that have been through a hot spell, where the noise can be raised. The limit forgets any start."""
@@ -279,11 +287,15 @@ def _sound(x: Tensor) -> Tensor:
     return rows[torch.arange(len(x), device=x.device) % len(rows)]
 
 
-def _correlation(first: Tensor, second: Tensor) -> Tensor:
-    """Of each column of two samples `(count, columns)`. It is NaN for one that does not vary."""
+def _memory(first: Tensor, second: Tensor) -> Tensor:
+    """How much of each column of a sample `(count, columns)` is left in a later one, or NaN if it does not vary.
+
+    That is their correlation, or while the sample still spreads their slope: fresh noise is not forgetting.
+    """
     pair = torch.stack([first, second]).double()
     low, high = pair.nanquantile(pair.new_tensor([_OUTLIERS, 1 - _OUTLIERS]), 1, keepdim=True)
     pair = torch.where(low < high, pair.clamp(low, high), pair)
     pair = pair - low  # so that the rounding of a mean is not taken for variation
     pair = pair - pair.nanmean(1, keepdim=True)
-    return pair.prod(0).nanmean(0) / pair.square().nanmean(1).prod(0).sqrt()
+    variances = pair.square().nanmean(1)
+    return pair.prod(0).nanmean(0) / (variances[0] * variances.amin(0)).sqrt()
