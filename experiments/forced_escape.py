@@ -9,7 +9,7 @@ import ldtorch as ld
 
 
 def main() -> None:
-    quick = {"frequencies": [2.0], "cells": 60, "starts": 1}
+    quick = {"frequencies": [1.0], "cells": 60, "starts": 1}
     frequencies = [0.25, 0.4, 0.6, 1.0, 1.5, 2.5, 4.0]
     study = ld.examples.Study.once(
         "forced_escape", __doc__, quick, frequencies=frequencies, amplitude=0.3, eps=0.03, cells=240, starts=4

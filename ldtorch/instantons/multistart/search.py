@@ -86,8 +86,8 @@ class Scope:
     """An action that is known by other means, and which last states are new. There is then no solve from rest."""
     is_near_edge: bool = False
     """Whether the level is a rung of the ladder that leads to the edge of a jump process's range."""
-    crosses_jumps: bool = True
-    """Whether routes over the observable's jumps are solved for, on its `Gauge`. There may be very many."""
+    has_pilots: bool = False
+    """Whether draws of the event itself will follow. They find the many corners of a count far sooner than descents."""
 
 
 @dataclass(eq=False)
@@ -197,6 +197,11 @@ class Search:
         )
 
     @property
+    def needs_gauge(self) -> bool:
+        """Whether the observable jumps, so that the search is to be run again on its `Gauge`."""
+        return bool(self.jumps and self.jumps.has_gauge and (self.found or not self.scope.has_pilots))
+
+    @property
     def margin(self) -> float:
         """A minimiser counts if its loss is within this of the least."""
         return max(self.scope.within, _TIED * self._action)
@@ -237,7 +242,7 @@ class Search:
         self.tried += len(drawn := (drawn or []) + cheaper_hits(grid, horizon.goal, length, number))
         if isinstance(horizon.goal, Target) and drawn and not number and not self.is_by_gauge:
             self.jumps = jumps_of(grid, stack(drawn), horizon.rest.state)
-        if self.jumps and self.jumps.has_gauge and self.scope.crosses_jumps:  # that search follows
+        if self.needs_gauge:  # that search follows
             return False
         rows = await together(
             begin(horizon.for_start(f"start {number}.{n}"), grid, (draw.x, draw.warm), int(n >= len(exact)))

@@ -205,7 +205,7 @@ class Solver:
     async def _over_jump(self, item: Item, search: Search) -> Outcome | None:
         """The outcome of the same search on the event's gauge, if the observable jumps and that search succeeds."""
         jumps, goal, rest = search.jumps, search.horizon.goal, search.horizon.rest
-        if not (jumps and jumps.has_gauge and search.scope.crosses_jumps and isinstance(goal, Target)):
+        if not (jumps and search.needs_gauge and isinstance(goal, Target)):
             return None
         gauge, account = Gauge(rest, goal, jumps.spread), search.horizon.attempt.account
         attempt = Attempt(self.driver, replace(account, name=f"{account.name} by its gauge"), "rest")

@@ -48,8 +48,6 @@ class Engine(ABC):
     """
 
     name: str
-    iterates = False
-    """Whether a warm start is of any use to it."""
 
     def __init__(self, stepper: Stepper, times: Tensor) -> None:
         self.stepper, self.times = stepper, times

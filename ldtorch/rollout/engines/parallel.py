@@ -76,7 +76,6 @@ class ParallelEngine(Engine):
     """Where Newton's method does not contract it halves the window, down to stepping through it with torchdiffeq."""
 
     name = "parallel"
-    iterates = True
 
     def run(
         self,

@@ -38,8 +38,7 @@ class InstantonSearch:
         self.guess, self.trouble, self.tolerance, self.rtol = guess, trouble, tolerance, _ROUGH
         self.summary: RouteSearch | None = None
         self.caveats: tuple[str, ...] = ()
-        # With no noise in time, the pilots of subset simulation find what lies behind a jump, and far sooner.
-        scope = Scope(NEGLIGIBLE * self.kernel.eps, doubts_guesses=True, crosses_jumps=bool(bound.system.controls))
+        scope = Scope(NEGLIGIBLE * self.kernel.eps, doubts_guesses=True, has_pilots=not bound.system.controls)
         self.solver = Solver(replace(bound, steps=None), Driver(self.rtol), scope=scope)
 
     @property
