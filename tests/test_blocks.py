@@ -65,6 +65,7 @@ def test_a_step_of_a_fields_gradient_has_few_launches_and_no_wait(name):
 
 @pytest.mark.parametrize("name", FIELDS)
 @pytest.mark.parametrize("memory", [None, 2e6])
+@pytest.mark.long("2000000.0-multiplicative", "2000000.0-not pointwise")
 def test_a_replayed_gradient_is_the_plain_one(name, memory):
     expected = moved(FIELDS[name][0](150))
     with as_on_a_gpu():
@@ -146,6 +147,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.long("growth")
 def test_replayed_particles_are_the_plain_ones(name):
     with as_on_a_gpu(graphs=False):
         expected = RUNS[name](90)

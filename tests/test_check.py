@@ -28,6 +28,7 @@ def test_the_quick_form_passes_with_every_model_and_every_call(capsys):
     assert "42 of 42 answers are right" in printed and "MISSED" not in printed
 
 
+@pytest.mark.long
 def test_the_quick_form_passes_on_two_ranks():
     root = Path(__file__).parents[1]
     command = [root / "scripts" / "launch", "2", root / "ldtorch" / "__main__.py", "check", "--quick"]
@@ -91,6 +92,7 @@ def test_nothing_adds_in_an_order_that_varies_on_cuda():
 
 
 @pytest.mark.skipif(not FAKE_GPU.exists(), reason="needs a pretend CUDA device")
+@pytest.mark.long
 def test_a_random_sea_stays_on_a_pretend_gpu(tmp_path):
     script = f"""
 import runpy, matplotlib

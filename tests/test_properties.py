@@ -56,6 +56,7 @@ def rotating_well(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.long("0", "3")
 def test_a_gradient_with_rotation_matches_its_potential(seed):
     model, potential, (left, saddle, right) = rotating_well(seed)
     transition, barrier = ld.find_transition(model, left, right), potential(saddle) - potential(left)
@@ -125,5 +126,6 @@ CHANGES = {
 
 
 @pytest.mark.parametrize(("seed", "change"), list(enumerate(CHANGES)))
+@pytest.mark.long("2-slow time", "3-fast time")
 def test_an_answer_does_not_depend_on_how_the_model_is_written(seed, change):
     torch.testing.assert_close(View(seed, **CHANGES[change]).answers(), View(seed).answers(), rtol=2e-5, atol=0)

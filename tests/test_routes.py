@@ -47,6 +47,7 @@ def test_margins_in_different_units_hide_no_route():
     assert abs(sampled.value - (1 - norm.cdf(4) * norm.cdf(5))) < 4 * sampled.std_error < 0.2 * sampled.value
 
 
+@pytest.mark.long
 def test_a_domain_that_falls_towards_an_exit_does_not_hide_it():
     found = ld.sample_exit_time(
         RELAXING, [0.0], lambda x: torch.maximum(x[0] - 1, 10 * (-0.8 - x[0])), eps=0.06, samples=4096, steps=20, seed=0

@@ -54,6 +54,7 @@ def test_routes_over_kinks_and_jumps_are_not_lost(problem, call):
     ],
     ids=str,
 )
+@pytest.mark.long("('wells', 'rescaled', 4)", "('networks', 'rescaled', 4)")
 def test_random_problems_are_answered_rightly(problem):
     outcomes = [outcome for _, outcome in run([problem], list(calls.CALLS), limit=120)]
     assert outcomes

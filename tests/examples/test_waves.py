@@ -11,6 +11,7 @@ import ldtorch as ld
     [(1, 5.978836e-4, 2.989795e-4), (50, 0.03054226, 0.7695581), (100, 0.19841, 15.1885)],
 )
 @pytest.mark.filterwarnings("ignore:The branch of minima")  # I(z) is not convex on the way to the last row
+@pytest.mark.long("100-0.19841-15.1885")
 def test_kdv_matches_independent_values(multiplier, value, action):
     rtol = 1e-6 if multiplier < 100 else 2e-5  # the last row is known to fewer digits
     instanton = ld.find_instanton(ld.examples.kdv_problem(), multiplier=multiplier, rtol=rtol)
@@ -18,6 +19,7 @@ def test_kdv_matches_independent_values(multiplier, value, action):
     assert instanton.action == pytest.approx(action, rel=2 * rtol)
 
 
+@pytest.mark.long
 def test_kdv_warns_until_resolved_and_then_keeps_its_action():
     with pytest.warns(ld.AccuracyWarning, match="48 points does not resolve"):
         coarse = ld.find_instanton(ld.examples.kdv_problem(points=48), target=0.19841, rtol=1e-3)
@@ -29,6 +31,7 @@ def test_kdv_warns_until_resolved_and_then_keeps_its_action():
 
 
 @pytest.mark.filterwarnings("ignore:The grid of")
+@pytest.mark.long
 def test_too_few_steps_for_the_flow_are_refused_without_nan():
     with pytest.raises(ld.ConvergenceError, match="steps") as failure:
         ld.find_instanton(ld.examples.kdv_problem(steps=4, points=128), target=0.3)
@@ -42,6 +45,7 @@ def test_burgers_is_gaussian_for_gentle_gradients():
     assert instanton.action == pytest.approx(float(1e-10 / (2 * variance)), rel=2e-5)
 
 
+@pytest.mark.long
 def test_burgers_finite_horizons_converge_to_the_infinite_one():
     def solve(horizon, steps=None):
         problem = ld.examples.burgers_problem(horizon=horizon, points=80, steps=steps)
@@ -60,6 +64,7 @@ def test_navier_stokes_advects_vorticity_the_right_way():
     torch.testing.assert_close(drift, (1.5 * x.sin() * (2 * y).sin()).flatten())
 
 
+@pytest.mark.long
 def test_navier_stokes_agrees_between_grids():
     coarse = ld.find_instanton(ld.examples.navier_stokes_2d_problem(points=32), target=2.0, rtol=1e-3)
     fine = ld.find_instanton(ld.examples.navier_stokes_2d_problem(points=48), target=2.0, rtol=1e-3, guess=coarse)

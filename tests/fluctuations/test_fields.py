@@ -48,6 +48,7 @@ def test_the_maximum_over_a_grid_is_a_corner():
         ld.tail_probability(ld.Problem(model, torch.max, zeros(16), 1.0), above=1, eps=0.05, starts=1)
 
 
+@pytest.mark.long
 def test_multiplicative_field_noise_that_is_uniform_is_geometric_brownian_motion():
     model = ld.SPDE(ld.Grid(8, 1.0), lambda k: -0.01 * k**2, spectrum=lambda k: k == 0, noise=lambda u: u)
     problem = ld.Problem(model, torch.mean, 1 + zeros(8), 1.0)
@@ -75,6 +76,7 @@ def test_multiplicative_field_noise_that_is_uniform_is_geometric_brownian_motion
     ],
     ids=["sde", "field", "network", "parameters"],
 )
+@pytest.mark.long("network")
 def test_the_ratio_to_sampling_is_one_to_first_order_in_eps(problem, level, eps):
     tail = ld.tail_probability(problem, above=level, eps=[eps, eps / 5], starts=1, rtol=1e-4)
     for log_value, noise in zip(tail.log_value, tail.eps.tolist(), strict=True):

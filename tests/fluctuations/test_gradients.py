@@ -23,6 +23,7 @@ def skewed(a, s):
 
 
 @pytest.mark.parametrize("build", [multiplicative, skewed])
+@pytest.mark.long("multiplicative")
 def test_the_determinant_route_has_the_gradient_of_the_dense_one(build):
     a, s, z = tensors = leaves(0.3, 0.2, 1.0)
     problem, eps = build(a, s)

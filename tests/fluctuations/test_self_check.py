@@ -67,6 +67,7 @@ def tilted_wells(observable, start, idle=0):
         (lambda x: -x[0], 1.047, 0, 0.5),
     ],
 )
+@pytest.mark.long("<lambda>--0.946-15-1.3")
 def test_a_stationary_tail_is_summed_over_the_wells(observable, start, idle, level):
     tail = ld.tail_probability(tilted_wells(observable, start, idle), above=level, eps=0.02, rtol=1e-4)
     x = torch.linspace(-2, 2.4, 44001, dtype=torch.float64)

@@ -115,6 +115,7 @@ def test_an_ito_integral_differs_from_a_stratonovich_one():
     assert tail.prefactor == pytest.approx(2 * math.exp(-0.5) / 2**0.5, rel=1e-5)
 
 
+@pytest.mark.long
 def test_the_stationary_law_holds_modes_that_the_instanton_leaves_alone():
     # The slow y, of variance 5, tilts the law of x by E exp(λ·0.03∫e^{-s} y² ds).
     problem = ld.Problem(ld.SDE(lambda x: (-x[0] + 0.03 * x[1] ** 2, -0.1 * x[1])), first, [0, 0], math.inf)

@@ -255,6 +255,7 @@ def test_an_exit_outside_the_formula_is_refused(model, start, domain, cause):
         ld.exit_time(model, start, domain, eps=0.05)
 
 
+@pytest.mark.long
 def test_waits_follow_their_device():
     start, model = torch.tensor([-1.0], dtype=torch.float64), ld.SDE(well, lambda x: 1 + 0 * x)
     with torch.device("meta"), torch.no_grad():

@@ -47,7 +47,7 @@ def by_own_autograd(x):
 @pytest.mark.parametrize("drift", [by_autograd, by_own_autograd])
 def test_a_drift_that_calls_autograd(drift, context):
     with context(), pytest.warns(ld.PerformanceWarning, match="torch.func.grad") as caught:
-        found = ld.find_instanton(ornstein_uhlenbeck(drift=drift), target=1)
+        found = ld.find_instanton(ornstein_uhlenbeck(drift=drift), target=1, starts=1)
     assert len(caught) == 1
     assert found.action.item() == pytest.approx(OU_ACTION)
 
@@ -66,6 +66,7 @@ def test_a_branch_on_the_state_runs_unbatched():
     assert found.action == pytest.approx(OU_ACTION)
 
 
+@pytest.mark.long
 def test_a_drift_with_a_kink():
     found = ld.find_instanton(ornstein_uhlenbeck(drift=lambda x: -x - torch.relu(x - 0.5), horizon=math.inf), target=1)
     assert found.action == pytest.approx(1.25, rel=1e-5)

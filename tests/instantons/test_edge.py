@@ -20,6 +20,7 @@ def test_all_molecules_decay_by_a_deadline_at_the_binomial_cost():
     assert torch.autograd.grad(found.action, k)[0] == pytest.approx(-1 / (math.e - 1), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_target_just_short_of_the_edge():
     z, mean = 2e-3, 1 - math.exp(-2)
     found = ld.find_instanton(problem(QUEUE, [0], 2.0), target=z)

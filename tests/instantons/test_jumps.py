@@ -52,6 +52,7 @@ def test_a_jump_that_the_route_leaves_behind_changes_nothing():
     assert not found.on_kink and (found.action.item(), z.grad.item()) == pytest.approx((2.5**2 / 2, 2.5))
 
 
+@pytest.mark.long
 def test_every_item_of_a_batch_and_a_guess_keep_the_route_over_a_jump():
     problem, z = ld.Problem(normals(2), shocked(3.0)), torch.linspace(4, 5, 5, dtype=torch.float64)
     batch = ld.find_instanton(problem, above=z, batch=True)
@@ -73,6 +74,7 @@ def test_a_switch_on_the_way_is_warned_of(model, observable):
         ld.find_instanton(ld.Problem(model, observable, [0.0, 0.0], 1.0, 16), above=1.0)
 
 
+@pytest.mark.long
 def test_a_tail_over_a_jump_has_its_exponent_and_a_sample_its_value():
     problem = ld.Problem(RELAXING, shocked(0.7, 0.6), [0.0] * 20, 1.0, 16)
     with pytest.warns(ld.AccuracyWarning, match="Only the exponent"):
@@ -109,6 +111,7 @@ def test_the_cheapest_three_of_ten_parts_fail_whatever_their_scales():
     assert found.action.item() == pytest.approx(strengths.sort().values[:3].square().sum().item() / 2)
 
 
+@pytest.mark.long
 def test_a_narrow_resonance_is_found_and_sampled():
     problem = ld.Problem(normals(2), lambda x: x[0] + 3 / (1 + ((x[1] - 3) / 0.01) ** 2))
     y = torch.linspace(-8, 8, 400_001, dtype=torch.float64)

@@ -23,6 +23,7 @@ def test_the_signed_programme_is_nonnegative_least_squares(shape):
     assert np.linalg.norm(matrix @ weights - wanted) == pytest.approx(nnls(matrix, wanted)[1], abs=1e-7)
 
 
+@pytest.mark.long
 def test_a_concave_relu_network_has_the_design_point_of_its_quadratic_programme():
     weights, biases = fixed_normals((6, 5), LIKE), fixed_normals((6,), LIKE, 1) / 3
     level = torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
@@ -37,6 +38,7 @@ def test_a_concave_relu_network_has_the_design_point_of_its_quadratic_programme(
         found.action.backward()
 
 
+@pytest.mark.long
 def test_the_lesser_of_two_outputs_is_raised_with_the_momenta_of_both():
     problem = ld.Problem(ld.SDE(lambda x: -x), lambda x: torch.minimum(x[0], 2 * x[1]), [0.0, 0.0], 1.0, 20)
     found = ld.find_instanton(problem, target=1, starts=1)

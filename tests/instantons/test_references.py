@@ -43,6 +43,7 @@ def test_published_two_dimensional_case(engine):
 
 
 @pytest.mark.parametrize(("horizon", "action"), [(10, 0.5014470), (40, 0.5)])
+@pytest.mark.long("40-0.5")
 def test_target_past_a_separatrix(horizon, action):
     found = ld.find_instanton(ld.Problem(ld.SDE(lambda x: x - x**3), first, [-1], horizon), target=0.9)
     assert (found.action, found.value) == pytest.approx((action, 0.9), rel=1e-6)
@@ -54,6 +55,7 @@ def test_maier_stein_steps_off_the_straight_path():
     assert found.action == pytest.approx(0.3400414, rel=1e-6)
 
 
+@pytest.mark.long
 def test_lorenz_instanton_is_the_cheap_one_and_another_integrator_confirms_it():
     def lorenz(x):
         return 10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]
@@ -108,6 +110,7 @@ def test_multiplier_past_a_fold_warns_and_gives_the_next_minimum():
     assert x == pytest.approx(2 * (1 + 2 / math.cosh(x - 3) ** 2), rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_path_that_lingers_at_a_saddle_on_its_way():
     """The value is from SciPy's L-BFGS-B on an augmented Lagrangian, with 300 constant pieces of control."""
     model = ld.SDE(lambda x: (x[1], x[0] - x[0] ** 3 - 0.3 * x[1]), [[0], [1]])

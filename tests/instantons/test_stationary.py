@@ -35,6 +35,7 @@ def test_linear_system_with_one_noise_matches_its_covariance(seed):
     assert found.action == pytest.approx(2 / variance, rel=1e-6)
 
 
+@pytest.mark.long
 def test_weakly_damped_spiral_with_noise_on_the_velocity_alone():
     model = ld.SDE(lambda x: (x[1], x[0] - x[0] ** 3 - 0.2 * x[1]), [[0], [math.sqrt(0.4)]])
     found = ld.find_instanton(stationary(model, [-1, 0]), target=-0.6)
@@ -53,6 +54,7 @@ def test_multiplier_fixed_steps_and_a_rounded_start():
     assert (found.value, found.action) == pytest.approx((math.pi + 1, math.log(1.3) / 0.3), rel=1e-6)
 
 
+@pytest.mark.long
 def test_rate_function_is_the_potential():
     rates = ld.rate_function(stationary(ld.SDE.from_potential(lambda x: x**2 / 2 + x**4), [0]), [-1, 0.5, 1.5])
     assert rates.actions.tolist() == pytest.approx([1.5, 0.1875, 6.1875], rel=1e-6)

@@ -139,7 +139,7 @@ def test_the_gradient_of_an_action_in_a_modules_parameters_and_the_start(kind):
     start = torch.tensor([1.0], dtype=torch.float64, requires_grad=True)
 
     def action():
-        return instanton(model, start, 1.0, 2.5, rtol=1e-8).action
+        return instanton(model, start, 1.0, 2.5, rtol=1e-8, starts=1).action
 
     found = action()
     assert module.constants.grad is None

@@ -62,6 +62,7 @@ def test_parameters_enter_the_drift_and_the_start_together():
     assert instanton.path[:, 0] == pytest.approx(2 * (least.x * (1 - instanton.times**2)).exp(), rel=1e-5)
 
 
+@pytest.mark.long
 def test_fitzhugh_nagumo_spikes_from_the_reference_start():
     instanton = ld.find_instanton(ld.examples.fitzhugh_nagumo_problem(), multiplier=1.0)
     assert instanton.parameters == pytest.approx([-1.1, -1.372031], abs=2e-6)

@@ -70,7 +70,7 @@ def test_coupled_heat_equations_between_walls_match_their_mode_sum(boundary, hor
         k = m * math.pi / 2
         shape = (math.sin(k * x) if boundary == "dirichlet" else math.cos(k * x)) ** 2 / (2 if m in (0, 12) else 1)
         variance += shape * gramian(np.array([[-1 - k**2, -2], [1, -1 - k**2 / 3]]), np.diag([1.0, 0]), horizon)[1, 1]
-    assert action(model, rest(grid, 2), horizon, lambda u: u[1, 3]) == pytest.approx(0.5 / variance, rel=1e-6)
+    assert action(model, rest(grid, 2), horizon, lambda u: u[1, 3], starts=1) == pytest.approx(0.5 / variance, rel=1e-6)
 
 
 def test_a_channel_is_periodic_one_way_and_walled_the_other():
@@ -215,7 +215,7 @@ def test_action_differentiates_in_every_function_of_the_model(memory):
     )
 
     def solve(**options):
-        return action(model, rest(grid), 0.5, steps=12, rtol=1e-9, **options)
+        return action(model, rest(grid), 0.5, steps=12, rtol=1e-9, starts=1, **options)
 
     gradients = torch.autograd.grad(solve(memory=memory), [values, reaction.strength])
     direction, step = torch.tensor([0.6, -0.4, 2.0], dtype=torch.float64), 1e-4
@@ -241,6 +241,7 @@ def test_a_control_sees_the_symbol_as_it_is_trained():
 
 
 @pytest.mark.parametrize(("boundary", "horizon"), [("periodic", math.inf), ("neumann", 1.0)])
+@pytest.mark.long("periodic-inf")
 def test_float32_follows_the_start_and_its_device(boundary, horizon):
     grid = ld.Grid(32, boundary=boundary)
     model = ld.SPDE(grid, lambda k: -1 - k**2, lambda u: -(u**3) * grid.x.cos() ** 2, spectrum=lambda k: k.abs() < 2)

@@ -15,6 +15,7 @@ WORKER = Path(__file__).with_name("mishaps_worker.py")
 VARIANCE = (1 - math.exp(-2)) / 2
 
 
+@pytest.mark.long
 def test_two_ranks_meet_every_mishap_together(tmp_path):
     command = [WORKER.parents[2] / "scripts" / "launch", "2", WORKER, tmp_path]
     ended = subprocess.run(command, env={**os.environ, "PYTHON": sys.executable}, capture_output=True, timeout=300)

@@ -70,6 +70,7 @@ def test_a_failed_save_leaves_the_old_file(rates, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("ending", "interval"), [(signal.SIGTERM, "1000"), (signal.SIGKILL, "0")])
+@pytest.mark.long("9-0")
 def test_a_killed_process_resumes(tmp_path, ending, interval):
     file = tmp_path / "solve.checkpoint"
     script = (

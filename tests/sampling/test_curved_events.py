@@ -28,6 +28,7 @@ def test_a_minimum_sees_a_window_that_a_step_jumps_over():
     assert_agrees(found, 2 * norm.sf(0.9), 0.02)
 
 
+@pytest.mark.long
 def test_a_step_bias_that_vanishes_on_one_grid_by_chance_is_not_trusted():
     model = ld.SDE(lambda x: 1 - x, lambda x: x.clamp(min=0).sqrt())
     found = ld.estimate(ld.Problem(model, lambda x: x[0], [1.0], math.inf), below=0.05, eps=0.4, samples=3000, seed=0)
@@ -48,6 +49,7 @@ def test_a_member_too_light_to_be_drawn_is_told_of():
         ld.estimate(problem, above=1.0, eps=0.1, seed=2)
 
 
+@pytest.mark.long
 def test_a_stationary_event_in_another_basin_is_told_of():
     problem = ld.Problem(ld.SDE(lambda x: x - x**3), lambda x: x[0], [1.0], math.inf)
     with pytest.warns(ld.AccuracyWarning, match="outside the basin"):

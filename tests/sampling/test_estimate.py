@@ -122,6 +122,7 @@ def test_stationary_question_gets_a_burn_in():
     assert_agrees(result, norm.logsf(4 / math.sqrt(0.5)), 0.03)
 
 
+@pytest.mark.long
 def test_a_maximum_that_can_come_at_any_time():
     exact = kolmogorov(lambda x: -x, np.linspace(-1, 1, 301), 0, 6, 0.1, absorbing=True)[-1]
     result = ld.estimate(
@@ -130,6 +131,7 @@ def test_a_maximum_that_can_come_at_any_time():
     assert_agrees(result, math.log(exact), 0.04)
 
 
+@pytest.mark.long
 def test_a_passage_between_wells_that_can_come_at_any_time():
     grid = np.linspace(-1.8, 1.8, 361)
     exact = kolmogorov(lambda x: x - x**3, grid, -1, 10, 0.06)[grid > 0.5 - 1e-9] @ np.r_[0.5, np.ones(130)]

@@ -43,6 +43,7 @@ def test_tensors_follow_the_start(call, model):
 
 @pytest.mark.parametrize("call", CALLS)
 @chunks_of(500)
+@pytest.mark.long("exit_time")
 def test_an_interrupted_run_resumes_bit_for_bit(call, tmp_path):
     def interrupt(figures):
         raise KeyboardInterrupt

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from scipy.linalg import solve_banded
 
@@ -22,6 +23,7 @@ def chance_of_passing(eps, horizon=2.0, points=1500, steps=2000):
     return np.interp(0, x, chance)
 
 
+@pytest.mark.long
 def test_the_grid_of_a_maximum_under_multiplicative_noise_is_refined():
     model = ld.SDE(lambda t, x: -x, lambda t, x: strength(t) * torch.ones_like(x))
     found = ld.estimate(ld.Problem(model, ld.TimeMaximum(torch.sum), [0.0], 2.0), above=1.0, eps=0.03, seed=0)

@@ -61,6 +61,7 @@ def test_two_ranks_share_the_work_and_survive_the_loss_of_one(tmp_path):
     assert (result.log_value, result.std_error) == (first["estimates"][2].log_value, first["estimates"][2].std_error)
 
 
+@pytest.mark.long
 def test_killed_runs_resume_bit_for_bit(tmp_path):
     died = run(sys.executable, WORKER, "die", tmp_path)
     assert died.returncode == 0, died.stderr

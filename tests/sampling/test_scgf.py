@@ -37,6 +37,7 @@ def test_ornstein_uhlenbeck_has_half_the_square_and_so_has_its_transform(eps):
     assert result.legendre(3.0).isnan()
 
 
+@pytest.mark.long
 def test_a_square_has_a_limit_only_up_to_one_half():
     result = ld.scgf(OU, lambda x: x[0] ** 2, [-2, 0.45], eps=0.1, **QUICK)
     assert agrees(result, 0.05 * (1 - (1 - 2 * result.multipliers).sqrt()), 1e-3)
@@ -50,6 +51,7 @@ def test_the_other_well_is_found_behind_a_barrier_that_no_path_crosses():
     assert result.values == pytest.approx(exact, abs=1e-5)
 
 
+@pytest.mark.long
 def test_an_angle_that_winds_on_for_ever_stays_out_of_the_guide():
     result = ld.scgf(ld.SDE(lambda x: 1.5 + x.sin()), lambda x: x[0].sin(), [-1.0], **QUICK)
     assert agrees(result, [leading_eigenvalue(lambda x: 1.5 + np.sin(x), np.sin, -1, 1, 0, 2 * math.pi)], 0.01)
@@ -73,6 +75,7 @@ def euler_step(t, x, dt, rng):
     return x - dt * x + math.sqrt(dt) * rng.standard_normal(x.shape)
 
 
+@pytest.mark.long
 def test_unguided_errors_are_calibrated_and_a_collapse_is_told():
     model = ld.Simulator(euler_step, 0.1)
     result = ld.scgf(model, first, [0.8] * 100, start=[0.0], **QUICK)

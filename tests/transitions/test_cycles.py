@@ -118,6 +118,7 @@ def test_the_wait_under_forcing_agrees_with_fokker_planck():
     assert float(found.value) == pytest.approx(2420, rel=0.05)
 
 
+@pytest.mark.long
 def test_under_weak_forcing_the_rate_gains_a_bessel_factor():
     # The barrier swings by the forcing's amplitude times the transform of the unforced path's momentum.
     amplitude, eps = 0.01, torch.tensor([0.02, 0.01], dtype=torch.float64)
@@ -129,6 +130,7 @@ def test_under_weak_forcing_the_rate_gains_a_bessel_factor():
     )
 
 
+@pytest.mark.long
 def test_the_exit_from_a_focus_over_a_round_cycle():
     found, eps = ld.exit_time(SUBCRITICAL, [0.0, 0.0], lambda x: x @ x - 1, eps=0.05, rtol=1e-4), 0.05
     assert float(found.value) == pytest.approx(math.sqrt(math.pi * eps / 2) * math.exp(0.5 / eps) / 2, rel=5e-3)

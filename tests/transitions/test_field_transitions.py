@@ -29,6 +29,7 @@ def test_a_short_domain_flips_uniformly():
     assert found.action == pytest.approx(0.5, rel=1e-4)
 
 
+@pytest.mark.long
 def test_burgers_huxley_nucleates_alike_by_paths_and_by_rollouts():
     model, start = ld.examples.burgers_huxley(points=32, kappa=0.016), MINUS[:32]
     paths = ld.find_transition(model, start, -start, rtol=1e-3)

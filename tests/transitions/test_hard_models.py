@@ -19,6 +19,7 @@ LOWER_PASS = minimize_scalar(lambda y: float(two_passes(torch.tensor([0, y], dty
 
 
 @pytest.mark.parametrize("method", ["auto", "string"])
+@pytest.mark.long("string")
 def test_a_lower_pass_far_from_the_straight_line_is_found(method):
     assert ld.find_transition(TWO_PASSES, [-1, 0], [1, 0], method=method).action == pytest.approx(LOWER_PASS, rel=1e-6)
 
@@ -104,6 +105,7 @@ def test_a_model_that_changes_abruptly_in_time(force, sigma, moments):
     assert abs(found.action - exact) <= found.action_error <= 1e-6 * exact
 
 
+@pytest.mark.long
 def test_extinction_into_a_state_where_every_reaction_stops():
     """SIRS, with its conserved total written out or not. The value is the limit for ends ever nearer to the edge."""
     two = ld.ReactionNetwork([[-1, 1], [0, -1], [1, 0]], lambda x: (2 * x[0] * x[1], x[1], 2 * (1 - x[0] - x[1])))

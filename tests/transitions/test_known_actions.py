@@ -64,6 +64,7 @@ CLOSED_FORMS = {
 
 
 @pytest.mark.parametrize("case", CLOSED_FORMS)
+@pytest.mark.long("over a limit cycle")
 def test_the_error_bounds_the_distance_from_a_closed_form(case):
     model, start, end, exact = CLOSED_FORMS[case]
     found = ld.find_transition(model, start, end, starts=1)

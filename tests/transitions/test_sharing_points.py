@@ -3,7 +3,9 @@ import sys
 
 WORKER = """
 import sys
+import pytest
 import torch
+import pytest
 import ldtorch as ld
 
 torch.distributed.init_process_group("gloo", init_method=f"file://{sys.argv[1]}", rank=int(sys.argv[2]), world_size=2)
@@ -15,6 +17,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.long
 def test_two_ranks_each_get_the_whole_quasipotential_and_its_gradient(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     ranks = [subprocess.Popen([sys.executable, "-c", WORKER, tmp_path / "meeting", rank]) for rank in "01"]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 import ldtorch as ld
@@ -20,6 +21,7 @@ def run(*command):
     return subprocess.run(list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True, timeout=600)
 
 
+@pytest.mark.long
 def test_two_ranks_finish_a_killed_batch_and_each_has_the_whole_gradient(tmp_path):
     assert run(sys.executable, WORKER, "kill", tmp_path).returncode == -signal.SIGKILL
     resumed = run(LAUNCHER, 2, WORKER, "ranks", tmp_path)

@@ -51,6 +51,7 @@ CRAMER = {
 
 
 @pytest.mark.parametrize("name", CRAMER)
+@pytest.mark.long("bernoulli")
 def test_the_action_is_the_legendre_transform_of_the_cumulants(name):
     distribution, cumulant, bounds, targets = CRAMER[name]
     for z in targets:

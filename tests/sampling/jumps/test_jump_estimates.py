@@ -49,7 +49,7 @@ def test_an_exponential_moment():
 
 def test_a_time_integral_against_feynman_kac():
     problem = ld.Problem(QUEUE, ld.TimeIntegral(lambda x: x[0]), [0], 1.0)
-    estimate = ld.estimate(problem, multiplier=0.8, eps=0.1, method="importance", samples=2000, seed=0)
+    estimate = ld.estimate(problem, multiplier=0.8, eps=0.1, method="importance", samples=2000, starts=1, seed=0)
     assert_covers(estimate, linalg.expm(queue_generator(70) + 0.8 * np.diag(np.arange(70)))[0].sum(), 0.02)
 
 

@@ -28,6 +28,7 @@ def test_a_wait_of_1e10_against_the_flow():
     assert result.return_time == pytest.approx(float(result.value), rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_wait_beyond_a_separatrix_three_ways():
     exact = mean_time(lambda x: x**4 / 4 - x**2 / 2, -1, 0.5, 0.025)
     assert agrees(ld.sample_exit_time(WELL, [-1.0], lambda x: x[0] - 0.5, eps=0.025, seed=0), exact, 0.07)
@@ -41,6 +42,7 @@ def test_a_disc_is_left_before_any_steady_rate():
     assert (result.exit_weights @ result.exit_states).tolist() == pytest.approx([0.6, 0], abs=0.04)
 
 
+@pytest.mark.long
 def test_the_expansion_and_the_samples_agree_on_when_and_where_without_a_gradient_flow():
     model, domain = ld.SDE(lambda x: (-x[0] + x[1], -2 * x[1] - x[0] ** 3)), lambda x: x[0] + 0.3 * x[1] ** 2 - 1
     expanded = ld.exit_time(model, [0.0, 0.0], domain, eps=0.03)
@@ -59,6 +61,7 @@ def test_the_extinction_time_of_a_network():
     assert agrees(ld.sample_exit_time(network, [10.0], lambda x: -x[0], samples=1024, seed=0), sum(times[-10:]), 0.1)
 
 
+@pytest.mark.long
 def test_error_bars_are_calibrated():
     exact, ask = (
         mean_time(lambda x: x**2 / 2, 0, 1, 0.2),

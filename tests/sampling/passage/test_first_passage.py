@@ -58,6 +58,7 @@ def test_ornstein_uhlenbeck_reaches_its_mean_as_a_brownian_motion_on_another_clo
 @pytest.mark.parametrize(
     ("method", "eps", "samples", "error"), [("monte_carlo", 0.5, 10_000, 0.06), ("auto", 0.022, 60_000, 0.15)]
 )
+@pytest.mark.long("auto-0.022-60000-0.15")
 def test_the_committor_of_a_double_well(method, eps, samples, error):
     problem = passage(WELL, [-0.9], math.inf, lambda x: -1 - x[0], steps=25)
     result = ld.estimate(problem, above=1, eps=eps, method=method, samples=samples, seed=0)
@@ -99,6 +100,7 @@ def test_a_population_that_dies_out_needs_no_avoid():
         (passage(ld.SDE(lambda x: 0 * x - 1), [0.5], math.inf, lambda x: -x[0], 5), 4, math.expm1(1) / math.expm1(8)),
     ],
 )
+@pytest.mark.long("problem1-4-0.0005766127696870056")
 def test_splitting_error_bars_are_calibrated(problem, level, exact):
     result = ld.estimate(problem, above=level, method="splitting", samples=1000, repeats=200, guide=False, seed=0)
     values = result.repeat_log_values.exp()
