@@ -1,11 +1,11 @@
 import subprocess
 import sys
 
+import pytest
+
 WORKER = """
 import sys
-import pytest
 import torch
-import pytest
 import ldtorch as ld
 
 torch.distributed.init_process_group("gloo", init_method=f"file://{sys.argv[1]}", rank=int(sys.argv[2]), world_size=2)
