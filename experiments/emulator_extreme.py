@@ -94,7 +94,8 @@ def main() -> None:
     figure, (*images, ends) = pyplot.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     x, reach = torch.arange(POINTS) * LENGTH / POINTS, float(true.path.abs().max())
     for ax, (name, each), unit, line in zip(images, found.items(), (1, STRIDE), ("k-", "C1--"), strict=True):
-        mesh = ax.pcolormesh(unit * each.times.cpu(), x, each.path.T.cpu(), cmap="RdBu_r", vmin=-reach, vmax=reach)
+        grids = (part.numpy(force=True) for part in (unit * each.times, x, each.path.T))
+        mesh = ax.pcolormesh(*grids, cmap="RdBu_r", vmin=-reach, vmax=reach)
         ax.set(xlabel="time", ylabel="x", title=f"{name}: action {each.action:.3f}")
         ends.plot(x, each.path[-1].cpu(), line, label=name)
     figure.colorbar(mesh, ax=images, label="u")

@@ -145,3 +145,9 @@ def test_a_count_of_defaults_needs_no_route_for_each_set_of_them():
     inputs = ld.RandomParameters(D.Normal(torch.zeros(12, dtype=torch.float64), 1.0))
     found = ld.estimate(ld.Problem(inputs, lambda x: (1.0 * (x > 1.5)).sum()), above=5, samples=12_000, seed=0)
     assert_close(found, stats.binom.sf(4, 12, stats.norm.sf(1.5)))
+
+
+def test_the_errors_of_a_guided_mean_on_an_event_cover():
+    problem, exact = ld.Problem(PLANE, torch.sum), stats.norm.pdf(5 / math.sqrt(2)) / math.sqrt(2)
+    runs = [ld.estimate(problem, above=5, weight=first, seed=seed) for seed in range(100)]
+    assert 90 <= sum(abs(run.value - exact) < 1.96 * run.std_error for run in runs) <= 99
