@@ -26,7 +26,7 @@ from ldtorch.models.system import System
 from ldtorch.problems.breakpoints import Breakpoints, breakpoints_of
 from ldtorch.problems.differences import Opaque
 from ldtorch.problems.observables import FirstPassage, Observable, PathFunctional
-from ldtorch.problems.sweep import Carrier, read_sweep
+from ldtorch.problems.sweep import Carrier, entries_of, read_sweep
 from ldtorch.runtime.trail import MOST_STATES, Trail
 
 # A model that runs one state at a time, and may be slow, is told apart from others at so many.
@@ -188,8 +188,7 @@ class Problem:
 
     def rows(self) -> list["Problem"]:
         """One problem for each row of the `sweep`."""
-        table = read_sweep(self.sweep)
-        return [self._given(dict(zip(table, row, strict=True))) for row in zip(*table.values(), strict=True)]
+        return [self._given(values) for values in entries_of(self.sweep)]
 
     def _given(self, values: dict[str, Tensor]) -> "Problem":
         """The problem, with no sweep, whose functions read their parameters from `values` at each call."""

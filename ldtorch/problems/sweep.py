@@ -39,6 +39,12 @@ def read_sweep(sweep: Any) -> dict[str, Tensor]:
     return table
 
 
+def entries_of(sweep: Any) -> list[dict[str, Tensor]]:
+    """The same, row by row."""
+    table = read_sweep(sweep)
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+
+
 class Carrier:
     """Lifts functions of the `system`, which read their parameters in `present`, to states `(x, parameters)`."""
 

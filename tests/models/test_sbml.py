@@ -87,8 +87,9 @@ def test_a_species_under_a_linear_rule_is_a_coordinate_and_any_other_is_derived(
     assert network.derived["square"](torch.tensor([[7.0, 3.0], [9.0, 4.0]])).tolist() == [9, 16]
 
 
-def test_a_swelling_compartment_makes_the_rates_depend_on_time(read):
-    text = sbml(Species=species("A", amounts=False), Rules=rule("cell", "1 + time"))
+@pytest.mark.parametrize("held", [{}, {"boundary": True, "constant": True}])
+def test_a_swelling_compartment_dilutes_a_species_even_if_it_is_constant(read, held):
+    text = sbml(Species=species("A", amounts=False, **held), Rules=rule("cell", "1 + time"))
     network = read(text.replace('Dimensions="3" constant="true"', 'Dimensions="3" constant="false"'))
     assert rates(network, t=4.0) == [1.0]
 

@@ -151,3 +151,25 @@ def test_the_errors_of_a_guided_mean_on_an_event_cover():
     problem, exact = ld.Problem(PLANE, torch.sum), stats.norm.pdf(5 / math.sqrt(2)) / math.sqrt(2)
     runs = [ld.estimate(problem, above=5, weight=first, seed=seed) for seed in range(100)]
     assert 90 <= sum(abs(run.value - exact) < 1.96 * run.std_error for run in runs) <= 99
+
+
+SHOCKED = ld.Problem(ld.RandomParameters([stats.bernoulli(1e-5), stats.norm()]), lambda x: 1000 * x[0] + x[1])
+
+
+def test_a_shortfall_includes_a_shock_that_is_rarer_than_its_particles():
+    found = ld.quantile(SHOCKED, 0.01, seed=1)
+    exact = (stats.norm.pdf(stats.norm.isf(0.01 - 1e-5)) + 0.01) / 0.01
+    assert abs(found.shortfall - exact) < 4 * found.shortfall_error < 0.4
+
+
+def test_a_weighted_mean_that_misses_such_a_shock_says_so():
+    with pytest.warns(ld.AccuracyWarning, match=r"beyond the furthest hit .* add about 0\.0(09|1)"):
+        ld.estimate(SHOCKED, above=2.3, weight=SHOCKED.observable, seed=0)
+
+
+@pytest.mark.parametrize("is_own", [True, False])
+def test_a_sweep_reaches_the_weight(is_own):
+    problem, width = ld.Problem(PLANE, lambda x, h=1.0: x[0] + h * x[1], sweep={"h": [1.0, 2.0]}), math.sqrt(5)
+    found = ld.estimate(problem, above=6, weight=problem.observable if is_own else lambda x, h=1.0: h * x[1], seed=0)
+    exact = (5 if is_own else 4) / width * stats.norm.pdf(6 / width)
+    assert abs(found.value[1] - exact) < 4 * found.std_error[1] < 0.1 * exact

@@ -108,3 +108,12 @@ def test_a_jump_that_the_gradient_cannot_see_is_warned_of():
     problem = ld.Problem(PLANE, lambda x: x[0] + 5 * (x[0] > edge))
     with pytest.warns(ld.AccuracyWarning, match="jumps on the event's boundary"):
         ld.estimate(problem, above=3, method="monte_carlo", guide=False, samples=200, differentiable=True, seed=0)
+
+
+@pytest.mark.parametrize("beside", [Normal(0.0, 1.0), Bernoulli(0.5)])
+def test_a_jump_across_the_direction_of_every_gradient_is_warned_of(beside):
+    mean = torch.tensor(0.0, dtype=torch.float64, requires_grad=True)
+    model = ld.RandomParameters([Normal(0.0, 1.0), Normal(mean, 1.0), beside], rate="normal")
+    problem = ld.Problem(model, lambda x: torch.where(x[1] > 1, x[0], 0.0))
+    with pytest.warns(ld.AccuracyWarning, match="jumps on the event's boundary"):
+        ld.estimate(problem, above=1, method="monte_carlo", guide=False, samples=2000, differentiable=True, seed=0)

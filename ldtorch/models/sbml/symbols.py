@@ -96,8 +96,7 @@ class Symbols:
             return self.rate(element, initially)
         if kind == "species" and not initially:
             amount = self.program.apply(operator.truediv, self._counts[name], self.molecules[name])
-            # What a constant species keeps is its concentration, should its compartment swell.
-            return self.program.apply(operator.truediv, amount, self._divisor(element, element.getConstant()))
+            return self.program.apply(operator.truediv, amount, self._divisor(element, False))
         if name in self._counts and not initially:
             return self._counts[name]
         if name in self._assignments:

@@ -25,16 +25,17 @@ from ldtorch.sampling.estimators.coarse import CoarseRun
 from ldtorch.sampling.estimators.doubts import doubts
 from ldtorch.sampling.estimators.effort import Effort
 from ldtorch.sampling.estimators.gradient import log_gradient
+from ldtorch.sampling.estimators.hits import Hits
 from ldtorch.sampling.estimators.independent import Importance, MonteCarlo
 from ldtorch.sampling.estimators.inquiry import Inquiry, bind_for_sampling, for_gradient, thresholds_of
 from ldtorch.sampling.estimators.passage import coarse_run
 from ldtorch.sampling.estimators.paths import checked_times
-from ldtorch.sampling.estimators.payoffs import read_weight
+from ldtorch.sampling.estimators.payoffs import read_weight, swept_weights
 from ldtorch.sampling.estimators.result import Estimate, summarise
 from ldtorch.sampling.estimators.rounding import rounding_doubts
 from ldtorch.sampling.estimators.sampler import Sampler, SamplingMethod
 from ldtorch.sampling.estimators.splitting import Splitting
-from ldtorch.sampling.estimators.witness import guide_doubts, witness, witness_doubts
+from ldtorch.sampling.estimators.witness import guide_doubts, shock_doubts, witness, witness_doubts
 from ldtorch.sampling.guides.planning import Planner
 from ldtorch.sampling.guides.scores import user_score
 from ldtorch.sampling.guides.task import LARGE_SAMPLE, Reading, Task
@@ -126,17 +127,18 @@ def estimate(
 def _table(run: "Estimation", problem: Problem, value: Any, checkpoint: PathLike | None) -> Estimate:
     """One run for each row of a sweep and each threshold. They share their seed, so that their errors vary smoothly."""
     if problem.sweep is not None:
-        cases, name = [(row, value) for row in problem.rows()], "rows of the sweep"
+        rows, name = problem.rows(), "rows of the sweep"
+        cases = [(row, value, each) for row, each in zip(rows, swept_weights(run.weight, problem, rows), strict=True)]
     else:
         with torch.no_grad():
             bound = bind_for_sampling(problem, run.eps)
         if (levels := thresholds_of(bound[0], run.kind, value)) is None:
             return run.answer(problem, bound, value, checkpoint)[0]
-        cases, name = [(problem, level) for level in levels], "thresholds"
+        cases, name = [(problem, level, run.weight) for level in levels], "thresholds"
 
     def solve(row: int) -> Estimate:
         nonlocal run
-        result = _table(run, *cases[row], numbered(checkpoint, row))
+        result = _table(replace(run, weight=cases[row][2]), *cases[row][:2], numbered(checkpoint, row))
         run = run if checkpoint is not None else replace(run, seed=result.seed)
         return result
 
@@ -232,6 +234,9 @@ class Estimation:
         found_doubts = witness_doubts(None if weight else seen, result) + self._guide_doubts(
             binding, value, task, rounds, result
         )
+        if tally.furthest and not self.holds_ends and inquiry.given.numel() == 1:
+            furthest = max(tally.furthest)
+            found_doubts += shock_doubts(self.beyond(problem, binding, furthest, rounds.seed), furthest, result)
         if self.differentiable:
             result, found_doubts = self._with_gradient(
                 problem, value, sampler.task, tally, result, found_doubts, rounds
@@ -239,6 +244,16 @@ class Estimation:
         for doubt in vouched(result, sampler, tally, effort, self.strict, found_doubts):
             warn(doubt)
         return result, sampler.task, tally
+
+    def beyond(self, problem: Problem, binding: Any, furthest: float, seed: int) -> Hits | None:
+        """The hits of a small run that starts where those of a full one end, if it has any."""
+        if self.starts == 1 or binding[0].functional.is_costly or isinstance(self.method, MonteCarlo):
+            return None
+        run = replace(self, effort=Effort(2 * LARGE_SAMPLE, None, None), seed=seed + 2**39, strict=False, paths=False)
+        run = replace(run, method=AutoSampling(), holds_ends=True, watchers=(False, None, self.watchers[2]))
+        with muted():
+            result, task, tally = run.answer(problem, binding, furthest if self.kind == "above" else -furthest, None)
+        return Hits.of(task, tally) if result.hits else None
 
     @property
     def _needs(self) -> str:

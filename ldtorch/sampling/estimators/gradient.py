@@ -28,7 +28,7 @@ from ldtorch.sampling.streams import Stream
 FIRST_ONLY = "Only first derivatives of a sampled estimate are available."
 _JUMPS = (
     "The observable or the model jumps on the event's boundary, which no gradient shows, so that of log_value leaves "
-    "out how the jump moves. Smooth it."
+    "out how the jump moves. Smooth it, or state the condition with torch.minimum or torch.maximum."
 )
 # Lines take their directions from the normals at so many other hits. This share of them does so blindly.
 _DIRECTIONS, _BLIND = 128, 0.1
@@ -36,6 +36,8 @@ _DIRECTIONS, _BLIND = 128, 0.1
 _SCAN, _FAINT = (0.25, 0.5, 1.0, 1.5, 2.25, 3.0, 4.0, 6.0, 9.0), -9.0
 # An end is found to this distance, in so many steps at most.
 _CLOSE, _NARROWINGS = 1e-3, 24
+# So many hits are shaken by this share of the noise, to find the parts of the boundary that no normal points to.
+_SHAKEN, _SHAKE = 256, 0.5
 # A graph holds about so many copies of a path.
 _GRAPH_COPIES = 16
 
@@ -60,8 +62,7 @@ def log_gradient(
         lines = _Lines(task, history, chunks, stream)
         for ends in map(lines.ends.take, chunks(torch.arange(len(lines.ends.rows), device=history.device))):
             works.append(partial(lines.flux, tracked, shares, ends))
-        is_lattice = isinstance(kernel, ParameterKernel) and kernel.law.is_discrete
-        doubts += [_JUMPS] * (lines.meets_jumps and not is_lattice)
+        doubts += [_JUMPS] * (lines.meets_jumps or lines.hides_jumps(stream))
     with autograd_on():
         return sum((condensed(work, FIRST_ONLY).double() for work in works), shares.new_zeros(())), doubts
 
@@ -121,8 +122,8 @@ class _Lines:
         ) + _BLIND / _DIRECTIONS
         picks = (running_sum(chances, 1)[:, :-1] < stream.uniforms(count, 1)).sum(1)
         self.directions, self.chances = self.choices[self.halves, picks], chances[rows, picks]
-        self.meets_jumps = not units.any()
-        self.ends = self._segments(margins.detach().clamp(min=0))
+        self.meets_jumps, self.margins = False, margins.detach().clamp(min=0)
+        self.ends = self._segments(self.margins)
 
     def _margins(self, question: Question, rows: Tensor, normals: Tensor) -> Tensor:
         assert isinstance(question.kernel, Replaying)
@@ -143,8 +144,8 @@ class _Lines:
     def _at(self, rows: Tensor, distances: Tensor) -> Tensor:
         return self.normals[rows] + distances[:, None] * self.directions[rows]
 
-    def _along(self, rows: Tensor, distances: Tensor) -> Tensor:
-        margins = self._margins(self.task.question, rows, self._at(rows, distances))
+    def _along(self, rows: Tensor, steps: Tensor, distances: Tensor) -> Tensor:
+        margins = self._margins(self.task.question, rows, self.normals[rows] + distances[:, None] * steps)
         return (margins + self.task.kernel.slack(self.task.question.level)).nan_to_num(-math.inf)
 
     def _segments(self, margins: Tensor) -> _Ends:
@@ -158,13 +159,13 @@ class _Lines:
             ahead = (signs * (depths[rows] + inner)).clamp(min=0)
             is_open &= (signs * depths[rows]).clamp(min=0).square() - ahead.square() > 2 * _FAINT
             if len(open_ := is_open.nonzero()[:, 0]):
-                found = self._along(rows[open_], distance * signs[open_])
+                found = self._along(rows[open_], self.directions[rows[open_]], distance * signs[open_])
                 left, stayed = open_[found < 0], open_[found >= 0]
                 outer[left], outside[left], is_open[left] = distance * signs[left], found[found < 0], False
                 inner[stayed], inside[stayed] = distance * signs[stayed], found[found >= 0]
         ended = outer.isfinite().nonzero()[:, 0]
-        outer[ended], is_smooth = self._narrowed(rows[ended], inner[ended], outer[ended], inside[ended], outside[ended])
-        self.meets_jumps |= not is_smooth.all()
+        brackets = (part[ended] for part in (inner, outer, inside, outside))
+        outer[ended], is_smooth = self._narrowed(rows[ended], self.directions[rows[ended]], *brackets)
         low, high = (depths[rows] + outer).double().view(2, -1)
         low, high = torch.where(low + high > 0, torch.stack([-high, -low]), torch.stack([low, high]))
         tails = torch.special.log_ndtr(torch.stack([low, high]))
@@ -173,8 +174,28 @@ class _Lines:
         log_densities = -((depths[rows] + outer)[ended].double().square() + math.log(2 * math.pi)) / 2
         return _Ends(rows[ended], outer[ended], (log_densities - log_masses[rows[ended]]).exp().nan_to_num(0, 0))
 
+    def hides_jumps(self, stream: Stream) -> bool:
+        """Whether shaken hits leave the event by a jump. The lines can all run along one, as it has no normal."""
+        rows = torch.arange(0, count := len(self.margins), math.ceil(count / _SHAKEN), device=self.margins.device)
+        steps = _SHAKE * stream.normals(*self.normals[rows].shape) - _SHAKE**2 / 2 * self.normals[rows]
+        ones = torch.ones_like(self.margins[rows])
+        left = (found := self._along(rows, steps, ones)) < 0
+        self._narrowed(rows[left], steps[left], 0 * ones[left], ones[left], self.margins[rows[left]], found[left])
+        return self.meets_jumps
+
+    def _is_stair(self, rows: Tensor, steps: Tensor, distances: Tensor) -> Tensor:
+        """Whether a discrete input rises there. Its likelihood accounts for such a jump."""
+        kernel = self.task.kernel
+        if not (isinstance(kernel, ParameterKernel) and kernel.law.is_discrete and len(rows)):
+            return torch.zeros_like(rows, dtype=torch.bool)
+        before, at, after = (
+            kernel.law.from_statistic(self.normals[rows] + (distances + offset)[:, None] * steps)
+            for offset in (-_CLOSE, 0, _CLOSE)
+        )
+        return ((before != after) & ((at == before) | (at == after))).any(1)
+
     def _narrowed(
-        self, rows: Tensor, inner: Tensor, outer: Tensor, inside: Tensor, outside: Tensor
+        self, rows: Tensor, steps: Tensor, inner: Tensor, outer: Tensor, inside: Tensor, outside: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The zeros between `inner` and `outer`, by secants and halvings in turn, and whether they are no jumps."""
         allowed = _CLOSE * ((inside - outside) / (outer - inner)).abs().nan_to_num(0, 0)
@@ -184,7 +205,7 @@ class _Lines:
                 break
             share = (inside[n] / (inside[n] - outside[n])).nan_to_num(0.5) if number % 2 == 0 or number < 3 else 0.5
             zeros[n] = torch.lerp(inner[n], outer[n], share)
-            found = self._along(rows[n], zeros[n])
+            found = self._along(rows[n], steps[n], zeros[n])
             is_open[n], left, stayed = ~(found.abs() < allowed[n]), n[found < 0], n[found >= 0]
             outer[left], outside[left], inner[stayed], inside[stayed] = (
                 zeros[left],
@@ -192,6 +213,7 @@ class _Lines:
                 zeros[stayed],
                 found[found >= 0],
             )
+        self.meets_jumps |= not self._is_stair(rows[is_open], steps[is_open], zeros[is_open]).all()
         return zeros, ~is_open
 
     def flux(self, tracked: Question, shares: Tensor, ends: _Ends) -> Tensor:

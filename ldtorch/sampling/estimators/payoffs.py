@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldtorch.binding.wrappers import Given, rewritten
 from ldtorch.errors import InputError
 from ldtorch.problems.observables import NoiseIntegral, Observable
 from ldtorch.problems.problem import BoundProblem, Problem
+from ldtorch.problems.sweep import entries_of
 from ldtorch.sampling.kernels.choice import choose_kernel
 from ldtorch.sampling.kernels.kernel import LEAST_STEPS, TRIAL_PARTICLES, MarkovKernel
 from ldtorch.sampling.kernels.steps import resolving_step, resolving_steps, time_grid
@@ -46,6 +48,15 @@ def joint(bound: BoundProblem, kind: str, level: Tensor, eps: float, scheme: str
 
     softnesses = 0.0, _ROUNDING / math.log(len(level))
     return [replace(bound, functional=bound.functional.judged_by(partial(margin, each))) for each in softnesses]
+
+
+def swept_weights(weight: Any, problem: Problem, rows: list[Problem]) -> list[Any]:
+    """The argument `weight` in each of the `rows` of a sweep, whose values it takes as the problem's functions do."""
+    if weight is problem.observable:
+        return [row.observable for row in rows]
+    if not (callable(weight) or isinstance(weight, Observable)):
+        return [weight] * len(rows)
+    return [rewritten(weight, partial(Given, values=values)) for values in entries_of(problem.sweep)]
 
 
 def read_weight(weight: Any, problem: Problem, kernel: MarkovKernel) -> tuple[Weight, bool]:

@@ -4,9 +4,8 @@ import math
 import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from itertools import accumulate
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +14,6 @@ from ldtorch.binding.arguments import choose_method, positive_number, whole_numb
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
 from ldtorch.numerics.derivatives import plain_torch_modes
 from ldtorch.numerics.muting import muted
-from ldtorch.numerics.repeatable import running_log_sum, sum_by
 from ldtorch.problems.complex_calls import with_complex_states
 from ldtorch.problems.problem import Problem, require_problem
 from ldtorch.runtime.progress import Callback
@@ -23,12 +21,12 @@ from ldtorch.runtime.ranks import together
 from ldtorch.runtime.results import Result, tabulated
 from ldtorch.sampling.estimators.effort import Effort
 from ldtorch.sampling.estimators.estimate import METHODS, Estimation
+from ldtorch.sampling.estimators.hits import Hits
 from ldtorch.sampling.estimators.independent import MonteCarlo
 from ldtorch.sampling.estimators.inquiry import bind_for_sampling
 from ldtorch.sampling.estimators.sampler import CONFIDENCE, SamplingMethod
 from ldtorch.sampling.guides.task import Task
 from ldtorch.sampling.smc.rounds import more_needed
-from ldtorch.sampling.smc.tally import Tally, standard_error
 
 # The last run aims at a threshold that is passed this many times as often as the quantile, and may miss by the second.
 _AIM, _LOOSEST = 2.5, 12.0
@@ -125,35 +123,10 @@ def quantile(
     return found
 
 
-class _Hits(NamedTuple):
-    """Hits by falling `values`, which are the observable's times `sign`. Their `weights` add up to a probability."""
-
-    values: Tensor
-    log_weights: Tensor
-    owners: Tensor
-    replicates: int
-
-    @classmethod
-    def of(cls, task: Task, tally: Tally, sign: int) -> "_Hits":
-        histories, logs, owners, counts = zip(*tally.held, strict=True)
-        values = sign * task.kernel.observe(task.times[-1], torch.cat(histories)[:, -1])[:, 0].double()
-        values, order = values.sort(descending=True, stable=True)
-        numbers = torch.cat([part + first for part, first in zip(owners, accumulate(counts, initial=0), strict=False)])
-        return cls(values, torch.cat(logs)[order] - math.log(sum(counts)), numbers[order], sum(counts))
-
-    def level(self, log_chance: float) -> Tensor:
-        """The least value beyond which there is no more than that chance."""
-        return self.values[(running_log_sum(self.log_weights)[:-1] <= log_chance).sum()]
-
-    def mean(self, factors: Tensor, unit: float) -> tuple[Tensor, Tensor]:
-        """That of `factors` on the hits, and its error, in units of `exp(unit)`."""
-        sums = sum_by(self.owners, (self.log_weights - unit).exp() * factors, self.replicates) * self.replicates
-        return sums.mean(), standard_error(sums)
-
-    def may_lack_a_mean(self, log_chance: float) -> bool:
-        """Whether the gaps between rarer and rarer levels keep growing that fast (Pickands, 1975)."""
-        gaps = torch.stack([self.level(log_chance - n * math.log(_RARER)) for n in range(4)]).diff()
-        return bool(gaps[0] > 0 and (gaps[1:] > _RARER**_HEAVY * gaps[:-1]).all())
+def _may_lack_a_mean(hits: Hits, log_chance: float) -> bool:
+    """Whether the gaps between rarer and rarer levels keep growing that fast (Pickands, 1975)."""
+    gaps = torch.stack([hits.level(log_chance - n * math.log(_RARER)) for n in range(4)]).diff()
+    return bool(gaps[0] > 0 and (gaps[1:] > _RARER**_HEAVY * gaps[:-1]).all())
 
 
 class _Ladder:
@@ -166,7 +139,7 @@ class _Ladder:
             raise InputError("A quantile needs a scalar observable. Reduce it to one number.")
         self.thrift, self.runs = _THRIFT if self.binding[0].functional.is_costly else 1, 0
 
-    def _draw(self, level: float, samples: int) -> tuple[Any, Task, _Hits]:
+    def _draw(self, level: float, samples: int) -> tuple[Any, Task, Hits]:
         """A run beyond `level`, or a plain one for minus infinity."""
         run, like = replace(self.run, effort=Effort(samples, None, None)), self.binding[0].system.start
         if level == -math.inf:
@@ -180,7 +153,7 @@ class _Ladder:
             raise ConvergenceError(
                 f"No particle got {self.run.kind} {self.sign * level:.6g}, on the way to the quantile."
             )
-        return result, task, _Hits.of(task, tally, self.sign)
+        return result, task, Hits.of(task, tally)
 
     def climb(self, samples: int | None) -> Quantile:
         rtol, aim = self.run.effort.rtol, math.log(_AIM * self.tail)
@@ -203,15 +176,24 @@ class _Ladder:
                 excess = (float(found.std_error) / (rtol * size)) ** 2 if rtol and size else 0.0
                 more = min(more_needed(count, excess), (samples or _MOST_SAMPLES) - count)
                 if more <= 0:
-                    if hits.may_lack_a_mean(math.log(self.tail)):
+                    if _may_lack_a_mean(hits, math.log(self.tail)):
                         warnings.warn(_NO_MEAN, AccuracyWarning, stacklevel=3)
-                    return replace(found, converged=not excess > 1)
+                    return replace(self._with_the_rest(found, hits), converged=not excess > 1)
                 count += more
             else:
                 level, is_full = max(level, min(wanted, leader)), wanted <= leader or leader <= level
         raise ConvergenceError(f"{_RUNGS} runs did not close in on the quantile. Estimate some thresholds instead.")
 
-    def _result(self, run: Any, task: Task, hits: _Hits) -> Quantile:
+    def _with_the_rest(self, found: Quantile, hits: Hits) -> Quantile:
+        """The shortfall with the excess over the furthest of the `hits`, to which a rare shock can add much."""
+        furthest = float(hits.values[0])
+        if (rest := self.run.beyond(self.problem, self.binding, furthest, self.seed)) is None:
+            return found
+        excess, error = rest.mean((rest.values - furthest).clamp(min=0), math.log(self.tail))
+        shortfall = found.shortfall + self.sign * excess
+        return replace(found, shortfall=shortfall, shortfall_error=found.shortfall_error.hypot(error))
+
+    def _result(self, run: Any, task: Task, hits: Hits) -> Quantile:
         """The error of the chance at the quantile is carried over to it by the tail itself (Woodruff, 1952)."""
         unit, width = math.log(self.tail), NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
         value = hits.level(unit)

@@ -61,6 +61,9 @@ class Sampler:
             return tally
         if task.reading.weight is not None:
             tally = tally.weighing(hits, task.reading.weight(task.times[list(task.kept)], hits.history), self.members)
+            if len(hits) and task.question.is_threshold and not task.kernel.functional.is_costly:
+                furthest = task.question.heights(task.times[-1], hits.history[:, -1]).max()
+                tally = replace(tally, furthest=(float(furthest),))
         places, log_weights = thinned(hits.log_weights, task.reading.held)
         held = hits.history[places], log_weights, hits.origins[places] // self.members, replicates
         shown = hits.history[:, [task.kept.index(step) for step in task.reading.shown], : task.kernel.size]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ldtorch.numerics.replay import Index, entry
 from ldtorch.problems.problem import BoundProblem
+from ldtorch.sampling.estimators.hits import Hits
 from ldtorch.sampling.estimators.independent import independent
 from ldtorch.sampling.estimators.result import Estimate
 from ldtorch.sampling.estimators.sampler import Sampler
@@ -78,6 +79,19 @@ def guide_doubts(task: Task, teacher: Sampler, stream: Stream, result: Estimate)
         "guided particles hardly go, so the value is likely too low. Train the guide for longer, or leave it out."
     )
     return [message] * (unseen > min(float(result.relative_error), 0.5))
+
+
+def shock_doubts(rest: Hits | None, furthest: float, result: Estimate) -> list[str]:
+    """A warning if the hits beyond a run's `furthest`, too rare for it to draw, hold a part of its weighted mean."""
+    if rest is None or not result.log_value.isfinite():
+        return []
+    share, error = rest.mean(rest.factors * (rest.values > furthest), float(result.log_value))
+    message = (
+        f"Outcomes beyond the furthest hit are too rare for {result.samples} particles, but the weight is so great "
+        f"there that they add about {float(share * result.value.abs()):.2g} to {float(result.value):.3g}. Estimate the "
+        "part beyond a higher threshold separately, or take the shortfall of ld.quantile, which includes it."
+    )
+    return [message] * bool(share.abs() - _DISAGREEMENT * error > _DISAGREEMENT * result.relative_error)
 
 
 def tilted_run(task: Task, tilt: Tilt, count: int, stream: Stream) -> Moments:

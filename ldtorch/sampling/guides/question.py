@@ -48,6 +48,10 @@ class Question:
         excess = value - self.level if self.kind == "above" else self.level - value
         return excess[..., 0] >= -self.kernel.slack(self.level)
 
+    def heights(self, t: Tensor, rows: Tensor) -> Tensor:
+        """How far particles at the horizon `t` have got: the observable in float64, negated for "below"."""
+        return self._sign * self.kernel.observe(t, rows)[:, 0].double()
+
     def settled(self, rows: Tensor) -> Tensor:
         """Which particles are sure of the event, if any `can_settle`."""
         return self.meets(rows[:, self.kernel.size :])

@@ -88,6 +88,8 @@ class Tally(Result):
     """Like `arrivals`, with whole histories in place of the rows."""
     signed: Moments = Moments()
     """The replicates with a factor on each payoff, if there is one. `weights` then has the sizes of those products."""
+    furthest: tuple[float, ...] = ()
+    """With such a factor, how far the best hit of each draw has got."""
 
     @classmethod
     def of(cls, hits: Particles, groups: int, members: int) -> "Tally":
