@@ -94,10 +94,10 @@ def main() -> None:
     study.report(f"after training it is {last.value:.3g} ± {last.std_error:.1g}, at an accuracy of {accuracy:.1%}")
 
     figure, (clean, push, curve) = pyplot.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-    clean.imshow(image.cpu(), cmap="gray_r")
+    clean.imshow(image.numpy(force=True), cmap="gray_r")
     clean.set(title="the image", xticks=[], yticks=[])
-    noise = (nearest.parameters - image).cpu()
-    figure.colorbar(push.imshow(noise, cmap="RdBu_r", vmin=-noise.abs().max(), vmax=noise.abs().max()), ax=push)
+    noise = (nearest.parameters - image).numpy(force=True)
+    figure.colorbar(push.imshow(noise, cmap="RdBu_r", vmin=-abs(noise).max(), vmax=abs(noise).max()), ax=push)
     push.set(title="the most likely noise that fools it", xticks=[], yticks=[])
     curve.semilogy(torch.tensor([*logs, last.log_value.item()]).exp(), "o-", label="ld.estimate")
     curve.semilogy([0], [fooled / study.checks or torch.nan], "k+", markersize=14, label="plain draws")

@@ -151,9 +151,10 @@ def _find_way_to_call(batched: Batched, name: str, t: Tensor, flat: list[Tensor]
     causes = dict.fromkeys(f"{type(error).__name__}: {error}" for error in errors[:2])
     raise InputError(
         f"{name} failed on a state of shape {tuple(batched.argument_shapes[0])} with "
-        f"{', and under autograd with '.join(causes)}. It is called with one state at a time, as a tensor; a second "
-        "required argument makes the first the time. Convert any arrays that it uses with torch.as_tensor, and give "
-        f"its tensors the dtype and device of the start: {t.dtype} on {t.device}."
+        f"{', and under autograd with '.join(causes)}. It is called with one state at a time: a tensor, indexed by "
+        "number, or for named random inputs one dict with their names. A second required argument makes the first the "
+        "time. Convert any arrays that it uses with torch.as_tensor, and give its tensors the dtype and device of the "
+        f"start: {t.dtype} on {t.device}."
     ) from errors[0]
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ldtorch.binding.arguments import positive_number, whole_number
 from ldtorch.errors import AccuracyWarning, ConvergenceError, InputError
-from ldtorch.models.fields.resolution import UNRESOLVED
+from ldtorch.models.fields.resolution import TAIL_LIMIT, UNRESOLVED
 from ldtorch.numerics.muting import muted
 from ldtorch.runtime.results import Result
 
@@ -72,7 +72,7 @@ def refine_grid(
     limits: list[_Limit] = []
     for grid in grids:
         with muted(AccuracyWarning, UNRESOLVED):
-            results.append(_checked(solve(grid, results[-1] if results else None), grid))
+            results.append(_checked(solve(grid, results[-1] if results else None), grid, results))
         limits.append(limit := _limit(results[-3:], [_fineness(each) for each in grids[: len(results)][-3:]]))
         value, error = limit.value, limit.error
         if len(limits) > 1 and math.isfinite(limit.order) and math.isfinite(limits[-2].order):
@@ -111,7 +111,9 @@ def _limit(results: Sequence[Any], sizes: Sequence[float]) -> _Limit:
     changes = [fine - coarse for coarse, fine in pairwise(actions)]
     # Grids that are close together must agree the better: at first order this much of a change is still to come.
     ahead = max(1.0, sizes[-2] / (sizes[-1] - sizes[-2])) if changes else 0.0
-    if changes and abs(changes[-1]) <= errors[-1] + errors[-2]:
+    # Two grids also agree when both drop the same harmonic.
+    is_settled = len(changes) == 2 or (changes and not (getattr(results[-1], "spectral_tail", None) or 0) > TAIL_LIMIT)
+    if is_settled and abs(changes[-1]) <= errors[-1] + errors[-2]:
         return _Limit(last, math.inf, ahead * abs(changes[-1]), errors[-1])
     order = _order(sizes, abs(changes[1] / changes[0])) if len(changes) == 2 and changes[0] else math.nan
     if math.isnan(order):
@@ -173,12 +175,17 @@ def _fineness(grid: Any) -> float:
     return math.prod(grid) ** (1 / len(grid)) if isinstance(grid, tuple) else grid
 
 
-def _checked(result: Any, grid: Any) -> Any:
+def _checked(result: Any, grid: Any, earlier: list[Any]) -> Any:
     action = getattr(result, "action", None)
     if not (isinstance(action, Tensor) and action.ndim == 0 and hasattr(result, "action_error")):
         raise InputError(f"solve must return one Instanton or Transition, not a {type(result).__name__}.")
     if not getattr(result, "converged", True):
         raise ConvergenceError(f"The solve on {grid} points has not converged, so it cannot be extrapolated.", result)
+    is_field = getattr(result, "spectral_tail", None) is not None
+    if is_field and earlier and (shape := result.path.shape[1:]) == earlier[-1].path.shape[1:]:
+        raise InputError(
+            f"For {grid} points, solve gave fields of shape {tuple(shape)} again. Build its grid from points."
+        )
     return result
 
 

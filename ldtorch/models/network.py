@@ -142,6 +142,8 @@ class ReactionNetwork(Model):
         process.events, process.has_steady_rates, process.vectorised = events, not self.takes_time, batched.vectorised
         process.time_dependent = self.takes_time or (events is not None and events.moments is not None)
         process.max_events = whole_number(self.max_events, "max_events")
+        for event in events.each if events is not None else ():  # one can consume what reactions only make
+            process.is_count[event.targets] |= (process.jumps.any(0) & (start.reshape(-1) >= 0))[event.targets]
         process.is_count[list(self.signed)] = False
         system = System(StateSpace(start), process, process, Start(start))
         if isinstance(process, _WithEvents):

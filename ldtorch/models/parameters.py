@@ -82,10 +82,12 @@ class RandomParameters(Model):
         listed = list(distribution.values()) if self._names is not None else distribution
         self._is_list = isinstance(listed, (list, tuple))
         self._sources: list[Any] = list(listed) if self._is_list else [listed]
-        if not (self._sources and all(isinstance(source, Source) or is_foreign(source) for source in self._sources)):
+        strangers = [source for source in self._sources if not (isinstance(source, Source) or is_foreign(source))]
+        if strangers or not self._sources:
             raise InputError(
                 "distribution must be a torch.distributions object, a frozen scipy.stats law, an ld.GaussianField, an "
-                f"ld.GeneratingFunction, or a list or a dict of them, not {distribution!r:.60}."
+                f"ld.GeneratingFunction, or a list or a dict of them, not {[*strangers, distribution][0]!r:.60}. A "
+                "constant belongs in your function."
             )
         needs_normals = copula is not None or any(map(is_foreign, self._sources))
         self.rate = rate or ("normal" if needs_normals else "cramer")

@@ -30,9 +30,9 @@ def array(value: Any) -> np.ndarray:
 
 
 def flat(rows: Any) -> np.ndarray:
-    """States `(n, *state)` as an array `(n, size)`. A complex coordinate gives its two parts in turn."""
+    """States `(n, *state)` as an array `(n, size)`. Complex ones give their real parts, then their imaginary ones."""
     values = array(rows)
-    return (np.stack([values.real, values.imag], -1) if np.iscomplexobj(values) else values).reshape(len(rows), -1)
+    return (np.stack([values.real, values.imag], 1) if np.iscomplexobj(values) else values).reshape(len(rows), -1)
 
 
 def require(result: Any, kind: type, name: str) -> None:

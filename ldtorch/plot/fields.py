@@ -39,13 +39,13 @@ def field(
         values = _slices(source, quantity)[-1 if time is None else np.abs(moments - time).argmin()]
     else:
         values = array(source)
-    values, ax = _component(values[None], grid, component)[0], axes(ax)
+    label, values, ax = _label(quantity, values), _component(values[None], grid, component)[0], axes(ax)
     if grid.ndim == 1:
         ax.plot(array(grid.x), values, **style)
-        ax.set(xlabel="x", ylabel=_label(quantity))
+        ax.set(xlabel="x", ylabel=label)
         return ax
     plane = (..., grid.shape[2] // 2) if grid.ndim == 3 else ...
-    _colour_map(ax, array(grid.x[0])[plane], array(grid.x[1])[plane], values[plane], _label(quantity), style)
+    _colour_map(ax, array(grid.x[0])[plane], array(grid.x[1])[plane], values[plane], label, style)
     ax.set(xlabel="x", ylabel="y", aspect="equal")
     return ax
 
@@ -56,9 +56,9 @@ def space_time(
     """The history of a 1D field as a colour map, for an instanton or a transition. Keywords are as for `field`."""
     if grid.ndim != 1:
         raise InputError("space_time needs a 1D grid. Draw slices with ld.plot.field(result, grid, time=...).")
-    values, (moments, name) = _component(_slices(result, quantity), grid, component), _moments(result)
-    ax = axes(ax)
-    _colour_map(ax, array(grid.x), moments, values, _label(quantity), {"shading": "gouraud", **style})
+    slices, (moments, name) = _slices(result, quantity), _moments(result)
+    values, ax = _component(slices, grid, component), axes(ax)
+    _colour_map(ax, array(grid.x), moments, values, _label(quantity, slices), {"shading": "gouraud", **style})
     ax.set(xlabel="x", ylabel=name)
     return ax
 
@@ -82,8 +82,9 @@ def _component(slices: np.ndarray, grid: Grid, component: int) -> np.ndarray:
     return np.abs(slices[:, component]) if np.iscomplexobj(slices) else slices[:, component]
 
 
-def _label(quantity: str) -> str:
-    return "field" if quantity == "path" else quantity
+def _label(quantity: str, values: np.ndarray) -> str:
+    name = "field" if quantity == "path" else quantity
+    return f"|{name}|" if np.iscomplexobj(values) else name
 
 
 def _colour_map(

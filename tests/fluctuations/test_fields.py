@@ -84,3 +84,12 @@ def test_the_ratio_to_sampling_is_one_to_first_order_in_eps(problem, level, eps)
         sampled = ld.estimate(problem, above=level, eps=noise, **options)
         allowed = 0.5 * noise / tail.action[0] + stats.norm.isf(1e-3) * sampled.relative_error
         assert abs(log_value - sampled.log_value + sampled.step_bias) < allowed
+
+
+def test_a_prefactor_that_the_shortest_waves_shift_says_so():
+    """Under the mobility 2ρ(1 − ρ) the grid's tail is `exp(−S points/length)` times Bernoulli's, here 0.63."""
+    grid = ld.Grid(16)
+    gas = ld.SPDE(grid, lambda k: -k * k, noise_flux=lambda rho: (2 * rho * (1 - rho)).clamp(min=1e-12).sqrt())
+    problem = ld.Problem(gas, lambda rho: grid.integral(rho * grid.x.cos()), 0.3 + zeros(16), math.inf)
+    with pytest.warns(ld.AccuracyWarning, match=r"depends on the grid.* about -0\.[2-5]"):
+        ld.tail_probability(problem, above=0.5, eps=0.01, starts=1, rtol=1e-3)

@@ -66,3 +66,33 @@ def test_a_study_that_falls_short_says_so(solve, points, message):
 def test_bad_arguments_are_refused(solve, points):
     with pytest.raises(ld.InputError):
         ld.refine_grid(solve, points, 1e-3)
+
+
+def stirred(points, wave):
+    """Burgers' equation, forced at one wavenumber. Rescaling x shows that the action is the same for each."""
+    grid = ld.Grid(points)
+    model = ld.SPDE(
+        grid, lambda k: -((k / wave) ** 2) / 2, flux=lambda u: u * u / (2 * wave), spectrum=lambda k: k.abs() == wave
+    )
+    return ld.Problem(model, lambda u: grid.derivative(u)[0] / wave, 0 * grid.x, 2.0)
+
+
+@pytest.mark.parametrize(("points", "wave"), [(16, 2), (32, 6)])
+def test_harmonics_that_step_over_the_tail_are_warned_of(points, wave):
+    with pytest.warns(ld.AccuracyWarning, match="does not resolve"):
+        ld.find_instanton(stirred(points, wave), target=-2.0, starts=1, rtol=1e-3)
+    with pytest.warns(ld.AccuracyWarning, match="does not resolve"):
+        ld.estimate(stirred(points, wave), below=-2.0, eps=0.5, samples=300, starts=1, method="importance", seed=0)
+
+
+def test_two_grids_that_drop_the_same_harmonic_do_not_end_a_study():
+    def solve(points, guess):
+        return ld.find_instanton(stirred(points, 6), target=-2.0, guess=guess, starts=1, rtol=1e-4)
+
+    study = ld.refine_grid(solve, 16, rtol=1e-2)
+    assert study.value == pytest.approx(2.994, abs=float(study.error))  # by a minimisation in NumPy
+
+
+def test_a_solve_that_ignores_its_points_is_refused():
+    with pytest.raises(ld.InputError, match="Build its grid from points"):
+        ld.refine_grid(lambda points, guess: ld.find_instanton(stirred(16, 1), target=-0.1, starts=1), 16)

@@ -45,7 +45,9 @@ def stokes_variance(observable, cutoff):
 
 @pytest.mark.parametrize("observable", ["vorticity", "strain"])
 def test_the_stokes_limit(observable):
-    problem = ld.examples.navier_stokes_3d_problem(observable=observable, points=7, cutoff=1.5, advection=0.0, steps=16)
+    problem = ld.examples.navier_stokes_3d_problem(
+        observable=observable, points=10, cutoff=1.5, advection=0.0, steps=16
+    )
     found = ld.find_instanton(problem, target=2.0, starts=1, keep=2)
     assert found.action == pytest.approx(2 / stokes_variance(observable, 1.5), rel=1e-5)
 
@@ -103,3 +105,16 @@ def test_what_is_not_an_incompressible_flow_is_refused():
         ld.simulate(model, gradient[0], 1.0)
     with pytest.raises(ld.InputError, match="needs a periodic grid"):
         ld.SPDE(ld.Grid((6, 6), boundary="dirichlet"), -1.0, incompressible=True)
+
+
+def test_advection_that_cancels_is_not_taken_for_a_jump():
+    model = ld.SPDE(
+        ld.Grid((12, 12)),
+        lambda kx, ky: -(kx**2 + ky**2) / 2,
+        flux=lambda u: u[:, None] * u,
+        spectrum=lambda kx, ky: kx**2 + ky**2 == 1,
+        incompressible=True,
+    )
+    problem = ld.Problem(model, lambda u: u[0, 0, 0], torch.zeros(2, 12, 12, dtype=torch.float64), 1.0)
+    found = ld.find_instanton(problem, target=1.0, rtol=1e-3)
+    assert found.action == pytest.approx(np.pi**2 / (1 - np.exp(-1)), rel=1e-3)

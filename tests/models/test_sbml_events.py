@@ -239,3 +239,9 @@ def test_events_follow_no_default_device(read):
     text, start = queue(event("tick", "rem(time, 1) == 0.5", {"p": "p + factorial(A - A)"})), torch.zeros(2)
     with torch.device("meta"):
         assert ld.simulate(read(text), start, 2.0, times=[2.0]).states[0, 0, 1] == 2
+
+
+def test_an_event_that_empties_a_species_too_far_is_refused(read):
+    network = read(queue(event("toll", "time >= 1", {"A": "A - 50"}), Reactions=reaction("birth", "k", gives={"A": 1})))
+    with pytest.raises(ld.InputError, match="toll makes the count of A negative"):
+        column(network, "A", [2.0])

@@ -140,3 +140,13 @@ def test_a_guess_keeps_a_quantity_that_the_noise_reaches_only_through_the_drift(
 def test_what_has_no_answer_is_refused_with_its_cause(call, message):
     with pytest.raises(ld.InputError, match=message):
         call()
+
+
+@pytest.mark.long
+def test_a_long_slide_along_a_ring_does_not_hide_the_saddle():
+    model = ld.SDE.from_potential(lambda x: 16 * ((x[:2].norm() - 1) * (x[:2].norm() - 2)) ** 2 + x[2:] @ x[2:] / 2)
+    start, end = torch.zeros(2, 44, dtype=torch.float64)
+    start[0], end[1] = 2.0, 1.0
+    found = ld.find_transition(model, start, end, rtol=1e-4, starts=1)
+    assert found.action == pytest.approx(1, rel=3e-4)
+    assert [float(point.state.norm()) for point in found.fixed_points] == pytest.approx([2, 1.5, 1])

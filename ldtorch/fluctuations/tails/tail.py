@@ -32,6 +32,7 @@ from ldtorch.fluctuations.tails.extremes import Crossings
 from ldtorch.fluctuations.tails.level import LevelTail
 from ldtorch.fluctuations.tails.minimisers import Finder, overlap_doubts
 from ldtorch.fluctuations.tails.mixture import over_wells
+from ldtorch.fluctuations.tails.short_waves import short_wave_doubts
 from ldtorch.fluctuations.tails.terms import log_normal_tail, tail_term
 from ldtorch.fluctuations.tails.wells import Well, expanded_in_well, wells_beyond, wells_of
 from ldtorch.fluctuations.waiting.domain import require_isolated
@@ -308,7 +309,7 @@ def _point(finder: Finder, found: list[Instanton], level: Tensor, eps: Tensor) -
         for value in (term.log_value, best.action)
     )
     products = max(expansion.paths.products for expansion in expansions)
-    term = replace(term, log_value=log_value).doubting(verdict.doubts)
+    term = replace(term, log_value=log_value).doubting(verdict.doubts | short_wave_doubts(bound, found[0]))
     return LevelTail(term, action, tuple(found), best.paths.route, best.paths.zero_modes, products, verdict.error)
 
 

@@ -71,6 +71,11 @@ def require_a_saddle(transition: Transition) -> None:
     points = transition.fixed_points
     if not points or transition.fixed_rows[0] != 0 or not points[0].stable:
         raise InputError("start must be a stable fixed point, or there is no wait. Take one from ld.find_fixed_points.")
+    if len(points) > 1 and points[1].index == 0 and transition.action > 0:
+        raise InputError(
+            "The path reaches another attractor, but the saddle between the two was not located. Give a guess that "
+            f"passes through it. {SAMPLE_INSTEAD}"
+        )
     if len(points) < 2 or points[1].index == 0:
         raise InputError(
             "The path crosses no saddle, so end lies in the basin of start and a single point is never hit. For the "

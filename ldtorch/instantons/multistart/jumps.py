@@ -44,8 +44,9 @@ def jumps_of(problem: ControlProblem, draws: Draws, rest: Tensor) -> Jumps | Non
             controls, stiff = u.expand(*y.shape[:-1], -1), system.flow.stiff
             if stiff is None:
                 return system.velocity(t, y, controls)
-            # The linear part has no jump, but it magnifies rounding into what looks like one.
-            return stiff.remainder(t, y) + system.noise.push(t, y, controls)
+            # The linear part has no jump, but it magnifies rounding into what looks like one. A faint slope keeps
+            # terms that cancel, as advection can, from being judged by their rounding alone.
+            return stiff.remainder(t, y) + system.noise.push(t, y, controls) + _JUMP * y / problem.times.diff().sum()
 
         in_model = _has_jump(velocity, rest, steps, parts)
     elif problem.steps and not in_observable:

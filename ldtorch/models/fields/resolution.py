@@ -10,10 +10,10 @@ from ldtorch.models.fields.modes import Modes
 
 UNRESOLVED = "The grid of"
 """How the warnings begin."""
-# The tail is the last fifth of the wavenumbers on which the nonlinear terms act, and all beyond.
+# The tail is the last fifth of the wavenumbers on which the nonlinear terms act, or the last harmonic there.
 _TAIL_START = 0.8
-# With more of a path's amplitude than this in the tail, the grid's error shows in the action's leading digits.
-_TAIL_LIMIT = 5e-3
+TAIL_LIMIT = 5e-3
+"""With more of a path's amplitude than this in the tail, the grid's error shows in the action's leading digits."""
 # At first order the waves beyond the grid would hold four times the tail's share of the action, here a thousandth.
 _ACTION_LIMIT = 2.5e-4
 # Waves with less than this share of the power of a nearly uniform field may be no more than a solver's residue.
@@ -26,12 +26,22 @@ def spectral_tail(modes: Modes, path: Tensor, active: float, *, warns: bool) -> 
     """The amplitude of the shortest `active` waves of a flat `path` over that of all, for the worst component."""
     stride, fineness, axes = math.ceil(len(path) / _TAIL_SLICES), modes.fineness() / active, tuple(modes.axes)
     power = modes.from_flat(path[(len(path) - 1) % stride :: stride]).abs().square()
-    tail, waves = ((power * band).sum(axes).amax(0) for band in (fineness >= _TAIL_START, fineness > 0))
     rounding = torch.finfo(power.dtype).eps * power.max() + torch.finfo(power.dtype).tiny
-    share = (tail / (waves + _RESIDUE * power.sum(axes).amax(0) + rounding)).max().sqrt()
-    if warns and share > _TAIL_LIMIT:
+    waves = (power * ((fineness > 0) + _RESIDUE)).sum(axes, keepdim=True).amax(0) + rounding
+    shares = power / waves
+    is_tail = (fineness >= _TAIL_START) | (fineness + _spacing(shares, fineness) >= 1)
+    share = (shares * is_tail).sum(axes).max().sqrt()
+    if warns and share > TAIL_LIMIT:
         _warn(modes, f"the tail of its spectrum holds {float(share):.2g} of its amplitude")
     return share
+
+
+def _spacing(shares: Tensor, fineness: Tensor) -> Tensor:
+    """The step between the last two harmonics. Under forcing at one wavenumber they can step over a fixed tail."""
+    occupied = fineness * (shares > TAIL_LIMIT**2).reshape(-1, *fineness.shape).any(0)
+    last = occupied.max()
+    before = (occupied * (occupied < last)).max()
+    return last - before.where(before > 0, -last)
 
 
 def action_tail(modes: Modes, numbers: Tensor, spent: Tensor, *, warns: bool) -> Tensor:
@@ -49,5 +59,5 @@ def action_tail(modes: Modes, numbers: Tensor, spent: Tensor, *, warns: bool) ->
 def _warn(modes: Modes, sign: str) -> None:
     warn(
         f"{UNRESOLVED} {' × '.join(map(str, modes.points))} points does not resolve the instanton: {sign}, and "
-        "action_error covers only the time step. Use more points, or ld.refine_grid for the error in space."
+        "the stated error leaves that out. Use more points, or ld.refine_grid for an action's error in space."
     )

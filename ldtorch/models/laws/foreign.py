@@ -36,7 +36,7 @@ def read_foreign(source: Any, like: Tensor) -> Law:
     except (AttributeError, TypeError) as error:
         raise InputError(
             f"SciPy's {name} is not a frozen law of single numbers, such as scipy.stats.gumbel_r(10, 2). Give it its "
-            "parameters, and join such laws with copula=."
+            "parameters, write the newer classes such as Normal as norm(...), and join such laws with copula=."
         ) from error
     if not np.isfinite(median).all():
         raise InputError(f"The parameters of SciPy's {name} are not valid: its median is NaN.")

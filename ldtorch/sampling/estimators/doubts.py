@@ -34,10 +34,7 @@ def doubts(sampler: Sampler, tally: Tally, result: Estimate) -> list[str]:
     """Every reason why `result` is less accurate than it looks."""
     task, found = sampler.task, []
     if tally.failures:
-        found.append(
-            f"{tally.failures} particles turned NaN or infinite and count as misses, among {result.samples}. "
-            + FAILURE_CURE
-        )
+        found.append(f"{tally.failures} particles turned NaN or infinite and count as misses. " + FAILURE_CURE)
     members = task.kernel.system.initial if isinstance(task.kernel.system.initial, EnsembleStart) else None
     if members is not None and (overlooked := members.overlooked(result.samples)) > result.std_error:
         found.append(

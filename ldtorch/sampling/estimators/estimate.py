@@ -243,6 +243,8 @@ class Estimation:
             )
         for doubt in vouched(result, sampler, tally, effort, self.strict, found_doubts):
             warn(doubt)
+        for reference in task.guide.references[:1]:  # a field warns if its grid is too coarse for the event
+            kernel.system.flow.describe(reference.path[:, : kernel.size])
         return result, sampler.task, tally
 
     def beyond(self, problem: Problem, binding: Any, furthest: float, seed: int) -> Hits | None:

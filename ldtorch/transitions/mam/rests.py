@@ -26,6 +26,8 @@ _CONTRAST = 3.0
 _DWELLS, _RELAXATIONS = 1.5, 4.0
 FREE = 1e-4
 """Motion that costs less than this share of what is typical for its path is free."""
+# Below this share of the path's fastest drift, a change of speed does not end a rest.
+_STILL = 1e-3
 # The new time replaces this share of a piece.
 _TIP = 0.1
 
@@ -63,12 +65,18 @@ def _valleys(bundle: Bundle, drift: Tensor) -> tuple[Tensor, Tensor]:
     return deep, (deep & ~deep.roll(1)).cumsum(0)
 
 
-def valley_bottoms(frame: Frame, bundle: Bundle) -> Tensor:
-    """The numbers of the Gauss points in valleys where the drift is slower than on either side, slowest first."""
+def valley_bottoms(frame: Frame, bundle: Bundle) -> tuple[Tensor, Tensor]:
+    """The numbers of the Gauss points in valleys where the drift is slower than on either side, and which are chief.
+
+    A slide along a symmetry has any number of them. So the slowest of each whole rest comes first, as its chief.
+    """
     drift = _drift_speeds(frame, bundle)
     speed = drift.flatten()
     rows = (_valleys(bundle, drift)[0] & (speed < speed.roll(1)) & (speed <= speed.roll(-1))).nonzero()[:, 0]
-    return rows[speed[rows].argsort()]
+    rows, (deep, rest) = rows[speed[rows].argsort()], _valleys(bundle, drift.clamp(min=_STILL * speed.max()))
+    is_chief = deep[rows] & ~((rest[rows, None] == rest[rows]) & deep[rows]).tril(-1).any(1)
+    order = (~is_chief).argsort(stable=True)
+    return rows[order], is_chief[order]
 
 
 def _drift_speeds(frame: Frame, bundle: Bundle) -> Tensor:

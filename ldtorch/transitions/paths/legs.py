@@ -44,18 +44,20 @@ class Legs:
 
 def find_visits(frame: Frame, path: Bundle) -> list[Visit]:
     """The fixed points that a bundle of one path passes closely between its ends, in order."""
-    y, times, rows = path.motion()[0].flatten(0, 1), path.times().flatten(), valley_bottoms(frame, path)
+    y, times, (rows, is_chief) = path.motion()[0].flatten(0, 1), path.times().flatten(), valley_bottoms(frame, path)
     known, visits = [path.values[0, 0], path.values[-1, -1]], []
-    rows = rows[torch.cdist(y[rows], torch.stack(known)).amin(1) > SAME][:MOST_SADDLES]
+    is_apart = torch.cdist(y[rows], torch.stack(known)).amin(1) > SAME
+    rows, is_chief = rows[is_apart][:MOST_SADDLES], is_chief[is_apart][:MOST_SADDLES]
     if not len(rows):
         return []
     roots, found = polish(frame.system, frame.state(y[rows]), frame.sizes(y))
-    for root in roots[found]:
+    for root, chief in zip(roots[found], is_chief[found].tolist(), strict=True):
         state = frame.reduce(root)
         miss, row = (y - state).norm(dim=-1).min(0)
         if miss < _NEAR_SADDLE and (torch.stack(known) - state).norm(dim=-1).min() > SAME:
             known.append(state)
-            visits.append(Visit(classified(frame.system, root), state, times[row], float(miss)))
+            point = classified(frame.system, root)
+            visits += [Visit(point, state, times[row], float(miss))] * (chief or not point.neutral)
     visits = [visit for visit in visits if visit.miss < NEAR or visit.point.index == 1]
     # A saddle that can be translated is found at slightly different places from different points.
     visits = [visit for visit in visits if not any(_outranks(other, visit) for other in visits)]
