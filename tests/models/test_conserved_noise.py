@@ -138,3 +138,10 @@ def test_walls_that_cannot_be_meant_are_refused():
         ld.SPDE(grid, diffusion, walls=([0, 1, 2], 1)).bind(grid.x)
     with pytest.raises(ld.InputError, match="as if it were zero at the walls"):
         ld.Problem(ld.SPDE(grid, diffusion, walls=(0, 1)), lambda u: grid.derivative(u)[0], grid.x, 1.0).bind()
+
+
+@pytest.mark.long
+def test_a_travelling_wave_is_found_though_long_steps_overshoot_zero():
+    """The wave costs 22.610 a unit of time and a flat profile 25. Forming it costs a little."""
+    found = ld.find_instanton(ld.examples.kmp_problem(horizon=0.4, points=24), target=10.0, starts=1, rtol=3e-3)
+    assert 22.61 < found.action / 0.4 < 23

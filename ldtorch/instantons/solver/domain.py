@@ -14,15 +14,17 @@ from ldtorch.numerics.rows import Array, on_host, placed
 _NEAR = 0.01
 
 
-async def nan_ahead(solution: Solution, goal: Goal) -> str:
-    """What to tell the user first, if a little further downhill or towards the goal the path turns NaN."""
+def controls_ahead(solution: Solution, goal: Goal) -> list[Tensor]:
+    """The controls a little further downhill, and towards the goal."""
     point, ways = solution.point, [-solution.point.gradient]
     if isinstance(goal, Target):
         ways.append(placed(goal.level - point.sample.value, point.x) @ point.sample.jacobian)
-    for way in ways:
-        if not (length := float(way.norm())) > 0:
-            continue
-        x = point.x + _NEAR * point.sample.length / length * way
+    return [point.x + _NEAR * point.sample.length / length * way for way in ways if (length := float(way.norm())) > 0]
+
+
+async def nan_ahead(solution: Solution, goal: Goal) -> str:
+    """What to tell the user first, if under one of those the path turns NaN."""
+    for x in controls_ahead(solution, goal):
         time, state, culprit = await batched(_last_finite, solution.problem, x)
         if culprit == "model" and (limit := solution.problem.system.flow.limit):
             return f"The route runs into {limit} at t = {time:.3g}. "

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from numpy import isfinite
 from numpy.linalg import norm
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from ldtorch.instantons.control_problem import ControlProblem
 from ldtorch.instantons.horizons.fixed import Horizon
 from ldtorch.instantons.horizons.grids import fewest_steps
 from ldtorch.instantons.solver.descent import Failure, Solution
+from ldtorch.instantons.solver.domain import controls_ahead
 from ldtorch.instantons.solver.goals import brief
 from ldtorch.instantons.solver.minimum import confirm_minimum
 from ldtorch.numerics.lockstep import Job, batched
@@ -70,7 +72,17 @@ async def _is_unresolved(horizon: Horizon, solution: Solution | None, restarts: 
         return restarts < 2
     miss = await _miss_on_finer_grid(horizon, solution, 2)
     # A path that blows up is more likely at the edge of a real blow-up than a fault of the grid.
-    return miss > 0.01 if math.isfinite(miss) else restarts < 1
+    return (miss > 0.01 or await _is_walled_in(horizon, solution)) if math.isfinite(miss) else restarts < 1
+
+
+async def _is_walled_in(horizon: Horizon, solution: Solution) -> bool:
+    """Whether just ahead the stages of long steps overshoot the model's domain, and those of shorter ones do not."""
+    problem, warm = solution.problem, solution.point.sample.warm
+    for x in controls_ahead(solution, horizon.goal):
+        if not isfinite(await batched(_value, problem, x, warm)).all():
+            finer = horizon.regrid(problem, 3 * problem.steps)
+            return bool(isfinite(await batched(_value, finer, *await batched(finer.adopt, problem, x, warm))).all())
+    return False
 
 
 async def _miss_on_finer_grid(horizon: Horizon, solution: Solution, factor: int) -> float:
