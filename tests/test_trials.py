@@ -61,6 +61,11 @@ def test_random_problems_are_answered_rightly(problem):
     assert [outcome for outcome in outcomes if outcome.verdict != Verdict.RIGHT] == []
 
 
+def test_steps_that_blow_up_are_not_taken_for_accurate_ones():
+    outcomes = run([("committors", "rescaled", 31)], ["committor"], limit=120)
+    assert [outcome.verdict for _, outcome in outcomes] == ["right"]
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variants_keep_the_action_of_a_linear_event(variant):
     rates, noise = tensor([0.3, 0.6, 0.9]), tensor([1.0, 0.5, 2.0])

@@ -39,7 +39,7 @@ from ldtorch.transitions.methods import GMAM, MAM, METHODS, ControlMethod, Metho
 from ldtorch.transitions.onsager_machlup import at_finite_noise
 from ldtorch.transitions.orbits import map_transition
 from ldtorch.transitions.paths.endpoints import bind_beside
-from ldtorch.transitions.paths.lifting import among_shapes
+from ldtorch.transitions.paths.lifting import among_shapes, warn_of_a_loop
 from ldtorch.transitions.paths.windings import windings
 from ldtorch.transitions.request import Request, read_request, read_rows
 from ldtorch.transitions.result import Transition
@@ -172,6 +172,8 @@ class _Call:
             with torch.no_grad():
                 settings = StringMethod() if self.is_automatic and suits_string(posed) else self.settings
                 solution = _solve(self.model, posed, settings, run)
+            if solution.end is None and solution.failure is None:
+                warn_of_a_loop(solution.rows)
             transition = _as_transition(request, solution, _name(settings), run.progress.iteration, excess)
             if not request.finite and (way := way_over_cycle(system, transition, rtol, run)):
                 return as_transition(way, system, end, self.points, run.progress.iteration), way.failure

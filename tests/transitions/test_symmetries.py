@@ -144,9 +144,24 @@ def test_what_has_no_answer_is_refused_with_its_cause(call, message):
 
 @pytest.mark.long
 def test_a_long_slide_along_a_ring_does_not_hide_the_saddle():
-    model = ld.SDE.from_potential(lambda x: 16 * ((x[:2].norm() - 1) * (x[:2].norm() - 2)) ** 2 + x[2:] @ x[2:] / 2)
+    def height(r):
+        return 10 * r * ((r - 1) * (r - 2)) ** 2
+
+    model, top = ld.SDE.from_potential(lambda x: height(x[:2].norm()) + x[2:] @ x[2:] / 2), (9 + 41**0.5) / 10
     start, end = torch.zeros(2, 44, dtype=torch.float64)
     start[0], end[1] = 2.0, 1.0
     found = ld.find_transition(model, start, end, rtol=1e-4, starts=1)
-    assert found.action == pytest.approx(1, rel=3e-4)
-    assert [float(point.state.norm()) for point in found.fixed_points] == pytest.approx([2, 1.5, 1])
+    assert found.action == pytest.approx(height(top), rel=3e-4)
+    assert [float(point.state.norm()) for point in found.fixed_points] == pytest.approx([2, top, 1])
+
+
+@pytest.mark.long
+def test_a_way_through_the_middle_of_a_large_ring_is_doubted():
+    """The slide round the ring is free, and the way through the inner one is not."""
+    model = ld.SDE.from_potential(lambda x: 16 * ((x[:2].norm() - 1) * (x[:2].norm() - 2)) ** 2 + x[2:] @ x[2:] / 2)
+    guess = torch.zeros(40, 50, dtype=torch.float64)
+    radii = torch.cat([torch.linspace(2, 1, 15), torch.ones(10), torch.linspace(1, 2, 15)])
+    angles = torch.cat([torch.zeros(15), torch.linspace(0, 2.5, 10), torch.full((15,), 2.5)]).double()
+    guess[:, 0], guess[:, 1] = radii * angles.cos(), radii * angles.sin()
+    with pytest.warns(ld.AccuracyWarning, match="look like copies"):
+        ld.find_transition(model, guess[0], guess[-1], guess=guess, rtol=1e-2, starts=1)

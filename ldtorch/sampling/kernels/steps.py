@@ -170,9 +170,9 @@ def _relative_step_error(kernel: MarkovKernel, horizon: float, steps: int) -> fl
     errors, x = torch.cat([kernel.step_error(t, dt, part) for t, part in parts]), before[:, : kernel.size]
     # Shorter steps do not lessen the rounding of the two results, which in float32 may be all that is left.
     errors = (errors.abs() - 2 * torch.finfo(times.dtype).eps * x.abs()).clamp(min=0)
-    error, length = (
-        each.reshape(len(pairs), len(rows), -1).square().nanmean(0) for each in (errors, after[:, : kernel.size] - x)
-    )
+    squares = torch.stack([errors, after[:, : kernel.size] - x]).square()
+    # A step that blows up counts in neither, or its length would dwarf the errors of those before it.
+    error, length = squares.where(squares.isfinite().all(0), math.nan).unflatten(1, (len(pairs), -1)).nanmean(1)
     if kernel.size > TRIAL_PARTICLES:  # in a large state, some coordinates barely move
         error, length = error.sum(-1, keepdim=True), length.sum(-1, keepdim=True)
     return float((error / length.clamp(min=torch.finfo(length.dtype).tiny)).amax(-1).nanmedian().sqrt())

@@ -5,6 +5,7 @@ In all coordinates the path would need an endless time to turn its end into plac
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -12,10 +13,12 @@ from torch import Tensor
 from ldtorch.equilibria.search import classified
 from ldtorch.equilibria.shapes import Shapes
 from ldtorch.equilibria.symmetries import apply, symmetries_of
+from ldtorch.errors import warn
 from ldtorch.models.system import System
 from ldtorch.numerics.linear.gradients import gradient
 from ldtorch.numerics.linear.interpolation import respaced
 from ldtorch.transitions.mam.assembly import PathRows
+from ldtorch.transitions.mam.frame import SAME
 from ldtorch.transitions.mam.least_action import PathSolution
 from ldtorch.transitions.paths.guesses import CURVE_POINTS
 from ldtorch.transitions.request import Request, read_request
@@ -50,6 +53,21 @@ def among_shapes(request: Request, solve: Callable[[Request], PathSolution]) -> 
     system = shapes.system.starting_at(start)
     reduced = read_request(system, end, guess, request.horizon, request.rtol, request.points, request.starts)
     return _lifted(shapes, solve(reduced), shapes.symmetries.aligning(shapes.symmetries.even(ends)))
+
+
+def warn_of_a_loop(rows: PathRows) -> None:
+    """Warn if a path in all coordinates climbs from a well to what looks like a symmetric copy of it."""
+    points = [rows.fixed[row] for row in sorted(rows.fixed)]
+    for (first, one), (last, other) in combinations(enumerate(points), 2):
+        ours, theirs = one.eigenvalues.real, other.eigenvalues.real
+        is_alike = one.neutral and ours.shape == theirs.shape and (ours - theirs).norm() < SAME * ours.norm()
+        if is_alike and not one.index and any(point.index for point in points[first:last]):
+            warn(
+                "The path climbs between two wells that look like copies under a continuous symmetry, which could not "
+                "be taken out. If the system can slide from one to the other, the action is too high. Give an end that "
+                "is aligned with start."
+            )
+            return
 
 
 @torch.no_grad()
