@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ldtorch.fluctuations.contribution import Doubts, doubt
+from ldtorch.fluctuations.expansion.variation import curvature
 from ldtorch.instantons.result import Instanton
 from ldtorch.models.fields.modes import Modes
 from ldtorch.models.fields.noises import FieldNoise
 from ldtorch.models.operators import Operator
-from ldtorch.numerics.derivatives import autograd_on, pull_back
 from ldtorch.numerics.draws import fixed_normals
 from ldtorch.problems.problem import BoundProblem
 
@@ -35,11 +35,11 @@ def short_wave_doubts(bound: BoundProblem, instanton: Instanton) -> Doubts:
     modes, count = noise.modes, len(instanton.times)
     rows = torch.linspace(0, count - 1, min(_TIMES, count), device=instanton.times.device).round().long()
     t, x, theta = instanton.times[rows], instanton.path[rows].flatten(1), instanton.momentum[rows].flatten(1)
-    kicks = modes.from_flat(noise.push(t, x, fixed_normals((len(t), system.controls), x))) * (modes.fineness() > _SHORT)
-    power, is_shortest = kicks.abs().square(), modes.fineness() > 2 * _SHORT
-    lower, upper = (
-        (power * band).sum() / band.sum() for band in ((modes.fineness() > _SHORT) & ~is_shortest, is_shortest)
-    )
+    fineness = modes.fineness()
+    is_short, is_shortest = fineness > _SHORT, fineness > 2 * _SHORT
+    kicks = modes.from_flat(noise.push(t, x, fixed_normals((len(t), system.controls), x))) * is_short
+    power = kicks.abs().square()
+    lower, upper = ((power * band).sum() / band.sum() for band in (is_short & ~is_shortest, is_shortest))
     if not upper > _WHITE * lower:
         return {}
     waves = modes.to_flat(kicks * _variances(stiff.linear, modes, t - t[0]).sqrt())
@@ -65,7 +65,4 @@ def _variances(linear: Operator, modes: Modes, ages: Tensor) -> Tensor:
 
 def _bend(function: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> Tensor:
     """Half the second derivative of a row-wise `function` along the `steps`."""
-    with autograd_on():
-        leaf = x.detach().clone().requires_grad_()
-        (slopes,) = pull_back(function(leaf).sum(), [leaf], create_graph=True)
-        return (pull_back(slopes, [leaf], steps)[0] * steps).sum(-1) / 2
+    return (curvature(function, x, steps[None])[0] * steps).sum(-1) / 2

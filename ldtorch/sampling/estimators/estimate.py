@@ -138,7 +138,8 @@ def _table(run: "Estimation", problem: Problem, value: Any, checkpoint: PathLike
 
     def solve(row: int) -> Estimate:
         nonlocal run
-        result = _table(replace(run, weight=cases[row][2]), *cases[row][:2], numbered(checkpoint, row))
+        own, level, weight = cases[row]
+        result = _table(replace(run, weight=weight), own, level, numbered(checkpoint, row))
         run = run if checkpoint is not None else replace(run, seed=result.seed)
         return result
 

@@ -141,11 +141,11 @@ class _Lines:
         both = (self.choices @ units.T).square()
         return torch.where(self.halves[rows] == 0, both[0], both[1]).T
 
-    def _at(self, rows: Tensor, distances: Tensor) -> Tensor:
-        return self.normals[rows] + distances[:, None] * self.directions[rows]
+    def _at(self, rows: Tensor, steps: Tensor, distances: Tensor) -> Tensor:
+        return self.normals[rows] + distances[:, None] * steps
 
     def _along(self, rows: Tensor, steps: Tensor, distances: Tensor) -> Tensor:
-        margins = self._margins(self.task.question, rows, self.normals[rows] + distances[:, None] * steps)
+        margins = self._margins(self.task.question, rows, self._at(rows, steps, distances))
         return (margins + self.task.kernel.slack(self.task.question.level)).nan_to_num(-math.inf)
 
     def _segments(self, margins: Tensor) -> _Ends:
@@ -189,8 +189,7 @@ class _Lines:
         if not (isinstance(kernel, ParameterKernel) and kernel.law.is_discrete and len(rows)):
             return torch.zeros_like(rows, dtype=torch.bool)
         before, at, after = (
-            kernel.law.from_statistic(self.normals[rows] + (distances + offset)[:, None] * steps)
-            for offset in (-_CLOSE, 0, _CLOSE)
+            kernel.law.from_statistic(self._at(rows, steps, distances + offset)) for offset in (-_CLOSE, 0, _CLOSE)
         )
         return ((before != after) & ((at == before) | (at == after))).any(1)
 
@@ -218,8 +217,9 @@ class _Lines:
 
     def flux(self, tracked: Question, shares: Tensor, ends: _Ends) -> Tensor:
         """What has the gradient that these `ends` add: each moves out by the margin's rise over its slope."""
-        margins, slopes = self._slopes(tracked, ends.rows, self._at(ends.rows, ends.distances))
+        directions = self.directions[ends.rows]
+        margins, slopes = self._slopes(tracked, ends.rows, self._at(ends.rows, directions, ends.distances))
         lengths, units = slopes.norm(dim=1), normalize(slopes, dim=1)
-        crossing = (units * self.directions[ends.rows]).sum(1).abs() / self._overlaps(ends.rows, units).sum(1)
+        crossing = (units * directions).sum(1).abs() / self._overlaps(ends.rows, units).sum(1)
         factors = shares[ends.rows] * ends.hazards * crossing / (self.chances[ends.rows] * lengths)
         return factors.nan_to_num(0, 0, 0) @ margins.double()
